@@ -1,0 +1,57 @@
+//! `random-join`: the DataFusion shell, with `random_join` registered.
+
+mod flags;
+mod session;
+
+use std::process::ExitCode;
+use std::sync::Arc;
+
+use clap::Parser;
+use datafusion::error::{DataFusionError, Result};
+use datafusion_cli::object_storage::instrumented::InstrumentedObjectStoreRegistry;
+use datafusion_cli::print_options::PrintOptions;
+use datafusion_cli::{DATAFUSION_CLI_VERSION, exec};
+
+use crate::flags::Flags;
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+#[tokio::main]
+async fn main() -> ExitCode {
+    env_logger::init();
+    match run(Flags::parse()).await {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            // On standard output, where scripts written for datafusion-cli look for it.
+            println!("Error: {error}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+async fn run(flags: Flags) -> Result<()> {
+    if !flags.quiet {
+        println!("random-join {} on DataFusion CLI v{DATAFUSION_CLI_VERSION}", env!("CARGO_PKG_VERSION"));
+    }
+    if let Some(folder) = &flags.data_path {
+        std::env::set_current_dir(folder)?;
+    }
+    let stores =
+        Arc::new(InstrumentedObjectStoreRegistry::new().with_profile_mode(flags.object_store_profiling));
+    let session = session::open(&flags, Arc::clone(&stores)).await?;
+    let mut print = PrintOptions {
+        format: flags.format,
+        quiet: flags.quiet,
+        maxrows: flags.maxrows,
+        color: flags.color,
+        instrumented_registry: stores,
+    };
+    if flags.is_interactive() {
+        exec::exec_from_files(&session, flags.startup_files(), &print).await?;
+        let ended = exec::exec_from_repl(&session, &mut print).await;
+        return ended.map_err(|error| DataFusionError::External(Box::new(error)));
+    }
+    exec::exec_from_files(&session, flags.file, &print).await?;
+    exec::exec_from_commands(&session, flags.command, &print).await
+}

@@ -1,0 +1,280 @@
+//! Computes a [`Layout`]: the weights of ears, the sizes of skeletons, and the root's blocks.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use super::layout::{Check, Ear, Factor, Layout, Member, Node, Part, Skeleton, Step};
+use super::product::Product;
+use super::shape::{EarShape, MemberShape, cores};
+use super::sizes::{BLOCK, Guide, Sizes};
+use super::skeleton::{SkeletonShape, skeletons};
+use crate::join::address_of;
+use crate::rows::Outputs;
+use crate::word::Word;
+use crate::{Buffer, Error, Join, Result, Workers};
+
+/// With at most this many slots for each input row, trying them all costs about one read of the
+/// inputs, and so would the indexes that further skeletons need.
+const SLOTS_PER_ROW: f64 = 2.0;
+/// A checked member gets skeleton variants of its own if a weight is this many times its mean.
+const HEAVY: f64 = 8.0;
+
+impl<W: Word> Layout<W> {
+    /// Fails with [`Error::TooManySlots`] if `W` is too narrow.
+    pub(crate) fn new(join: &Join, workers: &Workers) -> Result<Self> {
+        let mut builder = Builder { join, workers, sizes: HashMap::new(), caps: HashMap::new() };
+        let mut parts = Vec::new();
+        let mut slots = W::ZERO;
+        if join.atoms().iter().all(|atom| atom.table.rows() > 0) {
+            for core in cores(join) {
+                parts.push(builder.part(&core)?);
+            }
+            slots = parts.iter().fold(W::ONE, |slots, part| slots.times(part.slots));
+        }
+        if slots >= W::SLOT_LIMIT {
+            return Err(Error::TooManySlots);
+        }
+        let outputs = Outputs::of(join);
+        Ok(Self { parts, slots, outputs })
+    }
+}
+
+struct Builder<'a, W> {
+    join: &'a Join,
+    workers: &'a Workers,
+    /// By the addresses of what they were computed from, since a self-join repeats much.
+    sizes: HashMap<Vec<usize>, Sizes<W>>,
+    caps: HashMap<[usize; 2], Arc<Buffer<W>>>,
+}
+
+/// A core while its skeletons are being built.
+struct Core<'a, W> {
+    shapes: &'a [MemberShape],
+    ears: Vec<Vec<Ear<W>>>,
+}
+
+impl<W: Word> Builder<'_, W> {
+    fn part(&mut self, shapes: &[MemberShape]) -> Result<Part<W>> {
+        let ears = shapes.iter().map(|member| self.ears(&member.ears));
+        let ears = ears.collect::<Result<_>>()?;
+        let core = Core { shapes, ears };
+        let plans = skeletons(shapes, self.join);
+        let rows = |member: &MemberShape| f64::from(self.join.atoms()[member.atom].table.rows());
+        let enough = shapes.iter().map(rows).sum::<f64>() * SLOTS_PER_ROW;
+
+        let mut skeletons = vec![self.skeleton(&core, &plans[0], false)?];
+        let len = skeletons[0].steps[0].node.index.len();
+        let mut blocks = None;
+        if shapes.len() == 1 || sampled_slots(&skeletons[0]) <= enough {
+            let (sizes, choices) = self.blocks(&skeletons)?;
+            let settled = shapes.len() == 1 || sizes.before(len).float() <= enough;
+            blocks = settled.then_some((sizes, choices));
+        }
+        if blocks.is_none() {
+            for plan in &plans[1..] {
+                skeletons.push(self.skeleton(&core, plan, false)?);
+            }
+            for (number, plan) in plans.iter().enumerate() {
+                if has_heavy_check(&skeletons[number]) {
+                    skeletons.push(self.skeleton(&core, plan, true)?);
+                }
+            }
+        }
+        let (sizes, choices) = blocks.map_or_else(|| self.blocks(&skeletons), Ok)?;
+        for skeleton in &mut skeletons {
+            skeleton.steps[0].node.sizes = sizes.clone();
+        }
+        Ok(Part {
+            members: self.members(core, &plans[0])?,
+            skeletons,
+            choices,
+            guide: Guide::new(&sizes, len, self.workers)?,
+            slots: sizes.before(len),
+        })
+    }
+
+    /// The members, at home in the indexes that the first skeleton uses.
+    fn members(&mut self, core: Core<'_, W>, plan: &SkeletonShape) -> Result<Vec<Member<W>>> {
+        let mut orders = vec![&[][..]; core.shapes.len()];
+        for step in &plan.steps {
+            orders[step.member] = &step.order;
+            for (member, order) in &step.checks {
+                orders[*member] = order;
+            }
+        }
+        let mut members = Vec::new();
+        for ((shape, ears), order) in core.shapes.iter().zip(core.ears).zip(orders) {
+            members.push(Member {
+                atom: (!shape.projected).then_some(shape.atom),
+                home: self.weighted(shape.atom, order, shape.projected, &ears)?,
+                ears,
+            });
+        }
+        Ok(members)
+    }
+
+    fn ears(&mut self, shapes: &[EarShape]) -> Result<Vec<Ear<W>>> {
+        let mut built = Vec::new();
+        for &EarShape { atom, key, ref ears } in shapes {
+            let mut order = self.join.atoms()[atom].variables.clone();
+            order.sort_by_key(|variable| key >> variable & 1 == 0);
+            let ears = self.ears(ears)?;
+            let mut node = self.weighted(atom, &order, false, &ears)?;
+            node.key = key.count_ones() as usize;
+            built.push(Ear { atom, node, ears });
+        }
+        Ok(built)
+    }
+
+    /// An atom's index in `order`, with each tuple's rows times its ears as its size.
+    fn weighted(
+        &mut self,
+        atom: usize,
+        order: &[usize],
+        projected: bool,
+        ears: &[Ear<W>],
+    ) -> Result<Node<W>> {
+        let index = self.join.index(atom, order, self.workers)?;
+        let mut node = Node {
+            sizes: if projected { Sizes::Ones } else { Sizes::of_rows(&index) },
+            index,
+            variables: order.to_vec(),
+            key: order.len(),
+        };
+        let mut product = Product::new(&node);
+        for ear in ears {
+            product.times_node(&ear.node);
+        }
+        node.sizes = self.sizes(&product)?;
+        Ok(node)
+    }
+
+    fn member(&mut self, core: &Core<'_, W>, member: usize, order: &[usize]) -> Result<Node<W>> {
+        let shape = &core.shapes[member];
+        self.weighted(shape.atom, order, shape.projected, &core.ears[member])
+    }
+
+    /// A checked member's weight is capped by its first variable, or by its last if `late`. The
+    /// first costs no memory at the leaves. The last keeps one heavy tuple from inflating the
+    /// blocks of all root tuples that share its first variable.
+    fn skeleton(&mut self, core: &Core<'_, W>, plan: &SkeletonShape, late: bool) -> Result<Skeleton<W>> {
+        let mut steps: Vec<Step<W>> = Vec::new();
+        for (number, shape) in plan.steps.iter().enumerate() {
+            let mut node = self.member(core, shape.member, &shape.order)?;
+            node.key = shape.key;
+            let weight = (!node.sizes.are_ones()).then(|| Factor::Weight(node.sizes.clone()));
+            if number > 0 {
+                steps[shape.parent].factors.push(Factor::Child(number));
+            }
+            steps.push(Step {
+                member: shape.member,
+                node,
+                fresh: shape.fresh,
+                factors: weight.into_iter().collect(),
+                checks: Vec::new(),
+            });
+            for &(member, ref order) in &shape.checks {
+                let node = self.member(core, member, order)?;
+                if !node.sizes.are_ones() {
+                    let column = if late { order.len() - 1 } else { 0 };
+                    let (variable, caps) = (order[column], self.caps(&node, column)?);
+                    let before = |step: &&Step<W>| !step.node.variables.contains(&variable);
+                    let binder = steps.iter().take_while(before).count();
+                    steps[binder].factors.push(Factor::Cap { member, variable, caps });
+                }
+                steps[number].checks.push(Check { member, node });
+            }
+        }
+        for number in (1..steps.len()).rev() {
+            steps[number].node.sizes = self.sizes(&Product::of_step(&steps, number))?;
+        }
+        Ok(Skeleton { steps })
+    }
+
+    fn sizes(&mut self, product: &Product<'_, W>) -> Result<Sizes<W>> {
+        if let Some(sizes) = product.unchanged() {
+            return Ok(sizes.clone());
+        }
+        let identity = product.identity();
+        if let Some(sizes) = self.sizes.get(&identity) {
+            return Ok(sizes.clone());
+        }
+        let compute = |first: usize, sizes: &mut [W], _: &mut [u8]| product.read(first, sizes);
+        let sizes = Sizes::build(product.len(), &mut [], self.workers, compute)?;
+        self.sizes.insert(identity, sizes.clone());
+        Ok(sizes)
+    }
+
+    /// The largest weight for each code of `column`.
+    fn caps(&mut self, node: &Node<W>, column: usize) -> Result<Arc<Buffer<W>>> {
+        let codes = node.index.shared_column(column);
+        let identity = [address_of(codes), node.sizes.address()];
+        if let Some(caps) = self.caps.get(&identity) {
+            return Ok(Arc::clone(caps));
+        }
+        let domain = codes.iter().copied().max().map_or(0, |code| code as usize + 1);
+        let mut caps = self.workers.buffer::<W>(domain)?;
+        let mut weights = [W::ZERO; BLOCK];
+        for (first, codes) in (0..).step_by(BLOCK).zip(codes.chunks(BLOCK)) {
+            self.workers.check()?;
+            node.sizes.read(first, &mut weights[..codes.len()]);
+            for (&code, &weight) in codes.iter().zip(&weights) {
+                let cap = &mut caps[code as usize];
+                *cap = weight.max(*cap);
+            }
+        }
+        Ok(Arc::clone(self.caps.entry(identity).or_insert(Arc::new(caps))))
+    }
+
+    /// The size of each root tuple's block, and the skeleton that makes it that small.
+    fn blocks(&mut self, skeletons: &[Skeleton<W>]) -> Result<(Sizes<W>, Buffer<u8>)> {
+        let products: Vec<_> = skeletons.iter().map(|s| Product::of_step(&s.steps, 0)).collect();
+        if let [product] = &products[..] {
+            return Ok((self.sizes(product)?, self.workers.buffer(0)?));
+        }
+        let len = products[0].len();
+        let mut choices = self.workers.buffer(len as usize)?;
+        let sizes = Sizes::build(len, &mut choices, self.workers, |first, sizes, choices| {
+            products[0].read(first, sizes);
+            let others = &mut [W::ZERO; BLOCK][..sizes.len()];
+            for (number, product) in (1..).zip(&products[1..]) {
+                product.read(first, others);
+                for ((size, choice), &other) in sizes.iter_mut().zip(&mut *choices).zip(&*others) {
+                    *choice = std::hint::select_unpredictable(other < *size, number, *choice);
+                    *size = other.min(*size);
+                }
+            }
+        })?;
+        Ok((sizes, choices))
+    }
+}
+
+/// The slots that `skeleton` would need alone, judged from evenly spaced root tuples.
+fn sampled_slots<W: Word>(skeleton: &Skeleton<W>) -> f64 {
+    let product = Product::of_step(&skeleton.steps, 0);
+    let step = (product.len() as usize).div_ceil(256).max(1);
+    let size = |tuple| {
+        let mut size = [W::ZERO];
+        product.read(tuple, &mut size);
+        size[0].float() * step as f64
+    };
+    (0..product.len() as usize).step_by(step).map(size).sum()
+}
+
+fn has_heavy_check<W: Word>(skeleton: &Skeleton<W>) -> bool {
+    let mean = |member: usize| {
+        let mut checks = skeleton.steps.iter().flat_map(|step| &step.checks);
+        checks.find(|check| check.member == member).map_or(0.0, |check| {
+            let len = check.node.index.len();
+            check.node.sizes.before(len).float() / f64::from(len)
+        })
+    };
+    let mut factors = skeleton.steps.iter().flat_map(|step| &step.factors);
+    factors.any(|factor| match factor {
+        Factor::Cap { member, caps, .. } => {
+            let heaviest = caps.iter().copied().max().unwrap_or_default();
+            heaviest.float() > HEAVY * mean(*member).max(1.0)
+        }
+        _ => false,
+    })
+}

@@ -1,0 +1,165 @@
+//! The `flat` method: the slots are laid out ahead, and a keyed permutation orders them.
+//!
+//! Position `p` of the order holds slot `π(p)`. *Probing* reads the slots of consecutive positions
+//! and skips the empty ones. A *sweep* joins, and finds which positions of a window hold rows, so
+//! that only those are read. Both give the same stream, and the order may switch at any position.
+
+mod build;
+mod intersect;
+mod lanes;
+mod layout;
+mod probe;
+mod product;
+mod shape;
+mod sizes;
+mod skeleton;
+mod sweep;
+mod switch;
+mod walk;
+mod window;
+
+use std::sync::{Arc, Mutex};
+
+use rand::rngs::StdRng;
+
+pub(crate) use layout::Layout;
+use probe::Prober;
+pub use switch::Strategy;
+use switch::{Switch, Tally, with_margin};
+use window::Window;
+
+use crate::order::{Method, Progress, TASK_ROWS};
+use crate::permutation::Permutation;
+use crate::word::Word;
+use crate::{Error, Result, Rows, Workers, lock};
+
+/// The most positions that one task probes, which keeps a round to a few milliseconds.
+const TASK_POSITIONS: usize = 1 << 16;
+/// Positions that go through the permutation at a time.
+const STRIPE: usize = 2048;
+
+pub(crate) struct FlatOrder<W> {
+    layout: Arc<Layout<W>>,
+    permutation: Permutation,
+    switch: Switch,
+    tally: Tally,
+    /// The current window, and its next bucket.
+    window: Option<(Window<W>, usize)>,
+    slots_tried: u128,
+    sweeps: usize,
+}
+
+impl<W: Word> FlatOrder<W> {
+    pub(crate) fn new(layout: Arc<Layout<W>>, strategy: Strategy, rng: &mut StdRng) -> Self {
+        let permutation = Permutation::new(layout.slots(), rng);
+        let total = layout.is_exact().then(|| layout.slots());
+        Self {
+            tally: Tally { end: permutation.len(), total, ..Tally::default() },
+            layout,
+            permutation,
+            switch: Switch::new(strategy),
+            window: None,
+            slots_tried: 0,
+            sweeps: 0,
+        }
+    }
+
+    /// Probes as many positions as should hold `rows` rows.
+    fn probe(&mut self, rows: usize, workers: &Workers) -> Result<Vec<Rows>> {
+        let (rate, threads) = (self.tally.rate(0.0), workers.threads());
+        let most = (2 * threads * TASK_POSITIONS) as u128;
+        let positions = ((rows as f64 / rate) as u128 + 1).min(most).min(self.tally.left()) as usize;
+        let longest = ((TASK_ROWS as f64 / rate) as usize).min(TASK_POSITIONS);
+        let tasks = positions.div_ceil(longest).next_multiple_of(threads);
+        let step = positions.div_ceil(tasks).max(STRIPE);
+        let found = workers.map((0..positions).step_by(step), |start| {
+            let end = positions.min(start + step);
+            let mut rows = self.layout.outputs.rows(with_margin((end - start) as f64 * rate) as usize);
+            let (mut prober, mut slots) = (Prober::new(&self.layout), Vec::new());
+            for start in (start..end).step_by(STRIPE) {
+                let first = W::of(self.tally.position + start as u128);
+                slots.clear();
+                slots.extend((0..STRIPE.min(end - start) as u32).map(|step| first + step.into()));
+                self.permutation.to_slots(&mut slots);
+                prober.read(&slots, false, &mut rows);
+            }
+            Ok(rows)
+        })?;
+        self.tally.position += positions as u128;
+        self.slots_tried += positions as u128;
+        Ok(found)
+    }
+
+    /// Starts a window at the current position, if that pays and there is room.
+    fn sweep(&mut self, wanted: Option<u64>, workers: &Workers) -> Result<()> {
+        let Some((span, allowance)) = self.switch.plan(&self.layout, &self.tally, wanted, workers)? else {
+            return Ok(());
+        };
+        let (bytes, rows) = (allowance.memory.bytes(), allowance.rows);
+        let allowance = Mutex::new(allowance);
+        self.sweeps += 1;
+        match Window::sweep(&self.layout, &self.permutation, span, &allowance, workers) {
+            Ok(window) => {
+                self.tally.total = Some(window.total);
+                self.window = Some((window, 0));
+            }
+            Err(Error::OutOfMemory { .. }) if lock(&allowance).rows == 0 => self.switch.too_many_rows(rows),
+            Err(Error::OutOfMemory { .. }) => self.switch.too_little_memory(bytes),
+            Err(error) => return Err(error),
+        }
+        Ok(())
+    }
+
+    /// Reads the next buckets of a window, until they have given `rows` rows.
+    fn read(&mut self, window: Window<W>, first: usize, rows: usize, workers: &Workers) -> Result<Vec<Rows>> {
+        let (sizes, mut end, mut taken) = (window.sizes(), first, 0);
+        while end < sizes.len() && (taken < rows || !(end - first).is_multiple_of(workers.threads())) {
+            taken += sizes[end];
+            end += 1;
+        }
+        let found = workers.map((first..end).filter(|&bucket| sizes[bucket] > 0), |bucket| {
+            let mut positions = window.positions(bucket, workers)?;
+            let mut prober = Prober::new(&self.layout);
+            let step = sizes[bucket].div_ceil(sizes[bucket].div_ceil(TASK_ROWS));
+            let read = |slots: &mut [W]| {
+                let mut rows = self.layout.outputs.rows(slots.len());
+                self.permutation.to_slots(slots);
+                prober.read(slots, true, &mut rows);
+                rows
+            };
+            Ok(positions.chunks_mut(step).map(read).collect::<Vec<_>>())
+        });
+        let found = match found {
+            Err(Error::OutOfMemory { .. }) => {
+                self.switch.too_little_memory(sizes.iter().sum::<usize>() * size_of::<u32>());
+                return Ok(Vec::new());
+            }
+            found => found?,
+        };
+        self.tally.position = window.start_of(end);
+        self.slots_tried += taken as u128;
+        self.window = (end < sizes.len()).then_some((window, end));
+        Ok(found.into_iter().flatten().collect())
+    }
+}
+
+impl<W: Word> Method for FlatOrder<W> {
+    fn round(&mut self, rows: usize, wanted: Option<u64>, workers: &Workers) -> Result<Option<Vec<Rows>>> {
+        if self.tally.left() == 0 {
+            return Ok(None);
+        }
+        if self.window.is_none() {
+            self.sweep(wanted, workers)?;
+        }
+        let found = match self.window.take() {
+            Some((window, bucket)) => self.read(window, bucket, rows, workers)?,
+            None => self.probe(rows, workers)?,
+        };
+        self.tally.rows += found.iter().map(|rows| rows.len as u128).sum::<u128>();
+        Ok(Some(found))
+    }
+
+    fn progress(&self) -> Progress {
+        Progress { slots_tried: self.slots_tried, sweeps: self.sweeps, estimated_rows: self.tally.estimate() }
+    }
+}

@@ -1,0 +1,103 @@
+//! Multiplies each tuple's own size by what it finds in other nodes, a block of tuples at a time.
+
+use std::sync::Arc;
+
+use super::layout::{Factor, Node, Step, cap_of};
+use super::sizes::Sizes;
+use crate::Buffer;
+use crate::join::address_of;
+use crate::word::Word;
+
+pub(super) struct Product<'a, W> {
+    node: &'a Node<W>,
+    /// Each with the columns of `node` that make up its key.
+    children: Vec<(&'a Node<W>, Vec<usize>)>,
+    caps: Vec<(&'a Arc<Buffer<W>>, usize)>,
+}
+
+impl<'a, W: Word> Product<'a, W> {
+    /// Starts from the node's present sizes.
+    pub(super) fn new(node: &'a Node<W>) -> Self {
+        Self { node, children: Vec::new(), caps: Vec::new() }
+    }
+
+    /// The factors of a step whose sizes are still its weights, and whose children are finished.
+    pub(super) fn of_step(steps: &'a [Step<W>], step: usize) -> Self {
+        let mut product = Self::new(&steps[step].node);
+        for factor in &steps[step].factors {
+            match factor {
+                Factor::Weight(_) => {}
+                Factor::Child(child) => product.times_node(&steps[*child].node),
+                Factor::Cap { variable, caps, .. } => {
+                    product.caps.push((caps, product.column_of(*variable)));
+                }
+            }
+        }
+        product
+    }
+
+    pub(super) fn times_node(&mut self, child: &'a Node<W>) {
+        let key = child.variables[..child.key].iter();
+        let columns = key.map(|&variable| self.column_of(variable)).collect();
+        self.children.push((child, columns));
+    }
+
+    fn column_of(&self, variable: usize) -> usize {
+        self.node.variables.iter().take_while(|&&v| v != variable).count()
+    }
+
+    pub(super) fn len(&self) -> u32 {
+        self.node.index.len()
+    }
+
+    /// The node's own sizes, if there is nothing to multiply them by.
+    pub(super) fn unchanged(&self) -> Option<&Sizes<W>> {
+        (self.children.is_empty() && self.caps.is_empty()).then_some(&self.node.sizes)
+    }
+
+    /// The addresses of all that the product reads. Equal identities give equal products.
+    pub(super) fn identity(&self) -> Vec<usize> {
+        let column = |node: &Node<W>, column| address_of(node.index.shared_column(column));
+        let mut identity = vec![self.node.sizes.address(), self.children.len()];
+        for (child, columns) in &self.children {
+            identity.extend([child.sizes.address(), columns.len()]);
+            for (theirs, &ours) in columns.iter().enumerate() {
+                identity.extend([column(child, theirs), column(self.node, ours)]);
+            }
+        }
+        for &(caps, ours) in &self.caps {
+            identity.extend([address_of(caps), column(self.node, ours)]);
+        }
+        identity
+    }
+
+    /// Writes the products for the tuples from `first` on. Those too large for `W` stick at its top.
+    pub(super) fn read(&self, first: usize, sizes: &mut [W]) {
+        let codes = |column: usize| &self.node.index.column(column)[first..];
+        self.node.sizes.read(first, sizes);
+        for (child, columns) in &self.children {
+            if let [column] = columns[..] {
+                let (range, codes) = (child.index.by_first(), codes(column));
+                match &child.sizes {
+                    Sizes::Ones => multiply(sizes, codes, |code| (range(code).len() as u32).into()),
+                    other => multiply(sizes, codes, |code| other.within(range(code))),
+                }
+            } else {
+                for (lane, size) in sizes.iter_mut().enumerate() {
+                    let range = child.index.range(child.key, |c| codes(columns[c])[lane]);
+                    *size = size.times(child.sizes.within(range));
+                }
+            }
+        }
+        for &(caps, column) in &self.caps {
+            multiply(sizes, codes(column), |code| cap_of(caps, code));
+        }
+    }
+}
+
+#[inline]
+fn multiply<W: Word>(sizes: &mut [W], codes: &[u32], factor: impl Fn(u32) -> W) {
+    for (size, &code) in sizes.iter_mut().zip(codes) {
+        *size = size.times(factor(code));
+    }
+}

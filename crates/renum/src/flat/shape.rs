@@ -1,0 +1,85 @@
+//! Takes a join's hypergraph apart into connected cores and the acyclic ears that hang from them.
+
+use crate::Join;
+use crate::join::{VariableSet, set_of};
+
+/// An atom that meets the rest of the join only in variables that its parent has.
+#[derive(Debug, Clone)]
+pub(super) struct EarShape {
+    pub atom: usize,
+    pub key: VariableSet,
+    pub ears: Vec<EarShape>,
+}
+
+/// An atom of a core. An acyclic component's core is a single member.
+#[derive(Debug, Clone)]
+pub(super) struct MemberShape {
+    pub atom: usize,
+    pub variables: VariableSet,
+    /// Whether this is only the atom's projection on the variables of the core. The atom itself,
+    /// with the variables that lead to its own ears, is then the member's one ear.
+    pub projected: bool,
+    pub ears: Vec<EarShape>,
+}
+
+/// The core of each connected component, by GYO reduction.
+pub(super) fn cores(join: &Join) -> Vec<Vec<MemberShape>> {
+    let member = |(atom, of): (usize, &crate::Atom)| MemberShape {
+        atom,
+        variables: set_of(&of.variables),
+        projected: false,
+        ears: Vec::new(),
+    };
+    let mut members: Vec<MemberShape> = join.atoms().iter().enumerate().map(member).collect();
+    while let Some((ear, parent)) = next_ear(&members, join) {
+        let key = shared(&members, ear);
+        let (atom, ears) = (members[ear].atom, std::mem::take(&mut members[ear].ears));
+        members[parent].ears.push(EarShape { atom, key, ears });
+        members.remove(ear);
+    }
+    for place in 0..members.len() {
+        let key = shared(&members, place);
+        let member = &mut members[place];
+        if key != 0 && key != member.variables {
+            let (atom, ears) = (member.atom, std::mem::take(&mut member.ears));
+            member.ears = vec![EarShape { atom, key, ears }];
+            (member.variables, member.projected) = (key, true);
+        }
+    }
+    components(members)
+}
+
+/// The variables of one member that another has too.
+fn shared(members: &[MemberShape], place: usize) -> VariableSet {
+    let others = members.iter().enumerate().filter(|&(other, _)| other != place);
+    members[place].variables & others.fold(0, |set, (_, member)| set | member.variables)
+}
+
+/// An ear and its parent. A parent costs a pass over its tuples and a leaf costs nothing, so
+/// narrow atoms go first, and to the smallest parent.
+fn next_ear(members: &[MemberShape], join: &Join) -> Option<(usize, usize)> {
+    let rows = |place: usize| join.atoms()[members[place].atom].table.rows();
+    let with_parent = |ear: usize| {
+        let key = shared(members, ear);
+        let covers = |&parent: &usize| parent != ear && key & !members[parent].variables == 0;
+        let parent = (0..members.len()).filter(covers).min_by_key(|&p| rows(p));
+        parent.filter(|_| key != 0).map(|parent| (ear, parent))
+    };
+    let cost = |ear: usize| (members[ear].variables.count_ones(), u32::MAX - rows(ear));
+    let ears = (0..members.len()).filter_map(with_parent);
+    ears.min_by_key(|&(ear, _)| cost(ear))
+}
+
+fn components(mut members: Vec<MemberShape>) -> Vec<Vec<MemberShape>> {
+    let mut components = Vec::new();
+    while !members.is_empty() {
+        let mut component = vec![members.remove(0)];
+        let mut reached = component[0].variables;
+        while let Some(next) = members.iter().position(|m| m.variables & reached != 0) {
+            reached |= members[next].variables;
+            component.push(members.remove(next));
+        }
+        components.push(component);
+    }
+    components
+}

@@ -1,0 +1,182 @@
+//! The number of slots under each tuple of an index, kept as prefix sums.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use crate::index::Shared;
+use crate::join::address_of;
+use crate::word::{Word, bits_below};
+use crate::{Buffer, Error, Index, Result, Workers};
+
+/// Tuples whose sizes are worked out at a time.
+pub(super) const BLOCK: usize = 1024;
+
+#[derive(Debug, Clone)]
+pub(super) enum Sizes<W> {
+    /// One slot for each tuple.
+    Ones,
+    /// One slot for each row: the index's own run starts.
+    Rows(Shared),
+    Sums(Arc<Buffer<W>>),
+}
+
+impl<W: Word> Sizes<W> {
+    pub(super) fn of_rows(index: &Index) -> Self {
+        index.starts().cloned().map_or(Self::Ones, Self::Rows)
+    }
+
+    /// Sums what `compute` writes. It gets a block's first tuple, the block, and the same stretch
+    /// of `notes`, which is empty or has an entry for each tuple.
+    pub(super) fn build(
+        len: u32,
+        notes: &mut [u8],
+        workers: &Workers,
+        compute: impl Fn(usize, &mut [W], &mut [u8]) + Sync,
+    ) -> Result<Self> {
+        let mut sums = workers.buffer::<W>(len as usize + 1)?;
+        let step = workers.step(len as usize, 1 << 16);
+        let mut notes = notes.chunks_mut(step);
+        let pieces = sums[1..].chunks_mut(step).map(|piece| (piece, notes.next()));
+        let totals = workers.map(pieces.enumerate(), |(number, (piece, notes))| {
+            let mut notes = notes.unwrap_or_default().chunks_mut(BLOCK);
+            let (mut total, mut all_ones) = (W::ZERO, true);
+            for (first, block) in (number * step..).step_by(BLOCK).zip(piece.chunks_mut(BLOCK)) {
+                compute(first, block, notes.next().unwrap_or_default());
+                all_ones = all_ones && block.iter().all(|&size| size == W::ONE);
+                for size in block {
+                    total = total.plus(*size);
+                    *size = total;
+                }
+            }
+            Ok::<_, Error>((total, all_ones))
+        })?;
+        if totals.iter().all(|&(_, all_ones)| all_ones) {
+            return Ok(Self::Ones);
+        }
+        let mut total = W::ZERO;
+        let mut bases = Vec::new();
+        for (piece, _) in totals {
+            bases.push(total);
+            total = total.plus(piece);
+        }
+        if total >= W::SLOT_LIMIT {
+            return Err(Error::TooManySlots);
+        }
+        workers.map(sums[1..].chunks_mut(step).zip(bases), |(piece, base)| {
+            for sum in piece {
+                *sum = *sum + base;
+            }
+            Ok::<_, Error>(())
+        })?;
+        Ok(Self::Sums(Arc::new(sums)))
+    }
+
+    pub(super) fn are_ones(&self) -> bool {
+        matches!(self, Self::Ones)
+    }
+
+    /// An identity that holds while these sizes are alive.
+    pub(super) fn address(&self) -> usize {
+        match self {
+            Self::Ones => 0,
+            Self::Rows(starts) => address_of(starts),
+            Self::Sums(sums) => address_of(sums),
+        }
+    }
+
+    /// The slots under all earlier tuples.
+    #[inline]
+    pub(super) fn before(&self, tuple: u32) -> W {
+        match self {
+            Self::Ones => tuple.into(),
+            Self::Rows(starts) => starts[tuple as usize].into(),
+            Self::Sums(sums) => sums[tuple as usize],
+        }
+    }
+
+    #[inline]
+    pub(super) fn within(&self, tuples: Range<u32>) -> W {
+        self.before(tuples.end) - self.before(tuples.start)
+    }
+
+    #[inline]
+    pub(super) fn of(&self, tuple: u32) -> W {
+        self.within(tuple..tuple + 1)
+    }
+
+    /// The one of `tuples` that holds `slot`.
+    pub(super) fn holder(&self, mut tuples: Range<u32>, slot: W) -> u32 {
+        while tuples.len() > 1 {
+            let middle = tuples.start.midpoint(tuples.end);
+            if self.before(middle) <= slot {
+                tuples.start = middle;
+            } else {
+                tuples.end = middle;
+            }
+        }
+        tuples.start
+    }
+
+    /// Writes the sizes of the tuples from `first` on.
+    #[inline]
+    pub(super) fn read(&self, first: usize, sizes: &mut [W]) {
+        fn differences<S: Word, W: Word>(sums: &[S], sizes: &mut [W]) {
+            for (size, (&from, &to)) in sizes.iter_mut().zip(sums.iter().zip(&sums[1..])) {
+                *size = (to - from).to();
+            }
+        }
+        match self {
+            Self::Ones => sizes.fill(W::ONE),
+            Self::Rows(starts) => differences(&starts[first..], sizes),
+            Self::Sums(sums) => differences(&sums[first..], sizes),
+        }
+    }
+}
+
+/// Shortens the search for a slot among a whole index's tuples to a cache line or two.
+#[derive(Debug)]
+pub(super) struct Guide {
+    shift: u32,
+    /// The tuple that holds slot `entry << shift`, or the last tuple.
+    tuples: Buffer<u32>,
+}
+
+impl Guide {
+    pub(super) fn new<W: Word>(sizes: &Sizes<W>, len: u32, workers: &Workers) -> Result<Self> {
+        let total = sizes.before(len).wide();
+        let entries = match len {
+            _ if sizes.are_ones() => 1,
+            // While everything fits in cache, search steps cost more than the entries do.
+            ..=0x4_0000 => len * 2,
+            _ => len / 8,
+        };
+        let shift = bits_below(total).saturating_sub(entries.max(1).ilog2());
+        let mut tuples = workers.buffer::<u32>((total >> shift) as usize + 2)?;
+        let last = len.saturating_sub(1);
+        workers.fill(&mut tuples, |first, tuples| {
+            let mut tuple = 0u32;
+            for (entry, place) in (first..).zip(tuples) {
+                let slot = W::of((entry as u128) << shift);
+                let reaches = |tuple: u32| tuple <= last && sizes.before(tuple) <= slot;
+                let mut stride = 1u32;
+                while reaches(tuple.saturating_add(stride)) {
+                    tuple += stride;
+                    stride = stride.saturating_mul(2);
+                }
+                while stride > 1 {
+                    stride /= 2;
+                    tuple += stride * u32::from(reaches(tuple.saturating_add(stride)));
+                }
+                *place = tuple;
+            }
+        })?;
+        Ok(Self { shift, tuples })
+    }
+
+    /// Tuples among which is the one that holds `slot`.
+    #[inline]
+    pub(super) fn around<W: Word>(&self, slot: W) -> Range<u32> {
+        let entry = (slot >> self.shift).index();
+        self.tuples[entry]..self.tuples[entry + 1] + 1
+    }
+}

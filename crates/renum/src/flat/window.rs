@@ -1,0 +1,211 @@
+//! The positions, within a stretch of the order, whose slots hold rows: what a sweep leaves behind.
+
+use std::ops::Range;
+use std::sync::Mutex;
+
+use super::layout::Layout;
+use super::sweep::Collector;
+use crate::permutation::Permutation;
+use crate::radix::{DIGIT_BITS, SLAB_ITEMS, Slab, Sorter, bucket_sizes};
+use crate::word::{Word, bits_below};
+use crate::{Buffer, Error, Lease, Result, Workers, lock};
+
+/// The positions that a bucket should hold.
+const BUCKET_ROWS: f64 = 8192.0;
+
+/// A stretch of positions, cut into buckets of equal width.
+#[derive(Debug, Clone)]
+pub(super) struct Span {
+    positions: Range<u128>,
+    /// The most rows that it is expected to hold.
+    rows: f64,
+    bucket_bits: u32,
+}
+
+impl Span {
+    pub(super) fn new(positions: Range<u128>, rows: f64) -> Self {
+        let buckets = bits_below((rows / BUCKET_ROWS) as u128).min(DIGIT_BITS);
+        let bucket_bits = bits_below(positions.end - positions.start).saturating_sub(buckets);
+        Self { positions, rows, bucket_bits }
+    }
+
+    fn buckets(&self) -> usize {
+        ((self.positions.end - self.positions.start - 1) >> self.bucket_bits) as usize + 1
+    }
+
+    /// The memory for its positions, each stored as an offset in its bucket.
+    pub(super) fn bytes<W>(&self) -> usize {
+        let each = if self.bucket_bits <= 32 { size_of::<u32>() } else { size_of::<W>() };
+        (self.rows * each as f64) as usize
+    }
+}
+
+#[derive(Debug)]
+enum Slabs<W> {
+    Narrow(Vec<Slab<u32>>),
+    Wide(Vec<Slab<W>>),
+}
+
+#[derive(Debug)]
+pub(super) struct Window<W> {
+    span: Span,
+    slabs: Slabs<W>,
+    sizes: Vec<usize>,
+    /// The rows of the whole join, inside the window or not.
+    pub total: u128,
+}
+
+/// What a sweep may use up. Past either, it gives up with [`Error::OutOfMemory`].
+pub(super) struct Allowance {
+    /// Covers the positions not yet stored.
+    pub memory: Lease,
+    pub rows: u128,
+}
+
+impl<W: Word> Window<W> {
+    pub(super) fn sweep(
+        layout: &Layout<W>,
+        permutation: &Permutation,
+        span: Span,
+        allowance: &Mutex<Allowance>,
+        workers: &Workers,
+    ) -> Result<Self> {
+        let sweep = Sweep { permutation, span: &span, allowance, workers };
+        let (slabs, sizes, total) = if span.bucket_bits <= 32 {
+            sweep.run(layout, Slabs::Narrow)?
+        } else {
+            sweep.run(layout, Slabs::Wide)?
+        };
+        Ok(Self { span, slabs, sizes, total })
+    }
+
+    /// The rows in each bucket.
+    pub(super) fn sizes(&self) -> &[usize] {
+        &self.sizes
+    }
+
+    /// The position at which `bucket` starts, or the window's end.
+    pub(super) fn start_of(&self, bucket: usize) -> u128 {
+        let start = self.span.positions.start + ((bucket as u128) << self.span.bucket_bits);
+        start.min(self.span.positions.end)
+    }
+
+    /// The positions in `bucket` that hold rows, ascending.
+    pub(super) fn positions(&self, bucket: usize, workers: &Workers) -> Result<Buffer<W>> {
+        match &self.slabs {
+            Slabs::Narrow(slabs) => self.sorted(slabs, bucket, workers),
+            Slabs::Wide(slabs) => self.sorted(slabs, bucket, workers),
+        }
+    }
+
+    fn sorted<I: Word>(&self, slabs: &[Slab<I>], bucket: usize, workers: &Workers) -> Result<Buffer<W>> {
+        let mut positions = workers.buffer(self.sizes[bucket])?;
+        let mut sorter = Sorter::new(positions.len(), workers)?;
+        let offsets = sorter.sort(slabs, bucket, (0, self.span.bucket_bits), workers)?;
+        let start = W::of(self.start_of(bucket));
+        for (position, offset) in positions.iter_mut().zip(offsets) {
+            *position = start + offset.to();
+        }
+        Ok(positions)
+    }
+}
+
+#[derive(Clone, Copy)]
+struct Sweep<'a> {
+    permutation: &'a Permutation,
+    span: &'a Span,
+    allowance: &'a Mutex<Allowance>,
+    workers: &'a Workers,
+}
+
+impl Sweep<'_> {
+    fn run<W: Word, I: Word>(
+        self,
+        layout: &Layout<W>,
+        store: fn(Vec<Slab<I>>) -> Slabs<W>,
+    ) -> Result<(Slabs<W>, Vec<usize>, u128)> {
+        let threads = self.workers.threads();
+        let capacity = (self.span.rows as usize / (16 * threads)).clamp(256, SLAB_ITEMS);
+        let filler = |_| {
+            Ok(Filler::<I> {
+                sweep: self,
+                offsets: self.workers.buffer(capacity)?,
+                buckets: self.workers.buffer(capacity)?,
+                len: 0,
+                slabs: Vec::new(),
+                seen: 0,
+            })
+        };
+        let fillers = (0..threads).map(filler).collect::<Result<_>>()?;
+        let (mut slabs, mut total) = (Vec::new(), 0);
+        for mut filler in layout.sweep(fillers, self.workers)? {
+            filler.seal()?;
+            slabs.append(&mut filler.slabs);
+            total += filler.seen;
+        }
+        let sizes = bucket_sizes(&slabs, self.span.buckets());
+        Ok((store(slabs), sizes, total))
+    }
+}
+
+/// One thread's share of a window.
+struct Filler<'a, I> {
+    sweep: Sweep<'a>,
+    offsets: Buffer<I>,
+    buckets: Buffer<u16>,
+    len: usize,
+    slabs: Vec<Slab<I>>,
+    seen: u128,
+}
+
+impl<I: Word> Filler<'_, I> {
+    fn seal(&mut self) -> Result<()> {
+        let (offsets, buckets) = (&self.offsets[..self.len], &self.buckets[..self.len]);
+        let bytes = size_of_val(offsets);
+        {
+            // The slab takes its own lease, out of what was set aside for the window.
+            let memory = &mut lock(self.sweep.allowance).memory;
+            memory.shrink(memory.bytes().checked_sub(bytes).ok_or(Error::OutOfMemory { bytes })?);
+        }
+        let count = self.sweep.span.buckets();
+        self.slabs.push(Slab::new(offsets, buckets, count, self.sweep.workers)?);
+        self.len = 0;
+        Ok(())
+    }
+}
+
+impl<W: Word, I: Word> Collector<W> for Filler<'_, I> {
+    fn collect(&mut self, slots: &mut [W]) -> Result<()> {
+        let Sweep { permutation, span, allowance, workers } = self.sweep;
+        workers.check()?;
+        {
+            let rows = &mut lock(allowance).rows;
+            *rows = rows.saturating_sub(slots.len() as u128);
+            if *rows == 0 {
+                return Err(Error::OutOfMemory { bytes: 0 });
+            }
+        }
+        self.seen += slots.len() as u128;
+        permutation.to_positions(slots);
+        let (start, end) = (W::of(span.positions.start), W::of(span.positions.end));
+        let (bits, mask) = (span.bucket_bits, W::mask(span.bucket_bits));
+        let mut positions = &*slots;
+        while !positions.is_empty() {
+            let (offsets, buckets) = (&mut self.offsets[self.len..], &mut self.buckets[self.len..]);
+            let (now, later) = positions.split_at(positions.len().min(offsets.len()));
+            let mut kept = 0;
+            for &position in now {
+                let offset = position.max(start) - start;
+                offsets[kept] = (offset & mask).to();
+                buckets[kept] = (offset >> bits).index() as u16;
+                kept += usize::from((start <= position) & (position < end));
+            }
+            self.len += kept;
+            if self.len > self.offsets.len() / 8 * 7 {
+                self.seal()?;
+            }
+            positions = later;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,183 @@
+//! Sorted columnar indexes: a table's distinct key tuples, each with its run of rows.
+//!
+//! ```text
+//!  row  a  b          tuple  a  b  starts  rows        offsets, by a
+//!   0   2  5            0    0  7    0     1              0: 0
+//!   1   0  7    -->     1    2  4    1     3              1: 1
+//!   2   2  5            2    2  5    2     0 2            2: 1
+//!   3   2  4                         4                    3: 3
+//! ```
+
+mod sort;
+
+use std::ops::Range;
+use std::sync::Arc;
+
+pub(crate) use sort::sort;
+
+use crate::{Buffer, Result, Workers};
+
+/// Codes or numbers that several indexes may share.
+pub(crate) type Shared = Arc<Buffer<u32>>;
+
+/// The distinct key tuples of a table in lexicographic order. Rows with a NULL key are left out.
+#[derive(Debug, Clone)]
+pub struct Index {
+    len: u32,
+    columns: Vec<Shared>,
+    /// The first tuple whose first code is at least the subscript. The last two entries are `len`.
+    offsets: Shared,
+    /// Where each tuple's run of rows starts, and where the last ends. `None` if no tuple repeats.
+    starts: Option<Shared>,
+    /// Row numbers, run by run, if they were asked for.
+    rows: Option<Shared>,
+}
+
+impl Index {
+    fn new(
+        len: u32,
+        columns: Vec<Shared>,
+        starts: Option<Shared>,
+        rows: Option<Shared>,
+        workers: &Workers,
+    ) -> Result<Self> {
+        let first = columns.first().map_or(&[][..], |column| column);
+        Ok(Self { len, offsets: Arc::new(offsets(first, workers)?), columns, starts, rows })
+    }
+
+    /// The same index under other codes. Each mapping is strictly increasing, so nothing moves.
+    pub(crate) fn recode(&self, mappings: &[Option<Shared>], workers: &Workers) -> Result<Self> {
+        let mut recoded = self.clone();
+        for (column, mapping) in recoded.columns.iter_mut().zip(mappings) {
+            let Some(mapping) = mapping else { continue };
+            let mut codes = workers.buffer(column.len())?;
+            workers.fill(&mut codes, |start, codes| {
+                for (code, &own) in codes.iter_mut().zip(&column[start..]) {
+                    *code = mapping[own as usize];
+                }
+            })?;
+            *column = Arc::new(codes);
+        }
+        if let Some(Some(_)) = mappings.first() {
+            recoded.offsets = Arc::new(offsets(&recoded.columns[0], workers)?);
+        }
+        Ok(recoded)
+    }
+
+    /// Takes over `other`'s tuples if they are the same, as both orders of an undirected graph's are.
+    pub(crate) fn share_tuples(&mut self, other: &Self) {
+        let same = |(a, b): (&Shared, &Shared)| a[..] == b[..];
+        let mut pairs = self.columns.iter().zip(&other.columns);
+        if self.columns.len() == other.columns.len() && pairs.all(same) {
+            self.columns.clone_from(&other.columns);
+            self.offsets = Arc::clone(&other.offsets);
+        }
+    }
+
+    /// The number of distinct tuples.
+    pub(crate) fn len(&self) -> u32 {
+        self.len
+    }
+
+    #[inline]
+    pub(crate) fn column(&self, column: usize) -> &[u32] {
+        &self.columns[column]
+    }
+
+    pub(crate) fn shared_column(&self, column: usize) -> &Shared {
+        &self.columns[column]
+    }
+
+    pub(crate) fn starts(&self) -> Option<&Shared> {
+        self.starts.as_ref()
+    }
+
+    /// Whether [`Self::row`] may be called. An index with no columns is its table's rows in order.
+    pub(crate) fn has_rows(&self) -> bool {
+        self.rows.is_some() || self.columns.is_empty()
+    }
+
+    /// The places, in the list of all runs, of the rows that have this tuple as their key.
+    #[inline]
+    pub fn run(&self, tuple: u32) -> Range<u32> {
+        match &self.starts {
+            Some(starts) => starts[tuple as usize]..starts[tuple as usize + 1],
+            None => tuple..tuple + 1,
+        }
+    }
+
+    /// Whether any tuple has more than one row.
+    pub fn has_repeats(&self) -> bool {
+        self.starts.is_some()
+    }
+
+    /// The length of the list of all runs.
+    pub fn places(&self) -> u32 {
+        let starts = self.starts.as_ref();
+        starts.map_or(self.len, |starts| starts[self.len as usize])
+    }
+
+    /// The number of the row at a place in the list of all runs.
+    #[inline]
+    pub fn row(&self, place: u32) -> u32 {
+        debug_assert!(self.has_rows());
+        let rows = self.rows.as_ref();
+        rows.map_or(place, |rows| rows[place as usize])
+    }
+
+    /// A function from a code to the tuples that start with it.
+    #[inline]
+    pub(crate) fn by_first(&self) -> impl Fn(u32) -> Range<u32> + Copy + '_ {
+        let offsets = &self.offsets[..];
+        let past = offsets.len() - 2;
+        move |code| {
+            let code = past.min(code as usize);
+            offsets[code]..offsets[code + 1]
+        }
+    }
+
+    /// The tuples whose first `len` codes are `key(0)`, `key(1)` and so on.
+    #[inline]
+    pub(crate) fn range(&self, len: usize, key: impl Fn(usize) -> u32) -> Range<u32> {
+        if len == 0 {
+            return 0..self.len;
+        }
+        let first = self.by_first()(key(0));
+        (1..len).fold(first, |range, column| self.narrow(range, column, key(column)))
+    }
+
+    /// Among `tuples`, which agree on all columns before `column`, those that have `code` there.
+    #[inline]
+    pub(crate) fn narrow(&self, tuples: Range<u32>, column: usize, code: u32) -> Range<u32> {
+        let codes = &self.columns[column][tuples.start as usize..tuples.end as usize];
+        let skipped = codes.partition_point(|&other| other < code);
+        let rest = &codes[skipped..];
+        let equal = if column + 1 == self.columns.len() {
+            usize::from(rest.first() == Some(&code))
+        } else {
+            rest.partition_point(|&other| other == code)
+        };
+        let start = tuples.start + skipped as u32;
+        start..start + equal as u32
+    }
+}
+
+/// For each code up to two past the largest, how many of the sorted `codes` are smaller.
+fn offsets(codes: &[u32], workers: &Workers) -> Result<Buffer<u32>> {
+    let len = codes.last().map_or(0, |&last| last as usize + 1) + 2;
+    let mut offsets = workers.buffer::<u32>(len)?;
+    workers.fill(&mut offsets, |start, offsets| {
+        let below = |bound: usize| codes.partition_point(|&code| (code as usize) < bound);
+        let (first, end) = (below(start), below(start + offsets.len() - 1));
+        // The last write under a code is the end of its range; a running maximum fills the gaps.
+        for (tuple, &code) in (first as u32 + 1..).zip(&codes[first..end]) {
+            offsets[code as usize - start + 1] = tuple;
+        }
+        let mut reached = first as u32;
+        for offset in offsets {
+            reached = reached.max(*offset);
+            *offset = reached;
+        }
+    })?;
+    Ok(offsets)
+}

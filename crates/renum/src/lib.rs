@@ -1,0 +1,56 @@
+//! Random-order enumeration of joins over integer codes.
+//!
+//! This is the internal core of `datafusion-random-join`. Its interface may change in any release.
+//!
+//! The rows of a join are laid out injectively on the integers `0..N`, the *slots*, some of which
+//! stay empty. Drawing slots without replacement and emitting what they hold gives the rows in
+//! uniformly random order. A [`Table`] holds key columns and their sorted indexes, a [`Join`] names
+//! their variables, a [`Sampler`] fixes the slots, and an [`Order`] draws them.
+//!
+//! ```
+//! use std::sync::Arc;
+//! use renum::{Atom, Column, Join, Sampler, Strategy, Table, Workers};
+//!
+//! let columns = [vec![0, 1, 2, 2], vec![1, 2, 0, 3]].map(|c| Arc::new(c) as Arc<dyn Column>);
+//! let edges = Arc::new(Table::new(4, columns.to_vec()));
+//! let atoms = [[0, 1], [1, 2], [2, 0]].map(|v| Atom::new(edges.clone(), v.to_vec(), false));
+//! let workers = Workers::unlimited(1);
+//! let sampler = Sampler::flat(&Join::new(atoms.to_vec()), &workers)?;
+//!
+//! let mut order = sampler.order(42, Strategy::Cheapest);
+//! let mut triangles = 0;
+//! while let Some(pieces) = order.next_rows(None, &workers)? {
+//!     triangles += pieces.iter().map(|rows| rows.len).sum::<usize>();
+//! }
+//! assert_eq!(triangles, 3);
+//! # Ok::<(), renum::Error>(())
+//! ```
+
+#![allow(clippy::missing_errors_doc, reason = "`Error` documents the three ways to fail")]
+#![allow(clippy::must_use_candidate, reason = "the crate has one caller")]
+#![allow(clippy::inline_always, reason = "`simd::vectorised` reaches only inlined code")]
+
+mod error;
+mod flat;
+mod index;
+mod join;
+mod memory;
+mod order;
+mod permutation;
+mod radix;
+mod rows;
+mod simd;
+mod table;
+mod word;
+mod workers;
+
+pub use error::{Error, Result};
+pub use flat::Strategy;
+pub use index::Index;
+pub use join::{Atom, Join, MAX_ATOMS, MAX_VARIABLES};
+pub use memory::{Budget, Buffer, Lease, Unlimited};
+pub use order::{Order, Progress, Sampler};
+pub use rows::{Pick, Rows};
+pub use simd::vectorised;
+pub use table::{Column, MAX_ROWS, NULL, Table};
+pub use workers::{Workers, lock};

@@ -1,0 +1,70 @@
+//! Results, as codes and references to input rows.
+
+use crate::Join;
+
+/// One of an atom's rows: which of the rows that share which key tuple.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Pick {
+    /// The tuple in the atom's [`Index`](crate::Index).
+    pub tuple: u32,
+    /// The offset in that tuple's run.
+    pub copy: u32,
+}
+
+/// Consecutive rows of an order, column by column.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct Rows {
+    /// The number of rows.
+    pub len: usize,
+    /// For each variable, its shared code in each row.
+    pub codes: Vec<Vec<u32>>,
+    /// For each atom that needs rows, its row in each. Empty for the other atoms.
+    pub picks: Vec<Vec<Pick>>,
+}
+
+impl Rows {
+    /// Keeps the rows at `places`, which ascend.
+    pub fn keep(&mut self, places: &[usize]) {
+        fn compact<T: Copy>(column: &mut [T], places: &[usize]) {
+            if !column.is_empty() {
+                places.iter().enumerate().for_each(|(to, &from)| column[to] = column[from]);
+            }
+        }
+        self.codes.iter_mut().for_each(|codes| compact(codes, places));
+        self.picks.iter_mut().for_each(|picks| compact(picks, places));
+        self.truncate(places.len());
+    }
+
+    /// Keeps the first `len` rows.
+    pub fn truncate(&mut self, len: usize) {
+        self.len = self.len.min(len);
+        self.codes.iter_mut().for_each(|codes| codes.truncate(len));
+        self.picks.iter_mut().for_each(|picks| picks.truncate(len));
+    }
+}
+
+/// What a join's [`Rows`] hold.
+#[derive(Debug, Clone)]
+pub(crate) struct Outputs {
+    pub(crate) variables: usize,
+    pub(crate) needs_rows: Vec<bool>,
+}
+
+impl Outputs {
+    pub(crate) fn of(join: &Join) -> Self {
+        Self {
+            variables: join.variables(),
+            needs_rows: join.atoms().iter().map(|atom| atom.needs_rows).collect(),
+        }
+    }
+
+    /// No rows yet, and room for `capacity`.
+    pub(crate) fn rows(&self, capacity: usize) -> Rows {
+        let picks = |&needed: &bool| Vec::with_capacity(if needed { capacity } else { 0 });
+        Rows {
+            len: 0,
+            codes: (0..self.variables).map(|_| Vec::with_capacity(capacity)).collect(),
+            picks: self.needs_rows.iter().map(picks).collect(),
+        }
+    }
+}

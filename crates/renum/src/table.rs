@@ -1,0 +1,84 @@
+//! The layer of indexing that depends on a table alone, and so can outlive a query.
+
+use std::collections::HashMap;
+use std::fmt::Debug;
+use std::sync::{Arc, Mutex};
+
+use crate::index::{Index, sort};
+use crate::{Result, Workers, lock};
+
+/// The code of a key that matches nothing.
+pub const NULL: u32 = u32::MAX;
+/// The most rows in one table.
+pub const MAX_ROWS: usize = u32::MAX as usize - 15;
+
+/// A key column as integer codes, which are equal and ordered as the values are.
+pub trait Column: Debug + Send + Sync {
+    /// A number above every code but [`NULL`]. Indexes take four bytes for each code below it.
+    fn domain(&self) -> u32;
+    /// Fills `codes` with those of the rows from `first` on.
+    fn read(&self, first: usize, codes: &mut [u32]);
+}
+
+impl Column for Vec<u32> {
+    fn domain(&self) -> u32 {
+        let codes = self.iter().filter(|&&code| code != NULL);
+        codes.max().map_or(0, |&code| code + 1)
+    }
+
+    fn read(&self, first: usize, codes: &mut [u32]) {
+        codes.copy_from_slice(&self[first..first + codes.len()]);
+    }
+}
+
+/// A table's key columns, with the indexes that have been built over them.
+#[derive(Debug)]
+pub struct Table {
+    rows: u32,
+    columns: Vec<Arc<dyn Column>>,
+    domains: Vec<u32>,
+    indexes: Mutex<HashMap<Vec<usize>, Arc<Index>>>,
+}
+
+impl Table {
+    /// A table of `rows` rows, at most [`MAX_ROWS`]. It may have no key columns.
+    pub fn new(rows: u32, columns: Vec<Arc<dyn Column>>) -> Self {
+        Self {
+            rows,
+            domains: columns.iter().map(|column| column.domain()).collect(),
+            columns,
+            indexes: Mutex::default(),
+        }
+    }
+
+    pub(crate) fn rows(&self) -> u32 {
+        self.rows
+    }
+
+    pub(crate) fn domain(&self, column: usize) -> u32 {
+        self.domains[column]
+    }
+
+    /// The index over the columns in `order`, and whether it had to be sorted just now.
+    pub(crate) fn index(
+        &self,
+        order: &[usize],
+        keep_rows: bool,
+        workers: &Workers,
+    ) -> Result<(Arc<Index>, bool)> {
+        let known = lock(&self.indexes).get(order).cloned();
+        if let Some(index) = known.filter(|index| index.has_rows() || !keep_rows) {
+            return Ok((index, false));
+        }
+        // No lock is held meanwhile: a query that waited for another could not be cancelled.
+        let columns: Vec<&dyn Column> = order.iter().map(|&c| &*self.columns[c]).collect();
+        let mut index = sort(&columns, self.rows, keep_rows, workers)?;
+        let mut indexes = lock(&self.indexes);
+        for other in indexes.values() {
+            index.share_tuples(other);
+        }
+        let index = Arc::new(index);
+        indexes.insert(order.to_vec(), Arc::clone(&index));
+        Ok((index, true))
+    }
+}

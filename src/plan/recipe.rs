@@ -1,0 +1,92 @@
+//! A join as it is executed: which columns of which child plans are keys, and which are output.
+
+use std::sync::Arc;
+
+use arrow::datatypes::{DataType, SchemaRef};
+use datafusion::physical_plan::PhysicalExpr;
+
+use crate::options::Options;
+
+#[derive(Debug, Clone)]
+pub(crate) struct Recipe {
+    pub inputs: Vec<RecipeInput>,
+    pub variables: Vec<Variable>,
+    pub output: Selection,
+    pub filter: Option<Filter>,
+    pub options: Options,
+}
+
+#[derive(Debug, Clone)]
+pub(crate) struct RecipeInput {
+    pub label: String,
+    /// The child plan that it reads. Inputs may share one.
+    pub scan: usize,
+    /// Each key column of the scan, ascending, with its variable.
+    pub keys: Vec<(usize, usize)>,
+    /// With a seed, the columns that order the rows of one key tuple.
+    pub tiebreak: Vec<usize>,
+}
+
+/// A key that at least two inputs have.
+#[derive(Debug, Clone)]
+pub(crate) struct Variable {
+    pub name: String,
+    pub data_type: DataType,
+}
+
+/// Where the values of a column come from.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Origin {
+    /// From a variable's code alone.
+    Decoded { variable: usize },
+    /// From an input's row.
+    Gathered { input: usize, column: usize },
+}
+
+/// Some of the join's columns.
+#[derive(Debug, Clone)]
+pub(crate) struct Selection {
+    pub schema: SchemaRef,
+    pub columns: Vec<Origin>,
+}
+
+/// A predicate on joined rows, which runs on its own columns before any others are gathered.
+#[derive(Debug, Clone)]
+pub(crate) struct Filter {
+    pub predicate: Arc<dyn PhysicalExpr>,
+    pub selection: Selection,
+}
+
+impl Recipe {
+    /// Whether anything is taken from the rows of `input`.
+    pub(crate) fn gathers_from(&self, input: usize) -> bool {
+        let filtered = self.filter.iter().flat_map(|filter| &filter.selection.columns);
+        let mut columns = self.output.columns.iter().chain(filtered);
+        columns.any(|column| matches!(*column, Origin::Gathered { input: from, .. } if from == input))
+    }
+
+    /// The inputs and keys, as `EXPLAIN` shows them.
+    pub(crate) fn shown(&self) -> Vec<(&'static str, String)> {
+        let labels: Vec<&str> = self.inputs.iter().map(|input| input.label.as_str()).collect();
+        let keys: Vec<&str> = self.variables.iter().map(|variable| variable.name.as_str()).collect();
+        let mut shown =
+            vec![("inputs", format!("[{}]", labels.join(", "))), ("keys", format!("[{}]", keys.join(", ")))];
+        if self.is_cross_product() {
+            shown.push(("cross_product", true.to_string()));
+        }
+        shown.extend(self.filter.iter().map(|filter| ("filter", filter.predicate.to_string())));
+        shown.extend(self.options.shown());
+        shown
+    }
+
+    fn is_cross_product(&self) -> bool {
+        let mut apart: Vec<&RecipeInput> = self.inputs.iter().collect();
+        let mut reached = Vec::from_iter(apart.pop());
+        while let Some(input) = reached.pop() {
+            let shares =
+                |other: &RecipeInput| other.keys.iter().any(|a| input.keys.iter().any(|b| a.1 == b.1));
+            reached.extend(apart.extract_if(.., |other| shares(other)));
+        }
+        !apart.is_empty()
+    }
+}

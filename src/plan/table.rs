@@ -1,0 +1,92 @@
+//! The table that a `random_join` call stands for.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use arrow::datatypes::SchemaRef;
+use async_trait::async_trait;
+use datafusion::catalog::{Session, TableProvider};
+use datafusion::common::TableReference;
+use datafusion::common::tree_node::TreeNode;
+use datafusion::datasource::{ViewTable, provider_as_source};
+use datafusion::error::Result;
+use datafusion::logical_expr::{
+    Expr, LogicalPlan, LogicalPlanBuilder, TableProviderFilterPushDown, TableType,
+};
+use datafusion::physical_plan::ExecutionPlan;
+
+use super::JoinSpec;
+use super::exec::RandomJoinExec;
+use super::lower::lower;
+use crate::options::Options;
+
+#[derive(Debug)]
+pub(crate) struct JoinTable {
+    spec: JoinSpec,
+    options: Options,
+}
+
+impl JoinTable {
+    pub(crate) fn new(spec: JoinSpec, options: Options) -> Self {
+        Self { spec, options }
+    }
+
+    /// A view of this table, which the planner replaces by its scan.
+    pub(crate) fn into_view(self) -> Result<Arc<dyn TableProvider>> {
+        Ok(Arc::new(ViewTable::new(unique_scan(Arc::new(self))?, None)))
+    }
+}
+
+/// A scan that equals no other. DataFusion compares scans by name and would merge two calls.
+fn unique_scan(table: Arc<dyn TableProvider>) -> Result<LogicalPlan> {
+    static CALLS: AtomicU64 = AtomicU64::new(0);
+    let name = TableReference::bare(format!("random_join#{}", CALLS.fetch_add(1, Ordering::Relaxed)));
+    LogicalPlanBuilder::scan(name, provider_as_source(table), None)?.build()
+}
+
+#[async_trait]
+impl TableProvider for JoinTable {
+    fn schema(&self) -> SchemaRef {
+        Arc::clone(&self.spec.schema)
+    }
+
+    fn table_type(&self) -> TableType {
+        TableType::Temporary
+    }
+
+    /// Taking a filter lets the limit above it reach the join.
+    fn supports_filters_pushdown(&self, filters: &[&Expr]) -> Result<Vec<TableProviderFilterPushDown>> {
+        let support = |filter: &&Expr| {
+            let foreign = filter.exists(|part| {
+                Ok(matches!(
+                    part,
+                    Expr::Exists(_)
+                        | Expr::InSubquery(_)
+                        | Expr::SetComparison(_)
+                        | Expr::ScalarSubquery(_)
+                        | Expr::OuterReferenceColumn(..)
+                ))
+            })?;
+            Ok(if foreign {
+                TableProviderFilterPushDown::Unsupported
+            } else {
+                TableProviderFilterPushDown::Exact
+            })
+        };
+        filters.iter().map(support).collect()
+    }
+
+    async fn scan(
+        &self,
+        session: &dyn Session,
+        projection: Option<&Vec<usize>>,
+        filters: &[Expr],
+        limit: Option<usize>,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        let selected = projection.cloned().unwrap_or_else(|| (0..self.spec.columns.len()).collect());
+        let options = self.options.in_session(session.config_options());
+        let (recipe, scans) = lower(&self.spec, options, &selected, filters, session).await?;
+        let partitions = session.config().target_partitions();
+        Ok(Arc::new(RandomJoinExec::new(recipe, scans, limit, partitions)))
+    }
+}

@@ -1,0 +1,205 @@
+//! Numbers the distinct values of a column of any type, in their order.
+//!
+//! Each thread hashes a share of the rows. Only the distinct values are then sorted, and a second
+//! pass replaces each thread's own numbers by the ranks.
+
+use std::hash::{BuildHasher, Hash};
+use std::ops::Range;
+
+use arrow::array::{Array, ArrayRef, AsArray, new_empty_array};
+use arrow::compute::interleave;
+use arrow::datatypes::DataType;
+use arrow::row::{RowConverter, Rows, SortField};
+use hashbrown::{DefaultHashBuilder, HashTable};
+use renum::{Buffer, Column, Lease, NULL, Workers};
+
+use super::dense::{values, with_integer};
+use super::held::Chunking;
+use super::memory::Outcome;
+
+/// Rows between two looks at the cancellation flag.
+const BLOCK: usize = 1 << 14;
+
+/// A code for each row.
+#[derive(Debug)]
+pub(super) struct Codes {
+    pub codes: Buffer<u32>,
+    domain: u32,
+}
+
+impl Column for Codes {
+    fn domain(&self) -> u32 {
+        self.domain
+    }
+
+    fn read(&self, first: usize, codes: &mut [u32]) {
+        codes.copy_from_slice(&self.codes[first..first + codes.len()]);
+    }
+}
+
+/// The value of each code.
+#[derive(Debug)]
+pub(super) struct Dictionary {
+    pub values: ArrayRef,
+    _lease: Lease,
+}
+
+/// Encodes `arrays`, which are of `data_type`. Text and bytes must be in their view types.
+pub(super) fn encode(
+    arrays: &[ArrayRef],
+    data_type: &DataType,
+    workers: &Workers,
+) -> Outcome<(Codes, Dictionary)> {
+    let encoder = Encoder { arrays, chunking: Chunking::new(arrays.iter().map(Array::len)), workers };
+    let as_integers = with_integer!(data_type, T => {
+        let chunks: Vec<_> = arrays.iter().map(values::<T>).collect();
+        encoder.number(|chunk, row| chunks[chunk][row])
+    });
+    let (codes, examples) = match (as_integers, data_type) {
+        (Some(numbered), _) => numbered?,
+        (None, DataType::Utf8View) => {
+            let chunks: Vec<_> = arrays.iter().map(AsArray::as_string_view).collect();
+            encoder.number(|chunk, row| chunks[chunk].value(row))?
+        }
+        (None, DataType::BinaryView) => {
+            let chunks: Vec<_> = arrays.iter().map(AsArray::as_binary_view).collect();
+            encoder.number(|chunk, row| chunks[chunk].value(row))?
+        }
+        (None, _) => {
+            let converter = RowConverter::new(vec![SortField::new(data_type.clone())])?;
+            let chunks =
+                workers.map(arrays, |array| comparable(&converter, std::slice::from_ref(array), workers))?;
+            encoder.number(|chunk, row| chunks[chunk].0.row(row).data())?
+        }
+    };
+
+    let mut lease = workers.lease(examples.len() * (size_of::<(usize, usize)>() + size_of::<u128>()))?;
+    let places: Vec<_> = examples.iter().map(|&row| encoder.chunking.locate(row)).collect();
+    let chunks: Vec<&dyn Array> = arrays.iter().map(AsRef::as_ref).collect();
+    let values = if places.is_empty() { new_empty_array(data_type) } else { interleave(&chunks, &places)? };
+    // A view's bytes stay in the input's buffers, which are counted already.
+    let is_view = matches!(data_type, DataType::Utf8View | DataType::BinaryView);
+    lease.resize(if is_view { values.len() * size_of::<u128>() } else { values.get_buffer_memory_size() })?;
+    Ok((Codes { codes, domain: values.len() as u32 }, Dictionary { values, _lease: lease }))
+}
+
+/// Rows as bytes that compare as the rows do.
+pub(super) fn comparable(
+    converter: &RowConverter,
+    columns: &[ArrayRef],
+    workers: &Workers,
+) -> Outcome<(Rows, Lease)> {
+    let guess = |column: &ArrayRef| column.len() * (size_of::<usize>() + size_of::<u128>());
+    let mut lease = workers.lease(columns.iter().map(guess).sum())?;
+    let rows = converter.convert_columns(columns)?;
+    lease.resize(rows.size())?;
+    Ok((rows, lease))
+}
+
+struct Encoder<'a> {
+    arrays: &'a [ArrayRef],
+    chunking: Chunking,
+    workers: &'a Workers,
+}
+
+/// A distinct value of one thread's share.
+#[derive(Clone, Copy, Default)]
+struct Seen<K> {
+    value: K,
+    /// Its number among the values of all shares.
+    number: u32,
+    row: u32,
+}
+
+impl Encoder<'_> {
+    /// The code of each row, and a row for each code.
+    fn number<K: Hash + Ord + Copy + Default + Send + Sync>(
+        &self,
+        value: impl Fn(usize, usize) -> K + Sync,
+    ) -> renum::Result<(Buffer<u32>, Buffer<u32>)> {
+        let (workers, rows) = (self.workers, self.chunking.rows() as usize);
+        let step = rows.div_ceil(workers.threads()).max(BLOCK);
+        let mut codes = workers.buffer::<u32>(rows)?;
+        let shares = codes.chunks_mut(step).enumerate();
+        let shares = workers.map(shares, |(share, codes)| self.hash_share(share * step, codes, &value))?;
+
+        let mut all = workers.buffer::<Seen<K>>(shares.iter().map(|(seen, _)| seen.len()).sum())?;
+        let mut firsts = vec![0];
+        for (seen, _) in shares {
+            let first = firsts[firsts.len() - 1];
+            firsts.push(first + seen.len());
+            for seen in seen {
+                let number = first + seen.number as usize;
+                all[number] = Seen { number: number as u32, ..seen };
+            }
+        }
+        workers.sort_by(&mut all, |a, b| a.value.cmp(&b.value))?;
+        let (mut ranks, mut examples) =
+            (workers.buffer::<u32>(all.len())?, workers.buffer::<u32>(all.len())?);
+        let mut distinct = 0;
+        for equal in all.chunk_by(|a, b| a.value == b.value) {
+            workers.check()?;
+            equal.iter().for_each(|seen| ranks[seen.number as usize] = distinct as u32);
+            examples[distinct] = equal[0].row;
+            distinct += 1;
+        }
+        examples.truncate(distinct);
+
+        workers.map(codes.chunks_mut(step).zip(firsts.windows(2)), |(codes, own)| {
+            let ranks = &ranks[own[0]..own[1]];
+            for codes in codes.chunks_mut(BLOCK) {
+                workers.check()?;
+                codes
+                    .iter_mut()
+                    .for_each(|code| *code = ranks.get(*code as usize).map_or(NULL, |&rank| rank));
+            }
+            Ok::<_, renum::Error>(())
+        })?;
+        Ok((codes, examples))
+    }
+
+    /// Numbers the values of the rows from `first` on, in order of first appearance.
+    fn hash_share<K: Hash + Eq + Copy>(
+        &self,
+        first: usize,
+        codes: &mut [u32],
+        value: impl Fn(usize, usize) -> K,
+    ) -> renum::Result<(HashTable<Seen<K>>, Lease)> {
+        let (hasher, mut seen) = (DefaultHashBuilder::default(), HashTable::<Seen<K>>::new());
+        let rehash = |seen: &Seen<K>| hasher.hash_one(seen.value);
+        let mut lease = self.workers.lease(0)?;
+        let mut row = first;
+        for (chunk, rows) in self.chunking.pieces(first, codes.len()) {
+            let nulls = self.arrays[chunk].logical_nulls();
+            for offsets in blocks(rows) {
+                self.workers.check()?;
+                for offset in offsets {
+                    codes[row - first] = if nulls.as_ref().is_some_and(|nulls| nulls.is_null(offset)) {
+                        NULL
+                    } else {
+                        let value = value(chunk, offset);
+                        let hash = hasher.hash_one(value);
+                        if let Some(known) = seen.find(hash, |known| known.value == value) {
+                            known.number
+                        } else {
+                            if seen.len() == seen.capacity() {
+                                // The table doubles, and the old one lives until it is copied.
+                                lease.resize(3 * seen.allocation_size() + 16 * size_of::<Seen<K>>())?;
+                                seen.reserve(1, rehash);
+                                lease.shrink(seen.allocation_size());
+                            }
+                            let new = Seen { value, number: seen.len() as u32, row: row as u32 };
+                            seen.insert_unique(hash, new, rehash).get().number
+                        }
+                    };
+                    row += 1;
+                }
+            }
+        }
+        Ok((seen, lease))
+    }
+}
+
+fn blocks(rows: Range<usize>) -> impl Iterator<Item = Range<usize>> {
+    rows.clone().step_by(BLOCK).map(move |start| start..rows.end.min(start + BLOCK))
+}

@@ -1,0 +1,84 @@
+//! Turns the core's rows into record batches.
+
+use std::sync::Arc;
+
+use arrow::array::{Array, ArrayRef, RecordBatch, RecordBatchOptions};
+use arrow::compute::prep_null_mask_filter;
+use datafusion::common::cast::as_boolean_array;
+use renum::{Rows, Workers};
+
+use super::held::Held;
+use super::keys::Domain;
+use super::memory::Outcome;
+use super::prepared::Prepared;
+use super::runs::Runs;
+use crate::plan::{Origin, Recipe, Selection};
+
+pub(super) struct Gatherer<'a> {
+    recipe: &'a Recipe,
+    domains: &'a [Domain],
+    /// For each input that columns are gathered from.
+    runs: Vec<Option<Runs<'a>>>,
+}
+
+impl<'a> Gatherer<'a> {
+    /// Lets go of the batches that nothing is gathered from.
+    pub(super) fn new(
+        recipe: &'a Recipe,
+        prepared: &'a Prepared,
+        held: Vec<Arc<Held>>,
+        workers: &Workers,
+    ) -> Outcome<Self> {
+        let mut runs = Vec::new();
+        for (number, input) in recipe.inputs.iter().enumerate() {
+            let index = prepared.sampler.index(number).filter(|_| recipe.gathers_from(number));
+            let own =
+                index.map(|index| Runs::new(index, Arc::clone(&held[input.scan]), &input.tiebreak, workers));
+            runs.push(own.transpose()?);
+        }
+        drop(held);
+        Ok(Self { recipe, domains: &prepared.domains, runs })
+    }
+
+    /// The output for those of `rows` that pass the filter.
+    pub(super) fn batches(&self, mut rows: Rows, workers: &Workers) -> Outcome<Vec<RecordBatch>> {
+        if let Some(filter) = &self.recipe.filter {
+            let batch = self.batch(&filter.selection, &rows, workers)?;
+            let passed = filter.predicate.evaluate(&batch)?.into_array(rows.len)?;
+            let passed = as_boolean_array(&passed)?;
+            let passed = if passed.null_count() > 0 { prep_null_mask_filter(passed) } else { passed.clone() };
+            rows.keep(&passed.values().set_indices().collect::<Vec<_>>());
+        }
+        if rows.len == 0 {
+            return Ok(Vec::new());
+        }
+        Ok(vec![self.batch(&self.recipe.output, &rows, workers)?])
+    }
+
+    fn batch(&self, selection: &Selection, rows: &Rows, workers: &Workers) -> Outcome<RecordBatch> {
+        let mut arrays: Vec<Option<ArrayRef>> = vec![None; selection.columns.len()];
+        for (place, origin) in selection.columns.iter().enumerate() {
+            if let Origin::Decoded { variable } = *origin {
+                let data_type = selection.schema.field(place).data_type();
+                arrays[place] = Some(self.domains[variable].decode(&rows.codes[variable], data_type)?);
+            }
+        }
+        for (number, runs) in self.runs.iter().enumerate() {
+            let own = |(place, origin): (usize, &Origin)| match *origin {
+                Origin::Gathered { input, column } if input == number => Some((place, column)),
+                _ => None,
+            };
+            let (places, columns): (Vec<_>, Vec<_>) =
+                selection.columns.iter().enumerate().filter_map(own).unzip();
+            if let Some(runs) = runs.as_ref().filter(|_| !columns.is_empty()) {
+                let taken = runs.held.take(&columns, runs.rows(&rows.picks[number], workers)?)?;
+                for (place, array) in places.into_iter().zip(taken) {
+                    arrays[place] = Some(array);
+                }
+            }
+        }
+        let (schema, arrays) = (Arc::clone(&selection.schema), arrays.into_iter().flatten().collect());
+        let options = RecordBatchOptions::new().with_row_count(Some(rows.len));
+        Ok(RecordBatch::try_new_with_options(schema, arrays, &options)?)
+    }
+}

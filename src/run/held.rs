@@ -1,0 +1,160 @@
+//! The batches of an input, held in memory and addressed by row number.
+
+use std::sync::{Arc, Mutex};
+
+use arrow::array::{Array, ArrayRef, RecordBatch, UInt32Array};
+use arrow::compute::{interleave, take};
+use arrow::error::ArrowError;
+use datafusion::common::runtime::SpawnedTask;
+use datafusion::common::utils::memory::RecordBatchMemoryCounter;
+use datafusion::common::{exec_datafusion_err, exec_err};
+use datafusion::error::Result;
+use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
+use futures::TryStreamExt;
+use futures::future::try_join_all;
+use renum::{Lease, MAX_ROWS, lock};
+
+use super::memory::{PoolBudget, Stop};
+
+/// Rows between two entries of the table that leads from a row to its batch, as a power of two.
+const SIGNPOST_BITS: u32 = 8;
+
+/// Which row of which chunk has each row number.
+#[derive(Debug, Clone)]
+pub(super) struct Chunking {
+    /// The first row of each chunk, and the number of rows.
+    starts: Vec<u32>,
+    signposts: Vec<u32>,
+}
+
+impl Chunking {
+    pub(super) fn new(lens: impl Iterator<Item = usize>) -> Self {
+        let (mut starts, mut signposts) = (vec![0], Vec::new());
+        for (chunk, len) in (0..).zip(lens) {
+            let end = starts[chunk as usize] + len as u32;
+            signposts.resize(end.div_ceil(1 << SIGNPOST_BITS) as usize, chunk);
+            starts.push(end);
+        }
+        Self { starts, signposts }
+    }
+
+    pub(super) fn rows(&self) -> u32 {
+        self.starts[self.starts.len() - 1]
+    }
+
+    #[inline]
+    pub(super) fn locate(&self, row: u32) -> (usize, usize) {
+        let mut chunk = self.signposts[(row >> SIGNPOST_BITS) as usize] as usize;
+        while self.starts[chunk + 1] <= row {
+            chunk += 1;
+        }
+        (chunk, (row - self.starts[chunk]) as usize)
+    }
+
+    /// The chunks that `len` rows from `first` on lie in, each with its part of them.
+    pub(super) fn pieces(
+        &self,
+        first: usize,
+        len: usize,
+    ) -> impl Iterator<Item = (usize, std::ops::Range<usize>)> {
+        let (mut row, end) = (first as u32, (first + len) as u32);
+        std::iter::from_fn(move || {
+            let (chunk, offset) = (row < end).then(|| self.locate(row))?;
+            let len = self.starts[chunk + 1].min(end) - row;
+            row += len;
+            Some((chunk, offset..offset + len as usize))
+        })
+    }
+}
+
+/// All rows of one child plan.
+#[derive(Debug)]
+pub(super) struct Held {
+    batches: Vec<RecordBatch>,
+    pub chunking: Chunking,
+    _account: Arc<Mutex<Account>>,
+}
+
+/// What a child's batches take. Batches may be slices of one buffer, which counts once.
+#[derive(Debug)]
+struct Account {
+    counter: RecordBatchMemoryCounter,
+    lease: Lease,
+    rows: usize,
+}
+
+impl Held {
+    /// Reads all partitions of all `scans` at once. The first failure stops the others.
+    pub(super) async fn read(
+        scans: &[Arc<dyn ExecutionPlan>],
+        context: &Arc<TaskContext>,
+        budget: &Arc<PoolBudget>,
+    ) -> Result<Vec<Arc<Self>>> {
+        try_join_all(scans.iter().map(|scan| Self::read_one(scan, context, budget))).await
+    }
+
+    async fn read_one(
+        scan: &Arc<dyn ExecutionPlan>,
+        context: &Arc<TaskContext>,
+        budget: &Arc<PoolBudget>,
+    ) -> Result<Arc<Self>> {
+        let lease = Lease::empty(Arc::clone(budget) as _);
+        let account =
+            Arc::new(Mutex::new(Account { counter: RecordBatchMemoryCounter::new(), lease, rows: 0 }));
+        let mut tasks = Vec::new();
+        for partition in 0..scan.output_partitioning().partition_count() {
+            let stream = scan.execute(partition, Arc::clone(context))?;
+            let task = SpawnedTask::spawn(drain(stream, Arc::clone(&account)));
+            tasks.push(async { task.join_unwind().await.map_err(|error| exec_datafusion_err!("{error}"))? });
+        }
+        let batches: Vec<RecordBatch> = try_join_all(tasks).await?.into_iter().flatten().collect();
+        let chunking = Chunking::new(batches.iter().map(RecordBatch::num_rows));
+        Ok(Arc::new(Self { batches, chunking, _account: account }))
+    }
+
+    pub(super) fn column(&self, column: usize) -> impl Iterator<Item = &ArrayRef> {
+        self.batches.iter().map(move |batch| batch.column(column))
+    }
+
+    /// The values of some columns in the given rows, of which there is at least one.
+    pub(super) fn take(&self, columns: &[usize], rows: Vec<u32>) -> Result<Vec<ArrayRef>, ArrowError> {
+        if let [batch] = &self.batches[..] {
+            let rows = UInt32Array::from(rows);
+            return columns.iter().map(|&column| take(batch.column(column), &rows, None)).collect();
+        }
+        let places: Vec<(usize, usize)> = rows.iter().map(|&row| self.chunking.locate(row)).collect();
+        let gather = |&column: &usize| {
+            let chunks: Vec<&dyn Array> = self.column(column).map(AsRef::as_ref).collect();
+            interleave(&chunks, &places)
+        };
+        columns.iter().map(gather).collect()
+    }
+}
+
+async fn drain(
+    mut stream: SendableRecordBatchStream,
+    account: Arc<Mutex<Account>>,
+) -> Result<Vec<RecordBatch>> {
+    let mut batches = Vec::new();
+    while let Some(batch) = stream.try_next().await? {
+        if batch.num_rows() > 0 {
+            lock(&account).add(&batch)?;
+            batches.push(batch);
+        }
+    }
+    Ok(batches)
+}
+
+impl Account {
+    fn add(&mut self, batch: &RecordBatch) -> Result<()> {
+        self.rows += batch.num_rows();
+        if self.rows > MAX_ROWS {
+            return exec_err!(
+                "random_join: an input has more than {MAX_ROWS} rows, which is the most; filter it"
+            );
+        }
+        self.counter.count_batch(batch);
+        Ok(self.lease.resize(self.counter.memory_usage()).map_err(Stop::from)?)
+    }
+}

@@ -1,0 +1,94 @@
+//! Which row a [`Pick`] stands for.
+//!
+//! A pick names the nth row among those with one key. Which row that is depends on the order in
+//! which the rows arrived, and a seeded order must not. So with a seed, each run of rows is put in
+//! the order of its other columns when it is first hit. Rows that tie there cannot be told apart.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering};
+
+use arrow::row::{RowConverter, SortField};
+use renum::{Buffer, Index, Pick, Workers};
+
+use super::dictionary::comparable;
+use super::held::Held;
+use super::memory::Outcome;
+
+/// Rows that are converted for comparison at a time.
+const PIECE: usize = 8192;
+/// Marks the place of a run that is not yet in order.
+const UNSORTED: u32 = u32::MAX;
+
+pub(super) struct Runs<'a> {
+    index: &'a Index,
+    pub held: Arc<Held>,
+    tiebreak: &'a [usize],
+    /// The rows at the places of the runs, if their order matters. Threads that sort one run at
+    /// the same time write the same numbers.
+    sorted: Option<Buffer<AtomicU32>>,
+}
+
+impl<'a> Runs<'a> {
+    pub(super) fn new(
+        index: &'a Index,
+        held: Arc<Held>,
+        tiebreak: &'a [usize],
+        workers: &Workers,
+    ) -> Outcome<Self> {
+        let mut sorted = None;
+        if !tiebreak.is_empty() && index.has_repeats() {
+            let lease = workers.lease(index.places() as usize * size_of::<u32>())?;
+            sorted = Some(Buffer::new((0..index.places()).map(|_| UNSORTED.into()).collect(), lease));
+        }
+        Ok(Self { index, held, tiebreak, sorted })
+    }
+
+    pub(super) fn rows(&self, picks: &[Pick], workers: &Workers) -> Outcome<Vec<u32>> {
+        let Some(sorted) = &self.sorted else {
+            let row = |pick: &Pick| self.index.row(self.index.run(pick.tuple).start + pick.copy);
+            return Ok(picks.iter().map(row).collect());
+        };
+        let row = |pick: &Pick| match self.index.run(pick.tuple) {
+            run if run.len() == 1 => self.index.row(run.start),
+            run => sorted[(run.start + pick.copy) as usize].load(Ordering::Relaxed),
+        };
+        let mut tuples: Vec<u32> =
+            picks.iter().filter(|pick| row(pick) == UNSORTED).map(|pick| pick.tuple).collect();
+        tuples.sort_unstable();
+        tuples.dedup();
+        let (mut runs, mut len) = (Vec::new(), 0);
+        for (number, &tuple) in tuples.iter().enumerate() {
+            runs.push(self.index.run(tuple));
+            len += self.index.run(tuple).len();
+            if len >= PIECE || number + 1 == tuples.len() {
+                self.sort(&std::mem::take(&mut runs), std::mem::take(&mut len), sorted, workers)?;
+            }
+        }
+        Ok(picks.iter().map(row).collect())
+    }
+
+    /// Puts each of `runs`, which have `len` rows in all, in order.
+    fn sort(&self, runs: &[Range<u32>], len: usize, sorted: &[AtomicU32], workers: &Workers) -> Outcome<()> {
+        let (mut rows, mut order) = (workers.buffer::<u32>(len)?, workers.buffer::<u32>(len)?);
+        for (rank, place) in runs.iter().cloned().flatten().enumerate() {
+            (rows[rank], order[rank]) = (self.index.row(place), rank as u32);
+        }
+        let types = self.tiebreak.iter().filter_map(|&column| self.held.column(column).next());
+        let converter =
+            RowConverter::new(types.map(|array| SortField::new(array.data_type().clone())).collect())?;
+        let pieces = workers.map(rows.chunks(PIECE), |rows| {
+            comparable(&converter, &self.held.take(self.tiebreak, rows.to_vec())?, workers)
+        })?;
+        let key = |&rank: &u32| (pieces[rank as usize / PIECE].0.row(rank as usize % PIECE), rank);
+        let mut rest = &mut order[..];
+        for run in runs {
+            let order = rest.split_off_mut(..run.len()).unwrap_or_default();
+            workers.sort_by(order, |a, b| key(a).cmp(&key(b)))?;
+            for (place, &rank) in run.clone().zip(&*order) {
+                sorted[place as usize].store(rows[rank as usize], Ordering::Relaxed);
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,98 @@
+//! Sorts a call's arguments into inputs and options.
+
+use std::collections::HashSet;
+
+use arrow::array::StructArray;
+use datafusion::common::ScalarValue;
+use datafusion::common::tree_node::TreeNode;
+use datafusion::error::Result;
+use datafusion::logical_expr::Expr;
+use renum::MAX_ATOMS;
+
+use super::Function;
+use super::scope::Scope;
+use crate::options::{Complaint, Options};
+
+/// The most calls inside each other's query arguments.
+const MAX_NESTING: usize = 8;
+
+#[derive(Debug, Default)]
+pub(super) struct Call {
+    pub inputs: Vec<String>,
+    pub options: Options,
+    pub scope: Scope,
+}
+
+impl Call {
+    pub(super) fn parse(function: Function, mut arguments: &[Expr]) -> Result<Self> {
+        let mut call = Self::default();
+        while let Some((last, rest)) = arguments.split_last()
+            && call.scope.absorb(last)
+        {
+            arguments = rest;
+        }
+        if call.scope.depth >= MAX_NESTING {
+            return Err(function.error(format_args!(
+                "calls are nested more than {MAX_NESTING} deep in query arguments; store an inner one with CREATE TABLE"
+            )));
+        }
+        let mut given = HashSet::new();
+        for (place, argument) in arguments.iter().enumerate() {
+            let added = call.add(argument, &mut given);
+            added.map_err(|complaint| function.error_at(place, complaint))?;
+        }
+        match call.inputs.len() {
+            0 => Err(function.error(format_args!(
+                "there is no input; name at least one, as in {}('R', 'S')",
+                function.name()
+            ))),
+            count if count > MAX_ATOMS => Err(function.error(format_args!(
+                "there are {count} inputs, and at most {MAX_ATOMS} inputs can be joined"
+            ))),
+            _ => Ok(call),
+        }
+    }
+
+    fn add(&mut self, argument: &Expr, given: &mut HashSet<String>) -> Result<(), Complaint> {
+        let input = match argument {
+            Expr::Alias(alias) => return self.add(&alias.expr, given),
+            Expr::Literal(ScalarValue::Struct(options), _) => return self.add_options(options, given),
+            Expr::Literal(value, _) => value.try_as_str().flatten().map(str::to_owned),
+            Expr::Column(column) => Some(column.quoted_flat_name()),
+            _ => None,
+        };
+        let Some(input) = input else {
+            return Err(not_an_argument(argument));
+        };
+        if !given.is_empty() {
+            return Err(format!("the input '{input}' comes after an option; put the options last"));
+        }
+        self.inputs.push(input);
+        Ok(())
+    }
+
+    fn add_options(&mut self, options: &StructArray, given: &mut HashSet<String>) -> Result<(), Complaint> {
+        for (field, values) in options.fields().iter().zip(options.columns()) {
+            let name = field.name().to_lowercase();
+            let value = ScalarValue::try_from_array(values, 0).map_err(|error| error.to_string())?;
+            self.options.set(&name, &value)?;
+            if !given.insert(name.clone()) {
+                return Err(format!("{name} is given twice; keep one"));
+            }
+        }
+        Ok(())
+    }
+}
+
+fn not_an_argument(argument: &Expr) -> Complaint {
+    if argument.exists(|part| Ok(matches!(part, Expr::Placeholder(_)))).unwrap_or(false) {
+        return "a parameter such as $1 is not known when the call is planned; write the value, \
+                or for a seed use SET random_join.seed"
+            .into();
+    }
+    let found = match argument {
+        Expr::Literal(value, _) => value.to_string(),
+        _ => format!("{}, which is not a constant", argument.human_display()),
+    };
+    format!("expected an input such as 'R' or 'R(x, y)', or an option such as seed => 42, but found {found}")
+}

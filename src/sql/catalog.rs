@@ -1,0 +1,265 @@
+//! Finds an input's table or plans its query, as `FROM` would in the calling statement.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use arrow::datatypes::{DataType, SchemaRef};
+use datafusion::catalog::cte_worktable::CteWorkTable;
+use datafusion::catalog::information_schema::{INFORMATION_SCHEMA, InformationSchemaProvider};
+use datafusion::catalog::{SchemaProvider, Session, TableFunctionArgs};
+use datafusion::common::{DFSchema, TableReference, plan_datafusion_err, plan_err};
+use datafusion::config::ConfigOptions;
+use datafusion::datasource::{ViewTable, provider_as_source};
+use datafusion::error::Result;
+use datafusion::execution::SessionState;
+use datafusion::logical_expr::planner::{ContextProvider, ExprPlanner, RelationPlanner, TypePlanner};
+use datafusion::logical_expr::simplify::SimplifyContext;
+use datafusion::logical_expr::var_provider::{VarType, is_system_variables};
+use datafusion::logical_expr::{
+    AggregateUDF, Expr, HigherOrderUDF, LogicalPlan, LogicalPlanBuilder, ScalarUDF, TableSource, WindowUDF,
+};
+use datafusion::optimizer::Analyzer;
+use datafusion::optimizer::simplify_expressions::ExprSimplifier;
+use datafusion::prelude::SQLOptions;
+use datafusion::sql::parser::{DFParserBuilder, Statement};
+use datafusion::sql::planner::{PlannerContext, SqlToRel};
+use datafusion::sql::resolve::resolve_table_references;
+use datafusion::sql::sqlparser::ast::Statement as SqlStatement;
+use datafusion::sql::sqlparser::dialect::dialect_from_str;
+
+use super::Function;
+use super::input::InputText;
+use super::scope::Scope;
+use super::wait::wait_for;
+
+const READ_ONLY: &str = "an input must be a table, a file or one read-only query, such as 'SELECT ...'";
+
+pub(super) struct Catalog<'a> {
+    session: &'a dyn Session,
+    scope: &'a Scope,
+}
+
+impl<'a> Catalog<'a> {
+    pub(super) fn new(session: &'a dyn Session, scope: &'a Scope) -> Self {
+        Self { session, scope }
+    }
+
+    pub(super) fn normalizes(&self) -> bool {
+        self.session.config_options().sql_parser.enable_ident_normalization
+    }
+
+    /// The input's plan, with the column types that it will have when it runs.
+    pub(super) fn plan(&self, text: &InputText) -> Result<LogicalPlan> {
+        let plan = if text.is_query { self.query(text) } else { self.named(text) }?;
+        if matches!(plan, LogicalPlan::TableScan(_)) {
+            return Ok(plan);
+        }
+        Analyzer::new().execute_and_check(plan, self.session.config_options(), |_, _| {})
+    }
+
+    fn named(&self, text: &InputText) -> Result<LogicalPlan> {
+        let options = self.session.config_options();
+        let mut failure = None;
+        for reference in references(text, options)? {
+            if let Some(plan) = self.scope.tables.get(&reference.to_string()) {
+                return Ok(plan.clone());
+            }
+            match self.look_up(&reference) {
+                Ok(Some(table)) => return LogicalPlanBuilder::scan(reference, table, None)?.build(),
+                Ok(None) => {}
+                Err(error) => failure = Some(error),
+            }
+        }
+        if text.source.contains(char::is_whitespace) && parse(&text.source, options).is_ok() {
+            return plan_err!("{READ_ONLY}");
+        }
+        Err(failure.unwrap_or_else(|| {
+            plan_datafusion_err!(
+                "'{}' is not a table, view, CTE or readable file; check the spelling, \
+                 and write a name with capitals as '\"Name\"'",
+                text.source
+            )
+        }))
+    }
+
+    fn query(&self, text: &InputText) -> Result<LogicalPlan> {
+        let options = self.session.config_options();
+        let (mut ctes, mut tables) = (PlannerContext::new(), HashMap::new());
+        for reference in references(text, options)? {
+            if !self.scope.tables.contains_key(&reference.to_string())
+                && let Some(table) = self.look_up(&reference)?
+            {
+                tables.insert(reference, table);
+            }
+        }
+        let query = parse_query(&text.source, options)?;
+        // The query's own CTEs may reuse a name, which DataFusion refuses between two CTEs.
+        let (_, own) = resolve_table_references(&Statement::Statement(query.clone()), self.normalizes())?;
+        for (name, plan) in &self.scope.tables {
+            if own.iter().all(|own| own.to_string() != *name) {
+                ctes.insert_cte(name, plan.clone());
+            } else {
+                let view = ViewTable::new(plan.clone(), None);
+                tables.insert(TableReference::bare(name.as_str()), provider_as_source(Arc::new(view)));
+            }
+        }
+        let provider = Provider { catalog: self, tables };
+        let planner = SqlToRel::new_with_options(&provider, (&options.sql_parser).into());
+        let plan = planner.sql_statement_to_plan_with_context(*query, &mut ctes)?;
+        let read_only = SQLOptions::new().with_allow_ddl(false).with_allow_dml(false);
+        match read_only.with_allow_statements(false).verify_plan(&plan) {
+            Ok(()) => Ok(plan),
+            Err(_) => plan_err!("{READ_ONLY}"),
+        }
+    }
+
+    fn look_up(&self, reference: &TableReference) -> Result<Option<Arc<dyn TableSource>>> {
+        let (catalogs, config) = (self.session.catalog_list(), &self.session.config_options().catalog);
+        let name = reference.clone().resolve(&config.default_catalog, &config.default_schema);
+        let schema = if config.information_schema && *name.schema == *INFORMATION_SCHEMA {
+            Some(Arc::new(InformationSchemaProvider::new(catalogs)) as Arc<dyn SchemaProvider>)
+        } else {
+            catalogs.catalog(&name.catalog).and_then(|catalog| catalog.schema(&name.schema))
+        };
+        let Some(schema) = schema else {
+            return Ok(None);
+        };
+        Ok(wait_for(|| schema.table(&name.table))?.map(provider_as_source))
+    }
+}
+
+/// The tables that a query reads, or those that a name may stand for, the likelier first.
+pub(super) fn references(text: &InputText, options: &ConfigOptions) -> Result<Vec<TableReference>> {
+    let normalize = options.sql_parser.enable_ident_normalization;
+    let source = text.source.as_str();
+    if text.is_query {
+        let query = Statement::Statement(parse_query(source, options)?);
+        return Ok(resolve_table_references(&query, normalize)?.0);
+    }
+    if let Some(path) = source.strip_prefix('\'').and_then(|rest| rest.strip_suffix('\'')) {
+        return Ok(vec![TableReference::bare(path.replace("''", "'"))]);
+    }
+    let mut references = vec![TableReference::parse_str_normalized(source, !normalize)];
+    // `edges.csv` reads as the table `csv` in the schema `edges`.
+    if references[0].schema().is_some() {
+        references.push(TableReference::bare(source));
+    }
+    Ok(references)
+}
+
+fn parse(text: &str, options: &ConfigOptions) -> Result<Vec<Statement>> {
+    let name = &options.sql_parser.dialect;
+    let dialect = dialect_from_str(name).ok_or_else(|| plan_datafusion_err!("unknown SQL dialect {name}"))?;
+    let parser = DFParserBuilder::new(text).with_dialect(dialect.as_ref());
+    let mut parser = parser.with_recursion_limit(options.sql_parser.recursion_limit.get()).build()?;
+    Ok(parser.parse_statements()?.into())
+}
+
+pub(super) fn parse_query(text: &str, options: &ConfigOptions) -> Result<Box<SqlStatement>> {
+    match <[Statement; 1]>::try_from(parse(text, options)?) {
+        Ok([Statement::Statement(query)]) if matches!(*query, SqlStatement::Query(_)) => Ok(query),
+        _ => plan_err!("{READ_ONLY}"),
+    }
+}
+
+/// Evaluates the constant parts of a table function's argument.
+pub(super) fn fold(argument: Expr, options: &ConfigOptions) -> Result<Expr> {
+    let context = SimplifyContext::builder().with_config_options(Arc::new(options.clone()));
+    let simplifier = ExprSimplifier::new(context.with_current_time().build());
+    simplifier.simplify(simplifier.coerce(argument, &DFSchema::empty())?)
+}
+
+/// What the SQL planner may use in a query argument. DataFusion's own is private, and has no
+/// way to be told of the calling statement's CTEs.
+struct Provider<'a> {
+    catalog: &'a Catalog<'a>,
+    tables: HashMap<TableReference, Arc<dyn TableSource>>,
+}
+
+impl Provider<'_> {
+    fn session(&self) -> &dyn Session {
+        self.catalog.session
+    }
+
+    fn state(&self) -> Option<&SessionState> {
+        self.session().as_any().downcast_ref()
+    }
+}
+
+impl ContextProvider for Provider<'_> {
+    fn get_table_source(&self, name: TableReference) -> Result<Arc<dyn TableSource>> {
+        let table = self.tables.get(&name).cloned();
+        table.ok_or_else(|| plan_datafusion_err!("table '{name}' not found"))
+    }
+
+    fn get_table_function_source(&self, name: &str, args: Vec<Expr>) -> Result<Arc<dyn TableSource>> {
+        let Some(function) = self.state().and_then(|state| state.table_functions().get(name)) else {
+            return plan_err!("table function '{name}' not found");
+        };
+        let folded = args.into_iter().map(|argument| fold(argument, self.options()));
+        let mut arguments = folded.collect::<Result<Vec<_>>>()?;
+        if Function::named(name).is_some() {
+            let depth = self.catalog.scope.depth + 1;
+            arguments.push(Scope { depth, ..self.catalog.scope.clone() }.into_argument());
+        }
+        let arguments = TableFunctionArgs::new(&arguments, self.session());
+        function.create_table_provider_with_args(arguments).map(provider_as_source)
+    }
+
+    fn create_cte_work_table(&self, name: &str, schema: SchemaRef) -> Result<Arc<dyn TableSource>> {
+        Ok(provider_as_source(Arc::new(CteWorkTable::new(name, schema))))
+    }
+
+    fn get_expr_planners(&self) -> &[Arc<dyn ExprPlanner>] {
+        self.state().map_or(&[], SessionState::expr_planners)
+    }
+
+    fn get_relation_planners(&self) -> &[Arc<dyn RelationPlanner>] {
+        self.state().map_or(&[], SessionState::relation_planners)
+    }
+
+    fn get_type_planner(&self) -> Option<Arc<dyn TypePlanner>> {
+        self.catalog.scope.type_planner.clone()
+    }
+
+    fn get_function_meta(&self, name: &str) -> Option<Arc<ScalarUDF>> {
+        self.session().scalar_functions().get(name).cloned()
+    }
+
+    fn get_higher_order_meta(&self, name: &str) -> Option<Arc<HigherOrderUDF>> {
+        self.session().higher_order_functions().get(name).cloned()
+    }
+
+    fn get_aggregate_meta(&self, name: &str) -> Option<Arc<AggregateUDF>> {
+        self.session().aggregate_functions().get(name).cloned()
+    }
+
+    fn get_window_meta(&self, name: &str) -> Option<Arc<WindowUDF>> {
+        self.session().window_functions().get(name).cloned()
+    }
+
+    fn get_variable_type(&self, names: &[String]) -> Option<DataType> {
+        let kind = if is_system_variables(names) { VarType::System } else { VarType::UserDefined };
+        self.session().execution_props().get_var_provider(kind)?.get_type(names)
+    }
+
+    fn options(&self) -> &ConfigOptions {
+        self.session().config_options()
+    }
+
+    fn udf_names(&self) -> Vec<String> {
+        self.session().scalar_functions().keys().cloned().collect()
+    }
+
+    fn higher_order_function_names(&self) -> Vec<String> {
+        self.session().higher_order_functions().keys().cloned().collect()
+    }
+
+    fn udaf_names(&self) -> Vec<String> {
+        self.session().aggregate_functions().keys().cloned().collect()
+    }
+
+    fn udwf_names(&self) -> Vec<String> {
+        self.session().window_functions().keys().cloned().collect()
+    }
+}

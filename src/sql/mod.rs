@@ -1,0 +1,89 @@
+//! From what users type to a [`JoinSpec`].
+
+mod arguments;
+mod catalog;
+mod input;
+mod key_type;
+mod natural;
+mod planner;
+mod scope;
+mod wait;
+
+use std::collections::HashMap;
+use std::fmt::Display;
+use std::sync::Arc;
+
+use datafusion::catalog::{TableFunctionArgs, TableFunctionImpl, TableProvider};
+use datafusion::common::plan_datafusion_err;
+use datafusion::error::{DataFusionError, Result};
+use datafusion::logical_expr::LogicalPlan;
+
+use arguments::Call;
+use catalog::Catalog;
+use input::InputText;
+use natural::{NamedInput, natural_join};
+pub(crate) use planner::Planner;
+
+use crate::plan::{JoinSpec, JoinTable};
+
+/// A table function of this crate.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Function {
+    Join,
+}
+
+impl Function {
+    pub(crate) const ALL: [Self; 1] = [Self::Join];
+
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::Join => "random_join",
+        }
+    }
+
+    fn named(name: &str) -> Option<Self> {
+        Self::ALL.into_iter().find(|function| function.name().eq_ignore_ascii_case(name))
+    }
+
+    /// A mistake in the call as a whole.
+    fn error(self, complaint: impl Display) -> DataFusionError {
+        plan_datafusion_err!("{}: {complaint}", self.name())
+    }
+
+    /// A mistake in the argument at `place`, counted from zero.
+    fn error_at(self, place: usize, complaint: impl Display) -> DataFusionError {
+        self.error(format_args!("argument {}: {complaint}", place + 1))
+    }
+
+    /// Names the argument in an error that came from elsewhere.
+    fn blame(self, place: usize, error: DataFusionError) -> DataFusionError {
+        match error.find_root() {
+            DataFusionError::Plan(complaint) => self.error_at(place, complaint),
+            _ => error.context(format!("{}: argument {}", self.name(), place + 1)),
+        }
+    }
+
+    fn spec(self, call: &Call, catalog: &Catalog<'_>) -> Result<JoinSpec> {
+        // A source that is named twice is looked up once, so that it can be scanned once.
+        let mut plans: HashMap<String, LogicalPlan> = HashMap::new();
+        let mut inputs = Vec::new();
+        for (place, text) in call.inputs.iter().enumerate() {
+            let text = InputText::parse(text, catalog.normalizes());
+            let text = text.map_err(|complaint| self.error_at(place, complaint))?;
+            let plan = plans.get(&text.source).cloned().map_or_else(|| catalog.plan(&text), Ok);
+            let plan = plan.map_err(|error| self.blame(place, error))?;
+            plans.insert(text.source.clone(), plan.clone());
+            let input = NamedInput::new(text, plan);
+            inputs.push(input.map_err(|complaint| self.error_at(place, complaint))?);
+        }
+        natural_join(self, inputs)
+    }
+}
+
+impl TableFunctionImpl for Function {
+    fn call_with_args(&self, args: TableFunctionArgs<'_, '_>) -> Result<Arc<dyn TableProvider>> {
+        let call = Call::parse(*self, args.exprs())?;
+        let spec = self.spec(&call, &Catalog::new(args.session(), &call.scope))?;
+        Ok(JoinTable::new(spec, call.options).into_view()?)
+    }
+}

@@ -1,0 +1,89 @@
+//! Sessions, rows as text, generated tables and statistics.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, Int64Array, RecordBatch};
+use arrow::util::display::{ArrayFormatter, FormatOptions};
+use datafusion::datasource::MemTable;
+use datafusion::error::Result;
+use datafusion::prelude::{SessionConfig, SessionContext};
+use rand::prelude::*;
+use statrs::distribution::{ChiSquared, ContinuousCDF};
+
+pub(crate) type Row = Vec<String>;
+
+pub(crate) const TRIANGLE: &str = "'e(x, y)', 'e(y, z)', 'e(z, x)'";
+pub(crate) const PLAIN_TRIANGLE: &str = "SELECT a.src AS x, b.src AS y, c.src AS z
+    FROM e a JOIN e b ON a.dst = b.src JOIN e c ON b.dst = c.src AND c.dst = a.src";
+
+pub(crate) fn session(partitions: usize, batch_size: usize) -> SessionContext {
+    let config = SessionConfig::new().with_target_partitions(partitions).with_batch_size(batch_size);
+    let ctx = SessionContext::new_with_config(config.with_information_schema(true));
+    datafusion_random_join::register(&ctx).unwrap();
+    ctx
+}
+
+pub(crate) fn text(batches: &[RecordBatch]) -> Vec<Row> {
+    let (mut rows, options) = (Vec::new(), FormatOptions::new().with_null("NULL"));
+    for batch in batches {
+        let format = |column| ArrayFormatter::try_new(column, &options).unwrap();
+        let columns: Vec<_> = batch.columns().iter().map(|column| format(column.as_ref())).collect();
+        rows.extend(
+            (0..batch.num_rows()).map(|row| columns.iter().map(|c| c.value(row).to_string()).collect()),
+        );
+    }
+    rows
+}
+
+pub(crate) async fn try_rows(ctx: &SessionContext, sql: &str) -> Result<Vec<Row>> {
+    Ok(text(&ctx.sql(sql).await?.collect().await?))
+}
+
+pub(crate) async fn rows(ctx: &SessionContext, sql: &str) -> Vec<Row> {
+    try_rows(ctx, sql).await.unwrap_or_else(|error| panic!("{sql}: {error}"))
+}
+
+pub(crate) async fn sorted_rows(ctx: &SessionContext, sql: &str) -> Vec<Row> {
+    let mut rows = rows(ctx, sql).await;
+    rows.sort();
+    rows
+}
+
+/// Registers `batch` in two partitions, cut into batches of `batch_size` rows.
+pub(crate) fn register(ctx: &SessionContext, name: &str, batch: &RecordBatch, batch_size: usize) {
+    let mut partitions = vec![Vec::new(); 2];
+    for (number, start) in (0..batch.num_rows()).step_by(batch_size).enumerate() {
+        partitions[number % 2].push(batch.slice(start, batch_size.min(batch.num_rows() - start)));
+    }
+    ctx.deregister_table(name).unwrap();
+    ctx.register_table(name, Arc::new(MemTable::try_new(batch.schema(), partitions).unwrap())).unwrap();
+}
+
+/// `src` and `dst` of edges, some of them repeated, whose low-numbered vertices are hubs.
+pub(crate) fn graph(vertices: u32, edges: usize) -> RecordBatch {
+    let mut rng = StdRng::seed_from_u64(1);
+    let mut column = || -> ArrayRef {
+        let vertex = |_| (rng.random::<f64>().powi(2) * f64::from(vertices)) as i64;
+        Arc::new(Int64Array::from_iter_values((0..edges).map(vertex)))
+    };
+    RecordBatch::try_from_iter([("src", column()), ("dst", column())]).unwrap()
+}
+
+/// Whether a column of `sample` could be drawn from `population`, by a chi-square test.
+pub(crate) fn fits(sample: &[Row], population: &[Row], column: usize) -> bool {
+    let mut counts: BTreeMap<&str, (f64, f64)> = BTreeMap::new();
+    let scale = sample.len() as f64 / population.len() as f64;
+    for row in population {
+        counts.entry(&row[column]).or_default().0 += scale;
+    }
+    for row in sample {
+        counts.get_mut(row[column].as_str()).unwrap().1 += 1.0;
+    }
+    let (mut cells, rare): (Vec<_>, Vec<_>) = counts.into_values().partition(|cell| cell.0 >= 10.0);
+    for cell in rare {
+        cells[0] = (cells[0].0 + cell.0, cells[0].1 + cell.1);
+    }
+    let statistic = cells.iter().map(|(mean, seen)| (seen - mean).powi(2) / mean).sum();
+    ChiSquared::new(cells.len() as f64 - 1.0).unwrap().sf(statistic) > 1e-6
+}

@@ -13,7 +13,34 @@ pub(crate) type Complaint = String;
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
 pub(crate) struct Options {
     pub seed: Option<i64>,
+    pub method: Option<Method>,
 }
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
+pub(crate) enum Method {
+    #[default]
+    Auto,
+    Flat,
+    Tree,
+}
+
+impl Method {
+    const ALL: [Self; 3] = [Self::Auto, Self::Flat, Self::Tree];
+
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::Auto => "auto",
+            Self::Flat => "flat",
+            Self::Tree => "tree",
+        }
+    }
+}
+
+/// Each option's name, and what it means as a session setting.
+const OPTIONS: [(&str, &str); 2] = [
+    ("seed", "The seed of calls that give none. Set it to '' for a fresh seed in each execution."),
+    ("method", "The method of calls that give none: auto, flat or tree."),
+];
 
 impl Options {
     /// Sets an option from an argument.
@@ -28,21 +55,32 @@ impl Options {
         let expected = |what: &str| format!("{name} must be {what}, not '{text}'");
         match name {
             "seed" => self.seed = Some(text.parse().map_err(|_| expected("a BIGINT, such as 42"))?),
-            _ => return Err(format!("there is no option '{name}'; the options are: seed")),
+            "method" => {
+                let method = Method::ALL.into_iter().find(|method| method.name().eq_ignore_ascii_case(text));
+                self.method = Some(method.ok_or_else(|| expected("'auto', 'flat' or 'tree'"))?);
+            }
+            _ => {
+                let names = OPTIONS.map(|(name, _)| name).join(", ");
+                return Err(format!("there is no option '{name}'; the options are: {names}"));
+            }
         }
         Ok(())
+    }
+
+    /// Each option as text, in the order of [`OPTIONS`].
+    fn values(&self) -> [Option<String>; 2] {
+        [self.seed.map(|seed| seed.to_string()), self.method.map(|method| method.name().into())]
     }
 
     /// These options, with the gaps filled from the session.
     pub(crate) fn in_session(self, config: &ConfigOptions) -> Self {
         let session = Settings::of(config).options;
-        Self { seed: self.seed.or(session.seed) }
+        Self { seed: self.seed.or(session.seed), method: self.method.or(session.method) }
     }
 
     /// The options that are set, as `EXPLAIN` shows them.
     pub(crate) fn shown(&self) -> Vec<(&'static str, String)> {
-        let all = [("seed", self.seed.map(|seed| seed.to_string()))];
-        all.into_iter().filter_map(|(name, value)| Some((name, value?))).collect()
+        OPTIONS.iter().zip(self.values()).filter_map(|(&(name, _), value)| Some((name, value?))).collect()
     }
 }
 
@@ -60,7 +98,8 @@ impl Settings {
     fn change(&mut self, name: &str, text: &str) -> Result<(), Complaint> {
         match (name, text) {
             ("seed", "") => self.options.seed = None,
-            ("seed", _) => self.options.parse(name, text)?,
+            ("method", "") => self.options.method = None,
+            _ if OPTIONS.iter().any(|option| option.0 == name) => self.options.parse(name, text)?,
             _ => {
                 let keys: Vec<String> = self.entries().into_iter().map(|entry| entry.key).collect();
                 return Err(format!("there is no such setting; there are: {}", keys.join(", ")));
@@ -99,10 +138,7 @@ impl ExtensionOptions for Settings {
             value,
             description,
         };
-        vec![entry(
-            "seed",
-            self.options.seed.map(|seed| seed.to_string()),
-            "The seed of calls that give none. Set it to '' for a fresh seed in each execution.",
-        )]
+        let options = OPTIONS.iter().zip(self.options.values());
+        options.map(|(&(name, description), value)| entry(name, value, description)).collect()
     }
 }

@@ -9,6 +9,8 @@ use datafusion::physical_plan::metrics::{
 };
 use renum::{Progress, Sampler, lock};
 
+use crate::options::Method;
+
 pub(crate) struct Metrics {
     pub(super) output_rows: Count,
     pub(super) compute_time: Time,
@@ -39,7 +41,7 @@ impl Metrics {
     }
 
     pub(super) fn prepared(&self, sampler: &Sampler) {
-        self.method.set(&"flat");
+        self.method.set(&if sampler.is_tree() { Method::Tree } else { Method::Flat }.name());
         self.bound.set(&sampler.bound());
     }
 

@@ -29,7 +29,7 @@ use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use futures::{TryStreamExt, stream};
-use renum::{Strategy, Workers};
+use renum::{Tuning, Workers};
 
 use gather::Gatherer;
 use held::Held;
@@ -87,7 +87,7 @@ impl Job {
         self.metrics.prepared(&prepared.sampler);
         let gatherer = Gatherer::new(&self.recipe, &prepared, held, workers)?;
         let seed = self.recipe.options.seed.map_or_else(rand::random, i64::cast_unsigned);
-        let mut order = prepared.sampler.order(seed, Strategy::Cheapest);
+        let mut order = prepared.sampler.order(seed, Tuning::default(), workers)?;
         let (mut drawn, mut sent) = (0, 0);
         while self.fetch != Some(sent) {
             let timer = self.metrics.compute_time.timer();

@@ -5,11 +5,12 @@ use std::hash::Hash;
 use std::sync::Arc;
 
 use arrow::datatypes::DataType;
-use renum::{Atom, Join, Sampler, Table, Workers};
+use renum::{Atom, Bounds, Join, Sampler, Table, Workers};
 
 use super::held::Held;
 use super::keys::{Domain, KeyColumn, Mapping, working_type};
 use super::memory::Outcome;
+use crate::options::Method;
 use crate::plan::Recipe;
 
 #[derive(Debug)]
@@ -70,7 +71,12 @@ impl Prepared {
                 needs_rows: recipe.gathers_from(number),
             });
         }
-        let sampler = Sampler::flat(&Join::new(atoms), workers)?;
+        let join = Join::new(atoms);
+        let sampler = match recipe.options.method.unwrap_or_default() {
+            Method::Auto => Sampler::auto(&join, workers),
+            Method::Flat => Sampler::flat(&join, workers),
+            Method::Tree => Sampler::tree(&join, Bounds::Skeleton, workers),
+        }?;
         Ok(Self { sampler, domains: shared.into_iter().map(|(domain, _)| domain).collect() })
     }
 }

@@ -105,6 +105,9 @@ async fn rows_and_types_are_those_of_the_plain_join() {
         if rng.random() {
             arguments.push(format!("seed => {number}"));
         }
+        if number % 3 == 0 {
+            arguments.push("method => 'tree'".into());
+        }
         let ours = format!("SELECT * FROM random_join({})", arguments.join(", "));
         let wanted = sorted_rows(&ctx, &plain).await;
         assert_eq!(sorted_rows(&ctx, &ours).await, wanted, "{ours}");

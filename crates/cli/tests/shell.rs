@@ -35,6 +35,12 @@ fn the_quick_start_runs() {
 }
 
 #[test]
+fn the_papers_queries_run() {
+    let run = shell(&[], &["-f", &format!("{SQL}/paper.sql")], "");
+    assert_eq!((run.err.as_str(), run.out.matches("5 row(s) fetched").count()), ("", 3));
+}
+
+#[test]
 fn files_are_tables() {
     let query = "SELECT * FROM random_join('edges.csv(x, y)', 'edges.csv(y, z)')";
     let run = shell(&[("edges.csv", b"a,b\n1,2\n2,3\n")], &["-q", "--format", "csv", "-c", query], "");

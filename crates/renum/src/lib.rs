@@ -9,15 +9,15 @@
 //!
 //! ```
 //! use std::sync::Arc;
-//! use renum::{Atom, Column, Join, Sampler, Strategy, Table, Workers};
+//! use renum::{Atom, Column, Join, Sampler, Table, Tuning, Workers};
 //!
-//! let columns = [vec![0, 1, 2, 2], vec![1, 2, 0, 3]].map(|c| Arc::new(c) as Arc<dyn Column>);
+//! let columns = [vec![0u32, 1, 2, 2], vec![1, 2, 0, 3]].map(|c| Arc::new(c) as Arc<dyn Column>);
 //! let edges = Arc::new(Table::new(4, columns.to_vec()));
 //! let atoms = [[0, 1], [1, 2], [2, 0]].map(|v| Atom::new(edges.clone(), v.to_vec(), false));
 //! let workers = Workers::unlimited(1);
 //! let sampler = Sampler::flat(&Join::new(atoms.to_vec()), &workers)?;
 //!
-//! let mut order = sampler.order(42, Strategy::Cheapest);
+//! let mut order = sampler.order(42, Tuning::default(), &workers)?;
 //! let mut triangles = 0;
 //! while let Some(pieces) = order.next_rows(None, &workers)? {
 //!     triangles += pieces.iter().map(|rows| rows.len).sum::<usize>();
@@ -39,8 +39,11 @@ mod order;
 mod permutation;
 mod radix;
 mod rows;
+mod sampler;
 mod simd;
+mod sizes;
 mod table;
+mod tree;
 mod word;
 mod workers;
 
@@ -49,8 +52,10 @@ pub use flat::Strategy;
 pub use index::Index;
 pub use join::{Atom, Join, MAX_ATOMS, MAX_VARIABLES};
 pub use memory::{Budget, Buffer, Lease, Unlimited};
-pub use order::{Order, Progress, Sampler};
+pub use order::{Order, Progress};
 pub use rows::{Pick, Rows};
+pub use sampler::{Sampler, Tuning};
 pub use simd::vectorised;
 pub use table::{Column, MAX_ROWS, NULL, Table};
+pub use tree::{Bounds, Intervals};
 pub use workers::{Workers, lock};

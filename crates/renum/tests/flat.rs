@@ -4,19 +4,23 @@ mod common;
 
 use common::*;
 use rand::prelude::*;
-use renum::{Error, Sampler, Strategy, Workers};
+use renum::{Error, Order, Sampler, Strategy, Tuning, Workers};
 
 fn flat(inputs: &[Input]) -> Sampler {
     Sampler::flat(&join(inputs), &Workers::unlimited(2)).unwrap()
 }
 
+fn start(sampler: &Sampler, seed: u64, strategy: Strategy) -> Order {
+    sampler.order(seed, Tuning { strategy, ..Tuning::default() }, &Workers::unlimited(2)).unwrap()
+}
+
 fn all_rows(inputs: &[Input], sampler: &Sampler, seed: u64, strategy: Strategy) -> Vec<Row> {
-    read(inputs, sampler, &mut sampler.order(seed, strategy), None, &Workers::unlimited(2))
+    read(inputs, sampler, &mut start(sampler, seed, strategy), None, &Workers::unlimited(2))
 }
 
 fn sweeps(inputs: &[Input], limit: Option<usize>) -> usize {
     let sampler = flat(inputs);
-    let mut order = sampler.order(1, Strategy::Cheapest);
+    let mut order = start(&sampler, 1, Strategy::Cheapest);
     read(inputs, &sampler, &mut order, limit, &Workers::unlimited(2));
     order.progress().sweeps
 }
@@ -33,7 +37,7 @@ fn probe_and_sweep_give_the_rows_of_a_nested_loop_in_one_order() {
         }
         let probed = all_rows(&inputs, &sampler, seed, Strategy::Probe);
         for strategy in [Strategy::Sweep(1 << 20), Strategy::Sweep(probed.len() + 400), Strategy::Cheapest] {
-            let mut order = sampler.order(seed, strategy);
+            let mut order = start(&sampler, seed, strategy);
             let rows = read(&inputs, &sampler, &mut order, None, &Workers::unlimited(1 + seed as usize % 3));
             assert!(rows == probed, "{strategy:?} {inputs:?}");
             swept += usize::from(order.progress().sweeps > 0 && !rows.is_empty());
@@ -52,7 +56,7 @@ fn probe_and_sweep_agree_on_skewed_graphs() {
         let probed = all_rows(&inputs, &sampler, 3, Strategy::Probe);
         assert!(probed.len() > 100);
         assert!(all_rows(&inputs, &sampler, 3, Strategy::Sweep(200_000)) == probed, "{shape}");
-        let mut order = sampler.order(3, Strategy::Sweep(1 << 20));
+        let mut order = start(&sampler, 3, Strategy::Sweep(1 << 20));
         assert!(read(&inputs, &sampler, &mut order, Some(99), &Workers::unlimited(2)) == probed[..99]);
     }
 }
@@ -93,7 +97,7 @@ fn a_sparse_join_is_swept_and_a_sample_of_a_dense_one_is_not() {
 #[test]
 fn a_reader_with_no_limit_gets_rows_before_any_sweep() {
     let sampler = flat(&pattern(&skewed_graph(500, 8000, 5), "ab bc ca ad bd cd"));
-    let (mut order, workers) = (sampler.order(1, Strategy::Cheapest), Workers::unlimited(2));
+    let (mut order, workers) = (start(&sampler, 1, Strategy::Cheapest), Workers::unlimited(2));
     while order.next_rows(None, &workers).unwrap().unwrap().iter().all(|rows| rows.len == 0) {}
     assert_eq!(order.progress().sweeps, 0);
 }
@@ -108,7 +112,7 @@ fn slots_may_pass_2_to_the_64_but_not_2_to_the_126() {
     inputs.extend(pattern(&FOUR_TRIANGLES, "ab bc ca"));
     let sampler = flat(&inputs);
     assert!(sampler.bound() > 1 << 64);
-    let mut order = sampler.order(1, Strategy::Cheapest);
+    let mut order = start(&sampler, 1, Strategy::Cheapest);
     let rows = read(&inputs, &sampler, &mut order, Some(5000), &Workers::unlimited(2));
     for column in 0..5 {
         assert!(fits(rows.iter().map(|row| row[column] / 5000), 0..20));

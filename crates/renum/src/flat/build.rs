@@ -6,10 +6,10 @@ use std::sync::Arc;
 use super::layout::{Check, Ear, Factor, Layout, Member, Node, Part, Skeleton, Step};
 use super::product::Product;
 use super::shape::{EarShape, MemberShape, cores};
-use super::sizes::{BLOCK, Guide, Sizes};
 use super::skeleton::{SkeletonShape, skeletons};
 use crate::join::address_of;
 use crate::rows::Outputs;
+use crate::sizes::{BLOCK, Guide, Sizes};
 use crate::word::Word;
 use crate::{Buffer, Error, Join, Result, Workers};
 

@@ -7,7 +7,7 @@ use std::hint::select_unpredictable;
 use std::ops::{Index, IndexMut, Range};
 
 use super::layout::Node;
-use super::sizes::Sizes;
+use crate::sizes::Sizes;
 use crate::word::Word;
 
 /// The slots in a batch.

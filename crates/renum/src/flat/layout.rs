@@ -19,8 +19,8 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::sizes::{Guide, Sizes};
 use crate::rows::Outputs;
+use crate::sizes::{Guide, Sizes};
 use crate::word::Word;
 use crate::{Buffer, Index};
 

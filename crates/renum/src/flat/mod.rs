@@ -11,7 +11,6 @@ mod layout;
 mod probe;
 mod product;
 mod shape;
-mod sizes;
 mod skeleton;
 mod sweep;
 mod switch;
@@ -111,7 +110,13 @@ impl<W: Word> FlatOrder<W> {
     }
 
     /// Reads the next buckets of a window, until they have given `rows` rows.
-    fn read(&mut self, window: Window<W>, first: usize, rows: usize, workers: &Workers) -> Result<Vec<Rows>> {
+    fn read_window(
+        &mut self,
+        window: Window<W>,
+        first: usize,
+        rows: usize,
+        workers: &Workers,
+    ) -> Result<Vec<Rows>> {
         let (sizes, mut end, mut taken) = (window.sizes(), first, 0);
         while end < sizes.len() && (taken < rows || !(end - first).is_multiple_of(workers.threads())) {
             taken += sizes[end];
@@ -152,11 +157,18 @@ impl<W: Word> Method for FlatOrder<W> {
             self.sweep(wanted, workers)?;
         }
         let found = match self.window.take() {
-            Some((window, bucket)) => self.read(window, bucket, rows, workers)?,
+            Some((window, bucket)) => self.read_window(window, bucket, rows, workers)?,
             None => self.probe(rows, workers)?,
         };
         self.tally.rows += found.iter().map(|rows| rows.len as u128).sum::<u128>();
         Ok(Some(found))
+    }
+
+    fn read(&mut self, slots: &[u128]) -> Rows {
+        let mut rows = self.layout.outputs.rows(slots.len());
+        let slots: Vec<W> = slots.iter().map(|&slot| W::of(slot)).collect();
+        Prober::new(&self.layout).read(&slots, false, &mut rows);
+        rows
     }
 
     fn progress(&self) -> Progress {

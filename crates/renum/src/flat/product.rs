@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use super::layout::{Factor, Node, Step, cap_of};
-use super::sizes::Sizes;
 use crate::Buffer;
 use crate::join::address_of;
+use crate::sizes::Sizes;
 use crate::word::Word;
 
 pub(super) struct Product<'a, W> {

@@ -4,10 +4,10 @@
 
 use std::collections::HashMap;
 use std::hash::Hash;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 use rand::prelude::*;
-use renum::{Atom, Column, Join, NULL, Order, Sampler, Table, Workers};
+use renum::{Atom, Budget, Column, Join, NULL, Order, Sampler, Table, Workers};
 use statrs::distribution::{ChiSquared, ContinuousCDF};
 
 /// A result: the row number in each input.
@@ -211,3 +211,38 @@ pub fn all_orders_are_even(order: impl Fn(u64) -> Vec<Row>) -> bool {
 
 /// A graph with exactly four directed triangles, and dead ends that skew its slots.
 pub const FOUR_TRIANGLES: [[u32; 2]; 7] = [[1, 2], [2, 3], [3, 1], [4, 4], [1, 5], [1, 6], [5, 7]];
+
+/// A budget with a limit, which records what it has granted.
+#[derive(Debug)]
+pub struct Metered {
+    limit: usize,
+    held_and_peak: Mutex<(usize, usize)>,
+}
+
+impl Metered {
+    pub fn new(limit: usize) -> Self {
+        Self { limit, held_and_peak: Mutex::default() }
+    }
+
+    pub fn held(&self) -> usize {
+        self.held_and_peak.lock().unwrap().0
+    }
+
+    pub fn peak(&self) -> usize {
+        self.held_and_peak.lock().unwrap().1
+    }
+}
+
+impl Budget for Metered {
+    fn reserve(&self, bytes: usize) -> bool {
+        let (held, peak) = &mut *self.held_and_peak.lock().unwrap();
+        let granted = bytes <= self.limit - *held;
+        *held += if granted { bytes } else { 0 };
+        *peak = *held.max(peak);
+        granted
+    }
+
+    fn release(&self, bytes: usize) {
+        self.held_and_peak.lock().unwrap().0 -= bytes;
+    }
+}

@@ -9,10 +9,10 @@ use crate::word::{Word, bits_below};
 use crate::{Buffer, Error, Index, Result, Workers};
 
 /// Tuples whose sizes are worked out at a time.
-pub(super) const BLOCK: usize = 1024;
+pub(crate) const BLOCK: usize = 1024;
 
 #[derive(Debug, Clone)]
-pub(super) enum Sizes<W> {
+pub(crate) enum Sizes<W> {
     /// One slot for each tuple.
     Ones,
     /// One slot for each row: the index's own run starts.
@@ -21,13 +21,13 @@ pub(super) enum Sizes<W> {
 }
 
 impl<W: Word> Sizes<W> {
-    pub(super) fn of_rows(index: &Index) -> Self {
+    pub(crate) fn of_rows(index: &Index) -> Self {
         index.starts().cloned().map_or(Self::Ones, Self::Rows)
     }
 
     /// Sums what `compute` writes. It gets a block's first tuple, the block, and the same stretch
     /// of `notes`, which is empty or has an entry for each tuple.
-    pub(super) fn build(
+    pub(crate) fn build(
         len: u32,
         notes: &mut [u8],
         workers: &Workers,
@@ -71,12 +71,12 @@ impl<W: Word> Sizes<W> {
         Ok(Self::Sums(Arc::new(sums)))
     }
 
-    pub(super) fn are_ones(&self) -> bool {
+    pub(crate) fn are_ones(&self) -> bool {
         matches!(self, Self::Ones)
     }
 
     /// An identity that holds while these sizes are alive.
-    pub(super) fn address(&self) -> usize {
+    pub(crate) fn address(&self) -> usize {
         match self {
             Self::Ones => 0,
             Self::Rows(starts) => address_of(starts),
@@ -86,7 +86,7 @@ impl<W: Word> Sizes<W> {
 
     /// The slots under all earlier tuples.
     #[inline]
-    pub(super) fn before(&self, tuple: u32) -> W {
+    pub(crate) fn before(&self, tuple: u32) -> W {
         match self {
             Self::Ones => tuple.into(),
             Self::Rows(starts) => starts[tuple as usize].into(),
@@ -95,17 +95,17 @@ impl<W: Word> Sizes<W> {
     }
 
     #[inline]
-    pub(super) fn within(&self, tuples: Range<u32>) -> W {
+    pub(crate) fn within(&self, tuples: Range<u32>) -> W {
         self.before(tuples.end) - self.before(tuples.start)
     }
 
     #[inline]
-    pub(super) fn of(&self, tuple: u32) -> W {
+    pub(crate) fn of(&self, tuple: u32) -> W {
         self.within(tuple..tuple + 1)
     }
 
     /// The one of `tuples` that holds `slot`.
-    pub(super) fn holder(&self, mut tuples: Range<u32>, slot: W) -> u32 {
+    pub(crate) fn holder(&self, mut tuples: Range<u32>, slot: W) -> u32 {
         while tuples.len() > 1 {
             let middle = tuples.start.midpoint(tuples.end);
             if self.before(middle) <= slot {
@@ -119,7 +119,7 @@ impl<W: Word> Sizes<W> {
 
     /// Writes the sizes of the tuples from `first` on.
     #[inline]
-    pub(super) fn read(&self, first: usize, sizes: &mut [W]) {
+    pub(crate) fn read(&self, first: usize, sizes: &mut [W]) {
         fn differences<S: Word, W: Word>(sums: &[S], sizes: &mut [W]) {
             for (size, (&from, &to)) in sizes.iter_mut().zip(sums.iter().zip(&sums[1..])) {
                 *size = (to - from).to();
@@ -135,14 +135,14 @@ impl<W: Word> Sizes<W> {
 
 /// Shortens the search for a slot among a whole index's tuples to a cache line or two.
 #[derive(Debug)]
-pub(super) struct Guide {
+pub(crate) struct Guide {
     shift: u32,
     /// The tuple that holds slot `entry << shift`, or the last tuple.
     tuples: Buffer<u32>,
 }
 
 impl Guide {
-    pub(super) fn new<W: Word>(sizes: &Sizes<W>, len: u32, workers: &Workers) -> Result<Self> {
+    pub(crate) fn new<W: Word>(sizes: &Sizes<W>, len: u32, workers: &Workers) -> Result<Self> {
         let total = sizes.before(len).wide();
         let entries = match len {
             _ if sizes.are_ones() => 1,
@@ -175,7 +175,7 @@ impl Guide {
 
     /// Tuples among which is the one that holds `slot`.
     #[inline]
-    pub(super) fn around<W: Word>(&self, slot: W) -> Range<u32> {
+    pub(crate) fn around<W: Word>(&self, slot: W) -> Range<u32> {
         let entry = (slot >> self.shift).index();
         self.tuples[entry]..self.tuples[entry + 1] + 1
     }

@@ -1,0 +1,131 @@
+//! A join with its slots fixed, by one of the two methods.
+
+use std::sync::Arc;
+
+use rand::prelude::*;
+
+use crate::flat::{FlatOrder, Layout};
+use crate::tree::{RraTree, TreeOrder, least_agm_bound};
+use crate::word::Word;
+use crate::{Bounds, Error, Index, Intervals, Join, Order, Result, Strategy, Workers};
+
+/// How much tighter the tree's bound must be to win. One access costs about a hundred probes.
+const TREE_ADVANTAGE: u128 = 256;
+
+/// The choices in drawing an order. The default is what measures best.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Tuning {
+    /// For `flat`. It has no effect on the order.
+    pub strategy: Strategy,
+    /// For `tree`. Each level gives another order for the same seed.
+    pub intervals: Intervals,
+    /// The most memory for the tree's node cache. It has no effect on the order.
+    pub cache_bytes: usize,
+}
+
+impl Default for Tuning {
+    fn default() -> Self {
+        Self { strategy: Strategy::Cheapest, intervals: Intervals::Larger, cache_bytes: 64 << 20 }
+    }
+}
+
+/// All that can be computed before the seed is known. Any number of orders can share it.
+#[derive(Debug)]
+pub struct Sampler {
+    slots: Slots,
+    homes: Vec<Option<Arc<Index>>>,
+}
+
+#[derive(Debug)]
+enum Slots {
+    Flat(Arc<Layout<u64>>),
+    WideFlat(Arc<Layout<u128>>),
+    Tree(Arc<RraTree>),
+}
+
+impl Sampler {
+    /// Builds the indexes and the layout of the `flat` method.
+    pub fn flat(join: &Join, workers: &Workers) -> Result<Self> {
+        let (homes, slots) = match Layout::new(join, workers) {
+            Ok(layout) => (layout.homes(), Slots::Flat(Arc::new(layout))),
+            Err(Error::TooManySlots) => {
+                let layout = Layout::new(join, workers)?;
+                (layout.homes(), Slots::WideFlat(Arc::new(layout)))
+            }
+            Err(error) => return Err(error),
+        };
+        Ok(Self { slots, homes })
+    }
+
+    /// Builds the indexes and the bounds of the `tree` method.
+    pub fn tree(join: &Join, bounds: Bounds, workers: &Workers) -> Result<Self> {
+        let tree = RraTree::new(join, bounds, workers)?;
+        Ok(Self { homes: tree.homes(), slots: Slots::Tree(Arc::new(tree)) })
+    }
+
+    /// `flat`, unless the tree's bound is far tighter. So the slots are within a constant factor
+    /// of the AGM bound or of the inputs' size, which keeps the paper's bound on expected delay.
+    /// The choice depends on the data alone.
+    pub fn auto(join: &Join, workers: &Workers) -> Result<Self> {
+        let tree = || Self::tree(join, Bounds::Skeleton, workers);
+        let flat = match Self::flat(join, workers) {
+            Err(Error::TooManySlots) => return tree(),
+            flat => flat?,
+        };
+        let rivalled = flat.bound() / TREE_ADVANTAGE;
+        let rows = join.atoms().iter().map(|atom| u128::from(atom.table.rows())).sum();
+        let indexes: Vec<_> = flat.homes.iter().flatten().collect();
+        if flat.is_exact() || rivalled <= rows || rivalled as f64 <= least_agm_bound(join, &indexes) {
+            return Ok(flat);
+        }
+        match tree() {
+            Ok(tree) if tree.bound() < rivalled => Ok(tree),
+            Ok(_) | Err(Error::TooManySlots) => Ok(flat),
+            Err(error) => Err(error),
+        }
+    }
+
+    /// Whether this is the `tree` method.
+    pub fn is_tree(&self) -> bool {
+        matches!(self.slots, Slots::Tree(_))
+    }
+
+    /// The number of slots, which is at least the number of rows.
+    pub fn bound(&self) -> u128 {
+        match &self.slots {
+            Slots::Flat(layout) => layout.slots(),
+            Slots::WideFlat(layout) => layout.slots(),
+            Slots::Tree(tree) => tree.slots(),
+        }
+    }
+
+    /// Whether every slot is known to hold a row.
+    fn is_exact(&self) -> bool {
+        match &self.slots {
+            Slots::Flat(layout) => layout.is_exact(),
+            Slots::WideFlat(layout) => layout.is_exact(),
+            Slots::Tree(tree) => tree.slots() == 0,
+        }
+    }
+
+    /// The index that an atom's [`Pick`](crate::Pick)s refer to. An empty join may have none.
+    pub fn index(&self, atom: usize) -> Option<&Arc<Index>> {
+        self.homes[atom].as_ref()
+    }
+
+    /// The order that `seed` stands for.
+    pub fn order(&self, seed: u64, tuning: Tuning, workers: &Workers) -> Result<Order> {
+        let Tuning { strategy, intervals, cache_bytes } = tuning;
+        let mut rng = StdRng::seed_from_u64(seed);
+        Ok(Order::new(match &self.slots {
+            Slots::Flat(layout) => Box::new(FlatOrder::new(Arc::clone(layout), strategy, &mut rng)),
+            Slots::WideFlat(layout) => Box::new(FlatOrder::new(Arc::clone(layout), strategy, &mut rng)),
+            Slots::Tree(tree) if tree.slots() < u64::SLOT_LIMIT.wide() => {
+                Box::new(TreeOrder::<u64>::new(Arc::clone(tree), intervals, cache_bytes, rng, workers)?)
+            }
+            Slots::Tree(tree) => {
+                Box::new(TreeOrder::<u128>::new(Arc::clone(tree), intervals, cache_bytes, rng, workers)?)
+            }
+        }))
+    }
+}

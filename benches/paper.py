@@ -18,9 +18,9 @@ QUERIES = {
     "Q_Δ": "ab=follow bc=follow ca=follow",
     "Q_S": "ab=follow bc=follow ca=follow cd=follow da=follow bd=follow",
 }
-COLOURS = {"P": "C7", "L": "C0", "M": "C1", "B": "C2", "NWCO": "C4", "PGM": "C3", "flat": "black"}
+COLOURS = {"P": "C7", "L": "C0", "M": "C1", "B": "C2", "NWCO": "C4", "PGM": "C3", "tree": "C6", "flat": "black"}
 DASHES = {"": ":", "-A": "--", "-AS": "-"}
-ALGORITHMS = [level + bounds for level in "PLMB" for bounds in DASHES] + ["NWCO", "PGM", "flat"]
+ALGORITHMS = [level + bounds for level in "PLMB" for bounds in DASHES] + ["NWCO", "PGM", "tree", "flat"]
 
 
 @dataclass

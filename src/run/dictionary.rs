@@ -5,10 +5,11 @@
 
 use std::hash::{BuildHasher, Hash};
 use std::ops::Range;
+use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, AsArray, new_empty_array};
+use arrow::array::{Array, ArrayRef, AsArray, GenericByteViewArray, new_empty_array};
 use arrow::compute::interleave;
-use arrow::datatypes::DataType;
+use arrow::datatypes::{ByteViewType, DataType};
 use arrow::row::{RowConverter, Rows, SortField};
 use hashbrown::{DefaultHashBuilder, HashTable};
 use renum::{Buffer, Column, Lease, NULL, Workers};
@@ -77,10 +78,19 @@ pub(super) fn encode(
     let places: Vec<_> = examples.iter().map(|&row| encoder.chunking.locate(row)).collect();
     let chunks: Vec<&dyn Array> = arrays.iter().map(AsRef::as_ref).collect();
     let values = if places.is_empty() { new_empty_array(data_type) } else { interleave(&chunks, &places)? };
-    // A view's bytes stay in the input's buffers, which are counted already.
-    let is_view = matches!(data_type, DataType::Utf8View | DataType::BinaryView);
-    lease.resize(if is_view { values.len() * size_of::<u128>() } else { values.get_buffer_memory_size() })?;
+    let values = match data_type {
+        DataType::Utf8View => compact(values.as_string_view(), &mut lease)?,
+        DataType::BinaryView => compact(values.as_binary_view(), &mut lease)?,
+        _ => values,
+    };
+    lease.resize(values.get_buffer_memory_size())?;
     Ok((Codes { codes, domain: values.len() as u32 }, Dictionary { values, _lease: lease }))
+}
+
+/// Copies the bytes of some views, so that they do not keep the whole input alive.
+fn compact<T: ByteViewType>(views: &GenericByteViewArray<T>, lease: &mut Lease) -> renum::Result<ArrayRef> {
+    lease.resize(lease.bytes() + views.len() * size_of::<u128>() + views.total_buffer_bytes_used())?;
+    Ok(Arc::new(views.gc()))
 }
 
 /// Rows as bytes that compare as the rows do.

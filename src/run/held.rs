@@ -1,9 +1,11 @@
 //! The batches of an input, held in memory and addressed by row number.
 
-use std::sync::{Arc, Mutex};
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, Mutex, OnceLock};
 
-use arrow::array::{Array, ArrayRef, RecordBatch, UInt32Array};
-use arrow::compute::{interleave, take};
+use arrow::array::{Array, ArrayRef, AsArray, RecordBatch, UInt32Array};
+use arrow::compute::{concat, interleave, take};
+use arrow::datatypes::DataType;
 use arrow::error::ArrowError;
 use datafusion::common::runtime::SpawnedTask;
 use datafusion::common::utils::memory::RecordBatchMemoryCounter;
@@ -19,6 +21,8 @@ use super::memory::{PoolBudget, Stop};
 
 /// Rows between two entries of the table that leads from a row to its batch, as a power of two.
 const SIGNPOST_BITS: u32 = 8;
+/// The largest column that is copied into one array. In larger ones, cache misses dominate anyway.
+const WHOLE_BYTES: usize = 16 << 20;
 
 /// Which row of which chunk has each row number.
 #[derive(Debug, Clone)]
@@ -73,6 +77,10 @@ impl Chunking {
 pub(super) struct Held {
     batches: Vec<RecordBatch>,
     pub chunking: Chunking,
+    /// The rows that have been taken so far.
+    taken: AtomicUsize,
+    wholes: Vec<OnceLock<Option<(ArrayRef, Lease)>>>,
+    budget: Arc<PoolBudget>,
     _account: Arc<Mutex<Account>>,
 }
 
@@ -110,7 +118,9 @@ impl Held {
         }
         let batches: Vec<RecordBatch> = try_join_all(tasks).await?.into_iter().flatten().collect();
         let chunking = Chunking::new(batches.iter().map(RecordBatch::num_rows));
-        Ok(Arc::new(Self { batches, chunking, _account: account }))
+        let wholes = scan.schema().fields().iter().map(|_| OnceLock::new()).collect();
+        let (taken, budget) = (AtomicUsize::new(0), Arc::clone(budget));
+        Ok(Arc::new(Self { batches, chunking, taken, wholes, budget, _account: account }))
     }
 
     pub(super) fn column(&self, column: usize) -> impl Iterator<Item = &ArrayRef> {
@@ -119,16 +129,43 @@ impl Held {
 
     /// The values of some columns in the given rows, of which there is at least one.
     pub(super) fn take(&self, columns: &[usize], rows: Vec<u32>) -> Result<Vec<ArrayRef>, ArrowError> {
-        if let [batch] = &self.batches[..] {
-            let rows = UInt32Array::from(rows);
-            return columns.iter().map(|&column| take(batch.column(column), &rows, None)).collect();
-        }
-        let places: Vec<(usize, usize)> = rows.iter().map(|&row| self.chunking.locate(row)).collect();
+        let taken = self.taken.fetch_add(rows.len(), Ordering::Relaxed) + rows.len();
+        let (rows, mut places) = (UInt32Array::from(rows), Vec::new());
         let gather = |&column: &usize| {
-            let chunks: Vec<&dyn Array> = self.column(column).map(AsRef::as_ref).collect();
-            interleave(&chunks, &places)
+            if let Some(whole) = self.whole(column, taken) {
+                return take(whole, &rows, None);
+            }
+            if places.is_empty() {
+                places.extend(rows.values().iter().map(|&row| self.chunking.locate(row)));
+            }
+            interleave(&self.chunks(column), &places)
         };
         columns.iter().map(gather).collect()
+    }
+
+    fn chunks(&self, column: usize) -> Vec<&dyn Array> {
+        self.column(column).map(AsRef::as_ref).collect()
+    }
+
+    /// The column as one array, from which rows are several times quicker to take. It is copied
+    /// once enough rows have been `taken` to pay for that, if it is small and there is room.
+    fn whole(&self, column: usize, taken: usize) -> Option<&ArrayRef> {
+        let (first, rows) = (self.batches[0].column(column), self.chunking.rows() as usize);
+        if self.batches.len() == 1 {
+            return Some(first);
+        }
+        let copy = || {
+            let is_view = matches!(first.data_type(), DataType::Utf8View | DataType::BinaryView);
+            let width = first.data_type().primitive_width().or(is_view.then_some(size_of::<u128>()))?;
+            let mut lease = Lease::empty(Arc::clone(&self.budget) as _);
+            lease.resize(Some(rows * width + rows / 8).filter(|&bytes| bytes <= WHOLE_BYTES)?).ok()?;
+            let whole = concat(&self.chunks(column)).ok()?;
+            // Short strings are in their views, and later operators are faster without the buffers.
+            let inline = whole.as_string_view_opt().filter(|views| views.total_buffer_bytes_used() == 0);
+            Some((inline.map_or_else(|| Arc::clone(&whole), |views| Arc::new(views.gc())), lease))
+        };
+        let whole = (taken >= rows / 4).then(|| self.wholes[column].get_or_init(copy))?;
+        whole.as_ref().map(|(whole, _)| whole)
     }
 }
 

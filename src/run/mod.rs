@@ -12,6 +12,7 @@
 
 mod dense;
 mod dictionary;
+mod emit;
 mod gather;
 mod held;
 mod keys;
@@ -24,13 +25,13 @@ mod thread;
 use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, LazyLock};
 
-use arrow::array::RecordBatch;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use futures::{TryStreamExt, stream};
 use renum::{Tuning, Workers};
 
+use emit::Emitter;
 use gather::Gatherer;
 use held::Held;
 use memory::{Outcome, PoolBudget};
@@ -87,46 +88,7 @@ impl Job {
         self.metrics.prepared(&prepared.sampler);
         let gatherer = Gatherer::new(&self.recipe, &prepared, held, workers)?;
         let seed = self.recipe.options.seed.map_or_else(rand::random, i64::cast_unsigned);
-        let mut order = prepared.sampler.order(seed, Tuning::default(), workers)?;
-        let (mut drawn, mut sent) = (0, 0);
-        while self.fetch != Some(sent) {
-            let timer = self.metrics.compute_time.timer();
-            let mut left = self.fetch.map_or(usize::MAX, |fetch| fetch - sent);
-            // Under a filter, each row that is wanted takes as many draws as those before it did.
-            let draws_each = (drawn + 1) as f64 / (sent + 1) as f64;
-            let wanted = self.fetch.map(|_| (left as f64 * draws_each) as u64);
-            let pieces = order.next_rows(wanted, workers)?;
-            self.metrics.advanced(&order.progress());
-            let Some(mut pieces) = pieces else { break };
-            if self.recipe.filter.is_none() {
-                let mut room = left;
-                for rows in &mut pieces {
-                    rows.truncate(room);
-                    room -= rows.len;
-                }
-            }
-            pieces.retain(|rows| rows.len > 0);
-            drawn += pieces.iter().map(|rows| rows.len).sum::<usize>();
-            let gathered = workers.map(pieces, |rows| gatherer.batches(rows, workers))?;
-            let batches = self.cut(gathered.into_iter().flatten(), &mut left);
-            let rows = batches.iter().map(RecordBatch::num_rows).sum();
-            sent += rows;
-            self.metrics.output_rows.add(rows);
-            timer.done();
-            outlet.send(batches)?;
-        }
-        Ok(())
-    }
-
-    /// Cuts batches to the session's batch size, and to the rows that are `left`.
-    fn cut(&self, batches: impl Iterator<Item = RecordBatch>, left: &mut usize) -> Vec<RecordBatch> {
-        let size = self.context.session_config().batch_size();
-        let mut pieces = Vec::new();
-        for batch in batches {
-            let rows = batch.num_rows().min(*left);
-            pieces.extend((0..rows).step_by(size).map(|start| batch.slice(start, size.min(rows - start))));
-            *left -= rows;
-        }
-        pieces
+        let order = prepared.sampler.order(seed, Tuning::default(), workers)?;
+        Emitter::new(self, order, gatherer).run(outlet, workers)
     }
 }

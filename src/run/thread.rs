@@ -8,18 +8,19 @@ use arrow::array::RecordBatch;
 use datafusion::common::internal_err;
 use datafusion::error::Result;
 use futures::{Stream, TryStreamExt, stream};
+use renum::Lease;
 use tokio::sync::mpsc;
 
 /// Where the work puts its batches.
-pub(super) struct Outlet(mpsc::Sender<Result<Vec<RecordBatch>>>);
+pub(super) struct Outlet(mpsc::Sender<Result<(Vec<RecordBatch>, Lease)>>);
 
 impl Outlet {
-    /// Waits until the reader has taken what was sent before.
-    pub(super) fn send(&self, batches: Vec<RecordBatch>) -> renum::Result<()> {
+    /// Waits until the reader has taken what was sent before. The lease ends when it takes these.
+    pub(super) fn send(&self, batches: Vec<RecordBatch>, lease: Lease) -> renum::Result<()> {
         if batches.is_empty() {
             return Ok(());
         }
-        self.0.blocking_send(Ok(batches)).map_err(|_| renum::Error::Cancelled)
+        self.0.blocking_send(Ok((batches, lease))).map_err(|_| renum::Error::Cancelled)
     }
 }
 
@@ -55,5 +56,5 @@ pub(super) fn on_thread(
         let _lives_as_long_as_the_stream = &cancel;
         receiver.poll_recv(context)
     });
-    Ok(rounds.map_ok(|batches| stream::iter(batches.into_iter().map(Ok))).try_flatten())
+    Ok(rounds.map_ok(|(batches, _)| stream::iter(batches.into_iter().map(Ok))).try_flatten())
 }

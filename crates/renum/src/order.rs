@@ -6,6 +6,8 @@ use crate::{Result, Rows, Workers};
 pub(crate) const TASK_ROWS: usize = 8192;
 /// The rows of the first round. Each round after it aims at four times as many.
 const FIRST_ROWS: usize = 256;
+/// The most memory that a round's rows should take for each thread. Threads idle between rounds.
+const ROUND_BYTES: usize = 2 << 20;
 
 /// What an order has done so far.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
@@ -31,11 +33,12 @@ pub(crate) trait Method: Send {
 pub struct Order {
     method: Box<dyn Method>,
     pace: usize,
+    row_bytes: usize,
 }
 
 impl Order {
-    pub(crate) fn new(method: Box<dyn Method>) -> Self {
-        Self { method, pace: FIRST_ROWS }
+    pub(crate) fn new(method: Box<dyn Method>, row_bytes: usize) -> Self {
+        Self { method, pace: FIRST_ROWS, row_bytes }
     }
 
     /// The rows in some slots below the bound, whatever the order has drawn. With uniformly random
@@ -52,7 +55,7 @@ impl Order {
         workers.check()?;
         let enough = wanted.map_or(u64::MAX, |rows| rows.saturating_add(rows / 16 + 8));
         let rows = enough.min(self.pace as u64) as usize;
-        self.pace = (4 * self.pace).min(4 * TASK_ROWS * workers.threads());
+        self.pace = (4 * self.pace).min(ROUND_BYTES / self.row_bytes.max(16) * workers.threads());
         self.method.round(rows, wanted, workers)
     }
 

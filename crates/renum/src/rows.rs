@@ -23,6 +23,13 @@ pub struct Rows {
 }
 
 impl Rows {
+    /// Appends one row of `other`.
+    pub(crate) fn push_from(&mut self, other: &Self, row: usize) {
+        self.codes.iter_mut().zip(&other.codes).for_each(|(own, from)| own.extend(from.get(row)));
+        self.picks.iter_mut().zip(&other.picks).for_each(|(own, from)| own.extend(from.get(row)));
+        self.len += 1;
+    }
+
     /// Keeps the rows at `places`, which ascend.
     pub fn keep(&mut self, places: &[usize]) {
         fn compact<T: Copy>(column: &mut [T], places: &[usize]) {
@@ -35,8 +42,16 @@ impl Rows {
         self.truncate(places.len());
     }
 
+    /// Keeps the first `len` rows, and returns the others.
+    #[must_use]
+    pub fn split_off(&mut self, len: usize) -> Self {
+        let codes = self.codes.iter_mut().map(|codes| codes.split_off(len)).collect();
+        let picks = self.picks.iter_mut().map(|picks| picks.split_off(len.min(picks.len()))).collect();
+        Self { len: std::mem::replace(&mut self.len, len) - len, codes, picks }
+    }
+
     /// Keeps the first `len` rows.
-    pub fn truncate(&mut self, len: usize) {
+    fn truncate(&mut self, len: usize) {
         self.len = self.len.min(len);
         self.codes.iter_mut().for_each(|codes| codes.truncate(len));
         self.picks.iter_mut().for_each(|picks| picks.truncate(len));
@@ -56,6 +71,11 @@ impl Outputs {
             variables: join.variables(),
             needs_rows: join.atoms().iter().map(|atom| atom.needs_rows).collect(),
         }
+    }
+
+    pub(crate) fn row_bytes(&self) -> usize {
+        self.variables * size_of::<u32>()
+            + self.needs_rows.iter().filter(|&&needed| needed).count() * size_of::<Pick>()
     }
 
     /// No rows yet, and room for `capacity`.

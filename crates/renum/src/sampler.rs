@@ -5,6 +5,8 @@ use std::sync::Arc;
 use rand::prelude::*;
 
 use crate::flat::{FlatOrder, Layout};
+use crate::order::Method;
+use crate::rows::Outputs;
 use crate::tree::{RraTree, TreeOrder, least_agm_bound};
 use crate::word::Word;
 use crate::{Bounds, Error, Index, Intervals, Join, Order, Result, Strategy, Workers};
@@ -19,13 +21,20 @@ pub struct Tuning {
     pub strategy: Strategy,
     /// For `tree`. Each level gives another order for the same seed.
     pub intervals: Intervals,
+    /// For `tree`: the most picks at a time. With 1, it is the paper's loop. This too changes the order.
+    pub burst: usize,
     /// The most memory for the tree's node cache. It has no effect on the order.
     pub cache_bytes: usize,
 }
 
 impl Default for Tuning {
     fn default() -> Self {
-        Self { strategy: Strategy::Cheapest, intervals: Intervals::Larger, cache_bytes: 64 << 20 }
+        Self {
+            strategy: Strategy::Cheapest,
+            intervals: Intervals::Larger,
+            burst: 1 << 15,
+            cache_bytes: 64 << 20,
+        }
     }
 }
 
@@ -34,6 +43,7 @@ impl Default for Tuning {
 pub struct Sampler {
     slots: Slots,
     homes: Vec<Option<Arc<Index>>>,
+    row_bytes: usize,
 }
 
 #[derive(Debug)]
@@ -54,13 +64,17 @@ impl Sampler {
             }
             Err(error) => return Err(error),
         };
-        Ok(Self { slots, homes })
+        Ok(Self { slots, homes, row_bytes: Outputs::of(join).row_bytes() })
     }
 
     /// Builds the indexes and the bounds of the `tree` method.
     pub fn tree(join: &Join, bounds: Bounds, workers: &Workers) -> Result<Self> {
         let tree = RraTree::new(join, bounds, workers)?;
-        Ok(Self { homes: tree.homes(), slots: Slots::Tree(Arc::new(tree)) })
+        Ok(Self {
+            homes: tree.homes(),
+            row_bytes: Outputs::of(join).row_bytes(),
+            slots: Slots::Tree(Arc::new(tree)),
+        })
     }
 
     /// `flat`, unless the tree's bound is far tighter. So the slots are within a constant factor
@@ -115,17 +129,17 @@ impl Sampler {
 
     /// The order that `seed` stands for.
     pub fn order(&self, seed: u64, tuning: Tuning, workers: &Workers) -> Result<Order> {
-        let Tuning { strategy, intervals, cache_bytes } = tuning;
         let mut rng = StdRng::seed_from_u64(seed);
-        Ok(Order::new(match &self.slots {
-            Slots::Flat(layout) => Box::new(FlatOrder::new(Arc::clone(layout), strategy, &mut rng)),
-            Slots::WideFlat(layout) => Box::new(FlatOrder::new(Arc::clone(layout), strategy, &mut rng)),
+        let method: Box<dyn Method> = match &self.slots {
+            Slots::Flat(layout) => Box::new(FlatOrder::new(Arc::clone(layout), tuning.strategy, &mut rng)),
+            Slots::WideFlat(layout) => {
+                Box::new(FlatOrder::new(Arc::clone(layout), tuning.strategy, &mut rng))
+            }
             Slots::Tree(tree) if tree.slots() < u64::SLOT_LIMIT.wide() => {
-                Box::new(TreeOrder::<u64>::new(Arc::clone(tree), intervals, cache_bytes, rng, workers)?)
+                Box::new(TreeOrder::<u64>::new(Arc::clone(tree), tuning, rng, workers)?)
             }
-            Slots::Tree(tree) => {
-                Box::new(TreeOrder::<u128>::new(Arc::clone(tree), intervals, cache_bytes, rng, workers)?)
-            }
-        }))
+            Slots::Tree(tree) => Box::new(TreeOrder::<u128>::new(Arc::clone(tree), tuning, rng, workers)?),
+        };
+        Ok(Order::new(method, self.row_bytes))
     }
 }

@@ -1,12 +1,12 @@
 //! The number of slots under each tuple of an index, kept as prefix sums.
 
 use std::ops::Range;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 use crate::index::Shared;
 use crate::join::address_of;
 use crate::word::{Word, bits_below};
-use crate::{Buffer, Error, Index, Result, Workers};
+use crate::{Buffer, Error, Index, Result, Workers, lock};
 
 /// Tuples whose sizes are worked out at a time.
 pub(crate) const BLOCK: usize = 1024;
@@ -15,60 +15,34 @@ pub(crate) const BLOCK: usize = 1024;
 pub(crate) enum Sizes<W> {
     /// One slot for each tuple.
     Ones,
-    /// One slot for each row: the index's own run starts.
-    Rows(Shared),
-    Sums(Arc<Buffer<W>>),
+    /// Sums that fit 32 bits, such as an index's own run starts.
+    Narrow(Shared),
+    Wide(Arc<Buffer<W>>),
 }
 
+/// Writes a block of sizes, given its first tuple and the same stretch of the notes.
+type Compute<'a, W> = dyn Fn(usize, &mut [W], &mut [u8]) + Sync + 'a;
+
 impl<W: Word> Sizes<W> {
+    /// One slot for each row.
     pub(crate) fn of_rows(index: &Index) -> Self {
-        index.starts().cloned().map_or(Self::Ones, Self::Rows)
+        index.starts().cloned().map_or(Self::Ones, Self::Narrow)
     }
 
-    /// Sums what `compute` writes. It gets a block's first tuple, the block, and the same stretch
-    /// of `notes`, which is empty or has an entry for each tuple.
+    /// Sums what `compute` writes. `notes` is empty, or has an entry for each tuple.
     pub(crate) fn build(
         len: u32,
         notes: &mut [u8],
         workers: &Workers,
-        compute: impl Fn(usize, &mut [W], &mut [u8]) + Sync,
+        compute: &Compute<'_, W>,
     ) -> Result<Self> {
-        let mut sums = workers.buffer::<W>(len as usize + 1)?;
-        let step = workers.step(len as usize, 1 << 16);
-        let mut notes = notes.chunks_mut(step);
-        let pieces = sums[1..].chunks_mut(step).map(|piece| (piece, notes.next()));
-        let totals = workers.map(pieces.enumerate(), |(number, (piece, notes))| {
-            let mut notes = notes.unwrap_or_default().chunks_mut(BLOCK);
-            let (mut total, mut all_ones) = (W::ZERO, true);
-            for (first, block) in (number * step..).step_by(BLOCK).zip(piece.chunks_mut(BLOCK)) {
-                compute(first, block, notes.next().unwrap_or_default());
-                all_ones = all_ones && block.iter().all(|&size| size == W::ONE);
-                for size in block {
-                    total = total.plus(*size);
-                    *size = total;
-                }
+        // Narrow sums take half the cache. Most that are too large fail within their first blocks.
+        match sums(len, W::from(u32::MAX), notes, workers, compute) {
+            Err(Error::TooManySlots) => {
+                Ok(sums(len, W::SLOT_LIMIT, notes, workers, compute)?.map_or(Self::Ones, Self::Wide))
             }
-            Ok::<_, Error>((total, all_ones))
-        })?;
-        if totals.iter().all(|&(_, all_ones)| all_ones) {
-            return Ok(Self::Ones);
+            narrow => Ok(narrow?.map_or(Self::Ones, Self::Narrow)),
         }
-        let mut total = W::ZERO;
-        let mut bases = Vec::new();
-        for (piece, _) in totals {
-            bases.push(total);
-            total = total.plus(piece);
-        }
-        if total >= W::SLOT_LIMIT {
-            return Err(Error::TooManySlots);
-        }
-        workers.map(sums[1..].chunks_mut(step).zip(bases), |(piece, base)| {
-            for sum in piece {
-                *sum = *sum + base;
-            }
-            Ok::<_, Error>(())
-        })?;
-        Ok(Self::Sums(Arc::new(sums)))
     }
 
     pub(crate) fn are_ones(&self) -> bool {
@@ -79,8 +53,8 @@ impl<W: Word> Sizes<W> {
     pub(crate) fn address(&self) -> usize {
         match self {
             Self::Ones => 0,
-            Self::Rows(starts) => address_of(starts),
-            Self::Sums(sums) => address_of(sums),
+            Self::Narrow(sums) => address_of(sums),
+            Self::Wide(sums) => address_of(sums),
         }
     }
 
@@ -89,8 +63,8 @@ impl<W: Word> Sizes<W> {
     pub(crate) fn before(&self, tuple: u32) -> W {
         match self {
             Self::Ones => tuple.into(),
-            Self::Rows(starts) => starts[tuple as usize].into(),
-            Self::Sums(sums) => sums[tuple as usize],
+            Self::Narrow(sums) => sums[tuple as usize].into(),
+            Self::Wide(sums) => sums[tuple as usize],
         }
     }
 
@@ -127,10 +101,49 @@ impl<W: Word> Sizes<W> {
         }
         match self {
             Self::Ones => sizes.fill(W::ONE),
-            Self::Rows(starts) => differences(&starts[first..], sizes),
-            Self::Sums(sums) => differences(&sums[first..], sizes),
+            Self::Narrow(sums) => differences(&sums[first..], sizes),
+            Self::Wide(sums) => differences(&sums[first..], sizes),
         }
     }
+}
+
+/// The prefix sums, or `None` if every size is 1. Fails if they reach `limit`.
+fn sums<S: Word, W: Word>(
+    len: u32,
+    limit: W,
+    notes: &mut [u8],
+    workers: &Workers,
+    compute: &Compute<'_, W>,
+) -> Result<Option<Arc<Buffer<S>>>> {
+    let mut sums = workers.buffer::<S>(len as usize + 1)?;
+    let (step, all) = (workers.step(len as usize, 1 << 16), Mutex::new(W::ZERO));
+    let mut notes = notes.chunks_mut(step);
+    let pieces = sums[1..].chunks_mut(step).map(|piece| (piece, notes.next()));
+    let totals = workers.map(pieces.enumerate(), |(number, (piece, notes))| {
+        let mut notes = notes.unwrap_or_default().chunks_mut(BLOCK);
+        let (mut total, mut all_ones, mut sizes) = (W::ZERO, true, [W::ZERO; BLOCK]);
+        for (first, sums) in (number * step..).step_by(BLOCK).zip(piece.chunks_mut(BLOCK)) {
+            let sizes = &mut sizes[..sums.len()];
+            compute(first, sizes, notes.next().unwrap_or_default());
+            all_ones = all_ones && sizes.iter().all(|&size| size == W::ONE);
+            for (sum, &size) in sums.iter_mut().zip(&*sizes) {
+                total = total.plus(size);
+                *sum = total.to();
+            }
+        }
+        let mut all = lock(&all);
+        *all = all.plus(total);
+        if *all < limit { Ok((total.to::<S>(), all_ones)) } else { Err(Error::TooManySlots) }
+    })?;
+    if totals.iter().all(|&(_, all_ones)| all_ones) {
+        return Ok(None);
+    }
+    let bases = totals.iter().scan(S::ZERO, |base, &(total, _)| Some(std::mem::replace(base, *base + total)));
+    workers.map(sums[1..].chunks_mut(step).zip(bases), |(piece, base)| {
+        piece.iter_mut().for_each(|sum| *sum = *sum + base);
+        Ok::<_, Error>(())
+    })?;
+    Ok(Some(Arc::new(sums)))
 }
 
 /// Shortens the search for a slot among a whole index's tuples to a cache line or two.
@@ -147,7 +160,7 @@ impl Guide {
         let entries = match len {
             _ if sizes.are_ones() => 1,
             // While everything fits in cache, search steps cost more than the entries do.
-            ..=0x4_0000 => len * 2,
+            ..=0x4_0000 => len / 2,
             _ => len / 8,
         };
         let shift = bits_below(total).saturating_sub(entries.max(1).ilog2());
@@ -173,10 +186,13 @@ impl Guide {
         Ok(Self { shift, tuples })
     }
 
-    /// Tuples among which is the one that holds `slot`.
+    /// A function from a slot to tuples among which is the one that holds it.
     #[inline]
-    pub(crate) fn around<W: Word>(&self, slot: W) -> Range<u32> {
-        let entry = (slot >> self.shift).index();
-        self.tuples[entry]..self.tuples[entry + 1] + 1
+    pub(crate) fn around<W: Word>(&self) -> impl Fn(W) -> Range<u32> + '_ {
+        let (tuples, shift) = (&self.tuples[..], self.shift);
+        move |slot| {
+            let entry = (slot >> shift).index();
+            tuples[entry]..tuples[entry + 1] + 1
+        }
     }
 }

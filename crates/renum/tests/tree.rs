@@ -17,16 +17,26 @@ fn tree(inputs: &[Input], bounds: Bounds) -> Sampler {
 }
 
 /// The first rows of an order, and the accesses that they took.
+fn run_with(
+    inputs: &[Input],
+    sampler: &Sampler,
+    seed: u64,
+    tuning: Tuning,
+    limit: Option<usize>,
+) -> (Vec<Row>, u128) {
+    let workers = Workers::unlimited(1 + seed as usize % 2);
+    let mut order = sampler.order(seed, tuning, &workers).unwrap();
+    (read(inputs, sampler, &mut order, limit, &workers), order.progress().slots_tried)
+}
+
 fn run(
     inputs: &[Input],
     sampler: &Sampler,
     seed: u64,
     intervals: Intervals,
     limit: Option<usize>,
-) -> (Vec<Row>, u128) {
-    let workers = Workers::unlimited(1);
-    let mut order = sampler.order(seed, Tuning { intervals, ..Tuning::default() }, &workers).unwrap();
-    (read(inputs, sampler, &mut order, limit, &workers), order.progress().slots_tried)
+) -> Vec<Row> {
+    run_with(inputs, sampler, seed, Tuning { intervals, ..Tuning::default() }, limit).0
 }
 
 #[test]
@@ -41,7 +51,7 @@ fn every_variant_gives_the_rows_of_a_nested_loop() {
         let wanted = oracle(&inputs);
         for (sampler, intervals) in samplers.iter().flat_map(|s| INTERVALS.map(|i| (s, i))) {
             assert!(
-                sorted(run(&inputs, sampler, seed, intervals, None).0) == wanted,
+                sorted(run(&inputs, sampler, seed, intervals, None)) == wanted,
                 "{intervals:?} {inputs:?}"
             );
         }
@@ -55,8 +65,8 @@ fn every_variant_is_uniform() {
     for bounds in BOUNDS {
         let samplers = (tree(&tiny, bounds), tree(&skewed, bounds));
         for intervals in INTERVALS {
-            assert!(all_orders_are_even(|seed| run(&tiny, &samplers.0, seed, intervals, None).0));
-            let rows = run(&skewed, &samplers.1, 1, intervals, None).0;
+            assert!(all_orders_are_even(|seed| run(&tiny, &samplers.0, seed, intervals, None)));
+            let rows = run(&skewed, &samplers.1, 1, intervals, None);
             assert!(rows.len() > 20_000 && looks_uniform(&rows), "{bounds:?} {intervals:?}");
             assert!(!looks_uniform(&sorted(rows)));
         }
@@ -69,7 +79,16 @@ fn the_plain_variant_needs_the_accesses_of_lemma_1() {
     let (sampler, rows) = (tree(&inputs, Bounds::Agm), oracle(&inputs).len());
     let expected = (sampler.bound() + 1) as f64 / (rows + 1) as f64;
     let accesses = |intervals, taken: usize, seeds: u64| {
-        let all = (0..seeds).map(|seed| run(&inputs, &sampler, seed, intervals, Some(taken)).1 as f64);
+        let all = (0..seeds).map(|seed| {
+            run_with(
+                &inputs,
+                &sampler,
+                seed,
+                Tuning { intervals, burst: 1, ..Tuning::default() },
+                Some(taken),
+            )
+            .1 as f64
+        });
         all.sum::<f64>() / (seeds as f64 * taken as f64)
     };
     assert!(expected > 4.0);
@@ -99,6 +118,7 @@ fn the_cache_is_bounded_and_changes_no_order() {
         let (wanted, bans) = run(0, usize::MAX);
         let ((small, small_peak), (large, large_peak)) = (run(20_000, usize::MAX), run(1 << 30, usize::MAX));
         assert!(small == wanted && large == wanted && run(1 << 30, bans).0 == wanted);
+        assert!(self::run(&inputs, &sampler, 1, intervals, None) == wanted, "two threads give another order");
         assert!(bans < small_peak && small_peak <= bans + 40_000 && large_peak > bans + 200_000);
     }
 }
@@ -109,7 +129,7 @@ fn slots_may_pass_2_to_the_64() {
     inputs.extend(pattern(&FOUR_TRIANGLES, "ab bc ca"));
     let sampler = tree(&inputs, Bounds::Skeleton);
     assert!(sampler.bound() > 1 << 64);
-    let rows = run(&inputs, &sampler, 1, Intervals::Batched, Some(5000)).0;
+    let rows = run(&inputs, &sampler, 1, Intervals::Batched, Some(5000));
     assert!((0..5).all(|column| fits(rows.iter().map(|row| row[column] / 5000), 0..20)));
     assert!(fits(rows.iter().map(|row| row[5]), 0..4));
 }
@@ -126,5 +146,5 @@ fn auto_takes_the_tree_only_where_its_bound_is_far_tighter() {
     let inputs = [pattern(&[[0, 0]], "ad"), pattern(&star, "ab bc ca de ef fd")].concat();
     let sampler = auto(&inputs);
     assert!(sampler.is_tree());
-    assert_eq!(run(&inputs, &sampler, 1, Intervals::Larger, None).0.len(), 201 * 201);
+    assert_eq!(run(&inputs, &sampler, 1, Intervals::Larger, None).len(), 201 * 201);
 }

@@ -10,7 +10,7 @@ use std::error::Error;
 use std::sync::Arc;
 use std::time::Instant;
 
-use renum::{Atom, Bounds, Column, Intervals, Join, Sampler, Table, Tuning, Workers};
+use renum::{Atom, Bounds, Column, Intervals, Join, Rows, Sampler, Table, Tuning, Workers};
 
 type Failure = Box<dyn Error>;
 /// Produces some more rows and says how many, or `None` at the end.
@@ -41,15 +41,18 @@ fn relations(arguments: &[String]) -> Result<Vec<Relation>, Failure> {
     Ok(relations)
 }
 
-/// `flat`, a baseline, or a variant of the tree such as `P`, `L-A` or `B-AS`.
+/// `flat` or `tree` as SQL runs them, a baseline, or a variant of the paper's loop such as `P`, `L-A` or `B-AS`.
 fn algorithm<'a>(name: &str, relations: &'a [Relation], workers: &'a Workers) -> Result<Step<'a>, Failure> {
     let join = Join::new(relations.iter().map(|relation| relation.atom.clone()).collect());
     let (level, bounds) = name.split_once('-').unwrap_or((name, ""));
+    let draw = |sampler: Sampler, tuning| -> Result<Step<'a>, Failure> {
+        let mut order = sampler.order(1, tuning, workers)?;
+        let count = |pieces: Vec<Rows>| pieces.iter().map(|rows| rows.len).sum();
+        Ok(Box::new(move || Ok(order.next_rows(None, workers)?.map(count))))
+    };
     let intervals = match level {
-        "flat" => {
-            let mut order = Sampler::flat(&join, workers)?.order(1, Tuning::default(), workers)?;
-            return Ok(Box::new(move || Ok(order.next_rows(None, workers)?.map(|all| count(&all)))));
-        }
+        "flat" => return draw(Sampler::flat(&join, workers)?, Tuning::default()),
+        "tree" => return draw(Sampler::tree(&join, Bounds::Skeleton, workers)?, Tuning::default()),
         "NWCO" => return Ok(baselines::agm_tree(&join, workers)?),
         "PGM" => return Ok(baselines::skeleton(relations, workers)?),
         "P" => Intervals::Points,
@@ -63,13 +66,7 @@ fn algorithm<'a>(name: &str, relations: &'a [Relation], workers: &'a Workers) ->
         "AS" => Bounds::Skeleton,
         _ => Bounds::Agm,
     };
-    let tuning = Tuning { intervals, ..Tuning::default() };
-    let mut order = Sampler::tree(&join, bounds, workers)?.order(1, tuning, workers)?;
-    Ok(Box::new(move || Ok(order.next_rows(Some(1), workers)?.map(|all| count(&all)))))
-}
-
-fn count(pieces: &[renum::Rows]) -> usize {
-    pieces.iter().map(|rows| rows.len).sum()
+    draw(Sampler::tree(&join, bounds, workers)?, Tuning { intervals, burst: 1, ..Tuning::default() })
 }
 
 /// The 5th, 25th, 50th, 75th and 95th percentiles of the delays before some rows.

@@ -200,7 +200,7 @@ impl<W: Word> Builder<'_, W> {
             return Ok(sizes.clone());
         }
         let compute = |first: usize, sizes: &mut [W], _: &mut [u8]| product.read(first, sizes);
-        let sizes = Sizes::build(product.len(), &mut [], self.workers, compute)?;
+        let sizes = Sizes::build(product.len(), &mut [], self.workers, &compute)?;
         self.sizes.insert(identity, sizes.clone());
         Ok(sizes)
     }
@@ -234,7 +234,7 @@ impl<W: Word> Builder<'_, W> {
         }
         let len = products[0].len();
         let mut choices = self.workers.buffer(len as usize)?;
-        let sizes = Sizes::build(len, &mut choices, self.workers, |first, sizes, choices| {
+        let sizes = Sizes::build(len, &mut choices, self.workers, &|first, sizes, choices| {
             products[0].read(first, sizes);
             let others = &mut [W::ZERO; BLOCK][..sizes.len()];
             for (number, product) in (1..).zip(&products[1..]) {

@@ -1,177 +1,229 @@
-//! Searches for a batch of slots at once.
+//! A batch of slots on its way to rows, column by column, and the steps that it goes through.
 //!
-//! One binary search waits for each load before it can issue the next. Here a batch goes through
-//! each stage together, so the cache misses of its *lanes* overlap and no branch depends on data.
+//! Each slot has a *lane*. Every step is one short loop over all lanes, which the compiler can
+//! vectorise and whose cache misses overlap. The lanes of empty slots are squeezed out as they are found.
 
-use std::hint::select_unpredictable;
-use std::ops::{Index, IndexMut, Range};
+use std::ops::{Index, IndexMut};
 
 use super::layout::Node;
+use super::search::{last_at_most, last_code_at_most};
+use crate::simd::vectorised;
 use crate::sizes::Sizes;
 use crate::word::Word;
 
 /// The slots in a batch.
-pub(super) const LANES: usize = 512;
-/// Searches that advance in step. They all take as long as the longest.
-const GROUP: usize = 32;
+pub(super) const LANES: usize = 1024;
 
-/// A place in the batch.
-pub(super) type Lane = u16;
+/// Numbered columns. One that is not in use is empty.
+pub(super) struct Columns<T>(Vec<Vec<T>>);
 
-/// A value for each lane.
-#[derive(Clone)]
-pub(super) struct Lanes<T>(Box<[T; LANES]>);
+impl<T: Copy + Default> Columns<T> {
+    pub(super) fn new(count: usize) -> Self {
+        Self(vec![Vec::new(); count])
+    }
 
-impl<T: Copy + Default> Default for Lanes<T> {
-    fn default() -> Self {
-        Self(Box::new([T::default(); LANES]))
+    pub(super) fn clear(&mut self) {
+        self.0.iter_mut().for_each(Vec::clear);
+    }
+
+    pub(super) fn iter(&self) -> impl Iterator<Item = &Vec<T>> {
+        self.0.iter()
+    }
+
+    /// Keeps the `lanes`, which ascend, of each column in use.
+    pub(super) fn keep(&mut self, lanes: &[u32], spare: &mut Vec<T>) {
+        for column in self.0.iter_mut().filter(|column| !column.is_empty()) {
+            gather(column, lanes, spare);
+            std::mem::swap(column, spare);
+        }
+    }
+
+    /// Writes the columns that `from` uses and that are not `skipped` to their `lanes`, of `len`.
+    pub(super) fn scatter(&mut self, from: &Self, skipped: &[usize], lanes: &[u32], len: usize) {
+        for (number, (column, values)) in self.0.iter_mut().zip(&from.0).enumerate() {
+            if !values.is_empty() && !skipped.contains(&number) {
+                column.resize(len, T::default());
+                let column = &mut column[..];
+                lanes.iter().zip(values).for_each(|(&lane, &value)| column[lane as usize] = value);
+            }
+        }
     }
 }
 
-impl<T> Index<Lane> for Lanes<T> {
-    type Output = T;
+impl<T> Index<usize> for Columns<T> {
+    type Output = Vec<T>;
 
-    #[inline]
-    fn index(&self, lane: Lane) -> &T {
-        &self.0[usize::from(lane) % LANES]
+    fn index(&self, column: usize) -> &Vec<T> {
+        &self.0[column]
     }
 }
 
-impl<T> IndexMut<Lane> for Lanes<T> {
-    #[inline]
-    fn index_mut(&mut self, lane: Lane) -> &mut T {
-        &mut self.0[usize::from(lane) % LANES]
+impl<T> IndexMut<usize> for Columns<T> {
+    fn index_mut(&mut self, column: usize) -> &mut Vec<T> {
+        &mut self.0[column]
     }
 }
 
-/// Keeps the lanes for which `keep` holds. It gets each lane's rank in `live`, and the lane.
+/// Replaces the contents of `column`.
 #[inline]
-pub(super) fn retain(live: &mut Vec<Lane>, mut keep: impl FnMut(usize, Lane) -> bool) {
-    let mut kept = 0;
-    for rank in 0..live.len() {
-        let lane = live[rank];
-        live[kept] = lane;
-        kept += usize::from(keep(rank, lane));
-    }
-    live.truncate(kept);
+pub(super) fn set<T>(column: &mut Vec<T>, values: impl Iterator<Item = T>) {
+    column.clear();
+    column.extend(values);
 }
 
-/// A range of tuples for each live lane, stored by the lane's rank among the live.
-pub(super) struct Cursors<W> {
-    starts: [u32; LANES],
-    lens: [u32; LANES],
-    codes: [u32; LANES],
-    targets: [W; LANES],
+/// Sets `values` to those of `table` at `places`.
+#[inline]
+pub(super) fn gather<T: Copy>(table: &[T], places: &[u32], values: &mut Vec<T>) {
+    set(values, places.iter().map(|&place| table[place as usize]));
 }
 
-impl<W: Word> Cursors<W> {
-    pub(super) fn new() -> Box<Self> {
-        Box::new(Self { starts: [0; LANES], lens: [0; LANES], codes: [0; LANES], targets: [W::ZERO; LANES] })
+/// Sets `lanes` to those for which `wanted` is true.
+#[inline]
+pub(super) fn select(lanes: &mut Vec<u32>, wanted: impl ExactSizeIterator<Item = bool>) {
+    lanes.resize(wanted.len(), 0);
+    let (places, mut kept) = (&mut lanes[..], 0);
+    for (lane, wanted) in (0..).zip(wanted) {
+        places[kept] = lane;
+        kept += usize::from(wanted);
     }
+    lanes.truncate(kept);
+}
 
-    #[inline]
-    pub(super) fn range(&self, rank: usize) -> Range<u32> {
-        let start = self.starts[rank % LANES];
-        start..start + self.lens[rank % LANES]
-    }
+/// Takes the least significant digit off each of `rest`. `digits` holds the radices at first.
+pub(super) fn split<W: Word>(rest: &mut [W], digits: &mut [W]) {
+    /// Adding this to a whole number below it puts that number in the low bits of the float.
+    const SHIFT: f64 = (1u64 << 52) as f64;
+    vectorised(
+        #[inline(always)]
+        || {
+            let bits = rest.iter().chain(&*digits).fold(W::ZERO, |all, &number| all | number);
+            if bits.wide() >> 52 != 0 {
+                for (rest, digit) in rest.iter_mut().zip(digits) {
+                    (*rest, *digit) = (*rest / *digit, *rest % *digit);
+                }
+                return;
+            }
+            // Floats divide several at a time, and below 2^52 no quotient rounds up to a whole number.
+            let float = |number: W| f64::from_bits(SHIFT.to_bits() | number.to::<u64>()) - SHIFT;
+            let whole = |float: f64| ((float + SHIFT).to_bits() - SHIFT.to_bits()).to::<W>();
+            for (rest, digit) in rest.iter_mut().zip(digits) {
+                let (number, radix) = (float(*rest), float(*digit));
+                let quotient = (number / radix).floor();
+                (*rest, *digit) = (whole(quotient), whole(number - quotient * radix));
+            }
+        },
+    );
+}
 
+/// A range of tuples for each lane.
+#[derive(Default)]
+pub(super) struct Cursors {
+    pub starts: Vec<u32>,
+    pub lens: Vec<u32>,
+    targets: Vec<u32>,
+}
+
+impl Cursors {
     #[inline]
-    pub(super) fn set(&mut self, live: &[Lane], range: impl Fn(Lane) -> Range<u32>) {
-        for ((start, len), &lane) in self.starts.iter_mut().zip(&mut self.lens).zip(live) {
-            let range = range(lane);
+    pub(super) fn set(&mut self, ranges: impl ExactSizeIterator<Item = std::ops::Range<u32>>) {
+        self.starts.resize(ranges.len(), 0);
+        self.lens.resize(ranges.len(), 0);
+        for ((start, len), range) in self.starts.iter_mut().zip(&mut self.lens).zip(ranges) {
             (*start, *len) = (range.start, range.end - range.start);
         }
     }
 
-    /// Sets each cursor to the tuples of `node` that match the lane's codes.
-    pub(super) fn seek(&mut self, node: &Node<W>, codes: &[Lanes<u32>], live: &[Lane]) {
+    /// Sets each cursor to the tuples of `node` that match the lane's codes. The key is not empty.
+    pub(super) fn seek<W>(&mut self, node: &Node<W>, codes: &Columns<u32>) {
         let code = |column: usize| &codes[node.variables[column]];
         let whole = node.key > 1 && node.key == node.variables.len();
         let prefix = node.key - usize::from(whole);
         if prefix == 1 {
-            let (range, first) = (node.index.by_first(), code(0));
-            self.set(live, |lane| range(first[lane]));
+            self.set(code(0).iter().copied().map(node.index.by_first()));
         } else {
-            self.set(live, |lane| node.index.range(prefix, |column| code(column)[lane]));
+            self.set((0..code(0).len()).map(|lane| node.index.range(prefix, |column| code(column)[lane])));
         }
         if whole {
-            let (column, last) = (node.index.column(prefix), code(prefix));
-            for (code, &lane) in self.codes.iter_mut().zip(live) {
-                *code = last[lane];
-            }
-            let (starts, lens) = (&mut self.starts[..live.len()], &mut self.lens[..live.len()]);
-            last_at_most(column, &self.codes, starts, lens);
-            for ((len, &start), code) in lens.iter_mut().zip(&*starts).zip(&self.codes) {
+            let column = node.index.column(prefix);
+            last_code_at_most(column, code(prefix), &mut self.starts, &mut self.lens);
+            for ((len, &start), code) in self.lens.iter_mut().zip(&self.starts).zip(code(prefix)) {
                 *len &= u32::from(column.get(start as usize) == Some(code));
             }
         }
     }
 
-    /// Turns offsets among the slots under each cursor's tuples into offsets among all slots.
-    pub(super) fn rebase(&self, sizes: &Sizes<W>, offsets: &mut Lanes<W>, live: &[Lane]) {
-        for (&start, &lane) in self.starts.iter().zip(live) {
-            offsets[lane] = offsets[lane] + sizes.before(start);
+    /// Sets `within` to the slots under each cursor's tuples.
+    pub(super) fn measure<W: Word>(&self, sizes: &Sizes<W>, within: &mut Vec<W>) {
+        fn from_sums<S: Word, W: Word>(sums: &[S], cursors: &Cursors, within: &mut Vec<W>) {
+            let size =
+                |(&start, &len): (&u32, &u32)| (sums[(start + len) as usize] - sums[start as usize]).to();
+            set(within, cursors.starts.iter().zip(&cursors.lens).map(size));
+        }
+        match sizes {
+            Sizes::Ones => set(within, self.lens.iter().map(|&len| len.into())),
+            Sizes::Narrow(sums) => from_sums(sums, self, within),
+            Sizes::Wide(sums) => from_sums(sums, self, within),
         }
     }
 
-    /// Finds the tuple under each cursor that holds the lane's slot, and leaves the offset in it.
-    pub(super) fn locate(
-        &mut self,
-        sizes: &Sizes<W>,
-        slots: &mut Lanes<W>,
-        tuples: &mut Lanes<u32>,
-        live: &[Lane],
-    ) {
-        let (starts, lens) = (&mut self.starts[..live.len()], &mut self.lens[..live.len()]);
-        let found = (starts, lens, slots, tuples);
+    /// Finds the tuple under each cursor that holds the lane's slot, and leaves the offset within
+    /// that tuple. Offsets count from the cursor's first slot if `relative`, and otherwise from 0.
+    pub(super) fn locate<W: Word>(&mut self, sizes: &Sizes<W>, offsets: &mut [W], relative: bool) {
+        let Self { starts, lens, targets } = self;
         match sizes {
-            Sizes::Rows(sums) => locate(sums, &mut self.codes, found, live),
-            Sizes::Sums(sums) => locate(sums, &mut self.targets, found, live),
             Sizes::Ones => {
-                for &lane in live {
-                    found.3[lane] = std::mem::take(&mut found.2[lane]).to();
+                for (start, offset) in starts.iter_mut().zip(offsets) {
+                    *start = if relative { *start } else { 0 } + std::mem::take(offset).to::<u32>();
                 }
             }
+            Sizes::Narrow(sums) => {
+                let sums = &sums[..];
+                let base = |start: u32| if relative { sums[start as usize] } else { 0 };
+                set(
+                    targets,
+                    offsets.iter().zip(&*starts).map(|(offset, &start)| base(start) + offset.to::<u32>()),
+                );
+                last_code_at_most(sums, targets, starts, lens);
+                for ((offset, &target), &tuple) in offsets.iter_mut().zip(&*targets).zip(&*starts) {
+                    *offset = (target - sums[tuple as usize]).into();
+                }
+            }
+            Sizes::Wide(sums) => {
+                let sums = &sums[..];
+                if relative {
+                    offsets
+                        .iter_mut()
+                        .zip(&*starts)
+                        .for_each(|(offset, &start)| *offset = *offset + sums[start as usize]);
+                }
+                last_at_most(sums, offsets, starts, lens);
+                offsets
+                    .iter_mut()
+                    .zip(&*starts)
+                    .for_each(|(offset, &tuple)| *offset = *offset - sums[tuple as usize]);
+            }
         }
     }
 }
 
-#[inline]
-fn locate<S: Word, W: Word>(
-    sums: &[S],
-    targets: &mut [S],
-    (starts, lens, slots, tuples): (&mut [u32], &mut [u32], &mut Lanes<W>, &mut Lanes<u32>),
-    live: &[Lane],
-) {
-    for (target, &lane) in targets.iter_mut().zip(live) {
-        *target = slots[lane].to();
-    }
-    last_at_most(sums, targets, starts, lens);
-    for ((&tuple, &target), &lane) in starts.iter().zip(&*targets).zip(live) {
-        tuples[lane] = tuple;
-        slots[lane] = (target - sums[tuple as usize]).to();
-    }
-}
+#[cfg(test)]
+mod tests {
+    use rand::prelude::*;
 
-/// Moves each start to the last place in its range where `sorted` is at most the target, if there
-/// is one. Each length ends as 1, or stays 0.
-#[inline]
-fn last_at_most<T: Word>(sorted: &[T], targets: &[T], starts: &mut [u32], lens: &mut [u32]) {
-    let Some(last) = sorted.len().checked_sub(1) else {
-        return;
-    };
-    let groups = starts.chunks_mut(GROUP).zip(lens.chunks_mut(GROUP));
-    for ((starts, lens), targets) in groups.zip(targets.chunks(GROUP)) {
-        let mut longest = lens.iter().copied().fold(0, u32::max);
-        while longest > 1 {
-            for ((start, len), &target) in starts.iter_mut().zip(&mut *lens).zip(targets) {
-                let half = *len / 2;
-                let middle = *start + half;
-                let reached = sorted[last.min(middle as usize)] <= target;
-                *start = select_unpredictable(reached, middle, *start);
-                *len -= half;
+    use super::*;
+
+    #[test]
+    fn digits_are_exact_next_to_a_multiple_at_every_size() {
+        let mut rng = StdRng::seed_from_u64(1);
+        for bits in [8, 32, 51, 52, 53, 62] {
+            let radices: Vec<u64> = (0..3000).map(|n| rng.random_range(1..2 << (n % (bits - 1)))).collect();
+            let near = |(n, radix): (u64, &u64)| ((1 << bits) - 2) / radix * radix + n % 3 - 1;
+            let numbers: Vec<u64> = (0..).zip(&radices).map(near).collect();
+            let (mut rest, mut digits) = (numbers.clone(), radices.clone());
+            split(&mut rest, &mut digits);
+            for (lane, (number, radix)) in numbers.iter().zip(radices).enumerate() {
+                assert_eq!((rest[lane], digits[lane]), (number / radix, number % radix));
             }
-            longest -= longest / 2;
         }
     }
 }

@@ -10,6 +10,7 @@ mod lanes;
 mod layout;
 mod probe;
 mod product;
+mod search;
 mod shape;
 mod skeleton;
 mod sweep;
@@ -66,7 +67,7 @@ impl<W: Word> FlatOrder<W> {
     /// Probes as many positions as should hold `rows` rows.
     fn probe(&mut self, rows: usize, workers: &Workers) -> Result<Vec<Rows>> {
         let (rate, threads) = (self.tally.rate(0.0), workers.threads());
-        let most = (2 * threads * TASK_POSITIONS) as u128;
+        let most = (3 * threads * TASK_POSITIONS) as u128;
         let positions = ((rows as f64 / rate) as u128 + 1).min(most).min(self.tally.left()) as usize;
         let longest = ((TASK_ROWS as f64 / rate) as usize).min(TASK_POSITIONS);
         let tasks = positions.div_ceil(longest).next_multiple_of(threads);

@@ -1,259 +1,314 @@
 //! Reads slots: from a slot's number to the row that it holds, if any.
 
-use std::mem::take;
+use std::mem::{swap, take};
+use std::ops::Range;
 
-use super::lanes::{Cursors, LANES, Lane, Lanes, retain};
+use super::lanes::{Columns, Cursors, LANES, gather, select, set, split};
 use super::layout::{Ear, Factor, Layout, Member, Node, Part, Skeleton, Step, cap_of};
 use crate::word::Word;
 use crate::{Pick, Rows};
 
+/// The column of `Batch::places` with each lane's root tuple.
+const ROOTS: usize = 0;
+/// The column with each lane's tuple of the current step.
+const TUPLES: usize = 1;
+/// The column with the lanes that a group has in the whole batch.
+const ORIGINS: usize = 2;
+
+/// What is known of each slot of a batch.
+struct Batch<W> {
+    /// By variable.
+    codes: Columns<u32>,
+    places: Columns<u32>,
+    /// By atom.
+    picks: Columns<Pick>,
+    /// By step: the offset among the slots under the tuples that match its key. The last column
+    /// has the digits of the slot that later parts will take.
+    offsets: Columns<W>,
+    /// By member: the offset within its weight.
+    digits: Columns<W>,
+    cursors: Cursors,
+    /// The lanes to keep.
+    kept: Vec<u32>,
+    spare_codes: Vec<u32>,
+    spare_numbers: Vec<W>,
+}
+
 /// One thread's room for reading batches of slots.
 pub(super) struct Prober<'a, W> {
     layout: &'a Layout<W>,
-    cursors: Box<Cursors<W>>,
-    /// By variable.
-    codes: Vec<Lanes<u32>>,
-    /// By atom.
-    picks: Vec<Lanes<Pick>>,
-    /// By step: the offset among the slots under the tuples that match its key.
-    offsets: Vec<Lanes<W>>,
-    /// By member: the offset within its weight.
-    digits: Vec<Lanes<W>>,
-    /// Lanes for the offsets of ears, which nest.
-    spare: Vec<Lanes<W>>,
-    slots: Lanes<W>,
-    roots: Lanes<u32>,
-    tuples: Lanes<u32>,
-    held: Lanes<bool>,
+    whole: Batch<W>,
+    /// The lanes whose root tuples chose one skeleton.
+    group: Batch<W>,
+    members: usize,
+    choices: Vec<u8>,
+    held: Vec<bool>,
 }
 
 impl<'a, W: Word> Prober<'a, W> {
     pub(super) fn new(layout: &'a Layout<W>) -> Self {
-        let members = layout.parts.iter().map(|part| part.members.len()).max();
-        let by_member = vec![Lanes::default(); members.unwrap_or(0)];
-        Self {
-            layout,
-            cursors: Cursors::new(),
-            codes: vec![Lanes::default(); layout.outputs.variables],
-            picks: vec![Lanes::default(); layout.outputs.needs_rows.len()],
-            offsets: by_member.clone(),
-            digits: by_member,
-            spare: Vec::new(),
-            slots: Lanes::default(),
-            roots: Lanes::default(),
-            tuples: Lanes::default(),
-            held: Lanes::default(),
-        }
+        let members = layout.parts.iter().map(|part| part.members.len()).max().unwrap_or(0);
+        let [whole, group] = [(); 2].map(|()| Batch {
+            codes: Columns::new(layout.outputs.variables),
+            places: Columns::new(3),
+            picks: Columns::new(layout.outputs.needs_rows.len()),
+            offsets: Columns::new(members + 1),
+            digits: Columns::new(members),
+            cursors: Cursors::default(),
+            kept: Vec::new(),
+            spare_codes: Vec::new(),
+            spare_numbers: Vec::new(),
+        });
+        Self { layout, whole, group, members, choices: Vec::new(), held: Vec::new() }
     }
 
     /// Appends the rows that `slots` hold, in order. If `known`, none is empty, which saves the checks.
     pub(super) fn read(&mut self, slots: &[W], known: bool, rows: &mut Rows) {
-        let layout = self.layout;
-        let mut live: Vec<Lane> = Vec::with_capacity(LANES);
+        let (layout, later) = (self.layout, self.members);
         for slots in slots.chunks(LANES) {
-            live.clear();
-            live.extend(0..slots.len() as Lane);
-            retain(&mut live, |rank, lane| {
-                self.slots[lane] = slots[rank];
-                slots[rank] < layout.slots
-            });
+            self.whole.clear();
+            slots.clone_into(&mut self.whole.offsets[later]);
+            if slots.iter().fold(false, |any, &slot| any | (slot >= layout.slots)) {
+                self.whole.offsets[later].retain(|&slot| slot < layout.slots);
+            }
+            let mut len = 0;
             for (number, part) in layout.parts.iter().enumerate() {
-                let last = number + 1 == layout.parts.len();
-                split(&mut self.slots, &mut self.offsets[0], &live, last, |_, _| part.slots);
-                self.read_core(part, known, &mut live);
+                let (mut rest, digits) = (take(&mut self.whole.offsets[later]), &mut self.whole.offsets[0]);
+                take_digit(&mut rest, digits, number + 1 == layout.parts.len(), |radices, len| {
+                    set(radices, std::iter::repeat_n(part.slots, len));
+                });
+                self.whole.offsets[later] = rest;
+                self.read_core(part, known);
+                len = self.whole.places[ROOTS].len();
                 for (number, member) in part.members.iter().enumerate() {
-                    self.read_member(member, number, number == part.root().member, &live);
+                    self.whole.read_member(
+                        member,
+                        number,
+                        number == part.root().member,
+                        &layout.outputs.needs_rows,
+                    );
                 }
             }
-            rows.len += live.len();
-            for (column, codes) in rows.codes.iter_mut().zip(&self.codes) {
-                column.extend(live.iter().map(|&lane| codes[lane]));
-            }
-            for (atom, (column, picks)) in rows.picks.iter_mut().zip(&self.picks).enumerate() {
-                if layout.outputs.needs_rows[atom] {
-                    column.extend(live.iter().map(|&lane| picks[lane]));
-                }
-            }
+            rows.len += len;
+            rows.codes
+                .iter_mut()
+                .zip(self.whole.codes.iter())
+                .for_each(|(all, new)| all.extend_from_slice(new));
+            rows.picks
+                .iter_mut()
+                .zip(self.whole.picks.iter())
+                .for_each(|(all, new)| all.extend_from_slice(new));
         }
     }
 
     /// Binds the core's variables and its members' digits, and drops the lanes of empty slots.
-    fn read_core(&mut self, part: &Part<W>, known: bool, live: &mut Vec<Lane>) {
-        let (root, offsets) = (&part.root().node, &mut self.offsets[0]);
-        if !root.sizes.are_ones() {
-            self.cursors.set(live, |lane| part.guide.around(offsets[lane]));
-        }
-        self.cursors.locate(&root.sizes, offsets, &mut self.roots, live);
-        bind(root, 0..root.variables.len(), &self.roots, &mut self.codes, live);
+    fn read_core(&mut self, part: &Part<W>, known: bool) {
+        let Self { whole, group, choices, held, .. } = self;
+        let root = &part.root().node;
+        whole.cursors.set(whole.offsets[0].iter().copied().map(part.guide.around()));
+        whole.cursors.locate(&root.sizes, &mut whole.offsets[0], false);
+        swap(&mut whole.places[ROOTS], &mut whole.cursors.starts);
+        whole.bind(root, 0..root.variables.len(), ROOTS);
         if let [skeleton] = &part.skeletons[..] {
-            return self.walk(skeleton, known, live);
+            return whole.walk(skeleton, known);
         }
-        let mut choices = [0; LANES];
-        for (choice, &lane) in choices.iter_mut().zip(&*live) {
-            *choice = part.choice(self.roots[lane]) as u8;
-            self.held[lane] = false;
-        }
-        let mut group = Vec::with_capacity(LANES);
+        gather(&part.choices, &whole.places[ROOTS], choices);
+        set(held, std::iter::repeat_n(false, choices.len()));
+        let weighted = part.members.iter().any(|member| !member.home.sizes.are_ones());
         for (number, skeleton) in (0..).zip(&part.skeletons) {
-            group.clone_from(live);
-            retain(&mut group, |rank, _| choices[rank % LANES] == number);
-            self.walk(skeleton, known, &mut group);
-            for &lane in &group {
-                self.held[lane] = true;
+            group.clear();
+            select(&mut group.kept, choices.iter().map(|&choice| choice == number));
+            gather(&whole.offsets[0], &group.kept, &mut group.offsets[0]);
+            if weighted {
+                gather(&whole.places[ROOTS], &group.kept, &mut group.places[ROOTS]);
+            }
+            for &variable in &root.variables {
+                gather(&whole.codes[variable], &group.kept, &mut group.codes[variable]);
+            }
+            swap(&mut group.places[ORIGINS], &mut group.kept);
+            group.walk(skeleton, known);
+            let origins = &group.places[ORIGINS];
+            whole.codes.scatter(&group.codes, &root.variables, origins, choices.len());
+            whole.digits.scatter(&group.digits, &[], origins, choices.len());
+            if !known {
+                origins.iter().for_each(|&lane| held[lane as usize] = true);
             }
         }
-        retain(live, |_, lane| self.held[lane]);
+        whole.offsets[0].clear();
+        if !known {
+            select(&mut whole.kept, held.iter().copied());
+            whole.keep(held.len());
+        }
+    }
+}
+
+impl<W: Word> Batch<W> {
+    fn clear(&mut self) {
+        self.codes.clear();
+        self.places.clear();
+        self.picks.clear();
+        self.offsets.clear();
+        self.digits.clear();
     }
 
-    fn walk(&mut self, skeleton: &Skeleton<W>, known: bool, live: &mut Vec<Lane>) {
+    /// Squeezes out those of the `len` lanes that are not in `self.kept`.
+    fn keep(&mut self, len: usize) {
+        if self.kept.len() < len {
+            self.codes.keep(&self.kept, &mut self.spare_codes);
+            self.places.keep(&self.kept, &mut self.spare_codes);
+            self.picks.keep(&self.kept, &mut Vec::new());
+            self.offsets.keep(&self.kept, &mut self.spare_numbers);
+            self.digits.keep(&self.kept, &mut self.spare_numbers);
+        }
+    }
+
+    /// Gives the variables of some columns of `node` the codes of the tuples in `self.places[tuples]`.
+    fn bind(&mut self, node: &Node<W>, columns: Range<usize>, tuples: usize) {
+        for column in columns {
+            gather(node.index.column(column), &self.places[tuples], &mut self.codes[node.variables[column]]);
+        }
+    }
+
+    /// Moves to the tuple under each cursor that holds the lane's offset.
+    fn descend(&mut self, node: &Node<W>, offsets: &mut [W], fresh: usize) {
+        self.cursors.locate(&node.sizes, offsets, true);
+        swap(&mut self.places[TUPLES], &mut self.cursors.starts);
+        self.bind(node, node.key..node.key + fresh, TUPLES);
+    }
+
+    fn walk(&mut self, skeleton: &Skeleton<W>, known: bool) {
         for (number, step) in skeleton.steps.iter().enumerate() {
             let node = &step.node;
             if number > 0 {
-                let offsets = &mut self.offsets[number];
-                self.cursors.seek(node, &self.codes, live);
-                self.cursors.rebase(&node.sizes, offsets, live);
-                self.cursors.locate(&node.sizes, offsets, &mut self.tuples, live);
-                let fresh = node.key..node.key + step.fresh;
-                bind(node, fresh.clone(), &self.tuples, &mut self.codes, live);
-                for column in fresh.end..node.variables.len() {
+                let mut offsets = take(&mut self.offsets[number]);
+                self.cursors.seek(node, &self.codes);
+                self.descend(node, &mut offsets, step.fresh);
+                self.offsets[number] = offsets;
+                for column in node.key + step.fresh..node.variables.len() {
                     let (own, bound) = (node.index.column(column), &self.codes[node.variables[column]]);
-                    retain(live, |_, lane| own[self.tuples[lane] as usize] == bound[lane]);
+                    let agrees = |(&tuple, &code): (&u32, &u32)| own[tuple as usize] == code;
+                    select(&mut self.kept, self.places[TUPLES].iter().zip(bound).map(agrees));
+                    self.keep(self.places[TUPLES].len());
                 }
             }
-            self.split_factors(&skeleton.steps, number, live);
+            self.split_factors(&skeleton.steps, number);
+            self.places[TUPLES].clear();
             for check in step.checks.iter().filter(|_| !known) {
-                self.cursors.seek(&check.node, &self.codes, live);
-                let (cursors, weights) = (&self.cursors, &check.node.sizes);
-                if weights.are_ones() {
-                    retain(live, |rank, _| !cursors.range(rank).is_empty());
+                self.cursors.seek(&check.node, &self.codes);
+                if check.node.sizes.are_ones() {
+                    select(&mut self.kept, self.cursors.lens.iter().map(|&len| len > 0));
                 } else {
-                    let digits = &self.digits[check.member];
-                    retain(live, |rank, lane| digits[lane] < weights.within(cursors.range(rank)));
+                    self.cursors.measure(&check.node.sizes, &mut self.spare_numbers);
+                    let weights = self.digits[check.member].iter().zip(&self.spare_numbers);
+                    select(&mut self.kept, weights.map(|(digit, weight)| digit < weight));
                 }
+                self.keep(self.cursors.lens.len());
             }
         }
     }
 
     /// Deals the offset under a step's tuple out to its factors.
-    fn split_factors(&mut self, steps: &[Step<W>], number: usize, live: &[Lane]) {
-        let step = &steps[number];
-        let tuples = if number == 0 { &self.roots } else { &self.tuples };
-        let (rest, children) = self.offsets.split_at_mut(number + 1);
-        let rest = &mut rest[number];
+    fn split_factors(&mut self, steps: &[Step<W>], number: usize) {
+        let (step, mut rest) = (&steps[number], take(&mut self.offsets[number]));
+        let tuples = &self.places[if number == 0 { ROOTS } else { TUPLES }];
         for (place, factor) in step.factors.iter().enumerate() {
             let last = place + 1 == step.factors.len();
             match factor {
                 Factor::Weight(weights) => {
-                    let radix = |_, lane| weights.of(tuples[lane]);
-                    split(rest, &mut self.digits[step.member], live, last, radix);
+                    take_digit(&mut rest, &mut self.digits[step.member], last, |radices, _| {
+                        set(radices, tuples.iter().map(|&tuple| weights.of(tuple)));
+                    })
                 }
                 Factor::Cap { member, variable, caps } => {
-                    let radix = |_, lane| cap_of(caps, self.codes[*variable][lane]);
-                    split(rest, &mut self.digits[*member], live, last, radix);
+                    take_digit(&mut rest, &mut self.digits[*member], last, |radices, _| {
+                        set(radices, self.codes[*variable].iter().map(|&code| cap_of(caps, code)));
+                    })
                 }
                 Factor::Child(child) => {
-                    let node = &steps[*child].node;
-                    if !last {
-                        self.cursors.seek(node, &self.codes, live);
-                    }
-                    let radix = |rank, _| node.sizes.within(self.cursors.range(rank));
-                    split(rest, &mut children[child - number - 1], live, last, radix);
+                    take_digit(&mut rest, &mut self.offsets[*child], last, |radices, _| {
+                        self.cursors.seek(&steps[*child].node, &self.codes);
+                        self.cursors.measure(&steps[*child].node.sizes, radices);
+                    })
                 }
             }
         }
+        rest.clear();
+        self.offsets[number] = rest;
     }
 
     /// Turns a member's digit into one of its rows and one row of each of its ears.
-    fn read_member(&mut self, member: &Member<W>, number: usize, is_root: bool, live: &[Lane]) {
-        let needs_rows = |atom: usize| self.layout.outputs.needs_rows[atom];
-        if member.ears.is_empty() && !member.atom.is_some_and(needs_rows) {
-            return;
-        }
-        let mut rest = self.spare.pop().unwrap_or_default();
-        let weighted = !member.home.sizes.are_ones();
-        for &lane in live {
-            rest[lane] = if weighted { self.digits[number][lane] } else { W::ZERO };
-        }
-        if let Some(atom) = member.atom {
-            if !is_root {
-                self.cursors.seek(&member.home, &self.codes, live);
+    fn read_member(&mut self, member: &Member<W>, number: usize, is_root: bool, needs_rows: &[bool]) {
+        let mut rest = take(&mut self.digits[number]);
+        if !member.ears.is_empty() || member.atom.is_some_and(|atom| needs_rows[atom]) {
+            // An unweighted member has no digit.
+            rest.resize(self.places[ROOTS].len(), W::ZERO);
+            if let Some(atom) = member.atom {
+                if !is_root {
+                    self.cursors.seek(&member.home, &self.codes);
+                    swap(&mut self.places[TUPLES], &mut self.cursors.starts);
+                }
+                let tuples = if is_root { ROOTS } else { TUPLES };
+                self.pick(
+                    needs_rows[atom].then_some(atom),
+                    &member.home,
+                    tuples,
+                    &mut rest,
+                    member.ears.is_empty(),
+                );
             }
-            for (rank, &lane) in live.iter().enumerate() {
-                let found = self.cursors.range(rank).start;
-                self.tuples[lane] = if is_root { self.roots[lane] } else { found };
-            }
-            self.pick(atom, &member.home, &mut rest, member.ears.is_empty(), live);
+            self.read_ears(&member.ears, &mut rest, needs_rows);
+            self.places[TUPLES].clear();
         }
-        self.read_ears(&member.ears, &mut rest, live);
-        self.spare.push(rest);
+        rest.clear();
+        self.digits[number] = rest;
     }
 
-    fn read_ears(&mut self, ears: &[Ear<W>], rest: &mut Lanes<W>, live: &[Lane]) {
-        for (place, ear) in ears.iter().enumerate() {
-            let (node, mut offsets) = (&ear.node, self.spare.pop().unwrap_or_default());
-            self.cursors.seek(node, &self.codes, live);
-            let radix = |rank, _| node.sizes.within(self.cursors.range(rank));
-            split(rest, &mut offsets, live, place + 1 == ears.len(), radix);
-            self.cursors.rebase(&node.sizes, &mut offsets, live);
-            self.cursors.locate(&node.sizes, &mut offsets, &mut self.tuples, live);
-            bind(node, node.key..node.variables.len(), &self.tuples, &mut self.codes, live);
-            self.pick(ear.atom, node, &mut offsets, ear.ears.is_empty(), live);
-            self.read_ears(&ear.ears, &mut offsets, live);
-            self.spare.push(offsets);
+    fn read_ears(&mut self, ears: &[Ear<W>], rest: &mut Vec<W>, needs_rows: &[bool]) {
+        for (place, Ear { atom, node, ears: own }) in ears.iter().enumerate() {
+            let mut offsets = Vec::new();
+            self.cursors.seek(node, &self.codes);
+            take_digit(rest, &mut offsets, place + 1 == ears.len(), |radices, _| {
+                self.cursors.measure(&node.sizes, radices)
+            });
+            self.descend(node, &mut offsets, node.variables.len() - node.key);
+            self.pick(needs_rows[*atom].then_some(*atom), node, TUPLES, &mut offsets, own.is_empty());
+            self.read_ears(own, &mut offsets, needs_rows);
         }
     }
 
-    /// Takes the digit that chooses among the rows of each lane's tuple.
-    fn pick(&mut self, atom: usize, node: &Node<W>, rest: &mut Lanes<W>, last: bool, live: &[Lane]) {
-        let picks = &mut self.picks[atom];
-        for &lane in live {
-            let tuple = self.tuples[lane];
-            let copy = if last {
-                take(&mut rest[lane])
-            } else {
-                let copies = W::from(node.index.run(tuple).len() as u32);
-                let copy = rest[lane] % copies;
-                rest[lane] = rest[lane] / copies;
-                copy
-            };
-            picks[lane] = Pick { tuple, copy: copy.to() };
+    /// Takes the digit that chooses among the rows of each lane's tuple, and notes it for `atom`.
+    fn pick(&mut self, atom: Option<usize>, node: &Node<W>, tuples: usize, rest: &mut Vec<W>, last: bool) {
+        let (tuples, copies) = (&self.places[tuples], &mut self.spare_numbers);
+        if node.index.has_repeats() {
+            take_digit(rest, copies, last, |radices, _| {
+                set(radices, tuples.iter().map(|&tuple| (node.index.run(tuple).len() as u32).into()));
+            });
+        } else {
+            set(copies, std::iter::repeat_n(W::ZERO, tuples.len()));
+        }
+        if let Some(atom) = atom {
+            set(
+                &mut self.picks[atom],
+                tuples.iter().zip(&*copies).map(|(&tuple, copy)| Pick { tuple, copy: copy.to() }),
+            );
         }
     }
 }
 
-/// Takes the least significant digit off `rest`. The last digit is all that is left.
+/// Moves the least significant digit of `rest` to `digits`. `radices` gets a column to set and the
+/// number of lanes. The `last` digit is all that is left, and leaves `rest` empty.
 #[inline]
-fn split<W: Word>(
-    rest: &mut Lanes<W>,
-    digits: &mut Lanes<W>,
-    live: &[Lane],
+fn take_digit<W: Word>(
+    rest: &mut Vec<W>,
+    digits: &mut Vec<W>,
     last: bool,
-    radix: impl Fn(usize, Lane) -> W,
+    radices: impl FnOnce(&mut Vec<W>, usize),
 ) {
     if last {
-        for &lane in live {
-            digits[lane] = rest[lane];
-        }
-        return;
-    }
-    for (rank, &lane) in live.iter().enumerate() {
-        let radix = radix(rank, lane);
-        (digits[lane], rest[lane]) = (rest[lane] % radix, rest[lane] / radix);
-    }
-}
-
-#[inline]
-fn bind<W>(
-    node: &Node<W>,
-    columns: std::ops::Range<usize>,
-    tuples: &Lanes<u32>,
-    codes: &mut [Lanes<u32>],
-    live: &[Lane],
-) {
-    for column in columns {
-        let (from, to) = (node.index.column(column), &mut codes[node.variables[column]]);
-        for &lane in live {
-            to[lane] = from[tuples[lane] as usize];
-        }
+        swap(rest, digits);
+        rest.clear();
+    } else {
+        radices(digits, rest.len());
+        split(rest, digits);
     }
 }

@@ -112,7 +112,7 @@ impl<W: Word> Layout<W> {
                     descent.rng.random_range(0..root.index.len())
                 } else {
                     let slot = W::of(descent.rng.random_range(0..part.slots.wide()));
-                    root.sizes.holder(part.guide.around(slot), slot)
+                    root.sizes.holder(part.guide.around()(slot), slot)
                 };
                 let by_slot = root.sizes.of(tuple).float() / part.slots.float();
                 let chance = f64::midpoint(by_slot, 1.0 / f64::from(root.index.len()));

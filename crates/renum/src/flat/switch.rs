@@ -10,11 +10,15 @@ use crate::{Result, Workers};
 
 /// The most memory for a window, since the budget may have no limit of its own.
 const WINDOW_BYTES: usize = 256 << 20;
-/// The cost of probing, for each step of a skeleton.
+/// The cost of reading a slot, for each step of a skeleton.
 const STEP_COST: f64 = 10.0;
+/// The cost of finding out whether a slot is empty, which a window has done already.
+const CHECK_COST: f64 = 25.0;
 /// The cost of turning a row that a sweep finds into a position.
 const ROW_COST: f64 = 5.0;
-/// With no limit, the share of a sweep's cost that empty slots must have wasted first.
+/// The cost of sorting a position of a window.
+const SORT_COST: f64 = 5.0;
+/// With no limit, the share of a sweep's cost that it must first have been able to save.
 const PATIENCE: f64 = 0.5;
 
 /// How the order is produced. It never changes the order.
@@ -101,7 +105,7 @@ impl Switch {
             return Ok(None);
         }
         let (left, rate) = (tally.left() as f64, tally.rate(0.0));
-        let waste = probe_cost(layout) * (1.0 - rate);
+        let waste = probe_cost(layout) - rate * (probe_cost(layout) - CHECK_COST + SORT_COST);
         // A reader with no limit may stop at any moment, so only what is already spent counts.
         let at_stake = match wanted {
             Some(rows) => rows as f64 / rate,
@@ -153,5 +157,5 @@ impl Switch {
 /// The cost of reading one slot.
 pub(super) fn probe_cost<W: Word>(layout: &Layout<W>) -> f64 {
     let steps = layout.parts.iter().map(|part| part.skeletons[0].steps.len());
-    STEP_COST * (steps.sum::<usize>() + 1) as f64
+    STEP_COST * (steps.sum::<usize>() + 1) as f64 + CHECK_COST
 }

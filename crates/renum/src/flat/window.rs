@@ -12,6 +12,8 @@ use crate::{Buffer, Error, Lease, Result, Workers, lock};
 
 /// The positions that a bucket should hold.
 const BUCKET_ROWS: f64 = 8192.0;
+/// The most positions that are marked in a bitmap, which must stay in cache to be quick.
+const BITMAP_POSITIONS: u128 = 1 << 25;
 
 /// A stretch of positions, cut into buckets of equal width.
 #[derive(Debug, Clone)]
@@ -25,12 +27,20 @@ pub(super) struct Span {
 impl Span {
     pub(super) fn new(positions: Range<u128>, rows: f64) -> Self {
         let buckets = bits_below((rows / BUCKET_ROWS) as u128).min(DIGIT_BITS);
-        let bucket_bits = bits_below(positions.end - positions.start).saturating_sub(buckets);
+        let bucket_bits =
+            bits_below(positions.end - positions.start).saturating_sub(buckets).max(u64::BITS.ilog2());
         Self { positions, rows, bucket_bits }
     }
 
     fn buckets(&self) -> usize {
         ((self.positions.end - self.positions.start - 1) >> self.bucket_bits) as usize + 1
+    }
+
+    /// The words of a bitmap over its positions, if one for each thread is smaller than a list.
+    fn bitmap_words(&self, threads: usize) -> Option<usize> {
+        let len = self.positions.end - self.positions.start;
+        let words = (len <= BITMAP_POSITIONS).then(|| (len as usize).div_ceil(64))?;
+        (words * size_of::<u64>() * threads <= self.bytes::<u32>()).then_some(words)
     }
 
     /// The memory for its positions, each stored as an offset in its bucket.
@@ -42,6 +52,8 @@ impl Span {
 
 #[derive(Debug)]
 enum Slabs<W> {
+    /// A bit for each position.
+    Marked(Buffer<u64>),
     Narrow(Vec<Slab<u32>>),
     Wide(Vec<Slab<W>>),
 }
@@ -71,7 +83,9 @@ impl<W: Word> Window<W> {
         workers: &Workers,
     ) -> Result<Self> {
         let sweep = Sweep { permutation, span: &span, allowance, workers };
-        let (slabs, sizes, total) = if span.bucket_bits <= 32 {
+        let (slabs, sizes, total) = if let Some(words) = span.bitmap_words(workers.threads()) {
+            sweep.mark(layout, words)?
+        } else if span.bucket_bits <= 32 {
             sweep.run(layout, Slabs::Narrow)?
         } else {
             sweep.run(layout, Slabs::Wide)?
@@ -93,6 +107,19 @@ impl<W: Word> Window<W> {
     /// The positions in `bucket` that hold rows, ascending.
     pub(super) fn positions(&self, bucket: usize, workers: &Workers) -> Result<Buffer<W>> {
         match &self.slabs {
+            Slabs::Marked(bits) => {
+                let mut positions = workers.buffer(self.sizes[bucket])?;
+                let (mut rest, mut start) = (&mut positions[..], W::of(self.start_of(bucket)));
+                let words = bits.chunks(1 << self.span.bucket_bits >> 6).nth(bucket);
+                for mut word in words.unwrap_or_default().iter().copied() {
+                    for position in rest.split_off_mut(..word.count_ones() as usize).unwrap_or_default() {
+                        *position = start + word.trailing_zeros().into();
+                        word &= word - 1;
+                    }
+                    start = start + u64::BITS.into();
+                }
+                Ok(positions)
+            }
             Slabs::Narrow(slabs) => self.sorted(slabs, bucket, workers),
             Slabs::Wide(slabs) => self.sorted(slabs, bucket, workers),
         }
@@ -118,7 +145,36 @@ struct Sweep<'a> {
     workers: &'a Workers,
 }
 
-impl Sweep<'_> {
+impl<'a> Sweep<'a> {
+    /// Turns slots that were found into their positions, if the sweep may go on.
+    fn place<W: Word>(self, slots: &mut [W]) -> Result<()> {
+        self.workers.check()?;
+        let mut allowance = lock(self.allowance);
+        allowance.rows = allowance.rows.saturating_sub(slots.len() as u128);
+        if allowance.rows == 0 {
+            return Err(Error::OutOfMemory { bytes: 0 });
+        }
+        drop(allowance);
+        self.permutation.to_positions(slots);
+        Ok(())
+    }
+
+    fn mark<W: Word>(self, layout: &Layout<W>, words: usize) -> Result<(Slabs<W>, Vec<usize>, u128)> {
+        lock(self.allowance).memory.shrink(0);
+        let marker = |_| Ok(Marker { sweep: self, bits: self.workers.buffer(words)?, seen: 0 });
+        let markers = (0..self.workers.threads()).map(marker).collect::<Result<_>>()?;
+        let merge = |mut all: Marker<'a>, other: Marker<'a>| {
+            all.bits.iter_mut().zip(&other.bits[..]).for_each(|(word, other)| *word |= other);
+            all.seen += other.seen;
+            all
+        };
+        let Marker { bits, seen, .. } =
+            layout.sweep(markers, self.workers)?.into_iter().reduce(merge).ok_or(Error::Cancelled)?;
+        let ones = |words: &[u64]| words.iter().map(|word| word.count_ones() as usize).sum();
+        let sizes = bits.chunks(1 << self.span.bucket_bits >> 6).map(ones).collect();
+        Ok((Slabs::Marked(bits), sizes, seen))
+    }
+
     fn run<W: Word, I: Word>(
         self,
         layout: &Layout<W>,
@@ -148,7 +204,28 @@ impl Sweep<'_> {
     }
 }
 
-/// One thread's share of a window.
+/// One thread's share of a dense window.
+struct Marker<'a> {
+    sweep: Sweep<'a>,
+    bits: Buffer<u64>,
+    seen: u128,
+}
+
+impl<W: Word> Collector<W> for Marker<'_> {
+    fn collect(&mut self, slots: &mut [W]) -> Result<()> {
+        self.sweep.place(slots)?;
+        self.seen += slots.len() as u128;
+        let (span, bits) = (&self.sweep.span.positions, &mut self.bits[..]);
+        let span = W::of(span.start)..W::of(span.end);
+        for &position in slots.iter().filter(|position| span.contains(position)) {
+            let offset = (position - span.start).index();
+            bits[offset / 64] |= 1 << (offset % 64);
+        }
+        Ok(())
+    }
+}
+
+/// One thread's share of a sparse window.
 struct Filler<'a, I> {
     sweep: Sweep<'a>,
     offsets: Buffer<I>,
@@ -176,17 +253,9 @@ impl<I: Word> Filler<'_, I> {
 
 impl<W: Word, I: Word> Collector<W> for Filler<'_, I> {
     fn collect(&mut self, slots: &mut [W]) -> Result<()> {
-        let Sweep { permutation, span, allowance, workers } = self.sweep;
-        workers.check()?;
-        {
-            let rows = &mut lock(allowance).rows;
-            *rows = rows.saturating_sub(slots.len() as u128);
-            if *rows == 0 {
-                return Err(Error::OutOfMemory { bytes: 0 });
-            }
-        }
+        self.sweep.place(slots)?;
         self.seen += slots.len() as u128;
-        permutation.to_positions(slots);
+        let span = self.sweep.span;
         let (start, end) = (W::of(span.positions.start), W::of(span.positions.end));
         let (bits, mask) = (span.bucket_bits, W::mask(span.bucket_bits));
         let mut positions = &*slots;

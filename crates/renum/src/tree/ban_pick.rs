@@ -46,12 +46,17 @@ impl<W: Word> BanPick<W> {
         self.unbanned
     }
 
-    /// A uniformly random slot that is not banned, of which there must be one.
-    pub(super) fn pick(&self, rng: &mut StdRng) -> W {
-        self.nth(match u64::try_from(self.unbanned.wide()) {
+    /// Draws uniformly among the slots that are not banned, of which there must be one. Returns
+    /// the distinct slots in ascending order, each with the number of its first draw.
+    pub(super) fn pick(&self, draws: usize, rng: &mut StdRng) -> Vec<(W, usize)> {
+        let mut rank = || match u64::try_from(self.unbanned.wide()) {
             Ok(count) => rng.random_range(0..count).to(),
             Err(_) => W::of(rng.random_range(0..self.unbanned.wide())),
-        })
+        };
+        let mut picked: Vec<(W, usize)> = (0..draws).map(|draw| (rank(), draw)).collect();
+        picked.sort_unstable();
+        picked.dedup_by_key(|&mut (rank, _)| rank);
+        picked.into_iter().map(|(rank, draw)| (self.nth(rank), draw)).collect()
     }
 
     fn nth(&self, mut rank: W) -> W {
@@ -187,7 +192,7 @@ mod tests {
                 if step % 1000 == 0 {
                     assert!((0..tree.unbanned()).map(|rank| tree.nth(rank)).eq(set.iter().copied()));
                 }
-                let picked = tree.pick(&mut rng);
+                let picked = tree.pick(1, &mut rng)[0].0;
                 assert!(set.binary_search(&picked).is_ok());
                 let start = if rng.random() { picked } else { rng.random_range(0..slots) };
                 let len = if step % 50 == 0 { rng.random_range(0..=longest) } else { 1 };

@@ -88,6 +88,16 @@ impl<'a> Builder<'a> {
                 Err(error) => return Err(error),
             }
         }
+        // Over sets, with one variable left, no bound is below the size of its smallest relation.
+        // Most divisions are here, and this spares them all other terms.
+        if bounds != Bounds::Agm
+            && self.heaviest.iter().all(Option::is_none)
+            && let (Some(variable), Some(last)) = (self.skeleton.order.last(), terms.last_mut())
+        {
+            let having =
+                (0..self.relations.len()).filter(|&r| self.relations[r].variables.contains(variable));
+            *last = having.map(|r| vec![(r, Factor::Sum { sizes: Sizes::Ones, share: WHOLE })]).collect();
+        }
         Ok(terms)
     }
 
@@ -166,7 +176,7 @@ impl<'a> Builder<'a> {
             if children.is_empty() {
                 continue;
             }
-            all[atom] = Sizes::build(index.len(), &mut [], self.workers, |first, sizes: &mut [u128], _| {
+            all[atom] = Sizes::build(index.len(), &mut [], self.workers, &|first, sizes: &mut [u128], _| {
                 all[atom].read(first, sizes);
                 for (child, key) in &children {
                     for (tuple, size) in (first..).zip(&mut *sizes) {

@@ -16,6 +16,11 @@ pub(super) enum Factor {
 }
 
 impl Factor {
+    /// Whether this is the number of tuples.
+    pub(super) fn is_size(&self) -> bool {
+        matches!(self, Self::Sum { sizes: Sizes::Ones, share: WHOLE })
+    }
+
     /// At least 1, unless every size in the range is 0. The range is not empty.
     #[inline]
     pub(super) fn of(&self, tuples: Range<u32>) -> f64 {
@@ -51,7 +56,7 @@ impl Factor {
         };
         let sizes = match share {
             WHOLE => Sizes::of_rows(index),
-            _ => Sizes::build(index.len(), &mut [], workers, |first, sizes, _| {
+            _ => Sizes::build(index.len(), &mut [], workers, &|first, sizes, _| {
                 for (tuple, size) in (first as u32..).zip(sizes) {
                     *size = term(index.run(tuple).len() as u32);
                 }

@@ -3,6 +3,11 @@
 //!
 //! This module is its `REnum` loop: pick a slot that is not banned, access it, emit what it holds,
 //! and ban it along with the trivial intervals that the access found.
+//!
+//! The loop can take its picks in bursts. A burst is drawn with replacement from the slots that are
+//! not banned, accessed in slot order on all threads, and emitted in the order of its first draws.
+//! That is still exactly uniform, since every row that is not yet out is equally likely in each
+//! draw. Bursts of one are the paper's loop.
 
 mod access;
 mod ban_pick;
@@ -16,6 +21,7 @@ mod skeleton;
 #[cfg(test)]
 mod tests;
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use rand::rngs::StdRng;
@@ -31,66 +37,102 @@ use rra_tree::Scratch;
 use crate::join::set_of;
 use crate::order::{Method, Progress, TASK_ROWS};
 use crate::word::Word;
-use crate::{Index, Join, Result, Rows, Workers};
+use crate::{Index, Join, Result, Rows, Tuning, Workers};
 
-/// The most accesses in a round, which keeps it to some tens of milliseconds.
-const ROUND_ACCESSES: usize = 8192;
+/// A burst is at most this share of the accesses before it, so few are wasted on slots that the
+/// burst itself bans, or past a limit. Its size must depend on nothing but the order so far.
+const BURST_SHARE: u128 = 8;
+/// The fewest accesses that are worth a thread.
+const SHARE_ACCESSES: usize = 64;
 
 pub(crate) struct TreeOrder<W> {
     tree: Arc<RraTree>,
-    intervals: Intervals,
-    cache: Cache,
+    tuning: Tuning,
+    /// One for each thread. Each sees about the same stretch of slots in every burst.
+    caches: Vec<Cache>,
     slots: BanPick<W>,
     rng: StdRng,
     accesses: u128,
     rows: u128,
-    /// The share of recent accesses that found a row.
+    /// The share of the last burst that found a row.
     rate: f64,
 }
 
+/// What one thread's share of a burst found.
+struct Found {
+    rows: Rows,
+    /// For each row, the number of its draw.
+    draws: Vec<usize>,
+    spent: Vec<Range<u128>>,
+}
+
 impl<W: Word> TreeOrder<W> {
-    pub(crate) fn new(
-        tree: Arc<RraTree>,
-        intervals: Intervals,
-        cache_bytes: usize,
-        rng: StdRng,
-        workers: &Workers,
-    ) -> Result<Self> {
-        let (cache, slots) =
-            (Cache::new(&tree, cache_bytes, workers)?, BanPick::new(W::of(tree.slots()), workers)?);
-        Ok(Self { tree, intervals, cache, slots, rng, accesses: 0, rows: 0, rate: 0.0 })
+    pub(crate) fn new(tree: Arc<RraTree>, tuning: Tuning, rng: StdRng, workers: &Workers) -> Result<Self> {
+        let cache = |_| Cache::new(&tree, tuning.cache_bytes / workers.threads(), workers);
+        let caches = (0..workers.threads()).map(cache).collect::<Result<_>>()?;
+        let slots = BanPick::new(W::of(tree.slots()), workers)?;
+        Ok(Self { tree, tuning, caches, slots, rng, accesses: 0, rows: 0, rate: 0.0 })
+    }
+
+    /// Accesses slots that ascend, each given with the number of its draw.
+    fn access(&mut self, picked: &[(W, usize)], workers: &Workers) -> Result<Vec<Found>> {
+        let (tree, intervals) = (&*self.tree, self.tuning.intervals);
+        let shares = picked.chunks(picked.len().div_ceil(self.caches.len()).max(SHARE_ACCESSES));
+        workers.map(shares.zip(&mut self.caches), |(picked, cache)| {
+            let mut accessor = Accessor { tree, cache, scratch: Scratch::default(), intervals };
+            let mut found =
+                Found { rows: tree.outputs.rows(picked.len()), draws: Vec::new(), spent: Vec::new() };
+            for &(slot, draw) in picked {
+                workers.check()?;
+                accessor.access(slot.wide(), &mut found.rows, &mut found.spent);
+                found.draws.resize(found.rows.len, draw);
+            }
+            Ok(found)
+        })
+    }
+
+    fn ban(&mut self, slots: &Range<u128>) -> Result<()> {
+        let slots = W::of(slots.start)..W::of(slots.end);
+        // The caches only save time, so their memory goes to the bans if those need it.
+        loop {
+            let banned = self.slots.ban(&slots);
+            if banned.is_ok() || !self.caches.iter_mut().any(Cache::give_up) {
+                return banned;
+            }
+        }
     }
 }
 
 impl<W: Word> Method for TreeOrder<W> {
-    fn round(&mut self, rows: usize, wanted: Option<u64>, workers: &Workers) -> Result<Option<Vec<Rows>>> {
+    fn round(&mut self, _: usize, _: Option<u64>, workers: &Workers) -> Result<Option<Vec<Rows>>> {
         if self.slots.unbanned() == W::ZERO {
             return Ok(None);
         }
-        let most = wanted.unwrap_or(u64::MAX).min(rows.min(TASK_ROWS) as u64).max(1) as usize;
-        let (mut rows, mut spent, mut accesses) = (self.tree.outputs.rows(most), Vec::new(), 0);
-        let (tree, intervals) = (&*self.tree, self.intervals);
-        let mut accessor = Accessor { tree, cache: &mut self.cache, scratch: Scratch::default(), intervals };
-        while rows.len < most && accesses < ROUND_ACCESSES && self.slots.unbanned() > W::ZERO {
-            workers.check()?;
-            accesses += 1;
-            accessor.access(self.slots.pick(&mut self.rng).wide(), &mut rows, &mut spent);
-            for slots in spent.drain(..) {
-                let slots = W::of(slots.start)..W::of(slots.end);
-                // The cache only saves time, so its memory goes to the bans if they need it.
-                let banned = self.slots.ban(&slots);
-                if banned.is_err() && accessor.cache.give_up() { self.slots.ban(&slots) } else { banned }?;
-            }
-        }
-        self.accesses += accesses as u128;
-        self.rows += rows.len as u128;
-        self.rate = rows.len as f64 / accesses as f64;
-        Ok(Some(vec![rows]))
+        let burst =
+            (self.accesses.min(self.slots.unbanned().wide()) / BURST_SHARE).min(self.tuning.burst as u128);
+        let picked = self.slots.pick(burst.max(1) as usize, &mut self.rng);
+        let found = self.access(&picked, workers)?;
+        found.iter().flat_map(|found| &found.spent).try_for_each(|slots| self.ban(slots))?;
+
+        let places = found
+            .iter()
+            .flat_map(|found| found.draws.iter().enumerate().map(move |(row, &draw)| (draw, found, row)));
+        let mut places: Vec<_> = places.collect();
+        places.sort_unstable_by_key(|&(draw, ..)| draw);
+        self.accesses += picked.len() as u128;
+        self.rows += places.len() as u128;
+        self.rate = places.len() as f64 / picked.len() as f64;
+        let piece = |places: &[(usize, &Found, usize)]| {
+            let mut rows = self.tree.outputs.rows(places.len());
+            places.iter().for_each(|&(_, found, row)| rows.push_from(&found.rows, row));
+            rows
+        };
+        Ok(Some(places.chunks(TASK_ROWS).map(piece).collect()))
     }
 
     fn read(&mut self, slots: &[u128]) -> Rows {
-        let (tree, intervals) = (&*self.tree, Intervals::Points);
-        let mut accessor = Accessor { tree, cache: &mut self.cache, scratch: Scratch::default(), intervals };
+        let (tree, cache, intervals) = (&*self.tree, &mut self.caches[0], Intervals::Points);
+        let mut accessor = Accessor { tree, cache, scratch: Scratch::default(), intervals };
         let (mut rows, mut spent) = (tree.outputs.rows(0), Vec::new());
         for &slot in slots {
             accessor.access(slot, &mut rows, &mut spent);

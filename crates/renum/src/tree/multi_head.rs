@@ -1,5 +1,6 @@
 //! Multi-head binary search: one binary search over several sorted arrays at once.
 
+use std::hint::select_unpredictable;
 use std::ops::Range;
 
 /// One array, and where the search stands in it.
@@ -43,7 +44,7 @@ impl<'a> Head<'a> {
 /// Either way one head is halved, so there are at most Σ log |head| questions.
 ///
 /// A finished head no longer counts a decisive element of its own. So a middle that is past an
-/// element known not to fit is dropped without a question, whose answer could be wrong.
+/// element known not to fit is dropped whatever the answer, which could be wrong.
 #[inline]
 pub(super) fn multi_head_search(
     heads: &mut [Head<'_>],
@@ -65,14 +66,12 @@ pub(super) fn multi_head_search(
         if least == u64::MAX {
             return (ceiling != u64::MAX).then_some((ceiling >> 32) as u32);
         }
-        if greatest <= ceiling && fits(heads) {
-            let head = &mut heads[least as u32 as usize];
-            head.low = head.taken;
-        } else {
-            let head = &mut heads[greatest as u32 as usize];
-            head.high = head.taken - 1;
-            ceiling = ceiling.min(greatest);
-        }
+        // The answer is a coin toss, so it selects values and takes no branch.
+        let fitted = (greatest <= ceiling) & fits(heads);
+        let head = &mut heads[select_unpredictable(fitted, least, greatest) as u32 as usize];
+        head.low = select_unpredictable(fitted, head.taken, head.low);
+        head.high = select_unpredictable(fitted, head.high, head.taken - 1);
+        ceiling = select_unpredictable(fitted, ceiling, ceiling.min(greatest));
     }
 }
 

@@ -57,6 +57,8 @@ struct Split {
     heads: Vec<(usize, usize)>,
     /// Each term's factors on other relations, and those on heads, by the head's number.
     terms: Vec<(Term, Term)>,
+    /// Whether the terms are just the sizes of the heads, one each.
+    by_size: bool,
 }
 
 #[derive(Debug)]
@@ -99,7 +101,12 @@ impl RraTree {
                 }
                 (still, moving)
             };
-            Split { terms: terms.into_iter().map(separate).collect(), heads }
+            let terms: Vec<_> = terms.into_iter().map(separate).collect();
+            let is_size = |(head, (still, moving)): (usize, &(Term, Term))| {
+                still.is_empty() && matches!(&moving[..], [(own, factor)] if *own == head && factor.is_size())
+            };
+            let by_size = terms.len() == heads.len() && terms.iter().enumerate().all(is_size);
+            Split { heads, terms, by_size }
         };
         let splits = builder.skeleton.order.iter().zip(terms).map(split).collect();
         let mut tree = Self { relations, splits, root: Filters::default(), outputs: Outputs::of(join) };
@@ -143,6 +150,9 @@ impl RraTree {
     fn node(&self, fixed: u8, divisions_left: u16, ranges: &[Range<u32>]) -> Node {
         let bound = match self.splits.get(usize::from(fixed)) {
             _ if ranges.iter().any(Range::is_empty) => 0,
+            Some(split) if split.by_size => {
+                split.heads.iter().map(|head| ranges[head.0].len() as u128).min().unwrap_or(0)
+            }
             Some(split) => {
                 let value = |(still, moving): &(Term, Term)| {
                     product(still, |r| ranges[r].clone())
@@ -173,22 +183,28 @@ impl RraTree {
             let Range { start, end } = ranges[relation];
             Head::new(&self.relations[relation].index.column(column)[start as usize..end as usize])
         }));
-        constants.clear();
-        constants.extend(split.terms.iter().map(|(still, _)| product(still, |r| ranges[r].clone())));
+        let point = if split.by_size {
+            let half = (node.bound / 2) as usize;
+            multi_head_search(heads, |heads| heads.iter().fold(false, |any, head| any | (head.taken <= half)))
+        } else {
+            constants.clear();
+            constants.extend(split.terms.iter().map(|(still, _)| product(still, |r| ranges[r].clone())));
 
-        // The left part's bound is at most half exactly if its value before rounding is below this.
-        let half = u64::try_from(node.bound / 2).map_or_else(|_| (node.bound / 2).float(), Word::float);
-        let (ceiling, margin) = ((half + 1.0).max(half.next_up()), margin(divisions_left));
-        let point = multi_head_search(heads, |heads| {
-            let range = |head: usize| {
-                let start = ranges[split.heads[head].0].start;
-                start..start + heads[head].taken as u32
-            };
-            let fits = |((_, moving), constant): (&(Term, Term), &f64)| {
-                constant * product(moving, range) * margin < ceiling
-            };
-            heads.iter().any(|head| head.taken == 0) || split.terms.iter().zip(&*constants).any(fits)
-        });
+            // The left part's bound is at most half exactly if its value before rounding is below this.
+            let half = u64::try_from(node.bound / 2).map_or_else(|_| (node.bound / 2).float(), Word::float);
+            let (ceiling, margin) = ((half + 1.0).max(half.next_up()), margin(divisions_left));
+            multi_head_search(heads, |heads| {
+                let range = |head: usize| {
+                    let start = ranges[split.heads[head].0].start;
+                    start..start + heads[head].taken as u32
+                };
+                let fits = |((_, moving), constant): (&(Term, Term), &f64)| {
+                    constant * product(moving, range) * margin < ceiling
+                };
+                heads.iter().any(|head| head.taken == 0)
+                    || split.terms.iter().zip(&*constants).fold(false, |any, term| any | fits(term))
+            })
+        };
 
         let first = waiting.ranges.len();
         waiting.ranges.extend_from_slice(ranges);

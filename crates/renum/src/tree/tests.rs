@@ -1,7 +1,5 @@
 //! The paper's worked example, and its Definition 1 at every node of random trees.
 
-use std::ops::Range;
-
 use rand::prelude::*;
 
 use super::rra_tree::{Filters, Node};

@@ -38,7 +38,7 @@ Results = dict[str, dict[str, Run]]
 
 def write_tables(edges: Path | None, folder: Path) -> None:
     """The graph, and for Q_A 20 purchases by each of its vertices among 400 items."""
-    follow = graphs.read(edges) if edges else graphs.rmat(14, 20_000)
+    follow = graphs.read(edges) if edges else graphs.rmat(12, 4000)
     customers = np.unique(follow).repeat(20)
     items = np.random.default_rng(1).integers(400, size=len(customers))
     np.savetxt(folder / "follow", follow, fmt="%d")
@@ -96,7 +96,7 @@ def summary(run: Run) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("edges", nargs="?", type=Path, help="an edge list; without it, an R-MAT graph")
-    parser.add_argument("--seconds", type=float, default=4, help="the time after which a run is stopped")
+    parser.add_argument("--seconds", type=float, default=3, help="the time after which a run is stopped")
     parser.add_argument("--figures", type=Path, default=ROOT / "docs/images", help="where the figures go")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as name:

@@ -31,7 +31,7 @@ impl Default for Tuning {
     fn default() -> Self {
         Self {
             strategy: Strategy::Cheapest,
-            intervals: Intervals::Larger,
+            intervals: Intervals::Merged,
             burst: 1 << 15,
             cache_bytes: 64 << 20,
         }

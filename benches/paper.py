@@ -18,7 +18,16 @@ QUERIES = {
     "Q_Δ": "ab=follow bc=follow ca=follow",
     "Q_S": "ab=follow bc=follow ca=follow cd=follow da=follow bd=follow",
 }
-COLOURS = {"P": "C7", "L": "C0", "M": "C1", "B": "C2", "NWCO": "C4", "PGM": "C3", "tree": "C6", "flat": "black"}
+COLOURS = {
+    "P": "C7",
+    "L": "C0",
+    "M": "C1",
+    "B": "C2",
+    "NWCO": "C4",
+    "PGM": "C3",
+    "tree": "C6",
+    "flat": "black",
+}
 DASHES = {"": ":", "-A": "--", "-AS": "-"}
 ALGORITHMS = [level + bounds for level in "PLMB" for bounds in DASHES] + ["NWCO", "PGM", "tree", "flat"]
 
@@ -102,7 +111,9 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as name:
         write_tables(options.edges, Path(name))
         results = {q: {a: measure(a, q, options.seconds, Path(name)) for a in ALGORITHMS} for q in QUERIES}
-    print("| | " + " | ".join(f"{query}, {runs['flat'].total:,} rows" for query, runs in results.items()) + " |")
+    print(
+        "| | " + " | ".join(f"{query}, {runs['flat'].total:,} rows" for query, runs in results.items()) + " |"
+    )
     print("|---|--:|--:|--:|")
     for algorithm in ALGORITHMS:
         print(f"| {algorithm} | " + " | ".join(summary(runs[algorithm]) for runs in results.values()) + " |")

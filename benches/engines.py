@@ -1,0 +1,138 @@
+"""Runs a workload in the shell or in a peer, each in a new process."""
+
+import json
+import multiprocessing
+import os
+import re
+import resource
+import statistics
+import subprocess
+import tempfile
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from multiprocessing.connection import Connection
+from pathlib import Path
+
+import datafusion
+import duckdb
+
+from workloads import Workload
+
+PEERS = ["DuckDB sample", "DuckDB sort", "DataFusion sort"]
+RAM = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+
+
+def build_shell(root: Path) -> Path:
+    command = [
+        "cargo",
+        "build",
+        "--release",
+        "--bin",
+        "random-join",
+        "--message-format",
+        "json-render-diagnostics",
+    ]
+    lines = subprocess.run(command, cwd=root, check=True, stdout=subprocess.PIPE).stdout.splitlines()
+    return Path(next(path for line in lines if (path := json.loads(line).get("executable"))))
+
+
+@dataclass
+class Timing:
+    seconds: float
+    rows: int
+    peak_mb: float
+
+
+@dataclass
+class Shell:
+    path: Path
+
+    def run(self, work: Workload, query: str, cores: int | None = None) -> tuple[str, float]:
+        """What the shell printed, and its peak resident memory in MB."""
+        statements = ["SET datafusion.explain.format = 'indent'", *work.loads(), query]
+        command = [str(self.path), "--format", "csv", *(word for text in statements for word in ("-c", text))]
+        if cores:
+            allowed = sorted(os.sched_getaffinity(0))[:cores]
+            command = ["taskset", "--cpu-list", ",".join(map(str, allowed)), *command]
+        with tempfile.TemporaryFile("w+") as out:
+            process, peak = subprocess.Popen(command, stdout=out), 0
+            # The figure that `wait4` gives would include this process's own peak.
+            while process.poll() is None:
+                found = re.search(r"VmHWM:\s+(\d+)", Path(f"/proc/{process.pid}/status").read_text())
+                peak = int(found[1]) if found else peak
+                time.sleep(0.01)
+            out.seek(0)
+            printed = out.read()
+        if process.returncode:
+            raise SystemExit(f"{work.name} failed: {printed[-500:]}")
+        return printed, peak * 1024 / 1e6
+
+    def time(self, work: Workload, cores: int | None = None) -> Timing:
+        """The median of three processes, so that no index is reused."""
+        runs = [self.run(work, work.sampled(work.limit), cores) for _ in range(3)]
+        results = [
+            re.findall(r"^(\d+),.*\n1 row.*\nElapsed ([\d.]+)", printed, re.MULTILINE)[-1]
+            for printed, _ in runs
+        ]
+        seconds = statistics.median(max(float(seconds), 0.001) for _, seconds in results)
+        return Timing(seconds, int(results[0][0]), max(peak for _, peak in runs))
+
+    def metric(self, work: Workload, rows: int, name: str) -> int:
+        return int(
+            re.findall(rf"\b{name}=(\d+)", self.run(work, f"EXPLAIN ANALYZE {work.sampled(rows)}")[0])[0]
+        )
+
+
+def peers_for(work: Workload) -> list[str]:
+    """A reservoir needs a size."""
+    return PEERS if work.limit else PEERS[1:]
+
+
+def connect(peer: str, work: Workload) -> Callable[[str], int]:
+    """Loads the tables, and returns a function that counts a query's rows as they stream by."""
+    if peer.startswith("DuckDB"):
+        spill = str(Path(tempfile.gettempdir(), "random-join-spill"))
+        db = duckdb.connect(config={"memory_limit": f"{RAM * 0.6:.0f}B", "temp_directory": spill})
+        for statement in ["SET enable_progress_bar = false", *work.loads()]:
+            db.execute(statement)
+        return lambda query: sum(batch.num_rows for batch in db.sql(query).to_arrow_reader())
+    context = datafusion.SessionContext().enable_url_table()
+    for statement in work.loads():
+        context.sql(statement)
+    return lambda query: sum(batch.to_pyarrow().num_rows for batch in context.sql(query).execute_stream())
+
+
+def serve(peer: str, work: Workload, pipe: Connection) -> None:
+    resource.setrlimit(resource.RLIMIT_DATA, (RAM * 3 // 4, RAM * 3 // 4))
+    tail = "ORDER BY random()" + (f" LIMIT {work.limit}" if work.limit else "")
+    if peer == "DuckDB sample":
+        tail = f"USING SAMPLE reservoir({work.limit} ROWS)"
+    count = connect(peer, work)
+    pipe.send(None)
+    while True:
+        start = time.perf_counter()
+        rows = count(f"SELECT * FROM ({work.plain()}) {tail}")
+        pipe.send((time.perf_counter() - start, rows))
+
+
+def time_peer(peer: str, work: Workload, rows: int, cap: float) -> float:
+    """The best of up to three runs. A peer that is stopped or runs out of memory counts as `cap`."""
+    ours, theirs = multiprocessing.Pipe()
+    process = multiprocessing.get_context("spawn").Process(target=serve, args=(peer, work, theirs))
+    process.start()
+    theirs.close()
+    times: list[float] = []
+    try:
+        ours.recv()
+        while len(times) < 3 and sum(times) < 1 and ours.poll(cap):
+            seconds, returned = ours.recv()
+            if returned != rows:
+                raise SystemExit(f"{work.name}: {peer} returned {returned} rows, and random_join {rows}")
+            times.append(seconds)
+    except EOFError:
+        print(f"{peer} failed on {work.name}")
+    finally:
+        process.kill()
+        process.join()
+    return min([cap, *times])

@@ -1,0 +1,121 @@
+"""Times `random_join` beside DuckDB and DataFusion, and measures how it scales.
+
+Every engine has its tables in memory before the clock starts. The clock then covers planning, index
+building and all the rows.
+"""
+
+import argparse
+import tempfile
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+
+import engines
+import workloads
+from engines import Shell
+from workloads import Workload
+
+ROOT = Path(__file__).resolve().parent.parent
+
+
+def compare(shell: Shell, works: list[Workload], cap: float, figure: Path) -> None:
+    print("| Workload | Rows | random_join | " + " | ".join(engines.PEERS) + " | Times faster |")
+    print("|---|--:|--:|--:|--:|--:|--:|")
+    times = {}
+    for work in works:
+        ours = shell.time(work)
+        peers = {peer: engines.time_peer(peer, work, ours.rows, cap) for peer in engines.peers_for(work)}
+        best = min(peers.values())
+        shown = {
+            peer: f"{seconds:.2f} s" if seconds < cap else f"> {cap:g} s" for peer, seconds in peers.items()
+        }
+        cells = " | ".join(shown.get(peer, "") for peer in engines.PEERS)
+        ratio = f"{'> ' * (best >= cap)}{best / ours.seconds:,.1f}"
+        print(f"| {work.name} | {ours.rows:,} | {ours.seconds:.3f} s | {cells} | {ratio} |", flush=True)
+        times[work.name] = (ours.seconds, best)
+    draw(times, cap, figure)
+
+
+def draw(times: dict[str, tuple[float, float]], cap: float, path: Path) -> None:
+    figure, axes = plt.subplots(figsize=(9, 1.2 + 0.32 * len(times)), layout="constrained")
+    places, (ours, best) = range(len(times)), zip(*times.values(), strict=True)
+    axes.hlines(places, ours, best, color="lightgrey", zorder=0)
+    axes.scatter(ours, places, label="random_join")
+    for stopped, marker, label in (
+        (False, "o", "fastest peer"),
+        (True, ">", f"all peers stopped at {cap:g} s"),
+    ):
+        rows = [place for place in places if (best[place] >= cap) == stopped]
+        axes.scatter([best[row] for row in rows], rows, color="C1", marker=marker, label=label)
+    axes.set(xscale="log", xlabel="seconds")
+    axes.set_yticks(places, times)
+    axes.invert_yaxis()
+    figure.legend(loc="outside upper center", ncols=3)
+    figure.savefig(path, dpi=90)
+
+
+def scaling(shell: Shell, data: workloads.Data) -> None:
+    print("\n| LIMIT 500 | Time at 1 | Time at 10 | Growth | Memory at 1 | Memory at 10 | Growth |")
+    print("|---|--:|--:|--:|--:|--:|--:|")
+    for works in data.scaled():
+        small, large = (shell.time(work) for work in works)
+        print(
+            f"| {works[0].name} | {small.seconds:.3f} s | {large.seconds:.3f} s | {large.seconds / small.seconds:.1f} "
+            f"| {small.peak_mb:,.0f} MB | {large.peak_mb:,.0f} MB | {large.peak_mb / small.peak_mb:.1f} |",
+            flush=True,
+        )
+
+
+def cores(shell: Shell, works: list[Workload]) -> None:
+    print("\n| Workload | One core | Two cores | Gain |\n|---|--:|--:|--:|")
+    for work in works:
+        one, two = (shell.time(work, cores=count).seconds for count in (1, 2))
+        print(f"| {work.name} | {one:.3f} s | {two:.3f} s | {one / two:.2f} |", flush=True)
+
+
+def memory(shell: Shell, data: workloads.Data) -> None:
+    print("\n| Join | Indexes and layout, bytes for each input row |\n|---|--:|")
+    for work in data.shapes():
+        print(f"| {work.name} | {shell.metric(work, 1, 'index_bytes') / work.input_rows():.1f} |", flush=True)
+    work = data.endless()
+    print(f"\n| {work.name}, up to row | Peak reserved |\n|--:|--:|")
+    for rows in (1, 10**7, 10**9):
+        print(f"| {rows:,} | {shell.metric(work, rows, 'peak_memory') / 1e6:.0f} MB |", flush=True)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "--data", type=Path, help="a folder with the public files; missing ones are generated"
+    )
+    parser.add_argument("--shell", type=Path, help="a release build of random-join; without it, one is built")
+    parser.add_argument("--cap", type=float, default=60, help="the seconds after which a peer is stopped")
+    parser.add_argument(
+        "--figure", type=Path, default=ROOT / "docs/images/speed.png", help="where the chart goes"
+    )
+    parser.add_argument(
+        "--tables",
+        type=Path,
+        default=Path(tempfile.gettempdir(), "random-join-tables"),
+        help="where tables are kept",
+    )
+    parser.add_argument(
+        "--only", choices=["peers", "scaling", "cores", "memory"], action="append", help="run some parts"
+    )
+    options = parser.parse_args()
+    shell, data = (
+        Shell(options.shell or engines.build_shell(ROOT)),
+        workloads.Data(options.data, options.tables),
+    )
+    parts = {
+        "peers": lambda: compare(shell, data.compared(), options.cap, options.figure),
+        "scaling": lambda: scaling(shell, data),
+        "cores": lambda: cores(shell, data.threaded()),
+        "memory": lambda: memory(shell, data),
+    }
+    for name in options.only or parts:
+        parts[name]()
+
+
+if __name__ == "__main__":
+    main()

@@ -59,8 +59,9 @@ def scaling(shell: Shell, data: workloads.Data) -> None:
     print("|---|--:|--:|--:|--:|--:|--:|")
     for works in data.scaled():
         small, large = (shell.time(work) for work in works)
+        growth = large.seconds / small.seconds
         print(
-            f"| {works[0].name} | {small.seconds:.3f} s | {large.seconds:.3f} s | {large.seconds / small.seconds:.1f} "
+            f"| {works[0].name} | {small.seconds:.3f} s | {large.seconds:.3f} s | {growth:.1f} "
             f"| {small.peak_mb:,.0f} MB | {large.peak_mb:,.0f} MB | {large.peak_mb / small.peak_mb:.1f} |",
             flush=True,
         )

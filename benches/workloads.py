@@ -20,7 +20,9 @@ GRAPHS = {
     "gnutella": ("p2p-Gnutella31.txt.gz", 20, 150_000),
 }
 TPCH = {
-    "lineitem(orderkey, suppkey, line, price, shipped)": "l_orderkey, l_suppkey, l_linenumber, l_extendedprice, l_shipdate",
+    "lineitem(orderkey, suppkey, line, price, shipped)": (
+        "l_orderkey, l_suppkey, l_linenumber, l_extendedprice, l_shipdate"
+    ),
     "orders(orderkey, custkey, ordered)": "o_orderkey, o_custkey, o_orderdate",
     "customer(custkey, nationkey, buyer)": "c_custkey, c_nationkey, c_name",
     "supplier(suppkey, nationkey, seller)": "s_suppkey, s_nationkey, s_name",
@@ -60,7 +62,8 @@ class Workload:
             sources.append(f"{table} AS t{number}({', '.join(names)})")
             equalities += [f"{first[name]} = t{number}.{name}" for name in names if name in first]
             first |= {name: f"t{number}.{name}" for name in names if name not in first}
-        return f"SELECT {', '.join(first.values())} FROM {', '.join(sources)} WHERE {' AND '.join(equalities) or 'true'}"
+        condition = " AND ".join(equalities) or "true"
+        return f"SELECT {', '.join(first.values())} FROM {', '.join(sources)} WHERE {condition}"
 
 
 @dataclass

@@ -19,3 +19,18 @@ SELECT * FROM random_join(
 SELECT * FROM random_join(
   'follow(u, v)', 'bought(u, i)', 'bought(v, i)', 'bought(u, j)', 'bought(v, j)', method => 'tree'
 ) LIMIT 5;
+
+-- The same three as the paper writes them. The shell runs these as random joins too.
+SELECT a.src AS x, b.src AS y, c.src AS z FROM follow a, follow b, follow c
+WHERE a.dst = b.src AND b.dst = c.src AND c.dst = a.src
+ORDER BY random() LIMIT 5;
+
+SELECT a.src AS x, b.src AS y, c.src AS z, d.dst AS w FROM follow a, follow b, follow c, follow d, follow e, follow f
+WHERE a.dst = b.src AND b.dst = c.src AND c.dst = a.src
+  AND d.src = c.src AND e.src = d.dst AND e.dst = a.src AND f.src = b.src AND f.dst = d.dst
+ORDER BY random() LIMIT 5;
+
+SELECT src AS u, dst AS v, a.item AS i, c.item AS j FROM follow, bought a, bought b, bought c, bought d
+WHERE a.customer = src AND b.customer = dst AND a.item = b.item
+  AND c.customer = src AND d.customer = dst AND c.item = d.item
+ORDER BY random() LIMIT 5;

@@ -26,18 +26,27 @@
 
 mod options;
 mod plan;
+mod rewrite;
 mod run;
 mod sql;
 
 use std::sync::Arc;
 
 use datafusion::error::Result;
+use datafusion::execution::SessionStateBuilder;
+use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 use datafusion::prelude::SessionContext;
 
 use crate::options::Settings;
+use crate::rewrite::{OrderByRandom, SubqueriesIntoInputs};
+use crate::run::{Cache, TrimCache, YieldingPool};
 use crate::sql::{Function, Planner};
 
-/// Adds `random_join` and the `random_join.*` settings to a session. A second call changes nothing.
+/// Adds `random_join`, `random_join_count` and the `random_join.*` settings to a session.
+///
+/// Call it before preparing statements, which DataFusion forgets when a session's optimizer rules
+/// are replaced. A memory pool with a limit is wrapped, so that cached indexes give way to any query
+/// that needs their room. A second call only wraps a pool that was set since the first.
 ///
 /// # Errors
 ///
@@ -45,13 +54,31 @@ use crate::sql::{Function, Planner};
 pub fn register(ctx: &SessionContext) -> Result<()> {
     let state = ctx.state_ref();
     let mut state = state.write();
+    let known = state.config().get_extension::<Cache>();
+    let cache = known.clone().unwrap_or_default();
+    let pool = YieldingPool::around(&state.runtime_env().memory_pool, &cache);
+    if known.is_some() && pool.is_none() {
+        return Ok(());
+    }
+    let mut builder = SessionStateBuilder::new_from_existing(state.clone()).with_session_id(ctx.session_id());
+    if let Some(pool) = pool {
+        let runtime = RuntimeEnvBuilder::from_runtime_env(state.runtime_env()).with_memory_pool(pool);
+        builder = builder.with_runtime_env(runtime.build_arc()?);
+    }
+    if known.is_none() {
+        let rules = &mut builder.optimizer().get_or_insert_default().rules;
+        // Subqueries must be seen before DataFusion turns them into joins.
+        rules.insert(0, Arc::new(SubqueriesIntoInputs));
+        rules.push(Arc::new(OrderByRandom));
+        rules.push(Arc::new(TrimCache(Arc::clone(&cache))));
+        builder.relation_planners().get_or_insert_default().insert(0, Arc::new(Planner));
+        let config = builder.config().get_or_insert_default();
+        config.set_extension(cache);
+        config.options_mut().extensions.insert(Settings::default());
+    }
+    *state = builder.build();
     for function in Function::ALL {
         state.register_udtf(function.name(), Arc::new(function));
-    }
-    let extensions = &mut state.config_mut().options_mut().extensions;
-    if extensions.get::<Settings>().is_none() {
-        extensions.insert(Settings::default());
-        state.register_relation_planner(Arc::new(Planner))?;
     }
     Ok(())
 }

@@ -5,6 +5,7 @@ use std::any::Any;
 use datafusion::common::{ScalarValue, config_datafusion_err};
 use datafusion::config::{ConfigEntry, ConfigExtension, ConfigOptions, ExtensionOptions};
 use datafusion::error::Result;
+use datafusion::prelude::SessionContext;
 
 /// What is wrong, without the place. Callers add the argument or the setting.
 pub(crate) type Complaint = String;
@@ -14,6 +15,8 @@ pub(crate) type Complaint = String;
 pub(crate) struct Options {
     pub seed: Option<i64>,
     pub method: Option<Method>,
+    /// For counts: the largest relative error.
+    pub error: Option<f64>,
 }
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
@@ -37,9 +40,10 @@ impl Method {
 }
 
 /// Each option's name, and what it means as a session setting.
-const OPTIONS: [(&str, &str); 2] = [
+const OPTIONS: [(&str, &str); 3] = [
     ("seed", "The seed of calls that give none. Set it to '' for a fresh seed in each execution."),
     ("method", "The method of calls that give none: auto, flat or tree."),
+    ("error", "The relative error of random_join_count calls that give none. The default is 0.01."),
 ];
 
 impl Options {
@@ -59,6 +63,10 @@ impl Options {
                 let method = Method::ALL.into_iter().find(|method| method.name().eq_ignore_ascii_case(text));
                 self.method = Some(method.ok_or_else(|| expected("'auto', 'flat' or 'tree'"))?);
             }
+            "error" => {
+                let error = text.parse().ok().filter(|error| (0.0..1.0).contains(error));
+                self.error = Some(error.ok_or_else(|| expected("a share from 0 to below 1, such as 0.01"))?);
+            }
             _ => {
                 let names = OPTIONS.map(|(name, _)| name).join(", ");
                 return Err(format!("there is no option '{name}'; the options are: {names}"));
@@ -68,14 +76,22 @@ impl Options {
     }
 
     /// Each option as text, in the order of [`OPTIONS`].
-    fn values(&self) -> [Option<String>; 2] {
-        [self.seed.map(|seed| seed.to_string()), self.method.map(|method| method.name().into())]
+    fn values(&self) -> [Option<String>; 3] {
+        [
+            self.seed.map(|seed| seed.to_string()),
+            self.method.map(|method| method.name().into()),
+            self.error.map(|error| error.to_string()),
+        ]
     }
 
     /// These options, with the gaps filled from the session.
     pub(crate) fn in_session(self, config: &ConfigOptions) -> Self {
         let session = Settings::of(config).options;
-        Self { seed: self.seed.or(session.seed), method: self.method.or(session.method) }
+        Self {
+            seed: self.seed.or(session.seed),
+            method: self.method.or(session.method),
+            error: self.error.or(session.error),
+        }
     }
 
     /// The options that are set, as `EXPLAIN` shows them.
@@ -85,9 +101,18 @@ impl Options {
 }
 
 /// The `random_join.*` settings.
-#[derive(Debug, Clone, Default)]
+#[derive(Debug, Clone)]
 pub(crate) struct Settings {
     options: Options,
+    pub rewrite: bool,
+    /// In bytes.
+    pub cache_size: usize,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self { options: Options::default(), rewrite: false, cache_size: 512 << 20 }
+    }
 }
 
 impl Settings {
@@ -99,6 +124,23 @@ impl Settings {
         match (name, text) {
             ("seed", "") => self.options.seed = None,
             ("method", "") => self.options.method = None,
+            ("error", "") => self.options.error = None,
+            ("rewrite", "") => self.rewrite = Self::default().rewrite,
+            ("cache_size", "") => self.cache_size = Self::default().cache_size,
+            ("rewrite", _) => {
+                self.rewrite = text
+                    .to_lowercase()
+                    .parse()
+                    .map_err(|_| format!("expected true or false, not '{text}'"))?;
+            }
+            ("cache_size", _) => {
+                let bytes = text
+                    .parse()
+                    .or_else(|_| SessionContext::parse_capacity_limit(name, &text.to_uppercase()));
+                self.cache_size = bytes.map_err(|_| {
+                    format!("expected a size such as '512M', or 0 for no cache, not '{text}'")
+                })?;
+            }
             _ if OPTIONS.iter().any(|option| option.0 == name) => self.options.parse(name, text)?,
             _ => {
                 let keys: Vec<String> = self.entries().into_iter().map(|entry| entry.key).collect();
@@ -139,6 +181,18 @@ impl ExtensionOptions for Settings {
             description,
         };
         let options = OPTIONS.iter().zip(self.options.values());
-        options.map(|(&(name, description), value)| entry(name, value, description)).collect()
+        let others = [
+            entry(
+                "rewrite",
+                Some(self.rewrite.to_string()),
+                "Whether ORDER BY random() over inner equi-joins runs as a random join.",
+            ),
+            entry(
+                "cache_size",
+                Some(self.cache_size.to_string()),
+                "The most bytes of indexes to keep for later queries.",
+            ),
+        ];
+        options.map(|(&(name, description), value)| entry(name, value, description)).chain(others).collect()
     }
 }

@@ -3,6 +3,7 @@
 use std::fmt;
 use std::sync::Arc;
 
+use arrow::datatypes::SchemaRef;
 use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::error::Result;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
@@ -22,9 +23,6 @@ use crate::run::{Job, Metrics};
 
 /// Reads its children whole, indexes them, and streams their join in random order.
 ///
-/// All rows come from the first partition. The other, empty ones keep the optimizer from adding a
-/// round-robin repartition above, which would reorder the rows under a filter or a projection.
-///
 /// It reports no statistics: an exact count would replace `count(*)`, and none is known.
 #[derive(Debug, Clone)]
 pub(crate) struct RandomJoinExec {
@@ -42,24 +40,24 @@ impl RandomJoinExec {
         fetch: Option<usize>,
         partitions: usize,
     ) -> Self {
-        let properties = PlanProperties::new(
-            EquivalenceProperties::new(Arc::clone(&recipe.output.schema)),
-            Partitioning::UnknownPartitioning(partitions),
-            EmissionType::Final,
-            Boundedness::Bounded,
-        );
-        Self {
-            recipe: Arc::new(recipe),
-            scans,
-            fetch,
-            properties: Arc::new(
-                properties
-                    .with_evaluation_type(EvaluationType::Eager)
-                    .with_scheduling_type(SchedulingType::Cooperative),
-            ),
-            metrics: ExecutionPlanMetricsSet::new(),
-        }
+        let properties = one_stream_properties(Arc::clone(&recipe.output.schema), partitions);
+        Self { recipe: Arc::new(recipe), scans, fetch, properties, metrics: ExecutionPlanMetricsSet::new() }
     }
+}
+
+/// For an operator whose rows all come from the first of its `partitions`. The other, empty ones
+/// keep the optimizer from adding a round-robin repartition above, which would reorder the rows
+/// under a filter or a projection.
+pub(crate) fn one_stream_properties(schema: SchemaRef, partitions: usize) -> Arc<PlanProperties> {
+    let (equivalences, partitioning) =
+        (EquivalenceProperties::new(schema), Partitioning::UnknownPartitioning(partitions));
+    let properties =
+        PlanProperties::new(equivalences, partitioning, EmissionType::Final, Boundedness::Bounded);
+    Arc::new(
+        properties
+            .with_evaluation_type(EvaluationType::Eager)
+            .with_scheduling_type(SchedulingType::Cooperative),
+    )
 }
 
 impl DisplayAs for RandomJoinExec {

@@ -3,25 +3,23 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use arrow::datatypes::DataType;
 use datafusion::catalog::Session;
-use datafusion::common::tree_node::TreeNodeRecursion;
-use datafusion::common::{Column, DFSchema, plan_err};
-use datafusion::datasource::source_as_provider;
+use datafusion::common::{DFSchema, plan_err};
 use datafusion::error::Result;
+use datafusion::execution::{SessionState, SessionStateBuilder};
 use datafusion::logical_expr::utils::conjunction;
 use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, LogicalPlanBuilder};
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
 
-use super::recipe::{Filter, Origin, Recipe, RecipeInput, Selection, Variable};
-use super::table::JoinTable;
-use super::{JoinSpec, Key, Place};
+use super::recipe::{Filter, Origin, Recipe, RecipeInput, RecipeScan, Selection, Variable};
+use super::{JoinSpec, Key, Place, Provenance};
 use crate::options::Options;
 
 /// The rows that some inputs read.
 struct Scan<'a> {
     plan: &'a LogicalPlan,
     filters: Vec<Expr>,
+    provenance: Option<Provenance>,
     columns: BTreeSet<usize>,
     /// The first input that reads it.
     input: usize,
@@ -38,7 +36,7 @@ impl Scan<'_> {
             plan = plan.filter(predicate)?;
         }
         if self.columns.len() < self.plan.schema().fields().len() {
-            plan = plan.project(self.columns.iter().map(|&column| column_of(self.plan, column)))?;
+            plan = plan.select(self.columns.iter().copied())?;
         }
         let plan = session.create_physical_plan(plan.plan()).await?;
         if plan.boundedness().is_unbounded() {
@@ -66,9 +64,7 @@ pub(super) async fn lower(
     let spans_inputs = |key: &&Key| key.places.iter().any(|place| place.input != key.places[0].input);
     let variables: Vec<&Key> = spec.keys.iter().filter(spans_inputs).collect();
     let origin = |place: Place| match variables.iter().position(|key| key.places.contains(&place)) {
-        Some(variable) if is_decodable(type_at(spec, place), &variables[variable].data_type) => {
-            Origin::Decoded { variable }
-        }
+        Some(variable) if spec.is_decodable(place, variables[variable]) => Origin::Decoded { variable },
         _ => Origin::Gathered { input: place.input, column: place.column },
     };
     let select = |columns: &[usize]| -> Result<Selection> {
@@ -77,7 +73,18 @@ pub(super) async fn lower(
             columns: columns.iter().map(|&column| origin(spec.columns[column])).collect(),
         })
     };
-    let filter = conjunction(filters.to_vec()).map(|predicate| -> Result<Filter> {
+    // A predicate filters every input that has its columns, and the joined rows if none has.
+    let (mut pushed, mut across) = (vec![Vec::new(); spec.inputs.len()], Vec::new());
+    for filter in filters {
+        let mut placed = false;
+        for (input, pushed) in pushed.iter_mut().enumerate() {
+            let own = spec.in_terms_of(input, filter);
+            placed |= own.is_some();
+            pushed.extend(own);
+        }
+        across.extend((!placed).then(|| filter.clone()));
+    }
+    let filter = conjunction(across).map(|predicate| -> Result<Filter> {
         let names = predicate.column_refs().into_iter().map(|column| spec.schema.index_of(&column.name));
         let columns = names.collect::<Result<BTreeSet<_>, _>>()?;
         let selection = select(&Vec::from_iter(columns))?;
@@ -87,6 +94,8 @@ pub(super) async fn lower(
     let variable = |key: &&Key| Variable { name: key.name.clone(), data_type: key.data_type.clone() };
     let mut recipe = Recipe {
         inputs: Vec::new(),
+        scans: Vec::new(),
+        counts: false,
         variables: variables.iter().map(variable).collect(),
         output: select(selected)?,
         filter: filter.transpose()?,
@@ -103,10 +112,17 @@ pub(super) async fn lower(
         let ordered = options.seed.is_some() && recipe.gathers_from(input);
         tiebreak
             .retain(|&column| ordered && matches!(origin(Place { input, column }), Origin::Gathered { .. }));
-        let filters = equalities(spec, input)?;
-        let same = |scan: &Scan<'_>| scan.filters == filters && gives_same_rows(scan.plan, &own.plan);
+        let filters = [equalities(spec, input)?, std::mem::take(&mut pushed[input])].concat();
+        // Plans that compare equal may still differ, because a scan's equality ignores its table.
+        let provenance = Provenance::of(&own.plan, &filters);
+        let same = |scan: &Scan<'_>| {
+            provenance.is_some()
+                && scan.provenance == provenance
+                && scan.filters == filters
+                && *scan.plan == own.plan
+        };
         let scan = scans.iter().position(same).unwrap_or_else(|| {
-            scans.push(Scan { plan: &own.plan, filters, columns: BTreeSet::new(), input });
+            scans.push(Scan { plan: &own.plan, filters, provenance, columns: BTreeSet::new(), input });
             scans.len() - 1
         });
         scans[scan].columns.extend(keys.iter().map(|&(column, _)| column).chain(tiebreak.clone()));
@@ -114,11 +130,26 @@ pub(super) async fn lower(
     }
     narrow(&mut recipe, &mut scans);
 
-    let mut children = Vec::new();
-    for scan in &scans {
+    let (mut children, drafter) = (Vec::new(), drafter(session));
+    let session = drafter.as_ref().map_or(session, |state| state);
+    for scan in scans {
         children.push(scan.plan(session, &spec.inputs[scan.input].label).await?);
+        let (columns, width) = (scan.columns.into_iter().collect(), scan.plan.schema().fields().len());
+        recipe.scans.push(RecipeScan { provenance: scan.provenance, columns, width });
     }
     Ok((recipe, children))
+}
+
+/// `session` without its physical optimizer, for planning child plans. They are optimized along
+/// with the plan that they become part of, and some rules fail on a plan that has been through them.
+pub(crate) fn drafter(session: &dyn Session) -> Option<SessionState> {
+    let state = session
+        .as_any()
+        .downcast_ref::<SessionState>()
+        .filter(|state| !state.physical_optimizers().is_empty())?;
+    let builder =
+        SessionStateBuilder::new_from_existing(state.clone()).with_session_id(state.session_id().into());
+    Some(builder.with_physical_optimizer_rules(Vec::new()).build())
 }
 
 /// Adds the gathered columns to the scans, and renumbers all columns by their place in a scan.
@@ -141,53 +172,15 @@ fn narrow(recipe: &mut Recipe, scans: &mut [Scan<'_>]) {
     }
 }
 
-fn column_of(plan: &LogicalPlan, column: usize) -> Expr {
-    Expr::Column(Column::from(plan.schema().qualified_field(column)))
-}
-
-fn type_at(spec: &JoinSpec, place: Place) -> &DataType {
-    spec.inputs[place.input].plan.schema().field(place.column).data_type()
-}
-
 /// The conditions that come from one input having a key in several columns.
 fn equalities(spec: &JoinSpec, input: usize) -> Result<Vec<Expr>> {
     let plan = &spec.inputs[input].plan;
     let mut equalities = Vec::new();
     for key in &spec.keys {
         let own = key.places.iter().filter(|place| place.input == input);
-        let cast = |place: &Place| column_of(plan, place.column).cast_to(&key.data_type, plan.schema());
+        let cast = |place: &Place| spec.column_at(*place).cast_to(&key.data_type, plan.schema());
         let columns = own.map(cast).collect::<Result<Vec<_>>>()?;
         equalities.extend(columns.windows(2).map(|pair| pair[0].clone().eq(pair[1].clone())));
     }
     Ok(equalities)
-}
-
-/// Whether a key's code tells all about its value in a column of type `own`. It does not for
-/// floats, where -0.0 equals 0.0, nor for anything that may contain one or has an encoding.
-fn is_decodable(own: &DataType, common: &DataType) -> bool {
-    let plain = (own.is_primitive() && !own.is_floating()) || *own == DataType::Boolean;
-    (plain && own == common)
-        || (own.is_integer() && common.is_integer())
-        || (own.is_string() && common.is_string())
-}
-
-/// Whether running `a` can stand in for running `b`. Plans that compare equal may still differ,
-/// because a scan's equality ignores its table.
-fn gives_same_rows(a: &LogicalPlan, b: &LogicalPlan) -> bool {
-    a == b && repeatable_tables(a).is_some_and(|tables| Some(tables) == repeatable_tables(b))
-}
-
-/// The addresses of a plan's tables, unless it may give other rows each time that it runs.
-fn repeatable_tables(plan: &LogicalPlan) -> Option<Vec<usize>> {
-    let mut tables = Vec::new();
-    let visited = plan.apply_with_subqueries(|node| {
-        let mut volatile = node.expressions().iter().any(Expr::is_volatile);
-        if let LogicalPlan::TableScan(scan) = node {
-            let table = source_as_provider(&scan.source)?;
-            volatile |= table.is::<JoinTable>();
-            tables.push(Arc::as_ptr(&table).addr());
-        }
-        Ok(if volatile { TreeNodeRecursion::Stop } else { TreeNodeRecursion::Continue })
-    });
-    matches!(visited, Ok(TreeNodeRecursion::Continue)).then_some(tables)
 }

@@ -5,11 +5,16 @@ use std::sync::Arc;
 use arrow::datatypes::{DataType, SchemaRef};
 use datafusion::physical_plan::PhysicalExpr;
 
+use super::Provenance;
 use crate::options::Options;
 
 #[derive(Debug, Clone)]
 pub(crate) struct Recipe {
     pub inputs: Vec<RecipeInput>,
+    /// By child plan.
+    pub scans: Vec<RecipeScan>,
+    /// Whether the output is the join's size and not its rows.
+    pub counts: bool,
     pub variables: Vec<Variable>,
     pub output: Selection,
     pub filter: Option<Filter>,
@@ -25,6 +30,16 @@ pub(crate) struct RecipeInput {
     pub keys: Vec<(usize, usize)>,
     /// With a seed, the columns that order the rows of one key tuple.
     pub tiebreak: Vec<usize>,
+}
+
+/// What the index cache needs to know of a child plan.
+#[derive(Debug, Clone)]
+pub(crate) struct RecipeScan {
+    /// `None` if its rows are not worth keeping indexes for.
+    pub provenance: Option<Provenance>,
+    /// For each of its columns, the place among the `width` columns of the input.
+    pub columns: Vec<usize>,
+    pub width: usize,
 }
 
 /// A key that at least two inputs have.
@@ -75,6 +90,7 @@ impl Recipe {
             shown.push(("cross_product", true.to_string()));
         }
         shown.extend(self.filter.iter().map(|filter| ("filter", filter.predicate.to_string())));
+        shown.extend(self.counts.then(|| ("count", true.to_string())));
         shown.extend(self.options.shown());
         shown
     }

@@ -8,10 +8,10 @@ use async_trait::async_trait;
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::common::TableReference;
 use datafusion::common::tree_node::TreeNode;
-use datafusion::datasource::{ViewTable, provider_as_source};
+use datafusion::datasource::{provider_as_source, source_as_provider};
 use datafusion::error::Result;
 use datafusion::logical_expr::{
-    Expr, LogicalPlan, LogicalPlanBuilder, TableProviderFilterPushDown, TableType,
+    Expr, LogicalPlan, LogicalPlanBuilder, Subquery, TableProviderFilterPushDown, TableScan, TableType,
 };
 use datafusion::physical_plan::ExecutionPlan;
 
@@ -20,9 +20,9 @@ use super::exec::RandomJoinExec;
 use super::lower::lower;
 use crate::options::Options;
 
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub(crate) struct JoinTable {
-    spec: JoinSpec,
+    pub spec: JoinSpec,
     options: Options,
 }
 
@@ -31,14 +31,25 @@ impl JoinTable {
         Self { spec, options }
     }
 
-    /// A view of this table, which the planner replaces by its scan.
-    pub(crate) fn into_view(self) -> Result<Arc<dyn TableProvider>> {
-        Ok(Arc::new(ViewTable::new(unique_scan(Arc::new(self))?, None)))
+    /// A copy of the join that `scan` reads, if it reads one.
+    pub(crate) fn scanned_by(scan: &TableScan) -> Option<Self> {
+        source_as_provider(&scan.source).ok()?.downcast_ref().cloned()
+    }
+}
+
+/// The subquery that this very expression runs.
+pub(crate) fn subquery_of(expr: &Expr) -> Option<&Subquery> {
+    match expr {
+        Expr::Exists(exists) => Some(&exists.subquery),
+        Expr::InSubquery(within) => Some(&within.subquery),
+        Expr::SetComparison(comparison) => Some(&comparison.subquery),
+        Expr::ScalarSubquery(subquery) => Some(subquery),
+        _ => None,
     }
 }
 
 /// A scan that equals no other. DataFusion compares scans by name and would merge two calls.
-fn unique_scan(table: Arc<dyn TableProvider>) -> Result<LogicalPlan> {
+pub(crate) fn unique_scan(table: Arc<dyn TableProvider>) -> Result<LogicalPlan> {
     static CALLS: AtomicU64 = AtomicU64::new(0);
     let name = TableReference::bare(format!("random_join#{}", CALLS.fetch_add(1, Ordering::Relaxed)));
     LogicalPlanBuilder::scan(name, provider_as_source(table), None)?.build()
@@ -57,16 +68,7 @@ impl TableProvider for JoinTable {
     /// Taking a filter lets the limit above it reach the join.
     fn supports_filters_pushdown(&self, filters: &[&Expr]) -> Result<Vec<TableProviderFilterPushDown>> {
         let support = |filter: &&Expr| {
-            let foreign = filter.exists(|part| {
-                Ok(matches!(
-                    part,
-                    Expr::Exists(_)
-                        | Expr::InSubquery(_)
-                        | Expr::SetComparison(_)
-                        | Expr::ScalarSubquery(_)
-                        | Expr::OuterReferenceColumn(..)
-                ))
-            })?;
+            let foreign = filter.contains_outer() || filter.exists(|part| Ok(subquery_of(part).is_some()))?;
             Ok(if foreign {
                 TableProviderFilterPushDown::Unsupported
             } else {
@@ -84,7 +86,7 @@ impl TableProvider for JoinTable {
         limit: Option<usize>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
         let selected = projection.cloned().unwrap_or_else(|| (0..self.spec.columns.len()).collect());
-        let options = self.options.in_session(session.config_options());
+        let options = Options { error: None, ..self.options.in_session(session.config_options()) };
         let (recipe, scans) = lower(&self.spec, options, &selected, filters, session).await?;
         let partitions = session.config().target_partitions();
         Ok(Arc::new(RandomJoinExec::new(recipe, scans, limit, partitions)))

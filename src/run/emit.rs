@@ -42,17 +42,22 @@ impl<'a> Emitter<'a> {
                 let draws_each = (self.gathered + 1) as f64 / (self.sent + 1) as f64;
                 let wanted = self.job.fetch.map(|_| (self.left() as f64 * draws_each) as u64);
                 let pieces = self.order.next_rows(wanted, workers)?;
-                metrics.advanced(&self.order.progress());
+                self.report();
                 let Some(pieces) = pieces else { break };
                 self.waiting.extend(pieces.into_iter().filter(|rows| rows.len > 0));
                 continue;
             }
             let (batches, lease) = self.portion(workers)?;
             metrics.output_rows.add(batches.iter().map(RecordBatch::num_rows).sum());
+            self.report();
             timer.done();
             outlet.send(batches, lease)?;
         }
         Ok(())
+    }
+
+    fn report(&self) {
+        self.job.metrics.advanced(&self.order.progress(), self.job.budget.meter.peak());
     }
 
     fn left(&self) -> usize {

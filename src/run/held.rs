@@ -123,7 +123,7 @@ impl Held {
         Ok(Arc::new(Self { batches, chunking, taken, wholes, budget, _account: account }))
     }
 
-    pub(super) fn column(&self, column: usize) -> impl Iterator<Item = &ArrayRef> {
+    pub(super) fn column(&self, column: usize) -> impl ExactSizeIterator<Item = &ArrayRef> {
         self.batches.iter().map(move |batch| batch.column(column))
     }
 

@@ -19,6 +19,10 @@ pub(crate) struct Metrics {
     bound: Arc<Note>,
     slots_tried: Arc<Note>,
     sweeps: Arc<Note>,
+    indexes_sorted: Arc<Note>,
+    indexes_reused: Arc<Note>,
+    index_bytes: Arc<Note>,
+    peak_memory: Arc<Note>,
 }
 
 impl Metrics {
@@ -37,15 +41,23 @@ impl Metrics {
             bound: note("bound"),
             slots_tried: note("slots_tried"),
             sweeps: note("sweeps"),
+            indexes_sorted: note("indexes_sorted"),
+            indexes_reused: note("indexes_reused"),
+            index_bytes: note("index_bytes"),
+            peak_memory: note("peak_memory"),
         }
     }
 
-    pub(super) fn prepared(&self, sampler: &Sampler) {
+    pub(super) fn prepared(&self, sampler: &Sampler, (sorted, reused): (usize, usize), bytes: usize) {
+        self.indexes_sorted.set(&sorted);
+        self.indexes_reused.set(&reused);
+        self.index_bytes.set(&bytes);
         self.method.set(&if sampler.is_tree() { Method::Tree } else { Method::Flat }.name());
         self.bound.set(&sampler.bound());
     }
 
-    pub(super) fn advanced(&self, progress: &Progress) {
+    pub(super) fn advanced(&self, progress: &Progress, peak_memory: usize) {
+        self.peak_memory.set(&peak_memory);
         self.slots_tried.set(&progress.slots_tried);
         self.sweeps.set(&progress.sweeps);
     }

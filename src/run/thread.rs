@@ -39,14 +39,14 @@ impl Drop for Cancel {
 /// This is a plain thread, not one of the runtime's blocking pool, because it waits for the reader
 /// for as long as the reader likes.
 pub(super) fn on_thread(
-    work: impl FnOnce(&Outlet, Arc<AtomicBool>) -> Result<()> + Send + 'static,
+    work: impl FnOnce(&Outlet, &Arc<AtomicBool>) -> Result<()> + Send + 'static,
 ) -> Result<impl Stream<Item = Result<RecordBatch>>> {
     let (sender, mut receiver) = mpsc::channel(1);
     let cancel = Cancel(Arc::default());
     let (outlet, flag) = (Outlet(sender), Arc::clone(&cancel.0));
     std::thread::Builder::new().name("random-join".into()).spawn(move || {
         // A panic must not pass for the end of the rows.
-        let outcome = catch_unwind(AssertUnwindSafe(|| work(&outlet, flag)));
+        let outcome = catch_unwind(AssertUnwindSafe(|| work(&outlet, &flag)));
         if let Err(error) = outcome.unwrap_or_else(|_| internal_err!("random_join panicked")) {
             // If the reader is gone, there is no one to tell.
             let _ = outlet.0.blocking_send(Err(error));

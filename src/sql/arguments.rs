@@ -40,6 +40,9 @@ impl Call {
         for (place, argument) in arguments.iter().enumerate() {
             let added = call.add(argument, &mut given);
             added.map_err(|complaint| function.error_at(place, complaint))?;
+            if function == Function::Join && call.options.error.is_some() {
+                return Err(function.error_at(place, "error is an option of random_join_count; leave it out"));
+            }
         }
         match call.inputs.len() {
             0 => Err(function.error(format_args!(

@@ -15,29 +15,33 @@ use std::sync::Arc;
 
 use datafusion::catalog::{TableFunctionArgs, TableFunctionImpl, TableProvider};
 use datafusion::common::plan_datafusion_err;
+use datafusion::datasource::ViewTable;
 use datafusion::error::{DataFusionError, Result};
 use datafusion::logical_expr::LogicalPlan;
 
 use arguments::Call;
 use catalog::Catalog;
 use input::InputText;
+pub(crate) use key_type::common_type;
 use natural::{NamedInput, natural_join};
 pub(crate) use planner::Planner;
 
-use crate::plan::{JoinSpec, JoinTable};
+use crate::plan::{CountTable, JoinSpec, JoinTable, unique_scan};
 
 /// A table function of this crate.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Function {
     Join,
+    Count,
 }
 
 impl Function {
-    pub(crate) const ALL: [Self; 1] = [Self::Join];
+    pub(crate) const ALL: [Self; 2] = [Self::Join, Self::Count];
 
     pub(crate) fn name(self) -> &'static str {
         match self {
             Self::Join => "random_join",
+            Self::Count => "random_join_count",
         }
     }
 
@@ -84,6 +88,11 @@ impl TableFunctionImpl for Function {
     fn call_with_args(&self, args: TableFunctionArgs<'_, '_>) -> Result<Arc<dyn TableProvider>> {
         let call = Call::parse(*self, args.exprs())?;
         let spec = self.spec(&call, &Catalog::new(args.session(), &call.scope))?;
-        Ok(JoinTable::new(spec, call.options).into_view()?)
+        let table: Arc<dyn TableProvider> = match self {
+            Self::Join => Arc::new(JoinTable::new(spec, call.options)),
+            Self::Count => Arc::new(CountTable { spec, options: call.options }),
+        };
+        // The planner replaces a view by its plan, which gives the scan a name of our choosing.
+        Ok(Arc::new(ViewTable::new(unique_scan(table)?, None)))
     }
 }

@@ -7,10 +7,9 @@ use async_trait::async_trait;
 use datafusion::catalog::{SchemaProvider, TableProvider};
 use datafusion::datasource::MemTable;
 use datafusion::error::Result;
-use datafusion::prelude::SessionContext;
 use futures::StreamExt;
 
-use crate::support::{TRIANGLE, graph, register, rows, session, sorted_rows};
+use crate::support::{TRIANGLE, graph, pool_drains, register, rows, session, sorted_rows};
 
 /// A schema whose lookups wait on a timer, as a remote catalog's wait on the network.
 #[derive(Debug)]
@@ -86,21 +85,10 @@ async fn the_extension_does_not_keep_its_session_alive() {
     assert_eq!(state.strong_count(), 0);
 }
 
-/// Waits for the pool to be empty, which it is once a job's thread has ended.
-pub(crate) async fn pool_drains(ctx: &SessionContext) {
-    let pool = Arc::clone(&ctx.runtime_env().memory_pool);
-    let drained = async {
-        while pool.reserved() > 0 {
-            tokio::time::sleep(Duration::from_millis(2)).await;
-        }
-    };
-    tokio::time::timeout(Duration::from_secs(30), drained).await.expect("memory is still reserved");
-}
-
 #[tokio::test]
 async fn dropping_an_endless_stream_ends_its_work() {
     let ctx = session(2, 8192);
-    let endless = "SELECT * FROM random_join('SELECT value AS a FROM range(100000)', 'n(b)', 'n(c)')";
+    let endless = "SELECT * FROM random_join('n(a)', 'n(b)', 'n(c)')";
     rows(&ctx, "CREATE TABLE n AS SELECT * FROM range(100000)").await;
     let mut stream = ctx.sql(endless).await.unwrap().execute_stream().await.unwrap();
     stream.next().await.unwrap().unwrap();

@@ -1,8 +1,11 @@
 //! Tests through SQL and the public API. They are one binary, since each takes long to link.
 
 mod differential;
+mod filters;
 mod hosts;
 mod keys;
 mod order;
+mod reuse;
+mod rewrite;
 mod slt;
 mod support;

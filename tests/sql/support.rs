@@ -2,12 +2,22 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::Duration;
 
 use arrow::array::{ArrayRef, Int64Array, RecordBatch};
+use arrow::datatypes::SchemaRef;
 use arrow::util::display::{ArrayFormatter, FormatOptions};
+use datafusion::catalog::TableProvider;
+use datafusion::catalog::streaming::StreamingTable;
 use datafusion::datasource::MemTable;
 use datafusion::error::Result;
+use datafusion::execution::runtime_env::RuntimeEnvBuilder;
+use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
+use datafusion::physical_plan::streaming::PartitionStream;
 use datafusion::prelude::{SessionConfig, SessionContext};
+use futures::StreamExt;
+use futures::stream::{self, BoxStream};
 use rand::prelude::*;
 use statrs::distribution::{ChiSquared, ContinuousCDF};
 
@@ -22,6 +32,60 @@ pub(crate) fn session(partitions: usize, batch_size: usize) -> SessionContext {
     let ctx = SessionContext::new_with_config(config.with_information_schema(true));
     datafusion_random_join::register(&ctx).unwrap();
     ctx
+}
+
+/// One partition, so that the order of requests to the pool is the same in each run.
+pub(crate) fn limited_session(bytes: usize) -> SessionContext {
+    let runtime = RuntimeEnvBuilder::new().with_memory_limit(bytes, 1.0).build_arc().unwrap();
+    let ctx = SessionContext::new_with_config_rt(SessionConfig::new().with_target_partitions(1), runtime);
+    datafusion_random_join::register(&ctx).unwrap();
+    ctx
+}
+
+/// Waits for the pool to be empty, which it is once a job's thread has ended.
+pub(crate) async fn pool_drains(ctx: &SessionContext) {
+    let pool = Arc::clone(&ctx.runtime_env().memory_pool);
+    let drained = async {
+        while pool.reserved() > 0 {
+            tokio::time::sleep(Duration::from_millis(2)).await;
+        }
+    };
+    tokio::time::timeout(Duration::from_secs(30), drained).await.expect("memory is still reserved");
+}
+
+/// A table with the columns of [`graph`] that says that it never ends.
+pub(crate) fn endless_table() -> Arc<dyn TableProvider> {
+    Arc::new(streaming_table(|| stream::pending().boxed()).with_infinite_table(true))
+}
+
+/// A table with the columns of [`graph`], whose batches come from `start`.
+pub(crate) fn streaming_table(start: fn() -> BoxStream<'static, Result<RecordBatch>>) -> StreamingTable {
+    #[derive(Debug)]
+    struct Source(SchemaRef, fn() -> BoxStream<'static, Result<RecordBatch>>);
+
+    impl PartitionStream for Source {
+        fn schema(&self) -> &SchemaRef {
+            &self.0
+        }
+
+        fn execute(&self, _: Arc<TaskContext>) -> SendableRecordBatchStream {
+            Box::pin(RecordBatchStreamAdapter::new(Arc::clone(&self.0), self.1()))
+        }
+    }
+
+    let schema = graph(1, 1).schema();
+    StreamingTable::try_new(Arc::clone(&schema), vec![Arc::new(Source(schema, start))]).unwrap()
+}
+
+pub(crate) async fn explain(ctx: &SessionContext, sql: &str) -> String {
+    rows(ctx, sql).await.concat().concat()
+}
+
+/// A number that `EXPLAIN ANALYZE` shows for `query`.
+pub(crate) async fn metric(ctx: &SessionContext, query: &str, name: &str) -> u128 {
+    let plan = explain(ctx, &format!("EXPLAIN ANALYZE {query}")).await;
+    let rest = plan.split_once(&format!(" {name}=")).unwrap_or_else(|| panic!("no {name} in {plan}")).1;
+    rest.split([',', ']']).next().unwrap().parse().unwrap()
 }
 
 pub(crate) fn text(batches: &[RecordBatch]) -> Vec<Row> {

@@ -39,6 +39,7 @@ pub(crate) async fn open(
     session.register_udtf("statistics_cache", Arc::new(StatisticsCacheFunc::new(caches())));
     session.register_udtf("list_files_cache", Arc::new(ListFilesCacheFunc::new(caches())));
     datafusion_random_join::register(&session)?;
+    session.state_ref().write().config_mut().options_mut().set("random_join.rewrite", "true")?;
     Ok(session)
 }
 

@@ -37,7 +37,7 @@ fn the_quick_start_runs() {
 #[test]
 fn the_papers_queries_run() {
     let run = shell(&[], &["-f", &format!("{SQL}/paper.sql")], "");
-    assert_eq!((run.err.as_str(), run.out.matches("5 row(s) fetched").count()), ("", 3));
+    assert_eq!((run.err.as_str(), run.out.matches("5 row(s) fetched").count()), ("", 6));
 }
 
 #[test]

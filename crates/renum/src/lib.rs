@@ -48,7 +48,7 @@ mod word;
 mod workers;
 
 pub use error::{Error, Result};
-pub use flat::Strategy;
+pub use flat::{Count, Strategy};
 pub use index::Index;
 pub use join::{Atom, Join, MAX_ATOMS, MAX_VARIABLES};
 pub use memory::{Budget, Buffer, Lease, Unlimited};

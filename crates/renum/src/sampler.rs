@@ -9,7 +9,7 @@ use crate::order::Method;
 use crate::rows::Outputs;
 use crate::tree::{RraTree, TreeOrder, least_agm_bound};
 use crate::word::Word;
-use crate::{Bounds, Error, Index, Intervals, Join, Order, Result, Strategy, Workers};
+use crate::{Bounds, Count, Error, Index, Intervals, Join, Order, Result, Strategy, Workers};
 
 /// How much tighter the tree's bound must be to win. One access costs about a hundred probes.
 const TREE_ADVANTAGE: u128 = 256;
@@ -125,6 +125,20 @@ impl Sampler {
     /// The index that an atom's [`Pick`](crate::Pick)s refer to. An empty join may have none.
     pub fn index(&self, atom: usize) -> Option<&Arc<Index>> {
         self.homes[atom].as_ref()
+    }
+
+    /// The number of rows, to within the share `error` each way. `None` for the `tree` method.
+    pub fn count(&self, seed: u64, error: f64, workers: &Workers) -> Result<Option<Count>> {
+        let (rng, strategy) = (&mut StdRng::seed_from_u64(seed), Strategy::Probe);
+        match &self.slots {
+            Slots::Flat(layout) => {
+                FlatOrder::new(Arc::clone(layout), strategy, rng).count(error, workers).map(Some)
+            }
+            Slots::WideFlat(layout) => {
+                FlatOrder::new(Arc::clone(layout), strategy, rng).count(error, workers).map(Some)
+            }
+            Slots::Tree(_) => Ok(None),
+        }
     }
 
     /// The order that `seed` stands for.

@@ -37,6 +37,7 @@ pub struct Table {
     rows: u32,
     columns: Vec<Arc<dyn Column>>,
     domains: Vec<u32>,
+    always_rows: bool,
     indexes: Mutex<HashMap<Vec<usize>, Arc<Index>>>,
 }
 
@@ -47,8 +48,16 @@ impl Table {
             rows,
             domains: columns.iter().map(|column| column.domain()).collect(),
             columns,
+            always_rows: false,
             indexes: Mutex::default(),
         }
+    }
+
+    /// With `always`, indexes keep their row numbers even if no join needs them yet, so that a later
+    /// one does not have to sort again.
+    #[must_use]
+    pub fn keeping_rows(self, always: bool) -> Self {
+        Self { always_rows: always, ..self }
     }
 
     pub(crate) fn rows(&self) -> u32 {
@@ -72,7 +81,7 @@ impl Table {
         }
         // No lock is held meanwhile: a query that waited for another could not be cancelled.
         let columns: Vec<&dyn Column> = order.iter().map(|&c| &*self.columns[c]).collect();
-        let mut index = sort(&columns, self.rows, keep_rows, workers)?;
+        let mut index = sort(&columns, self.rows, keep_rows || self.always_rows, workers)?;
         let mut indexes = lock(&self.indexes);
         for other in indexes.values() {
             index.share_tuples(other);

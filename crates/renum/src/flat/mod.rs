@@ -5,6 +5,7 @@
 //! that only those are read. Both give the same stream, and the order may switch at any position.
 
 mod build;
+mod count;
 mod intersect;
 mod lanes;
 mod layout;
@@ -22,6 +23,7 @@ use std::sync::{Arc, Mutex};
 
 use rand::rngs::StdRng;
 
+pub use count::Count;
 pub(crate) use layout::Layout;
 use probe::Prober;
 pub use switch::Strategy;
@@ -64,11 +66,10 @@ impl<W: Word> FlatOrder<W> {
         }
     }
 
-    /// Probes as many positions as should hold `rows` rows.
-    fn probe(&mut self, rows: usize, workers: &Workers) -> Result<Vec<Rows>> {
+    /// Probes the next `positions`, or as many of them as make one round.
+    fn probe(&mut self, positions: u128, workers: &Workers) -> Result<Vec<Rows>> {
         let (rate, threads) = (self.tally.rate(0.0), workers.threads());
-        let most = (3 * threads * TASK_POSITIONS) as u128;
-        let positions = ((rows as f64 / rate) as u128 + 1).min(most).min(self.tally.left()) as usize;
+        let positions = positions.min((3 * threads * TASK_POSITIONS) as u128).min(self.tally.left()) as usize;
         let longest = ((TASK_ROWS as f64 / rate) as usize).min(TASK_POSITIONS);
         let tasks = positions.div_ceil(longest).next_multiple_of(threads);
         let step = positions.div_ceil(tasks).max(STRIPE);
@@ -159,7 +160,7 @@ impl<W: Word> Method for FlatOrder<W> {
         }
         let found = match self.window.take() {
             Some((window, bucket)) => self.read_window(window, bucket, rows, workers)?,
-            None => self.probe(rows, workers)?,
+            None => self.probe((rows as f64 / self.tally.rate(0.0)) as u128 + 1, workers)?,
         };
         self.tally.rows += found.iter().map(|rows| rows.len as u128).sum::<u128>();
         Ok(Some(found))

@@ -63,6 +63,17 @@ impl<W: Word> Layout<W> {
         listers.into_iter().map(finish).collect()
     }
 
+    /// The exact number of rows.
+    pub(super) fn count(&self, workers: &Workers) -> Result<u128> {
+        let mut rows = u128::from(self.slots > W::ZERO);
+        for part in &self.parts {
+            if rows > 0 {
+                rows *= if part.is_cyclic() { self.count_part(part, workers)? } else { part.slots.wide() };
+            }
+        }
+        Ok(rows)
+    }
+
     fn count_part(&self, part: &Part<W>, workers: &Workers) -> Result<u128> {
         let counters = (0..workers.threads()).map(|_| Counter(0)).collect();
         Ok(self.walk_all(part, counters, workers)?.iter().map(|counter| counter.0).sum())

@@ -1,0 +1,41 @@
+//! Optimizer rules that fit the join to the way in which people already write SQL.
+
+mod fallback;
+mod flatten;
+mod order_by;
+mod subquery;
+
+pub(crate) use order_by::OrderByRandom;
+pub(crate) use subquery::SubqueriesIntoInputs;
+
+use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
+use datafusion::common::{Column, DFSchema};
+use datafusion::error::Result;
+use datafusion::logical_expr::{Expr, LogicalPlan};
+
+/// Replaces each column of `schema` in `expr` by the expression at its place in `values`.
+fn substitute(expr: Expr, schema: &DFSchema, values: &[Expr]) -> Result<Expr> {
+    let replaced = expr.transform_up(|part| match part {
+        Expr::Column(column) => Ok(Transformed::yes(values[schema.index_of_column(&column)?].clone())),
+        Expr::Alias(alias) => Ok(Transformed::yes(*alias.expr)),
+        other => Ok(Transformed::no(other)),
+    });
+    Ok(replaced?.data)
+}
+
+/// `value`, under the qualified name of `column`.
+fn named_as(value: Expr, column: Column) -> Expr {
+    value.alias_qualified(column.relation, column.name)
+}
+
+fn has_placeholder(expr: &Expr) -> bool {
+    expr.exists(|part| Ok(matches!(part, Expr::Placeholder(_)))).unwrap_or(true)
+}
+
+/// Whether `test` holds for a node of `plan` or of its subqueries.
+fn any_node(plan: &LogicalPlan, test: &dyn Fn(&LogicalPlan) -> bool) -> bool {
+    let visit = |node: &LogicalPlan| {
+        Ok(if test(node) { TreeNodeRecursion::Stop } else { TreeNodeRecursion::Continue })
+    };
+    !matches!(plan.apply_with_subqueries(visit), Ok(TreeNodeRecursion::Continue))
+}

@@ -1,0 +1,150 @@
+//! Keeps a `WHERE` with a subquery from biasing the sample.
+//!
+//! DataFusion turns such a predicate into a hash join above the scan, which reorders the rows, and
+//! a limit then fills from whichever partition is first. So this rule runs before that one. It
+//! moves the predicate into the input whose columns it uses, and refuses it if there is none.
+
+use std::sync::Arc;
+
+use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::common::{Column, plan_err};
+use datafusion::datasource::provider_as_source;
+use datafusion::error::Result;
+use datafusion::logical_expr::utils::{conjunction, split_conjunction};
+use datafusion::logical_expr::{Expr, Filter, LogicalPlan, LogicalPlanBuilder, Projection, TableScan};
+use datafusion::optimizer::{ApplyOrder, OptimizerConfig, OptimizerRule};
+
+use super::{any_node, has_placeholder, named_as, substitute};
+use crate::plan::{JoinSpec, JoinTable, subquery_of};
+
+#[derive(Debug)]
+pub(crate) struct SubqueriesIntoInputs;
+
+impl OptimizerRule for SubqueriesIntoInputs {
+    fn name(&self) -> &'static str {
+        "random_join_subqueries"
+    }
+
+    fn apply_order(&self) -> Option<ApplyOrder> {
+        Some(ApplyOrder::BottomUp)
+    }
+
+    fn rewrite(&self, plan: LogicalPlan, config: &dyn OptimizerConfig) -> Result<Transformed<LogicalPlan>> {
+        let LogicalPlan::Filter(filter) = &plan else {
+            return Ok(Transformed::no(plan));
+        };
+        // An uncorrelated scalar subquery is a constant to the filter, unless it is set to be a join.
+        let constants = config.options().optimizer.enable_physical_uncorrelated_scalar_subquery;
+        let becomes_join = |part: &Expr| match part {
+            Expr::ScalarSubquery(query) => Ok(!constants || !query.outer_ref_columns.is_empty()),
+            _ => Ok(subquery_of(part).is_some()),
+        };
+        let (moved, kept): (Vec<&Expr>, Vec<&Expr>) = split_conjunction(&filter.predicate)
+            .into_iter()
+            .partition(|p| p.exists(becomes_join).unwrap_or(true));
+        let below = if moved.is_empty() { None } else { Below::of(&filter.input)? };
+        let Some(Below { mut table, columns }) = below else {
+            return Ok(Transformed::no(plan));
+        };
+        for predicate in moved {
+            move_into_input(predicate, &filter.input, &columns, &mut table.spec)?;
+        }
+        let input = with_table(&filter.input, table)?;
+        Ok(Transformed::yes(match conjunction(kept.into_iter().cloned()) {
+            Some(predicate) => LogicalPlan::Filter(Filter::try_new(predicate, Arc::new(input))?),
+            None => input,
+        }))
+    }
+}
+
+/// A `random_join` under operators that treat each row by itself.
+struct Below {
+    table: JoinTable,
+    /// The columns of the topmost operator, in terms of the join's.
+    columns: Vec<Expr>,
+}
+
+impl Below {
+    fn of(plan: &LogicalPlan) -> Result<Option<Self>> {
+        match plan {
+            LogicalPlan::TableScan(scan) if scan.fetch.is_none() => {
+                let column = |column: Column| Expr::Column(Column::new_unqualified(column.name));
+                let columns = scan.projected_schema.columns().into_iter().map(column).collect();
+                Ok(JoinTable::scanned_by(scan).map(|table| Self { table, columns }))
+            }
+            LogicalPlan::Projection(Projection { expr, input, .. }) => {
+                let Some(Self { table, columns }) = Self::of(input)? else {
+                    return Ok(None);
+                };
+                let columns = expr.iter().map(|expr| substitute(expr.clone(), input.schema(), &columns));
+                Ok(Some(Self { table, columns: columns.collect::<Result<_>>()? }))
+            }
+            LogicalPlan::SubqueryAlias(alias) => Self::of(&alias.input),
+            LogicalPlan::Filter(filter) => Self::of(&filter.input),
+            _ => Ok(None),
+        }
+    }
+}
+
+/// `plan`, with `table` in place of the one at its bottom.
+fn with_table(plan: &LogicalPlan, table: JoinTable) -> Result<LogicalPlan> {
+    let source = provider_as_source(Arc::new(table));
+    let replaced = plan.clone().transform_up(|node| match node {
+        LogicalPlan::TableScan(scan) => {
+            Ok(Transformed::yes(LogicalPlan::TableScan(TableScan { source: Arc::clone(&source), ..scan })))
+        }
+        other => Ok(Transformed::no(other)),
+    });
+    Ok(replaced?.data)
+}
+
+/// Filters one input by `predicate`, which is over the `columns` of `above`.
+fn move_into_input(
+    predicate: &Expr,
+    above: &LogicalPlan,
+    columns: &[Expr],
+    spec: &mut JoinSpec,
+) -> Result<()> {
+    let mut used: Vec<Column> = predicate.column_refs().into_iter().cloned().collect();
+    let mut movable = !predicate.is_volatile() && !has_placeholder(predicate) && !predicate.contains_outer();
+    predicate.exists(|part| {
+        if let Some(query) = subquery_of(part) {
+            movable &= !any_node(&query.subquery, &|node| node.expressions().iter().any(has_placeholder));
+            for outer in &query.outer_ref_columns {
+                if let Expr::OuterReferenceColumn(_, column) = outer {
+                    movable &= above.schema().has_column(column);
+                    used.push(column.clone());
+                }
+            }
+        }
+        Ok(false)
+    })?;
+    used.sort();
+    used.dedup();
+
+    for input in (0..spec.inputs.len()).filter(|_| movable) {
+        // The input gets the used columns under the names that the predicate knows them by, so
+        // that neither it nor its subqueries need to be rewritten.
+        let named = |column: &Column| {
+            let value = &columns[above.schema().index_of_column(column).ok()?];
+            Some(named_as(spec.in_terms_of(input, value).filter(|v| !v.is_volatile())?, column.clone()))
+        };
+        let Some(named) = used.iter().map(named).collect::<Option<Vec<_>>>() else {
+            continue;
+        };
+        let own = spec.inputs[input].plan.schema().columns();
+        let hidden = |place: usize| Column::new_unqualified(format!("random_join#{place}"));
+        let hide =
+            own.iter().enumerate().map(|(place, column)| named_as(column.clone().into(), hidden(place)));
+        let restore =
+            own.iter().enumerate().map(|(place, column)| named_as(hidden(place).into(), column.clone()));
+        let plan = LogicalPlanBuilder::new(spec.inputs[input].plan.clone()).project(hide.chain(named))?;
+        spec.inputs[input].plan = plan.filter(predicate.clone())?.project(restore)?.build()?;
+        return Ok(());
+    }
+    plan_err!(
+        "random_join: a subquery in WHERE keeps the sample uniform only if its condition uses the columns of one \
+         input, and has no parameter or volatile function; apply it to a larger sample instead, as in \
+         SELECT * FROM (SELECT * FROM random_join(...) LIMIT 100000) WHERE ..."
+    )
+}

@@ -29,6 +29,7 @@ mod plan;
 mod rewrite;
 mod run;
 mod sql;
+mod stack;
 
 use std::sync::Arc;
 

@@ -14,6 +14,7 @@ use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
 use super::recipe::{Filter, Origin, Recipe, RecipeInput, RecipeScan, Selection, Variable};
 use super::{JoinSpec, Key, Place, Provenance};
 use crate::options::Options;
+use crate::stack::with_room_to_poll;
 
 /// The rows that some inputs read.
 struct Scan<'a> {
@@ -38,7 +39,7 @@ impl Scan<'_> {
         if self.columns.len() < self.plan.schema().fields().len() {
             plan = plan.select(self.columns.iter().copied())?;
         }
-        let plan = session.create_physical_plan(plan.plan()).await?;
+        let plan = with_room_to_poll(session.create_physical_plan(plan.plan())).await?;
         if plan.boundedness().is_unbounded() {
             return plan_err!(
                 "random_join: argument {}: {label} is unbounded, and a uniform order needs all of its rows; \

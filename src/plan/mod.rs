@@ -2,6 +2,7 @@
 
 mod count;
 mod exec;
+mod inspect;
 mod lower;
 mod provenance;
 mod recipe;
@@ -10,8 +11,9 @@ mod table;
 
 pub(crate) use count::CountTable;
 pub(crate) use exec::one_stream_properties;
+pub(crate) use inspect::{any_node, is_work_table, subquery_of};
 pub(crate) use lower::drafter;
 pub(crate) use provenance::Provenance;
 pub(crate) use recipe::{Origin, Recipe, RecipeInput, Selection};
 pub(crate) use spec::{Input, JoinSpec, Key, Place};
-pub(crate) use table::{JoinTable, subquery_of, unique_scan};
+pub(crate) use table::{JoinTable, unique_scan};

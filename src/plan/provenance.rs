@@ -8,7 +8,7 @@ use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::datasource::source_as_provider;
 use datafusion::logical_expr::{Expr, LogicalPlan};
 
-use super::{CountTable, JoinTable};
+use super::table::spec_of;
 
 /// The tables of a plan, and a hash of what it does with them. Equal provenances suggest equal
 /// rows, and prove nothing: a table may have changed in between.
@@ -26,7 +26,7 @@ impl Provenance {
             let mut volatile = node.expressions().iter().any(Expr::is_volatile);
             if let LogicalPlan::TableScan(scan) = node {
                 let table = source_as_provider(&scan.source)?;
-                volatile |= table.is::<JoinTable>() || table.is::<CountTable>();
+                volatile |= spec_of(&*table).is_some();
                 tables.push(Arc::downgrade(&table));
             }
             Ok(if volatile { TreeNodeRecursion::Stop } else { TreeNodeRecursion::Continue })

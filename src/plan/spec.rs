@@ -2,8 +2,12 @@
 
 use arrow::datatypes::{DataType, SchemaRef};
 use datafusion::common::Column;
-use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
+use datafusion::datasource::source_as_provider;
+use datafusion::error::Result;
 use datafusion::logical_expr::{Expr, LogicalPlan, try_cast};
+
+use super::table::spec_of;
 
 /// A column of an input.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -38,9 +42,31 @@ pub(crate) struct JoinSpec {
     /// Where each field of `schema` comes from.
     pub columns: Vec<Place>,
     pub schema: SchemaRef,
+    /// One more than the most joins that are nested in an input.
+    pub depth: usize,
 }
 
 impl JoinSpec {
+    pub(crate) fn new(
+        inputs: Vec<Input>,
+        keys: Vec<Key>,
+        columns: Vec<Place>,
+        schema: SchemaRef,
+    ) -> Result<Self> {
+        let mut inner = 0;
+        for input in &inputs {
+            input.plan.apply_with_subqueries(|node| {
+                if let LogicalPlan::TableScan(scan) = node
+                    && let Ok(table) = source_as_provider(&scan.source)
+                {
+                    inner = inner.max(spec_of(&*table).map_or(0, |spec| spec.depth));
+                }
+                Ok(TreeNodeRecursion::Continue)
+            })?;
+        }
+        Ok(Self { inputs, keys, columns, schema, depth: inner + 1 })
+    }
+
     pub(super) fn type_at(&self, place: Place) -> &DataType {
         self.inputs[place.input].plan.schema().field(place.column).data_type()
     }

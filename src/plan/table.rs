@@ -11,13 +11,13 @@ use datafusion::common::tree_node::TreeNode;
 use datafusion::datasource::{provider_as_source, source_as_provider};
 use datafusion::error::Result;
 use datafusion::logical_expr::{
-    Expr, LogicalPlan, LogicalPlanBuilder, Subquery, TableProviderFilterPushDown, TableScan, TableType,
+    Expr, LogicalPlan, LogicalPlanBuilder, TableProviderFilterPushDown, TableScan, TableType,
 };
 use datafusion::physical_plan::ExecutionPlan;
 
-use super::JoinSpec;
 use super::exec::RandomJoinExec;
 use super::lower::lower;
+use super::{CountTable, JoinSpec, subquery_of};
 use crate::options::Options;
 
 #[derive(Debug, Clone)]
@@ -37,15 +37,10 @@ impl JoinTable {
     }
 }
 
-/// The subquery that this very expression runs.
-pub(crate) fn subquery_of(expr: &Expr) -> Option<&Subquery> {
-    match expr {
-        Expr::Exists(exists) => Some(&exists.subquery),
-        Expr::InSubquery(within) => Some(&within.subquery),
-        Expr::SetComparison(comparison) => Some(&comparison.subquery),
-        Expr::ScalarSubquery(subquery) => Some(subquery),
-        _ => None,
-    }
+/// The join behind a table of this crate.
+pub(super) fn spec_of(table: &dyn TableProvider) -> Option<&JoinSpec> {
+    let sampled = table.downcast_ref::<JoinTable>().map(|table| &table.spec);
+    sampled.or(table.downcast_ref::<CountTable>().map(|table| &table.spec))
 }
 
 /// A scan that equals no other. DataFusion compares scans by name and would merge two calls.

@@ -43,8 +43,7 @@ pub(super) fn as_random_join(plan: &LogicalPlan) -> Result<Option<LogicalPlan>> 
         fields.push((**input.plan.schema().field(place.column)).clone().with_name(name));
         places.push(place);
     }
-    let spec =
-        JoinSpec { inputs: parts.inputs, keys, columns: places, schema: Arc::new(Schema::new(fields)) };
+    let spec = JoinSpec::new(parts.inputs, keys, places, Arc::new(Schema::new(fields)))?;
     let mut sampled =
         LogicalPlanBuilder::new(unique_scan(Arc::new(JoinTable::new(spec, Options::default())))?);
     if let Some(predicate) = conjunction(parts.predicates) {

@@ -8,10 +8,10 @@ mod subquery;
 pub(crate) use order_by::OrderByRandom;
 pub(crate) use subquery::SubqueriesIntoInputs;
 
-use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
+use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::common::{Column, DFSchema};
 use datafusion::error::Result;
-use datafusion::logical_expr::{Expr, LogicalPlan};
+use datafusion::logical_expr::Expr;
 
 /// Replaces each column of `schema` in `expr` by the expression at its place in `values`.
 fn substitute(expr: Expr, schema: &DFSchema, values: &[Expr]) -> Result<Expr> {
@@ -30,12 +30,4 @@ fn named_as(value: Expr, column: Column) -> Expr {
 
 fn has_placeholder(expr: &Expr) -> bool {
     expr.exists(|part| Ok(matches!(part, Expr::Placeholder(_)))).unwrap_or(true)
-}
-
-/// Whether `test` holds for a node of `plan` or of its subqueries.
-fn any_node(plan: &LogicalPlan, test: &dyn Fn(&LogicalPlan) -> bool) -> bool {
-    let visit = |node: &LogicalPlan| {
-        Ok(if test(node) { TreeNodeRecursion::Stop } else { TreeNodeRecursion::Continue })
-    };
-    !matches!(plan.apply_with_subqueries(visit), Ok(TreeNodeRecursion::Continue))
 }

@@ -3,9 +3,7 @@
 //! The rule runs after DataFusion's own, which have found the equalities in `ON`, `USING` and
 //! `WHERE` and have moved a `LIMIT` into the sort.
 
-use datafusion::catalog::cte_worktable::CteWorkTable;
 use datafusion::common::tree_node::{Transformed, TreeNode};
-use datafusion::datasource::source_as_provider;
 use datafusion::error::Result;
 use datafusion::functions::math::random::RandomFunc;
 use datafusion::logical_expr::{Expr, LogicalPlan, Sort};
@@ -13,8 +11,9 @@ use datafusion::optimizer::{ApplyOrder, OptimizerConfig, OptimizerRule};
 
 use super::fallback::Shuffled;
 use super::flatten::as_random_join;
-use super::{any_node, has_placeholder};
+use super::has_placeholder;
 use crate::options::Settings;
+use crate::plan::{any_node, is_work_table};
 
 #[derive(Debug)]
 pub(crate) struct OrderByRandom;
@@ -52,8 +51,7 @@ fn is_random(expr: &Expr) -> bool {
 /// Whether a node would break if it were planned apart from the statement around it. A prepared
 /// statement comes back here once its parameters are known.
 fn depends_on_its_place(node: &LogicalPlan) -> bool {
-    let is_work_table = |source| source_as_provider(source).is_ok_and(|table| table.is::<CteWorkTable>());
-    matches!(node, LogicalPlan::TableScan(scan) if is_work_table(&scan.source))
+    is_work_table(node)
         || node.expressions().iter().any(|expr| has_placeholder(expr) || expr.contains_outer())
 }
 

@@ -14,8 +14,8 @@ use datafusion::logical_expr::utils::{conjunction, split_conjunction};
 use datafusion::logical_expr::{Expr, Filter, LogicalPlan, LogicalPlanBuilder, Projection, TableScan};
 use datafusion::optimizer::{ApplyOrder, OptimizerConfig, OptimizerRule};
 
-use super::{any_node, has_placeholder, named_as, substitute};
-use crate::plan::{JoinSpec, JoinTable, subquery_of};
+use super::{has_placeholder, named_as, substitute};
+use crate::plan::{JoinSpec, JoinTable, any_node, subquery_of};
 
 #[derive(Debug)]
 pub(crate) struct SubqueriesIntoInputs;

@@ -57,7 +57,9 @@ impl<'a> Emitter<'a> {
     }
 
     fn report(&self) {
-        self.job.metrics.advanced(&self.order.progress(), self.job.budget.meter.peak());
+        let mut progress = self.order.progress();
+        progress.estimated_rows *= (self.sent + 1) as f64 / (self.gathered + 1) as f64;
+        self.job.metrics.advanced(&progress, self.job.budget.meter.peak());
     }
 
     fn left(&self) -> usize {

@@ -3,7 +3,6 @@
 use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, RecordBatch, RecordBatchOptions};
-use arrow::compute::prep_null_mask_filter;
 use datafusion::common::cast::as_boolean_array;
 use renum::{Rows, Workers};
 
@@ -42,17 +41,46 @@ impl<'a> Gatherer<'a> {
 
     /// The output for those of `rows` that pass the filter.
     pub(super) fn batches(&self, mut rows: Rows, workers: &Workers) -> Outcome<Vec<RecordBatch>> {
+        let (mut batches, mut passed) = (Vec::new(), Vec::new());
         if let Some(filter) = &self.recipe.filter {
-            let batch = self.batch(&filter.selection, &rows, workers)?;
-            let passed = filter.predicate.evaluate(&batch)?.into_array(rows.len)?;
-            let passed = as_boolean_array(&passed)?;
-            let passed = if passed.null_count() > 0 { prep_null_mask_filter(passed) } else { passed.clone() };
-            rows.keep(&passed.values().set_indices().collect::<Vec<_>>());
+            self.gather(&filter.selection, &rows, &mut batches, workers)?;
+            let mut first = 0;
+            for batch in batches.drain(..) {
+                let verdicts = filter.predicate.evaluate(&batch)?.into_array(batch.num_rows())?;
+                let verdicts = as_boolean_array(&verdicts)?;
+                passed.extend(
+                    verdicts
+                        .values()
+                        .set_indices()
+                        .filter(|&row| verdicts.is_valid(row))
+                        .map(|row| first + row),
+                );
+                first += batch.num_rows();
+            }
+            rows.keep(&passed);
         }
-        if rows.len == 0 {
-            return Ok(Vec::new());
+        if rows.len > 0 {
+            self.gather(&self.recipe.output, &rows, &mut batches, workers)?;
         }
-        Ok(vec![self.batch(&self.recipe.output, &rows, workers)?])
+        Ok(batches)
+    }
+
+    /// Appends one batch, or as many as it takes for each column to fit an array of its type.
+    fn gather(
+        &self,
+        selection: &Selection,
+        rows: &Rows,
+        batches: &mut Vec<RecordBatch>,
+        workers: &Workers,
+    ) -> Outcome<()> {
+        match self.batch(selection, rows, workers) {
+            Err(stop) if stop.is_overflow() && rows.len > 1 => {
+                let mut front = rows.clone();
+                let back = front.split_off(rows.len / 2);
+                [front, back].iter().try_for_each(|half| self.gather(selection, half, batches, workers))
+            }
+            batch => batch.map(|batch| batches.push(batch)),
+        }
     }
 
     fn batch(&self, selection: &Selection, rows: &Rows, workers: &Workers) -> Outcome<RecordBatch> {

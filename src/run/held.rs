@@ -11,12 +11,14 @@ use datafusion::common::runtime::SpawnedTask;
 use datafusion::common::utils::memory::RecordBatchMemoryCounter;
 use datafusion::common::{exec_datafusion_err, exec_err};
 use datafusion::error::Result;
-use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::execution::SendableRecordBatchStream;
+use datafusion::physical_plan::metrics::Count;
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
 use futures::TryStreamExt;
 use futures::future::try_join_all;
 use renum::{Lease, MAX_ROWS, lock};
 
+use super::Job;
 use super::memory::{PoolBudget, Stop};
 
 /// Rows between two entries of the table that leads from a row to its batch, as a power of two.
@@ -81,7 +83,7 @@ pub(super) struct Held {
     taken: AtomicUsize,
     wholes: Vec<OnceLock<Option<(ArrayRef, Lease)>>>,
     budget: Arc<PoolBudget>,
-    _account: Arc<Mutex<Account>>,
+    account: Arc<Mutex<Account>>,
 }
 
 /// What a child's batches take. Batches may be slices of one buffer, which counts once.
@@ -94,37 +96,35 @@ struct Account {
 
 impl Held {
     /// Reads all partitions of all `scans` at once. The first failure stops the others.
-    pub(super) async fn read(
-        scans: &[Arc<dyn ExecutionPlan>],
-        context: &Arc<TaskContext>,
-        budget: &Arc<PoolBudget>,
-    ) -> Result<Vec<Arc<Self>>> {
-        try_join_all(scans.iter().map(|scan| Self::read_one(scan, context, budget))).await
+    pub(super) async fn read(scans: &[Arc<dyn ExecutionPlan>], job: &Job) -> Result<Vec<Arc<Self>>> {
+        try_join_all(scans.iter().map(|scan| Self::read_one(scan, job))).await
     }
 
-    async fn read_one(
-        scan: &Arc<dyn ExecutionPlan>,
-        context: &Arc<TaskContext>,
-        budget: &Arc<PoolBudget>,
-    ) -> Result<Arc<Self>> {
+    async fn read_one(scan: &Arc<dyn ExecutionPlan>, job: &Job) -> Result<Arc<Self>> {
+        let Job { context, budget, metrics, .. } = job;
         let lease = Lease::empty(Arc::clone(budget) as _);
         let account =
             Arc::new(Mutex::new(Account { counter: RecordBatchMemoryCounter::new(), lease, rows: 0 }));
         let mut tasks = Vec::new();
         for partition in 0..scan.output_partitioning().partition_count() {
             let stream = scan.execute(partition, Arc::clone(context))?;
-            let task = SpawnedTask::spawn(drain(stream, Arc::clone(&account)));
+            let task = SpawnedTask::spawn(drain(stream, Arc::clone(&account), metrics.rows_read.clone()));
             tasks.push(async { task.join_unwind().await.map_err(|error| exec_datafusion_err!("{error}"))? });
         }
         let batches: Vec<RecordBatch> = try_join_all(tasks).await?.into_iter().flatten().collect();
         let chunking = Chunking::new(batches.iter().map(RecordBatch::num_rows));
         let wholes = scan.schema().fields().iter().map(|_| OnceLock::new()).collect();
         let (taken, budget) = (AtomicUsize::new(0), Arc::clone(budget));
-        Ok(Arc::new(Self { batches, chunking, taken, wholes, budget, _account: account }))
+        Ok(Arc::new(Self { batches, chunking, taken, wholes, budget, account }))
     }
 
     pub(super) fn column(&self, column: usize) -> impl ExactSizeIterator<Item = &ArrayRef> {
         self.batches.iter().map(move |batch| batch.column(column))
+    }
+
+    /// The mean bytes of a row.
+    pub(super) fn row_bytes(&self) -> usize {
+        lock(&self.account).lease.bytes().div_ceil(self.chunking.rows().max(1) as usize)
     }
 
     /// The values of some columns in the given rows, of which there is at least one.
@@ -172,13 +172,17 @@ impl Held {
 async fn drain(
     mut stream: SendableRecordBatchStream,
     account: Arc<Mutex<Account>>,
+    rows_read: Count,
 ) -> Result<Vec<RecordBatch>> {
     let mut batches = Vec::new();
     while let Some(batch) = stream.try_next().await? {
         if batch.num_rows() > 0 {
             lock(&account).add(&batch)?;
+            rows_read.add(batch.num_rows());
             batches.push(batch);
         }
+        // An input that is always ready would otherwise keep this task from being aborted.
+        tokio::task::coop::consume_budget().await;
     }
     Ok(batches)
 }

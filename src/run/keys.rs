@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, UInt32Array};
+use arrow::array::{Array, ArrayRef, AsArray, StringViewArray, UInt32Array};
 use arrow::compute::{CastOptions, cast_with_options, take};
 use arrow::datatypes::DataType;
 use arrow::error::ArrowError;
@@ -115,7 +115,13 @@ impl Domain {
         match self {
             Self::Dense(span) => span.decode(codes, data_type),
             Self::Listed(dictionary) => {
-                cast(&take(&dictionary.values, &UInt32Array::from(codes.to_vec()), None)?, data_type)
+                let values = take(&dictionary.values, &UInt32Array::from(codes.to_vec()), None)?;
+                let bytes = |views: &StringViewArray| views.lengths().map(|len| len as usize).sum::<usize>();
+                match values.as_string_view_opt().filter(|_| *data_type == DataType::Utf8).map(bytes) {
+                    // The cast would panic.
+                    Some(bytes) if bytes > i32::MAX as usize => Err(ArrowError::OffsetOverflowError(bytes)),
+                    _ => cast(&values, data_type),
+                }
             }
         }
     }

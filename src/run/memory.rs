@@ -19,6 +19,16 @@ pub(super) enum Stop {
     Engine(DataFusionError),
 }
 
+impl Stop {
+    /// Whether there were too many bytes for an array's offsets, or values for its dictionary's keys.
+    pub(super) fn is_overflow(&self) -> bool {
+        let Self::Engine(DataFusionError::ArrowError(error, _)) = self else {
+            return false;
+        };
+        matches!(**error, ArrowError::OffsetOverflowError(_) | ArrowError::DictionaryKeyOverflowError)
+    }
+}
+
 pub(super) type Outcome<T> = Result<T, Stop>;
 
 impl From<renum::Error> for Stop {

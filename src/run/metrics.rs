@@ -13,6 +13,7 @@ use crate::options::Method;
 
 pub(crate) struct Metrics {
     pub(super) output_rows: Count,
+    pub(super) rows_read: Count,
     pub(super) compute_time: Time,
     pub(super) index_time: Time,
     method: Arc<Note>,
@@ -23,6 +24,7 @@ pub(crate) struct Metrics {
     indexes_reused: Arc<Note>,
     index_bytes: Arc<Note>,
     peak_memory: Arc<Note>,
+    estimated_rows: Arc<Note>,
 }
 
 impl Metrics {
@@ -35,6 +37,7 @@ impl Metrics {
         };
         Self {
             output_rows: builder().output_rows(0),
+            rows_read: builder().counter("rows_read", 0),
             compute_time: builder().elapsed_compute(0),
             index_time: builder().subset_time("index_time", 0),
             method: note("method"),
@@ -45,6 +48,7 @@ impl Metrics {
             indexes_reused: note("indexes_reused"),
             index_bytes: note("index_bytes"),
             peak_memory: note("peak_memory"),
+            estimated_rows: note("estimated_rows"),
         }
     }
 
@@ -58,6 +62,7 @@ impl Metrics {
 
     pub(super) fn advanced(&self, progress: &Progress, peak_memory: usize) {
         self.peak_memory.set(&peak_memory);
+        self.estimated_rows.set(&(progress.estimated_rows.round() as u128));
         self.slots_tried.set(&progress.slots_tried);
         self.sweeps.set(&progress.sweeps);
     }

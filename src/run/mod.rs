@@ -79,7 +79,7 @@ impl Job {
     pub(crate) fn stream(self, scans: Vec<Arc<dyn ExecutionPlan>>) -> SendableRecordBatchStream {
         let schema = Arc::clone(&self.recipe.output.schema);
         let start = async move {
-            let held = Held::read(&scans, &self.context, &self.budget).await?;
+            let held = Held::read(&scans, &self).await?;
             on_thread(move |outlet, cancelled| Ok(self.produce(held, outlet, cancelled)?))
         };
         Box::pin(RecordBatchStreamAdapter::new(schema, stream::once(start).try_flatten()))

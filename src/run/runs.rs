@@ -8,15 +8,17 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
 
-use arrow::row::{RowConverter, SortField};
-use renum::{Buffer, Index, Pick, Workers};
+use arrow::row::{RowConverter, Rows, SortField};
+use renum::{Buffer, Index, Lease, Pick, Workers};
 
 use super::dictionary::comparable;
-use super::held::Held;
-use super::memory::Outcome;
+use super::held::{Chunking, Held};
+use super::memory::{Outcome, Stop};
 
 /// Rows that are converted for comparison at a time.
 const PIECE: usize = 8192;
+/// Fewer rows are converted at a time if they would take more than this.
+const PIECE_BYTES: usize = 4 << 20;
 /// Marks the place of a run that is not yet in order.
 const UNSORTED: u32 = u32::MAX;
 
@@ -68,6 +70,24 @@ impl<'a> Runs<'a> {
         Ok(picks.iter().map(row).collect())
     }
 
+    /// The rows' other columns as bytes that compare, in as many pieces as their types need.
+    fn convert(
+        &self,
+        converter: &RowConverter,
+        rows: &[u32],
+        workers: &Workers,
+    ) -> Outcome<Vec<(Rows, Lease)>> {
+        match self.held.take(self.tiebreak, rows.to_vec()).map_err(Stop::from) {
+            Err(stop) if stop.is_overflow() && rows.len() > 1 => {
+                let (front, back) = rows.split_at(rows.len() / 2);
+                let mut pieces = self.convert(converter, front, workers)?;
+                pieces.extend(self.convert(converter, back, workers)?);
+                Ok(pieces)
+            }
+            columns => Ok(vec![comparable(converter, &columns?, workers)?]),
+        }
+    }
+
     /// Puts each of `runs`, which have `len` rows in all, in order.
     fn sort(&self, runs: &[Range<u32>], len: usize, sorted: &[AtomicU32], workers: &Workers) -> Outcome<()> {
         let (mut rows, mut order) = (workers.buffer::<u32>(len)?, workers.buffer::<u32>(len)?);
@@ -77,10 +97,14 @@ impl<'a> Runs<'a> {
         let types = self.tiebreak.iter().filter_map(|&column| self.held.column(column).next());
         let converter =
             RowConverter::new(types.map(|array| SortField::new(array.data_type().clone())).collect())?;
-        let pieces = workers.map(rows.chunks(PIECE), |rows| {
-            comparable(&converter, &self.held.take(self.tiebreak, rows.to_vec())?, workers)
-        })?;
-        let key = |&rank: &u32| (pieces[rank as usize / PIECE].0.row(rank as usize % PIECE), rank);
+        let step = (PIECE_BYTES / self.held.row_bytes().max(1)).clamp(1, PIECE);
+        let pieces = workers.map(rows.chunks(step), |rows| self.convert(&converter, rows, workers))?;
+        let pieces: Vec<_> = pieces.into_iter().flatten().collect();
+        let chunking = Chunking::new(pieces.iter().map(|(piece, _)| piece.num_rows()));
+        let key = |&rank: &u32| {
+            let (piece, row) = chunking.locate(rank);
+            (pieces[piece].0.row(row), rank)
+        };
         let mut rest = &mut order[..];
         for run in runs {
             let order = rest.split_off_mut(..run.len()).unwrap_or_default();

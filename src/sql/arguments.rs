@@ -13,9 +13,6 @@ use super::Function;
 use super::scope::Scope;
 use crate::options::{Complaint, Options};
 
-/// The most calls inside each other's query arguments.
-const MAX_NESTING: usize = 8;
-
 #[derive(Debug, Default)]
 pub(super) struct Call {
     pub inputs: Vec<String>,
@@ -31,11 +28,7 @@ impl Call {
         {
             arguments = rest;
         }
-        if call.scope.depth >= MAX_NESTING {
-            return Err(function.error(format_args!(
-                "calls are nested more than {MAX_NESTING} deep in query arguments; store an inner one with CREATE TABLE"
-            )));
-        }
+        function.check_nesting(call.scope.depth)?;
         let mut given = HashSet::new();
         for (place, argument) in arguments.iter().enumerate() {
             let added = call.add(argument, &mut given);

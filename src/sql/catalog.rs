@@ -31,6 +31,7 @@ use super::Function;
 use super::input::InputText;
 use super::scope::Scope;
 use super::wait::wait_for;
+use crate::plan::{any_node, is_work_table};
 
 const READ_ONLY: &str = "an input must be a table, a file or one read-only query, such as 'SELECT ...'";
 
@@ -51,6 +52,14 @@ impl<'a> Catalog<'a> {
     /// The input's plan, with the column types that it will have when it runs.
     pub(super) fn plan(&self, text: &InputText) -> Result<LogicalPlan> {
         let plan = if text.is_query { self.query(text) } else { self.named(text) }?;
+        // DataFusion would not see the reference inside the call, and would not recurse.
+        if any_node(&plan, &is_work_table)
+            && !any_node(&plan, &|node| matches!(node, LogicalPlan::RecursiveQuery(_)))
+        {
+            return plan_err!(
+                "a recursive CTE cannot be an input within its own definition; join it to the call instead"
+            );
+        }
         if matches!(plan, LogicalPlan::TableScan(_)) {
             return Ok(plan);
         }
@@ -107,10 +116,8 @@ impl<'a> Catalog<'a> {
         let planner = SqlToRel::new_with_options(&provider, (&options.sql_parser).into());
         let plan = planner.sql_statement_to_plan_with_context(*query, &mut ctes)?;
         let read_only = SQLOptions::new().with_allow_ddl(false).with_allow_dml(false);
-        match read_only.with_allow_statements(false).verify_plan(&plan) {
-            Ok(()) => Ok(plan),
-            Err(_) => plan_err!("{READ_ONLY}"),
-        }
+        let verified = read_only.with_allow_statements(false).verify_plan(&plan);
+        verified.map(|()| plan).map_err(|_| plan_datafusion_err!("{READ_ONLY}"))
     }
 
     fn look_up(&self, reference: &TableReference) -> Result<Option<Arc<dyn TableSource>>> {

@@ -27,6 +27,10 @@ use natural::{NamedInput, natural_join};
 pub(crate) use planner::Planner;
 
 use crate::plan::{CountTable, JoinSpec, JoinTable, unique_scan};
+use crate::stack::with_room;
+
+/// The most calls inside each other's inputs.
+const MAX_NESTING: usize = 8;
 
 /// A table function of this crate.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -67,6 +71,16 @@ impl Function {
         }
     }
 
+    /// Refuses a call that has `others` inside or around it, if those are too many.
+    fn check_nesting(self, others: usize) -> Result<()> {
+        if others < MAX_NESTING {
+            return Ok(());
+        }
+        Err(self.error(format_args!(
+            "calls are nested more than {MAX_NESTING} deep; store an inner one with CREATE TABLE"
+        )))
+    }
+
     fn spec(self, call: &Call, catalog: &Catalog<'_>) -> Result<JoinSpec> {
         // A source that is named twice is looked up once, so that it can be scanned once.
         let mut plans: HashMap<String, LogicalPlan> = HashMap::new();
@@ -80,14 +94,16 @@ impl Function {
             let input = NamedInput::new(text, plan);
             inputs.push(input.map_err(|complaint| self.error_at(place, complaint))?);
         }
-        natural_join(self, inputs)
+        let spec = natural_join(self, inputs)?;
+        self.check_nesting(spec.depth - 1)?;
+        Ok(spec)
     }
 }
 
 impl TableFunctionImpl for Function {
     fn call_with_args(&self, args: TableFunctionArgs<'_, '_>) -> Result<Arc<dyn TableProvider>> {
         let call = Call::parse(*self, args.exprs())?;
-        let spec = self.spec(&call, &Catalog::new(args.session(), &call.scope))?;
+        let spec = with_room(|| self.spec(&call, &Catalog::new(args.session(), &call.scope)))?;
         let table: Arc<dyn TableProvider> = match self {
             Self::Join => Arc::new(JoinTable::new(spec, call.options)),
             Self::Count => Arc::new(CountTable { spec, options: call.options }),

@@ -90,7 +90,7 @@ pub(super) fn natural_join(function: Function, inputs: Vec<NamedInput>) -> Resul
         plan: named.plan,
         visible: named.columns.into_iter().map(|(column, _)| column).collect(),
     };
-    Ok(JoinSpec { inputs: inputs.into_iter().map(input).collect(), keys, columns, schema })
+    JoinSpec::new(inputs.into_iter().map(input).collect(), keys, columns, schema)
 }
 
 /// SQL would not join on names that differ only in case or spaces, and would not say so.

@@ -16,10 +16,11 @@ use datafusion::sql::sqlparser::ast::{
     Expr as SqlExpr, FunctionArg, FunctionArgExpr, Ident, ObjectName, TableFactor, Visit, Visitor,
 };
 
-use super::Function;
 use super::catalog::{fold, parse_query, references};
 use super::input::InputText;
 use super::scope::Scope;
+use super::{Function, MAX_NESTING};
+use crate::stack::with_room;
 
 #[derive(Debug)]
 pub(crate) struct Planner;
@@ -52,7 +53,7 @@ impl RelationPlanner for Planner {
             if let Expr::Literal(value, _) = &argument
                 && let Some(Some(text)) = value.try_as_str()
             {
-                capture_tables(text, context, &mut scope);
+                with_room(|| capture_tables(text, MAX_NESTING, context, &mut scope));
             }
             planned.push(argument);
         }
@@ -118,19 +119,20 @@ fn constant(value: &SqlExpr, context: &mut dyn RelationPlannerContext) -> Result
 
 /// Notes each name in an input that the enclosing statement can resolve, which covers its CTEs.
 /// The function reports mistakes in the text, and looks up the other names.
-fn capture_tables(text: &str, context: &mut dyn RelationPlannerContext, scope: &mut Scope) {
+fn capture_tables(text: &str, levels: usize, context: &mut dyn RelationPlannerContext, scope: &mut Scope) {
     let options = context.context_provider().options();
     let Ok(text) = InputText::parse(text, options.sql_parser.enable_ident_normalization) else {
         return;
     };
     let (references, mut nested) = (references(&text, options), NestedInputs::default());
     if text.is_query
+        && levels > 1
         && let Ok(query) = parse_query(&text.source, options)
     {
         let ControlFlow::Continue(()) = query.visit(&mut nested);
     }
     for text in nested.0 {
-        capture_tables(&text, context, scope);
+        capture_tables(&text, levels - 1, context, scope);
     }
     for reference in references.unwrap_or_default() {
         let TableReference::Bare { table } = &reference else {

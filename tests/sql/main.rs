@@ -4,6 +4,7 @@ mod differential;
 mod filters;
 mod hosts;
 mod keys;
+mod limits;
 mod order;
 mod reuse;
 mod rewrite;

@@ -75,6 +75,14 @@ impl Flags {
         self.command.is_empty() && self.file.is_empty()
     }
 
+    /// The rows after which printed results are cut, if they are.
+    pub(crate) fn shown_rows(&self) -> Option<usize> {
+        match (self.format, self.maxrows) {
+            (PrintFormat::Automatic | PrintFormat::Table, MaxRows::Limited(rows)) => Some(rows),
+            _ => None,
+        }
+    }
+
     pub(crate) fn startup_files(&self) -> Vec<String> {
         let default = || readable_file(dirs::home_dir()?.join(".datafusionrc").to_str()?).ok();
         self.rc.clone().unwrap_or_else(|| default().into_iter().collect())

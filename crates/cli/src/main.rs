@@ -1,6 +1,8 @@
 //! `random-join`: the DataFusion shell, with `random_join` registered.
 
+mod files;
 mod flags;
+mod progress;
 mod session;
 
 use std::process::ExitCode;

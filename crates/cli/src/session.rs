@@ -1,10 +1,13 @@
 //! A session with everything that datafusion-cli's has, and the extension.
 
+use std::io::IsTerminal;
 use std::num::NonZeroUsize;
 use std::sync::Arc;
 
+use datafusion::catalog::{DynamicFileCatalog, MemoryCatalogProviderList};
 use datafusion::config::ConfigOptions;
 use datafusion::error::Result;
+use datafusion::execution::SessionStateBuilder;
 use datafusion::execution::disk_manager::DiskManagerBuilder;
 use datafusion::execution::memory_pool::{FairSpillPool, GreedyMemoryPool, MemoryPool, TrackConsumersPool};
 use datafusion::execution::runtime_env::{RuntimeEnv, RuntimeEnvBuilder};
@@ -17,7 +20,9 @@ use datafusion_cli::object_storage::instrumented::InstrumentedObjectStoreRegistr
 use datafusion_cli::object_storage::{StdinCarriesCommands, is_stdin_location};
 use datafusion_cli::pool_type::PoolType;
 
+use crate::files::{Choices, TextFiles};
 use crate::flags::Flags;
+use crate::progress::ProgressPlanner;
 
 /// Settings whose defaults differ in a shell. The environment overrides them.
 const SHELL_DEFAULTS: [(&str, &str); 2] =
@@ -29,7 +34,20 @@ pub(crate) async fn open(
 ) -> Result<SessionContext> {
     let runtime = runtime(flags, stores)?;
     let caches = || Arc::clone(&runtime.cache_manager);
-    let session = SessionContext::new_with_config_rt(config(flags)?, Arc::clone(&runtime)).enable_url_table();
+    let text = Arc::new(TextFiles::default());
+    let catalogs =
+        DynamicFileCatalog::new(Arc::new(MemoryCatalogProviderList::new()), Arc::clone(&text) as _);
+    let state = SessionStateBuilder::new().with_config(config(flags)?).with_runtime_env(Arc::clone(&runtime));
+    let mut state = state
+        .with_default_features()
+        .with_catalog_list(Arc::new(catalogs))
+        .with_table_factory("TEXT".into(), text);
+    if std::io::stderr().is_terminal() && !flags.quiet {
+        state = state.with_query_planner(Arc::new(ProgressPlanner { shown_rows: flags.shown_rows() }));
+    }
+    // DataFusion's own lookup of paths comes after that of text files.
+    let session = SessionContext::new_with_state(state.build()).enable_url_table();
+    session.register_table_options_extension(Choices::default());
     session.refresh_catalogs().await?;
     let catalogs = Arc::clone(session.state().catalog_list());
     session

@@ -1,6 +1,6 @@
 //! One random order of a join's rows, drawn round by round.
 
-use crate::{Result, Rows, Workers};
+use crate::{Lease, Result, Rows, Workers};
 
 /// The rows that one task of a round should produce.
 pub(crate) const TASK_ROWS: usize = 8192;
@@ -34,11 +34,13 @@ pub struct Order {
     method: Box<dyn Method>,
     pace: usize,
     row_bytes: usize,
+    /// For the rows of the last round, which the reader holds until it asks for more.
+    lease: Option<Lease>,
 }
 
 impl Order {
     pub(crate) fn new(method: Box<dyn Method>, row_bytes: usize) -> Self {
-        Self { method, pace: FIRST_ROWS, row_bytes }
+        Self { method, pace: FIRST_ROWS, row_bytes, lease: None }
     }
 
     /// The rows in some slots below the bound, whatever the order has drawn. With uniformly random
@@ -54,7 +56,14 @@ impl Order {
     pub fn next_rows(&mut self, wanted: Option<u64>, workers: &Workers) -> Result<Option<Vec<Rows>>> {
         workers.check()?;
         let enough = wanted.map_or(u64::MAX, |rows| rows.saturating_add(rows / 16 + 8));
-        let rows = enough.min(self.pace as u64) as usize;
+        let mut rows = enough.min(self.pace as u64) as usize;
+        // A round may overshoot, and its vectors have room to spare.
+        let bytes = |rows: usize| 2 * rows * self.row_bytes;
+        let lease = self.lease.insert(workers.lease(0)?);
+        while rows > FIRST_ROWS && lease.resize(2 * bytes(rows)).is_err() {
+            rows /= 2;
+        }
+        lease.resize(bytes(rows))?;
         self.pace = (4 * self.pace).min(ROUND_BYTES / self.row_bytes.max(16) * workers.threads());
         self.method.round(rows, wanted, workers)
     }

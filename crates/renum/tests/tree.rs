@@ -117,7 +117,7 @@ fn the_cache_is_bounded_and_changes_no_order() {
         };
         let (wanted, bans) = run(0, usize::MAX);
         let ((small, small_peak), (large, large_peak)) = (run(20_000, usize::MAX), run(1 << 30, usize::MAX));
-        assert!(small == wanted && large == wanted && run(1 << 30, bans).0 == wanted);
+        assert!(small == wanted && large == wanted && run(1 << 30, bans * 3 / 2).0 == wanted);
         assert!(self::run(&inputs, &sampler, 1, intervals, None) == wanted, "two threads give another order");
         assert!(bans < small_peak && small_peak <= bans + 40_000 && large_peak > bans + 200_000);
     }

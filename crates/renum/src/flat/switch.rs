@@ -20,6 +20,8 @@ const ROW_COST: f64 = 5.0;
 const SORT_COST: f64 = 5.0;
 /// With no limit, the share of a sweep's cost that it must first have been able to save.
 const PATIENCE: f64 = 0.5;
+/// The share of a sweep's cost that is spent on probing first, to learn how wide a window must be.
+const SURVEY: f64 = 0.01;
 
 /// How the order is produced. It never changes the order.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
@@ -119,15 +121,19 @@ impl Switch {
         let walk_cost = self.walk_cost(layout, workers)?;
         let cost = walk_cost + tally.estimate().max(self.least_rows) * ROW_COST;
 
+        if !forced && tally.position as f64 * probe_cost(layout) < cost * SURVEY {
+            return Ok(None);
+        }
+
         let mut positions = wanted.map_or(left, |rows| with_margin(rows as f64) / tally.rate(-3.0));
         while positions >= 1.0 && pays(positions.min(left), cost) {
             let len = (positions as u128).min(tally.left());
             let rows = with_margin(len as f64 * tally.rate(4.0));
             let span = Span::new(tally.position..tally.position + len, rows);
             let bytes = span.bytes::<W>();
-            // Half as much again must be free, for the sweep's own buffers and the rows' batches.
+            // A quarter more must be free, for the sweep's own buffers and the rows' batches.
             if bytes <= self.window_bytes
-                && let Ok(mut memory) = workers.lease(bytes + bytes / 2)
+                && let Ok(mut memory) = workers.lease(bytes + bytes / 4)
             {
                 memory.shrink(bytes);
                 let rows = if forced { u128::MAX } else { (4.0 * cost / ROW_COST) as u128 + 1 };

@@ -244,12 +244,14 @@ fn sections<'a>(
     for (bucket, size) in sizes.iter().enumerate() {
         len += size;
         if len >= step || bucket + 1 == sizes.len() {
-            let cut = |rest: &mut &'a mut [u32]| rest.split_off_mut(..len).unwrap_or_default();
             sections.push(Section {
                 buckets: from..bucket + 1,
                 first,
-                columns: columns.iter_mut().map(cut).collect(),
-                rows: cut(&mut rows),
+                columns: columns
+                    .iter_mut()
+                    .map(|rest| rest.split_off_mut(..len).unwrap_or_default())
+                    .collect(),
+                rows: rows.split_off_mut(..len).unwrap_or_default(),
             });
             (from, first, len) = (bucket + 1, first + len, 0);
         }

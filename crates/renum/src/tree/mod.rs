@@ -42,6 +42,8 @@ use crate::{Index, Join, Result, Rows, Tuning, Workers};
 /// A burst is at most this share of the accesses before it, so few are wasted on slots that the
 /// burst itself bans, or past a limit. Its size must depend on nothing but the order so far.
 const BURST_SHARE: u128 = 8;
+/// What a burst holds for each access, besides its row: the pick, the ban and the place in the order.
+const ACCESS_BYTES: usize = 160;
 /// The fewest accesses that are worth a thread.
 const SHARE_ACCESSES: usize = 64;
 
@@ -91,13 +93,12 @@ impl<W: Word> TreeOrder<W> {
         })
     }
 
-    fn ban(&mut self, slots: &Range<u128>) -> Result<()> {
-        let slots = W::of(slots.start)..W::of(slots.end);
-        // The caches only save time, so their memory goes to the bans if those need it.
+    /// The caches only save time, so their memory goes to any `step` that needs it.
+    fn with_room<T>(&mut self, step: impl Fn(&mut BanPick<W>) -> Result<T>) -> Result<T> {
         loop {
-            let banned = self.slots.ban(&slots);
-            if banned.is_ok() || !self.caches.iter_mut().any(Cache::give_up) {
-                return banned;
+            let done = step(&mut self.slots);
+            if done.is_ok() || !self.caches.iter_mut().any(Cache::give_up) {
+                return done;
             }
         }
     }
@@ -110,9 +111,14 @@ impl<W: Word> Method for TreeOrder<W> {
         }
         let burst =
             (self.accesses.min(self.slots.unbanned().wide()) / BURST_SHARE).min(self.tuning.burst as u128);
+        let bytes = burst as usize * (ACCESS_BYTES + 2 * self.tree.outputs.row_bytes());
+        let _lease = self.with_room(|_| workers.lease(bytes))?;
         let picked = self.slots.pick(burst.max(1) as usize, &mut self.rng);
         let found = self.access(&picked, workers)?;
-        found.iter().flat_map(|found| &found.spent).try_for_each(|slots| self.ban(slots))?;
+        found
+            .iter()
+            .flat_map(|found| &found.spent)
+            .try_for_each(|slots| self.with_room(|left| left.ban(&(W::of(slots.start)..W::of(slots.end)))))?;
 
         let places = found
             .iter()

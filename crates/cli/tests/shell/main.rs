@@ -1,5 +1,7 @@
 //! The shell, run as a user runs it.
 
+mod files;
+
 use std::io::Write;
 use std::process::{Command, Stdio};
 

@@ -1,0 +1,159 @@
+//! Works out how to read a file, and how to tell the user what that assumed.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use datafusion::arrow::datatypes::{DataType, Field, Schema};
+use datafusion::common::{exec_datafusion_err, exec_err};
+use datafusion::error::Result;
+use encoding_rs::{Encoding, UTF_8};
+use futures::TryStreamExt;
+
+use super::cells::Kind;
+use super::choices::{Choices, separator_name};
+use super::layout::Layout;
+use super::profile::{Profile, each_row};
+use super::source::{Piece, Source, blocking, legacy_encoding};
+use super::table::TextTable;
+
+/// The text in which the layout is looked for.
+const HEAD_BYTES: usize = 1 << 18;
+/// The text from which types are found, so that a query on a huge file starts within a second or so.
+const PROFILED_BYTES: usize = 256 << 20;
+
+pub(super) struct Detection {
+    pub table: TextTable,
+    /// What was assumed.
+    pub notes: Vec<String>,
+    /// The options that would settle it.
+    pub options: BTreeMap<&'static str, String>,
+}
+
+/// What some pieces of a file have shown.
+enum Seen {
+    Rows {
+        profiles: Vec<Profile>,
+        comments: usize,
+        line: usize,
+        bytes: usize,
+    },
+    /// The file is not in UTF-8 after all, and likely in this.
+    Legacy(&'static Encoding),
+}
+
+pub(super) async fn detect(source: &Source, choices: &Choices) -> Result<Detection> {
+    let (own, chosen) = (source.clone(), choices.encoding);
+    let mut encoding = blocking(move || chosen.map_or_else(|| own.marked_encoding(), Ok)).await?;
+    let mut notes = Vec::new();
+    loop {
+        match detect_in(source, choices, encoding, notes).await? {
+            Ok(detection) => return Ok(detection),
+            Err(legacy) => encoding = legacy,
+        }
+        notes = vec![format!("the text is not UTF-8, and is read as {}", encoding.name())];
+    }
+}
+
+/// The inner error is a better guess at the encoding.
+async fn detect_in(
+    source: &Source,
+    choices: &Choices,
+    encoding: &'static Encoding,
+    mut notes: Vec<String>,
+) -> Result<Result<Detection, &'static Encoding>> {
+    let guesses = encoding == UTF_8 && choices.encoding.is_none();
+    let other_encoding =
+        move |bytes: &[u8]| (guesses && str::from_utf8(bytes).is_err()).then(|| legacy_encoding(bytes))?;
+    let own = source.clone();
+    let (mut head, whole) = blocking(move || own.head(encoding, HEAD_BYTES)).await?;
+    if !whole {
+        head.truncate(memchr::memrchr2(b'\n', b'\r', &head).unwrap_or(head.len()));
+    }
+    if head.contains(&0) {
+        return exec_err!("it has zero bytes, so it is not text in UTF-8, UTF-16 or a code page");
+    }
+    if let Some(legacy) = other_encoding(&head) {
+        return Ok(Err(legacy));
+    }
+    let given = (choices.separator, choices.skip, choices.header);
+    let layout = Layout::of(&String::from_utf8_lossy(&head), &source.extension, given);
+    let mut layout =
+        layout.ok_or_else(|| exec_datafusion_err!("it has no rows, or no regular ones near its start"))?;
+    notes.append(&mut layout.notes);
+
+    let (format, width, own) =
+        ((encoding, layout.separator, layout.skip), layout.names.len(), choices.clone());
+    let threads = std::thread::available_parallelism().map_or(1, usize::from) + 1;
+    let mut pieces = source.map(format, threads, move |piece| match other_encoding(&piece.bytes) {
+        Some(legacy) => Ok(Seen::Legacy(legacy)),
+        None => profile(&piece, (format.1, width), &own),
+    })?;
+    let (mut all, mut skipped, mut read) = (vec![Profile::default(); width], 0, 0);
+    while let Some(seen) = pieces.try_next().await? {
+        let (profiles, comments, line, bytes) = match seen {
+            Seen::Rows { profiles, comments, line, bytes } => (profiles, comments, line, bytes),
+            Seen::Legacy(legacy) => return Ok(Err(legacy)),
+        };
+        all.iter_mut().zip(profiles).for_each(|(all, later)| all.merge(later, line));
+        (skipped, read) = (skipped + comments, read + bytes);
+        if read > PROFILED_BYTES {
+            notes.push(format!(
+                "types come from the first {} MB, and a later value that does not fit is an error",
+                PROFILED_BYTES >> 20
+            ));
+            break;
+        }
+    }
+    if skipped > 0 {
+        notes.push(format!("{skipped} line(s) among the rows start with '# ', and are skipped as comments"));
+    }
+    Ok(Ok(conclude(source, choices, encoding, &layout, &all, notes)))
+}
+
+fn profile(piece: &Piece, shape: (u8, usize), choices: &Choices) -> Result<Seen> {
+    let mut profiles = vec![Profile::default(); shape.1];
+    let comments = each_row(piece, shape, |text, fields, position| {
+        for (profile, field) in profiles.iter_mut().zip(fields) {
+            profile.see(&field.text(text), choices, || piece.line_at(position));
+        }
+        Ok(())
+    })?;
+    Ok(Seen::Rows { profiles, comments, line: piece.line_at(0), bytes: piece.bytes.len() })
+}
+
+fn conclude(
+    source: &Source,
+    choices: &Choices,
+    encoding: &'static Encoding,
+    layout: &Layout,
+    profiles: &[Profile],
+    mut notes: Vec<String>,
+) -> Detection {
+    let mut options = vec![
+        ("encoding", encoding.name().to_owned()),
+        ("separator", separator_name(layout.separator).to_owned()),
+        ("skip", layout.top.to_string()),
+        ("header", layout.has_header.to_string()),
+    ];
+    let (mut readings, mut columns_by_note) = (Vec::new(), BTreeMap::<String, Vec<&str>>::new());
+    for (profile, name) in profiles.iter().zip(&layout.names) {
+        let mut own = Vec::new();
+        readings.push(profile.reading(choices, layout.separator, &mut own, &mut options));
+        own.into_iter().for_each(|note| columns_by_note.entry(note).or_default().push(name));
+    }
+    notes.extend(columns_by_note.iter().map(|(note, columns)| format!("in {}: {note}", columns.join(", "))));
+    let mut missing: Vec<&str> = profiles.iter().flat_map(Profile::missing_words).collect();
+    missing.sort_unstable();
+    missing.dedup();
+    options.extend((!missing.is_empty()).then(|| ("null", missing.join(","))));
+
+    let types = readings.iter().map(|reading| reading.kind.map_or(DataType::Null, Kind::data_type));
+    let fields: Vec<Field> =
+        layout.names.iter().zip(types).map(|(name, own)| Field::new(name, own, true)).collect();
+    let (format, schema) = ((encoding, layout.separator, layout.skip), Arc::new(Schema::new(fields)));
+    Detection {
+        table: TextTable { source: source.clone(), format, readings, schema },
+        notes,
+        options: options.into_iter().collect(),
+    }
+}

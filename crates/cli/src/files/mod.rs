@@ -1,0 +1,136 @@
+//! Delimited text files as people really have them.
+//!
+//! DataFusion's own reader takes every `.csv` to have commas and a header. A misread header makes a
+//! natural join a cross product without a word, so the shell looks at a file before it reads it.
+
+mod cells;
+mod choices;
+mod detect;
+mod layout;
+mod profile;
+mod records;
+mod source;
+mod table;
+
+use std::collections::HashMap;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use async_trait::async_trait;
+use datafusion::catalog::{Session, TableProvider, TableProviderFactory, UrlTableFactory};
+use datafusion::common::{exec_datafusion_err, plan_err};
+use datafusion::config::ExtensionOptions;
+use datafusion::error::{DataFusionError, Result};
+use datafusion::logical_expr::CreateExternalTable;
+use datafusion_cli::catalog::substitute_tilde;
+use futures::lock::Mutex;
+
+use cells::Kind;
+pub(crate) use choices::Choices;
+use detect::{Detection, detect};
+use source::Source;
+
+const EXTENSIONS: [&str; 4] = ["csv", "tsv", "txt", "dat"];
+
+/// A file's length and time of change.
+type Stamp = (u64, Option<SystemTime>);
+type Opened = (Stamp, Arc<dyn TableProvider>);
+
+/// Opens local text files that are named by path, and tables that are `STORED AS TEXT`.
+#[derive(Debug, Default)]
+pub(crate) struct TextFiles {
+    /// A file is looked at, and its notes are shown, once for as long as it does not change.
+    known: Mutex<HashMap<PathBuf, Opened>>,
+}
+
+fn local(location: &str) -> Source {
+    Source::new(substitute_tilde(location.strip_prefix("file://").unwrap_or(location).to_owned()).into())
+}
+
+/// Names the file in an error.
+fn about(source: &Source, error: &DataFusionError) -> DataFusionError {
+    exec_datafusion_err!("cannot read {}: {}", source.path.display(), error.find_root().message())
+}
+
+/// A statement that reads the file with nothing left to assume.
+fn statement<'a>(source: &Source, options: impl Iterator<Item = (&'a &'a str, &'a String)>) -> String {
+    let quoted = |text: &str| format!("'{}'", text.replace('\'', "''"));
+    let options: Vec<String> =
+        options.map(|(name, value)| format!("'text.{name}' {}", quoted(value))).collect();
+    let options =
+        if options.is_empty() { String::new() } else { format!(" OPTIONS ({})", options.join(", ")) };
+    format!(
+        "CREATE EXTERNAL TABLE t STORED AS TEXT LOCATION {}{options};",
+        quoted(&source.path.to_string_lossy())
+    )
+}
+
+/// On standard error, so that results stay clean.
+fn report(Detection { table, notes, options }: &Detection) {
+    if !notes.is_empty() {
+        eprintln!("Reading {}:\n  - {}", table.source.path.display(), notes.join("\n  - "));
+        eprintln!("  To settle this, adjust and run:\n  {}", statement(&table.source, options.iter()));
+    }
+}
+
+#[async_trait]
+impl UrlTableFactory for TextFiles {
+    async fn try_new(&self, name: &str) -> Result<Option<Arc<dyn TableProvider>>> {
+        let source = local(name);
+        let file = EXTENSIONS.contains(&source.extension.as_str()).then(|| source.path.metadata().ok());
+        let Some(file) = file.flatten().filter(std::fs::Metadata::is_file) else {
+            return Ok(None);
+        };
+        let (stamp, mut known) = ((file.len(), file.modified().ok()), self.known.lock().await);
+        if let Some((_, table)) = known.get(&source.path).filter(|known| known.0 == stamp) {
+            return Ok(Some(Arc::clone(table)));
+        }
+        let detection = detect(&source, &Choices::default()).await.map_err(|error| {
+            let way_round = statement(&source, [(&"separator", &"comma".to_owned())].into_iter());
+            exec_datafusion_err!(
+                "{}\nOptions go in a statement such as: {way_round}",
+                about(&source, &error).message()
+            )
+        })?;
+        report(&detection);
+        let table: Arc<dyn TableProvider> = Arc::new(detection.table);
+        known.insert(source.path, (stamp, Arc::clone(&table)));
+        Ok(Some(table))
+    }
+}
+
+#[async_trait]
+impl TableProviderFactory for TextFiles {
+    async fn create(&self, _: &dyn Session, command: &CreateExternalTable) -> Result<Arc<dyn TableProvider>> {
+        let [location] = &command.locations[..] else {
+            return plan_err!("a table that is STORED AS TEXT is one local file");
+        };
+        let (source, mut choices) = (local(location), Choices::default());
+        command.options.iter().try_for_each(|(key, value)| choices.set(key, value))?;
+        let mut detection = detect(&source, &choices).await.map_err(|error| about(&source, &error))?;
+        let (table, declared) = (&mut detection.table, command.schema.inner());
+        if declared.fields().is_empty() {
+            report(&detection);
+        } else if declared.fields().len() == table.readings.len() {
+            for (reading, field) in table.readings.iter_mut().zip(declared.fields()) {
+                // Anything else is cast from the text, which keeps a decimal's digits.
+                let respelled =
+                    matches!(reading.kind, Some(Kind::CommaNumber | Kind::DayFirst | Kind::MonthFirst));
+                if field.data_type().is_string()
+                    || !(respelled || reading.kind.is_some_and(|own| own.data_type() == *field.data_type()))
+                {
+                    reading.kind = Some(Kind::Text);
+                }
+            }
+            table.schema = Arc::clone(declared);
+        } else {
+            return plan_err!(
+                "{location} has {} columns, but {} are declared",
+                table.readings.len(),
+                declared.fields().len()
+            );
+        }
+        Ok(Arc::new(detection.table))
+    }
+}

@@ -1,0 +1,166 @@
+//! Finds each column's type from all of its cells, and says where that took an assumption.
+
+use datafusion::common::exec_datafusion_err;
+use datafusion::error::{DataFusionError, Result};
+
+use super::cells::{Kind, Kinds, MISSING};
+use super::choices::Choices;
+use super::records::{Field, Flaw, Records};
+use super::source::Piece;
+
+/// Calls `row` with the text, the fields and the position of each row of a piece. Returns the
+/// number of comment lines that may have been meant as rows.
+pub(super) fn each_row(
+    piece: &Piece,
+    (separator, width): (u8, usize),
+    mut row: impl FnMut(&str, &[Field], usize) -> Result<()>,
+) -> Result<usize> {
+    let complaint = |position, what: &str| -> DataFusionError {
+        exec_datafusion_err!("line {} {what}", piece.line_at(position))
+    };
+    let text = str::from_utf8(&piece.bytes);
+    let text = text.map_err(|error| {
+        complaint(error.valid_up_to(), "is not valid UTF-8; repair it, or set text.encoding")
+    })?;
+    let mut records = Records::new(&piece.bytes, separator);
+    loop {
+        match records.advance() {
+            Ok(true) => {}
+            Ok(false) => return Ok(records.doubtful_comments),
+            Err(Flaw::OpenQuote) => return Err(complaint(records.start, "has a quote that is never closed")),
+            Err(Flaw::TextAfterQuote) => {
+                return Err(complaint(
+                    records.start,
+                    "has text after a closing quote; write a quote inside quotes as \"\"",
+                ));
+            }
+        }
+        match records.fields.split_at_checked(width) {
+            Some((fields, extra)) if extra.iter().all(Field::is_empty) => row(text, fields, records.start)?,
+            _ if piece.bytes[records.start] == b'#' => {}
+            _ => {
+                let what = format!(
+                    "has {} fields where the table has {width}; repair it, or set text.separator",
+                    records.fields.len()
+                );
+                return Err(complaint(records.start, &what));
+            }
+        }
+    }
+}
+
+/// What the cells of a column have shown.
+#[derive(Debug, Clone)]
+pub(super) struct Profile {
+    kinds: Kinds,
+    /// Whether any cell was neither empty nor a word for a missing value.
+    has_values: bool,
+    /// Which of [`MISSING`] have occurred, a bit each.
+    missing: u8,
+    /// The first cell that was not a plain integer, and the one that made the column text, with its line.
+    example: Option<String>,
+    turned: Option<(String, usize)>,
+}
+
+impl Default for Profile {
+    fn default() -> Self {
+        Self { kinds: Kinds::ALL, has_values: false, missing: 0, example: None, turned: None }
+    }
+}
+
+/// How a column is read.
+#[derive(Debug, Clone)]
+pub(super) struct Reading {
+    /// `None` if it has no values at all.
+    pub kind: Option<Kind>,
+    pub nulls: Vec<String>,
+}
+
+impl Profile {
+    #[inline]
+    pub(super) fn see(&mut self, cell: &str, choices: &Choices, line: impl FnOnce() -> usize) {
+        if cell.is_empty()
+            || choices.nulls.as_ref().is_some_and(|nulls| nulls.iter().any(|null| null == cell))
+        {
+            return;
+        }
+        if matches!(cell.as_bytes()[0], b'\\' | b'N' | b'n' | b'#')
+            && choices.nulls.is_none()
+            && let Some(word) = MISSING.iter().position(|&word| word == cell)
+        {
+            self.missing |= 1 << word;
+            return;
+        }
+        if self.kinds != Kinds::TEXT {
+            self.kinds = self.kinds.narrowed(cell);
+            if self.example.is_none() && !self.kinds.has(Kind::Integer) {
+                self.example = Some(cell.to_owned());
+            }
+            if self.kinds == Kinds::TEXT {
+                self.turned = Some((cell.to_owned(), if self.has_values { line() } else { 0 }));
+            }
+        }
+        self.has_values = true;
+    }
+
+    /// Adds what a later piece, which starts at `line`, has shown.
+    pub(super) fn merge(&mut self, later: Self, line: usize) {
+        if self.kinds != Kinds::TEXT {
+            self.turned =
+                later.turned.map(|(cell, own)| (cell, if own == 0 && self.has_values { line } else { own }));
+        }
+        self.kinds = self.kinds.and(later.kinds);
+        self.has_values |= later.has_values;
+        self.missing |= later.missing;
+        self.example = self.example.take().or(later.example);
+    }
+
+    pub(super) fn missing_words(&self) -> impl Iterator<Item = &'static str> {
+        let missing = self.missing;
+        (0..).zip(MISSING).filter(move |(bit, _)| missing >> bit & 1 == 1).map(|(_, word)| word)
+    }
+
+    /// Adds to `notes` what had to be assumed about the column, and to `options` what would settle it.
+    pub(super) fn reading(
+        &self,
+        choices: &Choices,
+        separator: u8,
+        notes: &mut Vec<String>,
+        options: &mut Vec<(&str, String)>,
+    ) -> Reading {
+        let kinds = choices.excluded.iter().copied().fold(self.kinds, Kinds::without);
+        let (mut kind, example) = (kinds.best(), self.example.as_deref().unwrap_or_default());
+        if !self.has_values {
+            kind = Kind::Text;
+        } else if kind == Kind::DayFirst && kinds.has(Kind::MonthFirst) {
+            notes.push(format!(
+                "dates such as {example} are kept as text, since day and month could be either way round"
+            ));
+            options.push(("dates", "dmy".into()));
+            kind = Kind::Text;
+        } else if kind == Kind::PointNumber && kinds.has(Kind::CommaNumber) && example.contains([',', '.']) {
+            // A file that is not separated by semicolons is unlikely to group thousands by points.
+            if example.contains(',') || separator == b';' {
+                notes.push(format!(
+                    "numbers such as {example} are kept as text, since that could be a decimal or thousands"
+                ));
+                options.push(("decimal", "comma".into()));
+                kind = Kind::Text;
+            }
+        } else if let Some((cell, line @ 1..)) = &self.turned
+            && !cell.bytes().all(|byte| byte.is_ascii_digit())
+        {
+            notes.push(format!("all values are text because of {cell:?}, at line {line} or soon after"));
+        }
+        // In text, only the word that can be nothing else is taken for a missing value.
+        let is_null = |word: &&str| kind != Kind::Text || *word == MISSING[0];
+        for word in self.missing_words() {
+            notes.push(format!("{word} is {}", if is_null(&word) { "read as NULL" } else { "kept as text" }));
+        }
+        let nulls = choices
+            .nulls
+            .clone()
+            .unwrap_or_else(|| self.missing_words().filter(is_null).map(String::from).collect());
+        Reading { kind: (self.has_values || self.missing > 1).then_some(kind), nulls }
+    }
+}

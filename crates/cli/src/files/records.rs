@@ -1,0 +1,180 @@
+//! Cuts text into records and fields.
+//!
+//! This is RFC 4180 with what real files add: any line end, runs of spaces as a separator, spaces
+//! around fields and before quotes, comments, and quotes in the middle of a plain field.
+
+use std::borrow::Cow;
+use std::ops::Range;
+
+#[derive(Debug, Clone)]
+pub(super) struct Field {
+    /// Without its quotes, or else without the spaces around it.
+    span: Range<usize>,
+    pub quoted: bool,
+}
+
+impl Field {
+    #[inline]
+    pub(super) fn text<'a>(&self, all: &'a str) -> Cow<'a, str> {
+        let text = &all[self.span.clone()];
+        if self.quoted && text.contains('"') { text.replace("\"\"", "\"").into() } else { text.into() }
+    }
+
+    #[inline]
+    pub(super) fn is_empty(&self) -> bool {
+        self.span.is_empty()
+    }
+}
+
+/// What keeps the rest of a text from being read.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Flaw {
+    OpenQuote,
+    TextAfterQuote,
+}
+
+pub(super) struct Records<'a> {
+    bytes: &'a [u8],
+    separator: u8,
+    /// Where the next record is looked for.
+    pub position: usize,
+    /// Where the last record began.
+    pub start: usize,
+    pub fields: Vec<Field>,
+    /// Whether a blank line came before the last record.
+    pub after_gap: bool,
+    /// The comment lines so far that hold a separator, and so may have been meant as rows.
+    pub doubtful_comments: usize,
+}
+
+impl<'a> Records<'a> {
+    pub(super) fn new(bytes: &'a [u8], separator: u8) -> Self {
+        Self {
+            bytes,
+            separator,
+            position: 0,
+            start: 0,
+            fields: Vec::new(),
+            after_gap: false,
+            doubtful_comments: 0,
+        }
+    }
+
+    #[inline]
+    fn peek(&self) -> Option<u8> {
+        self.bytes.get(self.position).copied()
+    }
+
+    #[inline]
+    fn is_padding(&self, byte: u8) -> bool {
+        byte == b' ' || (byte == b'\t' && self.separator != b'\t')
+    }
+
+    #[inline]
+    fn skip_padding(&mut self) {
+        while self.peek().is_some_and(|byte| self.is_padding(byte)) {
+            self.position += 1;
+        }
+    }
+
+    #[inline]
+    fn end_line(&mut self) {
+        let both = self.bytes[self.position..].starts_with(b"\r\n");
+        self.position = self.bytes.len().min(self.position + 1 + usize::from(both));
+    }
+
+    /// `#ff0000,red` and `#,name` are rows, so a comment needs a space or more after its sign.
+    #[inline]
+    fn at_comment(&self) -> bool {
+        let rest = &self.bytes[self.position..];
+        rest.first() == Some(&b'#') && (self.separator == b' ' || matches!(rest.get(1), Some(b' ' | b'#')))
+    }
+
+    /// Reads the next record that has any content into `self.fields`, and tells whether there is one.
+    pub(super) fn advance(&mut self) -> Result<bool, Flaw> {
+        self.after_gap = false;
+        while self.position < self.bytes.len() {
+            self.start = self.position;
+            if self.at_comment() {
+                let rest = &self.bytes[self.position..];
+                let line = &rest[..memchr::memchr2(b'\n', b'\r', rest).unwrap_or(rest.len())];
+                self.doubtful_comments +=
+                    usize::from(self.separator != b' ' && line.contains(&self.separator));
+                self.position += line.len();
+                self.end_line();
+                continue;
+            }
+            self.fields.clear();
+            while self.field()? {}
+            self.end_line();
+            if self.fields.iter().any(|field| field.quoted || !field.is_empty()) {
+                return Ok(true);
+            }
+            self.after_gap = true;
+        }
+        Ok(false)
+    }
+
+    /// Reads a field, and tells whether another follows on its line.
+    #[inline]
+    fn field(&mut self) -> Result<bool, Flaw> {
+        self.skip_padding();
+        let (start, spaced) = (self.position, self.separator == b' ');
+        if self.peek() == Some(b'"') {
+            loop {
+                let rest = &self.bytes[self.position + 1..];
+                self.position += memchr::memchr(b'"', rest).ok_or(Flaw::OpenQuote)? + 2;
+                if self.peek() != Some(b'"') {
+                    break;
+                }
+            }
+            self.fields.push(Field { span: start + 1..self.position - 1, quoted: true });
+        } else {
+            let (rest, other) = (&self.bytes[start..], if spaced { b'\t' } else { self.separator });
+            let ends =
+                |&byte: &u8| (byte == self.separator) | (byte == other) | (byte == b'\n') | (byte == b'\r');
+            self.position += rest.iter().position(ends).unwrap_or(rest.len());
+            let mut end = self.position;
+            while end > start && self.is_padding(self.bytes[end - 1]) {
+                end -= 1;
+            }
+            self.fields.push(Field { span: start..end, quoted: false });
+        }
+        let end = self.position;
+        self.skip_padding();
+        match self.peek() {
+            None | Some(b'\n' | b'\r') => Ok(false),
+            Some(byte) if byte == self.separator => {
+                self.position += 1;
+                Ok(true)
+            }
+            Some(_) if spaced && self.position > end => Ok(true),
+            Some(_) => Err(Flaw::TextAfterQuote),
+        }
+    }
+}
+
+/// The length of the whole records at the front of `bytes`, which more may follow.
+pub(super) fn whole_records(bytes: &[u8], separator: u8) -> usize {
+    // A final carriage return may be half of a line end.
+    let open = bytes.strip_suffix(b"\r").unwrap_or(bytes);
+    let lines = &bytes[..memchr::memrchr2(b'\n', b'\r', open).map_or(0, |end| end + 1)];
+    if memchr::memchr(b'"', lines).is_none() {
+        return lines.len();
+    }
+    let mut records = Records::new(lines, separator);
+    loop {
+        match records.advance() {
+            Ok(true) => {}
+            Err(Flaw::OpenQuote) => return records.start,
+            // Whoever reads the record will report its flaw.
+            Ok(false) | Err(Flaw::TextAfterQuote) => return lines.len(),
+        }
+    }
+}
+
+/// The number of line ends in `bytes`.
+pub(super) fn count_lines(bytes: &[u8]) -> usize {
+    let lone = memchr::memchr_iter(b'\r', bytes).filter(|&place| bytes.get(place + 1) != Some(&b'\n'));
+    memchr::memchr_iter(b'\n', bytes).count() + lone.count()
+}

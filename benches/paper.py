@@ -79,7 +79,7 @@ def draw_times(results: Results, path: Path) -> None:
         colour, dashes = style(name)
         start.plot(range(1, len(run.first) + 1), run.first, color=colour, linestyle=dashes, label=name)
     whole[0].set_ylabel("elapsed seconds")
-    figure.legend(loc="outside right")
+    figure.legend(loc="outside right upper")
     figure.savefig(path, dpi=90)
 
 

@@ -77,7 +77,6 @@ async fn the_peak_that_is_reserved_covers_the_peak_that_is_allocated() {
             Ok(TreeNodeRecursion::Continue)
         })
         .unwrap();
-        println!("{allocated} {reserved} {arguments}");
         assert!(
             allocated <= reserved + FIXED_BYTES && reserved <= 2 * allocated,
             "{allocated} {reserved} {arguments}"

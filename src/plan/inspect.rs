@@ -1,7 +1,7 @@
 //! Questions about logical plans and expressions.
 
 use datafusion::catalog::cte_worktable::CteWorkTable;
-use datafusion::common::tree_node::TreeNodeRecursion;
+use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::datasource::source_as_provider;
 use datafusion::logical_expr::{Expr, LogicalPlan, Subquery};
 
@@ -24,7 +24,22 @@ pub(crate) fn any_node(plan: &LogicalPlan, test: &dyn Fn(&LogicalPlan) -> bool) 
     !matches!(plan.apply_with_subqueries(visit), Ok(TreeNodeRecursion::Continue))
 }
 
-/// Whether `node` reads the rows that the last step of a recursive CTE produced.
-pub(crate) fn is_work_table(node: &LogicalPlan) -> bool {
-    matches!(node, LogicalPlan::TableScan(scan) if source_as_provider(&scan.source).is_ok_and(|table| table.is::<CteWorkTable>()))
+pub(crate) fn has_placeholder(expr: &Expr) -> bool {
+    expr.exists(|part| Ok(matches!(part, Expr::Placeholder(_)))).unwrap_or(true)
+}
+
+/// Whether `plan` reads the last step of a recursive CTE that is defined around it and not in it.
+pub(crate) fn reads_enclosing_recursion(plan: &LogicalPlan) -> bool {
+    any_node(plan, &|node| {
+        let LogicalPlan::TableScan(scan) = node else {
+            return false;
+        };
+        let table = source_as_provider(&scan.source).ok();
+        table.as_ref().and_then(|table| table.downcast_ref::<CteWorkTable>()).is_some_and(|table| {
+            !any_node(
+                plan,
+                &|node| matches!(node, LogicalPlan::RecursiveQuery(query) if query.name == table.name()),
+            )
+        })
+    })
 }

@@ -11,7 +11,7 @@ mod table;
 
 pub(crate) use count::CountTable;
 pub(crate) use exec::one_stream_properties;
-pub(crate) use inspect::{any_node, is_work_table, subquery_of};
+pub(crate) use inspect::{any_node, has_placeholder, reads_enclosing_recursion, subquery_of};
 pub(crate) use lower::drafter;
 pub(crate) use provenance::Provenance;
 pub(crate) use recipe::{Origin, Recipe, RecipeInput, Selection};

@@ -38,9 +38,7 @@ pub(super) fn as_random_join(plan: &LogicalPlan) -> Result<Option<LogicalPlan>> 
     let (mut fields, mut places) = (Vec::new(), Vec::new());
     for name in used {
         let place = parts.places[name];
-        let input = &mut parts.inputs[place.input];
-        input.visible.push(place.column);
-        fields.push((**input.plan.schema().field(place.column)).clone().with_name(name));
+        fields.push((**parts.inputs[place.input].plan.schema().field(place.column)).clone().with_name(name));
         places.push(place);
     }
     let spec = JoinSpec::new(parts.inputs, keys, places, Arc::new(Schema::new(fields)))?;
@@ -138,7 +136,7 @@ impl Parts {
             self.places.insert(name.clone(), Place { input: self.inputs.len(), column });
             columns.push(Expr::Column(Column::new_unqualified(name)));
         }
-        self.inputs.push(Input { label: label.to_owned(), plan, visible: Vec::new() });
+        self.inputs.push(Input { label: label.to_owned(), plan, visible: (0..columns.len()).collect() });
         columns
     }
 

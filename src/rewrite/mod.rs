@@ -27,7 +27,3 @@ fn substitute(expr: Expr, schema: &DFSchema, values: &[Expr]) -> Result<Expr> {
 fn named_as(value: Expr, column: Column) -> Expr {
     value.alias_qualified(column.relation, column.name)
 }
-
-fn has_placeholder(expr: &Expr) -> bool {
-    expr.exists(|part| Ok(matches!(part, Expr::Placeholder(_)))).unwrap_or(true)
-}

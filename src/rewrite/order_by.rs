@@ -11,9 +11,8 @@ use datafusion::optimizer::{ApplyOrder, OptimizerConfig, OptimizerRule};
 
 use super::fallback::Shuffled;
 use super::flatten::as_random_join;
-use super::has_placeholder;
 use crate::options::Settings;
-use crate::plan::{any_node, is_work_table};
+use crate::plan::{any_node, has_placeholder, reads_enclosing_recursion};
 
 #[derive(Debug)]
 pub(crate) struct OrderByRandom;
@@ -33,7 +32,7 @@ impl OptimizerRule for OrderByRandom {
         };
         let applies = matches!(&expr[..], [key] if is_random(&key.expr))
             && Settings::of(&config.options()).rewrite
-            && !any_node(input, &depends_on_its_place);
+            && !depends_on_its_place(input);
         // A plan that cannot be rewritten still runs as it is.
         let rewritten = applies.then(|| in_random_order(input).ok().flatten()).flatten();
         match rewritten.and_then(|sampled| Shuffled::scan(sampled, sort.clone()).ok()) {
@@ -48,11 +47,11 @@ fn is_random(expr: &Expr) -> bool {
     matches!(expr, Expr::ScalarFunction(call) if call.func.inner().downcast_ref::<RandomFunc>().is_some())
 }
 
-/// Whether a node would break if it were planned apart from the statement around it. A prepared
+/// Whether `plan` would break if it were planned apart from the statement around it. A prepared
 /// statement comes back here once its parameters are known.
-fn depends_on_its_place(node: &LogicalPlan) -> bool {
-    is_work_table(node)
-        || node.expressions().iter().any(|expr| has_placeholder(expr) || expr.contains_outer())
+fn depends_on_its_place(plan: &LogicalPlan) -> bool {
+    let is_open = |expr: &Expr| has_placeholder(expr) || expr.contains_outer();
+    reads_enclosing_recursion(plan) || any_node(plan, &|node| node.expressions().iter().any(is_open))
 }
 
 /// The same rows in uniformly random order, if `plan` is a join under operators that keep order.

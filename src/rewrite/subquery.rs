@@ -8,14 +8,13 @@ use std::sync::Arc;
 
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::common::{Column, plan_err};
-use datafusion::datasource::provider_as_source;
 use datafusion::error::Result;
 use datafusion::logical_expr::utils::{conjunction, split_conjunction};
-use datafusion::logical_expr::{Expr, Filter, LogicalPlan, LogicalPlanBuilder, Projection, TableScan};
+use datafusion::logical_expr::{Expr, Filter, LogicalPlan, LogicalPlanBuilder, Projection};
 use datafusion::optimizer::{ApplyOrder, OptimizerConfig, OptimizerRule};
 
-use super::{has_placeholder, named_as, substitute};
-use crate::plan::{JoinSpec, JoinTable, any_node, subquery_of};
+use super::{named_as, substitute};
+use crate::plan::{JoinSpec, JoinTable, any_node, has_placeholder, subquery_of, unique_scan};
 
 #[derive(Debug)]
 pub(crate) struct SubqueriesIntoInputs;
@@ -30,22 +29,41 @@ impl OptimizerRule for SubqueriesIntoInputs {
     }
 
     fn rewrite(&self, plan: LogicalPlan, config: &dyn OptimizerConfig) -> Result<Transformed<LogicalPlan>> {
-        let LogicalPlan::Filter(filter) = &plan else {
-            return Ok(Transformed::no(plan));
-        };
         // An uncorrelated scalar subquery is a constant to the filter, unless it is set to be a join.
-        let constants = config.options().optimizer.enable_physical_uncorrelated_scalar_subquery;
+        let constants = || config.options().optimizer.enable_physical_uncorrelated_scalar_subquery;
         let becomes_join = |part: &Expr| match part {
-            Expr::ScalarSubquery(query) => Ok(!constants || !query.outer_ref_columns.is_empty()),
+            Expr::ScalarSubquery(query) => Ok(!query.outer_ref_columns.is_empty() || !constants()),
             _ => Ok(subquery_of(part).is_some()),
         };
-        let (moved, kept): (Vec<&Expr>, Vec<&Expr>) = split_conjunction(&filter.predicate)
-            .into_iter()
-            .partition(|p| p.exists(becomes_join).unwrap_or(true));
-        let below = if moved.is_empty() { None } else { Below::of(&filter.input)? };
-        let Some(Below { mut table, columns }) = below else {
+        let reorders = |predicate: &Expr| predicate.exists(becomes_join).unwrap_or(true);
+        let filter = match &plan {
+            LogicalPlan::Filter(filter) if reorders(&filter.predicate) => filter,
+            LogicalPlan::Limit(limit) => {
+                let is_reordering = |node: &&LogicalPlan| matches!(node, LogicalPlan::Filter(filter) if reorders(&filter.predicate));
+                if path_to_join(&limit.input).is_some_and(|path| path.iter().any(is_reordering)) {
+                    return plan_err!(
+                        "random_join: the subquery in WHERE reorders the sample, so this LIMIT would bias it; \
+                         write ORDER BY random() before the LIMIT"
+                    );
+                }
+                return Ok(Transformed::no(plan));
+            }
+            _ => return Ok(Transformed::no(plan)),
+        };
+        let Some(Below { mut table, columns }) = Below::of(&filter.input)? else {
+            // Above a limit, the subquery filters a fixed sample.
+            let is_limit =
+                |node: &&LogicalPlan| matches!(node, LogicalPlan::Limit(limit) if limit.fetch.is_some());
+            if path_to_join(&filter.input).is_some_and(|path| !path.iter().any(is_limit)) {
+                return plan_err!(
+                    "random_join: a subquery in WHERE would reorder the rows; \
+                     put it directly on the call, below any OFFSET, window function or unnest"
+                );
+            }
             return Ok(Transformed::no(plan));
         };
+        let (moved, kept): (Vec<&Expr>, Vec<&Expr>) =
+            split_conjunction(&filter.predicate).into_iter().partition(|predicate| reorders(predicate));
         for predicate in moved {
             move_into_input(predicate, &filter.input, &columns, &mut table.spec)?;
         }
@@ -54,6 +72,31 @@ impl OptimizerRule for SubqueriesIntoInputs {
             Some(predicate) => LogicalPlan::Filter(Filter::try_new(predicate, Arc::new(input))?),
             None => input,
         }))
+    }
+}
+
+/// The operators between `plan` and a `random_join`, if all of them pass its order on.
+fn path_to_join(mut plan: &LogicalPlan) -> Option<Vec<&LogicalPlan>> {
+    let sorts = |part: &Expr| {
+        Ok(
+            matches!(part, Expr::WindowFunction(call) if !call.params.order_by.is_empty() || !call.params.partition_by.is_empty()),
+        )
+    };
+    let mut path = Vec::new();
+    loop {
+        match plan {
+            LogicalPlan::TableScan(scan) => return JoinTable::scanned_by(scan).map(|_| path),
+            LogicalPlan::Window(window)
+                if window.window_expr.iter().all(|call| !call.exists(sorts).unwrap_or(true)) => {}
+            LogicalPlan::Projection(_)
+            | LogicalPlan::SubqueryAlias(_)
+            | LogicalPlan::Filter(_)
+            | LogicalPlan::Limit(_)
+            | LogicalPlan::Unnest(_) => {}
+            _ => return None,
+        }
+        path.push(plan);
+        plan = plan.inputs().pop()?;
     }
 }
 
@@ -86,14 +129,22 @@ impl Below {
     }
 }
 
-/// `plan`, with `table` in place of the one at its bottom.
+/// `plan`, with `table` in place of the one at its bottom. The new scan needs a new name, or it
+/// would equal other uses of the same view or CTE.
 fn with_table(plan: &LogicalPlan, table: JoinTable) -> Result<LogicalPlan> {
-    let source = provider_as_source(Arc::new(table));
-    let replaced = plan.clone().transform_up(|node| match node {
-        LogicalPlan::TableScan(scan) => {
-            Ok(Transformed::yes(LogicalPlan::TableScan(TableScan { source: Arc::clone(&source), ..scan })))
+    let fresh = unique_scan(Arc::new(table))?;
+    let replaced = plan.clone().transform_up(|node| {
+        let LogicalPlan::TableScan(scan) = node else {
+            return Ok(Transformed::no(node));
+        };
+        let mut plan = LogicalPlanBuilder::new(fresh.clone()).alias(scan.table_name)?;
+        if let Some(predicate) = conjunction(scan.filters) {
+            plan = plan.filter(predicate)?;
         }
-        other => Ok(Transformed::no(other)),
+        if let Some(projection) = scan.projection {
+            plan = plan.select(projection)?;
+        }
+        plan.build().map(Transformed::yes)
     });
     Ok(replaced?.data)
 }

@@ -149,7 +149,9 @@ impl Encoder<'_> {
         let mut distinct = 0;
         for equal in all.chunk_by(|a, b| a.value == b.value) {
             workers.check()?;
-            equal.iter().for_each(|seen| ranks[seen.number as usize] = distinct as u32);
+            for seen in equal {
+                ranks[seen.number as usize] = distinct as u32;
+            }
             examples[distinct] = equal[0].row;
             distinct += 1;
         }
@@ -159,9 +161,9 @@ impl Encoder<'_> {
             let ranks = &ranks[own[0]..own[1]];
             for codes in codes.chunks_mut(BLOCK) {
                 workers.check()?;
-                codes
-                    .iter_mut()
-                    .for_each(|code| *code = ranks.get(*code as usize).map_or(NULL, |&rank| rank));
+                for code in codes {
+                    *code = ranks.get(*code as usize).map_or(NULL, |&rank| rank);
+                }
             }
             Ok::<_, renum::Error>(())
         })?;

@@ -99,7 +99,7 @@ impl Domain {
         let _lease = workers.lease(sizes.sum::<usize>() * working.primitive_width().unwrap_or(0))?;
         let values = workers.map(columns, |column| -> Outcome<_> {
             Ok(match &column.domain {
-                Self::Dense(span) => span.decode(&Vec::from_iter(0..span.len), working)?,
+                Self::Dense(span) => span.decode(&(0..span.len).collect::<Vec<_>>(), working)?,
                 Self::Listed(dictionary) => Arc::clone(&dictionary.values),
             })
         })?;

@@ -135,8 +135,8 @@ impl Preparer<'_> {
         let (mut merges, mut shared) = (HashMap::new(), Vec::<(Domain, Vec<Mapping>)>::new());
         for (members, variable) in members.iter().zip(&self.recipe.variables) {
             let (own, working) =
-                (Vec::from_iter(members.values().cloned()), working_type(&variable.data_type));
-            shared.push(once(&mut merges, Vec::from_iter(members.keys()), || {
+                (members.values().cloned().collect::<Vec<_>>(), working_type(&variable.data_type));
+            shared.push(once(&mut merges, members.keys().collect::<Vec<_>>(), || {
                 Domain::merge(&own, &working, self.workers)
             })?);
         }

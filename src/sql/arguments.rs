@@ -4,7 +4,6 @@ use std::collections::HashSet;
 
 use arrow::array::StructArray;
 use datafusion::common::ScalarValue;
-use datafusion::common::tree_node::TreeNode;
 use datafusion::error::Result;
 use datafusion::logical_expr::Expr;
 use renum::MAX_ATOMS;
@@ -12,6 +11,7 @@ use renum::MAX_ATOMS;
 use super::Function;
 use super::scope::Scope;
 use crate::options::{Complaint, Options};
+use crate::plan::has_placeholder;
 
 #[derive(Debug, Default)]
 pub(super) struct Call {
@@ -81,7 +81,7 @@ impl Call {
 }
 
 fn not_an_argument(argument: &Expr) -> Complaint {
-    if argument.exists(|part| Ok(matches!(part, Expr::Placeholder(_)))).unwrap_or(false) {
+    if has_placeholder(argument) {
         return "a parameter such as $1 is not known when the call is planned; write the value, \
                 or for a seed use SET random_join.seed"
             .into();

@@ -31,7 +31,7 @@ use super::Function;
 use super::input::InputText;
 use super::scope::Scope;
 use super::wait::wait_for;
-use crate::plan::{any_node, is_work_table};
+use crate::plan::{any_node, has_placeholder, reads_enclosing_recursion};
 
 const READ_ONLY: &str = "an input must be a table, a file or one read-only query, such as 'SELECT ...'";
 
@@ -53,11 +53,14 @@ impl<'a> Catalog<'a> {
     pub(super) fn plan(&self, text: &InputText) -> Result<LogicalPlan> {
         let plan = if text.is_query { self.query(text) } else { self.named(text) }?;
         // DataFusion would not see the reference inside the call, and would not recurse.
-        if any_node(&plan, &is_work_table)
-            && !any_node(&plan, &|node| matches!(node, LogicalPlan::RecursiveQuery(_)))
-        {
+        if reads_enclosing_recursion(&plan) {
             return plan_err!(
                 "a recursive CTE cannot be an input within its own definition; join it to the call instead"
+            );
+        }
+        if any_node(&plan, &|node| node.expressions().iter().any(has_placeholder)) {
+            return plan_err!(
+                "an input cannot have a parameter such as $1; move that condition to the WHERE on the call"
             );
         }
         if matches!(plan, LogicalPlan::TableScan(_)) {

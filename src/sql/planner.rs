@@ -170,7 +170,7 @@ impl Visitor for NestedInputs {
                     self.0.extend(text.clone().into_string());
                 }
                 FunctionArg::Unnamed(FunctionArgExpr::Expr(SqlExpr::Identifier(name))) => {
-                    self.0.push(name.to_string())
+                    self.0.push(name.to_string());
                 }
                 _ => {}
             }

@@ -57,8 +57,17 @@ async fn a_subquery_keeps_the_sample_uniform_or_is_refused() {
     let refusal =
         try_rows(&ctx, &format!("{from} WHERE a + b IN (SELECT value FROM keep)")).await.unwrap_err();
     assert!(refusal.to_string().contains("apply it to a larger sample"));
+    for (inner, tail, advice) in [
+        (format!("{from} OFFSET 1"), "", "directly on the call"),
+        (from.replace('*', "a, row_number() OVER ()"), "", "directly on the call"),
+        (format!("{from} LIMIT 500"), "LIMIT 5", "ORDER BY random() before"),
+    ] {
+        let query = format!("SELECT * FROM ({inner}) WHERE a IN (SELECT value FROM keep) {tail}");
+        assert!(try_rows(&ctx, &query).await.unwrap_err().to_string().contains(advice), "{query}");
+    }
     let way_round = format!("SELECT * FROM ({from} LIMIT 50) WHERE a + b + 1 NOT IN (SELECT -value FROM n)");
     assert_eq!(rows(&ctx, &way_round).await.len(), 50);
+    assert_eq!(rows(&ctx, &format!("{way_round} ORDER BY random() LIMIT 5")).await.len(), 5);
 }
 
 #[tokio::test]

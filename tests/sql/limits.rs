@@ -23,12 +23,17 @@ async fn refusal(ctx: &SessionContext, sql: &str) -> String {
 #[tokio::test]
 async fn any_pool_gives_the_same_rows_or_runs_out_cleanly() {
     let cliques = format!("{TRIANGLE}, 'e(z, w)', 'e(w, x)', 'e(y, w)'");
-    for (arguments, offset) in [(cliques, 700_000), (format!("{TRIANGLE}, method => 'tree'"), 8000)] {
-        let query = format!("SELECT * FROM random_join({arguments}, seed => 1) LIMIT 20 OFFSET {offset}");
+    let (edges, roomy) = (graph(700, 5000), session(1, 8192));
+    register(&roomy, "e", &edges, 1000);
+    for arguments in [cliques, format!("{TRIANGLE}, method => 'tree'")] {
+        let last_page =
+            format!("SELECT estimate::BIGINT - 20 FROM random_join_count({arguments}, error => 0)");
+        let offset = &rows(&roomy, &last_page).await[0][0];
+        let query = format!("SELECT * FROM random_join({arguments}, seed => 1) OFFSET {offset}");
         let (mut answers, mut sweeps, mut refusals) = (Vec::new(), Vec::new(), 0);
-        for kilobytes in [1, 50, 150, 400, 900, 2000, 100_000] {
+        for kilobytes in [1, 50, 150, 250, 400, 900, 2000, 100_000] {
             let ctx = limited_session(kilobytes << 10);
-            register(&ctx, "e", &graph(250, 5000), 1000);
+            register(&ctx, "e", &edges, 1000);
             rows(&ctx, "SET random_join.cache_size = 0").await;
             match try_rows(&ctx, &query).await {
                 Ok(answer) => {

@@ -125,6 +125,16 @@ async fn the_sample_is_uniform_and_a_seed_repeats_it() {
 }
 
 #[tokio::test]
+async fn the_seeded_order_ignores_the_selected_columns() {
+    let ctx = rewriting(session(2, 8192)).await;
+    rows(&ctx, "CREATE TABLE w AS SELECT 1 AS k, value AS a, -value AS b FROM range(9)").await;
+    rows(&ctx, "SET random_join.seed = 1").await;
+    let query = |select| format!("SELECT {select} FROM w JOIN w AS v USING (k) ORDER BY random()");
+    let (wide, narrow) = (rows(&ctx, &query("w.b, w.a")).await, rows(&ctx, &query("w.b")).await);
+    assert!(wide.iter().map(|row| &row[0]).eq(narrow.iter().map(|row| &row[0])));
+}
+
+#[tokio::test]
 async fn plans_that_could_change_meaning_are_left_alone() {
     let (ctx, join) = (session(2, 8192), "SELECT * FROM e a JOIN e b ON a.dst = b.src ORDER BY random()");
     register(&ctx, "e", &graph(10, 30), 8192);

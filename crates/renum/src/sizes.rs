@@ -140,7 +140,9 @@ fn sums<S: Word, W: Word>(
     }
     let bases = totals.iter().scan(S::ZERO, |base, &(total, _)| Some(std::mem::replace(base, *base + total)));
     workers.map(sums[1..].chunks_mut(step).zip(bases), |(piece, base)| {
-        piece.iter_mut().for_each(|sum| *sum = *sum + base);
+        for sum in piece {
+            *sum = *sum + base;
+        }
         Ok::<_, Error>(())
     })?;
     Ok(Some(Arc::new(sums)))

@@ -29,7 +29,7 @@ fn the_interval_is_as_narrow_as_asked_and_covers_the_size() {
     {
         let count = counter(&pattern(&edges, "ab bc ca ad bd cd"));
         let (rows, counts) =
-            (count(0, 0.0, 2).estimate, Vec::from_iter((0..600).map(|seed| count(seed, error, 1))));
+            (count(0, 0.0, 2).estimate, (0..600).map(|seed| count(seed, error, 1)).collect::<Vec<_>>());
         let narrow =
             |c: &Count| (c.high - c.estimate).max(c.estimate - c.low) as f64 <= error * c.estimate as f64;
         assert!(counts.iter().all(|count| !count.exact && narrow(count)));

@@ -129,6 +129,8 @@ pub(super) fn number(text: &str, kind: Kind) -> Option<f64> {
     if ["nan", "inf", "infinity"].iter().any(|word| word.eq_ignore_ascii_case(unsigned)) {
         return text.parse().ok();
     }
+    // Spreadsheets may group by a no-break space. A plain space could be that of a phone number.
+    let group = whole.chars().find(|c| ['\u{a0}', '\u{202f}'].contains(c)).unwrap_or(group);
     let (first, rest) = whole.split_once(group)?;
     let grouped = first.len() <= 3
         && first != "0"

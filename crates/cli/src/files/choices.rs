@@ -58,13 +58,13 @@ impl ExtensionOptions for Choices {
                     Some(known.ok_or_else(|| expected("comma, semicolon, tab, pipe or space"))?.1);
             }
             ("text.skip", lines) => {
-                self.skip = Some(lines.parse().map_err(|_| expected("a number of lines"))?)
+                self.skip = Some(lines.parse().map_err(|_| expected("a number of lines"))?);
             }
             ("text.header", truth) => {
-                self.header = Some(truth.parse().map_err(|_| expected("true or false"))?)
+                self.header = Some(truth.parse().map_err(|_| expected("true or false"))?);
             }
             ("text.null", _) => {
-                self.nulls = Some(value.split(',').map(|word| word.trim().to_owned()).collect())
+                self.nulls = Some(value.split(',').map(|word| word.trim().to_owned()).collect());
             }
             ("text.decimal", "point") => self.excluded.push(Kind::CommaNumber),
             ("text.decimal", "comma") => self.excluded.push(Kind::PointNumber),

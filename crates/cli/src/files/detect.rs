@@ -139,7 +139,9 @@ fn conclude(
     for (profile, name) in profiles.iter().zip(&layout.names) {
         let mut own = Vec::new();
         readings.push(profile.reading(choices, layout.separator, &mut own, &mut options));
-        own.into_iter().for_each(|note| columns_by_note.entry(note).or_default().push(name));
+        for note in own {
+            columns_by_note.entry(note).or_default().push(name);
+        }
     }
     notes.extend(columns_by_note.iter().map(|(note, columns)| format!("in {}: {note}", columns.join(", "))));
     let mut missing: Vec<&str> = profiles.iter().flat_map(Profile::missing_words).collect();

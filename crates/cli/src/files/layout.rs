@@ -150,9 +150,12 @@ impl Layout {
             let heads =
                 |next: &Record| next.fits(width) && is_header(next, &rest[1..], width) == (true, true);
             let alone = width > 1 && record.filled() == 1 && !is_value(&record.cells[0]);
+            // A row of headings over groups of columns has gaps, and the names come under it.
+            let groups = record.cells.iter().take(width).skip(1).any(String::is_empty);
             !record.fits(width)
                 || rest.first().is_some_and(|next| {
-                    (alone && (width > 2 || next.after_gap)) || ((alone || next.after_gap) && heads(next))
+                    (alone && (width > 2 || next.after_gap))
+                        || ((alone || next.after_gap || groups) && heads(next))
                 })
         };
         let titles =
@@ -175,6 +178,19 @@ impl Layout {
                 "line {} ({}) is taken for {taken}",
                 first.lines.0 + 1,
                 first.cells[..width.min(4)].join(", ")
+            ));
+        }
+        if let Some((second, rest)) = rows.split_first()
+            && has_header
+            && given.2.is_none()
+            && second.fits(width)
+            && is_header(second, rest, width) == (true, true)
+            && second.cells.iter().all(|cell| !is_value(cell))
+            && rest.iter().flat_map(|row| &row.cells).any(|cell| is_value(cell))
+        {
+            notes.push(format!(
+                "line {} may be units or more names, and is taken for data",
+                second.lines.0 + 1
             ));
         }
         if separator == b' '

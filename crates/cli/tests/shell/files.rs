@@ -72,6 +72,8 @@ fn cells_keep_their_meaning() {
         ("colour,n\n#ff0000,1\nred,2\n", r##"{colour:"#ff0000",n:1}{colour:"red",n:2}"##),
         ("name\nNew York\nSan Jose\n", r#"{name:"New York"}{name:"San Jose"}"#),
         ("n;day\n1.234,5;31.01.2024\n", r#"{n:1234.5,day:"2024-01-31"}"#),
+        ("n;m\n1\u{a0}234,5;1 234\n", r#"{n:1234.5,m:"1 234"}"#),
+        ("Who,,What\nid,name,size\n1,x,2\n", r#"{id:1,name:"x",size:2}"#),
         (",a,a\n0,true,x\n", r#"{column_1:0,a:true,a_3:"x"}"#),
         ("# From To\n1\t2\r\n3\t4\n", "{column_1:1,column_2:2}{column_1:3,column_2:4}"),
     ] {
@@ -112,6 +114,7 @@ fn assumptions_are_stated_with_a_statement_that_settles_them() {
     assert_eq!((settled.out.trim(), settled.err.as_str()), (r#"{"day":"2024-02-01"}"#, ""));
 
     assert!(read("a.csv", "2019,2020\n1,2\n").1.contains("line 1 (2019, 2020) is taken for data"));
+    assert!(read("a.csv", "id,size\n,kg\n1,2\n3,4\n").1.contains("line 2 may be units"));
     let declared = "CREATE EXTERNAL TABLE t(a VARCHAR, b DECIMAL(4, 1)) STORED AS TEXT LOCATION 'a.csv' OPTIONS ('text.header' 'true')";
     assert_eq!(
         run("a.csv", "2019,2020\n1,2\n", &[declared, "SELECT * FROM t"]).out.trim(),

@@ -131,7 +131,9 @@ impl<'a, W: Word> Prober<'a, W> {
             whole.codes.scatter(&group.codes, &root.variables, origins, choices.len());
             whole.digits.scatter(&group.digits, &[], origins, choices.len());
             if !known {
-                origins.iter().for_each(|&lane| held[lane as usize] = true);
+                for &lane in origins {
+                    held[lane as usize] = true;
+                }
             }
         }
         whole.offsets[0].clear();
@@ -217,18 +219,18 @@ impl<W: Word> Batch<W> {
                 Factor::Weight(weights) => {
                     take_digit(&mut rest, &mut self.digits[step.member], last, |radices, _| {
                         set(radices, tuples.iter().map(|&tuple| weights.of(tuple)));
-                    })
+                    });
                 }
                 Factor::Cap { member, variable, caps } => {
                     take_digit(&mut rest, &mut self.digits[*member], last, |radices, _| {
                         set(radices, self.codes[*variable].iter().map(|&code| cap_of(caps, code)));
-                    })
+                    });
                 }
                 Factor::Child(child) => {
                     take_digit(&mut rest, &mut self.offsets[*child], last, |radices, _| {
                         self.cursors.seek(&steps[*child].node, &self.codes);
                         self.cursors.measure(&steps[*child].node.sizes, radices);
-                    })
+                    });
                 }
             }
         }
@@ -268,7 +270,7 @@ impl<W: Word> Batch<W> {
             let mut offsets = Vec::new();
             self.cursors.seek(node, &self.codes);
             take_digit(rest, &mut offsets, place + 1 == ears.len(), |radices, _| {
-                self.cursors.measure(&node.sizes, radices)
+                self.cursors.measure(&node.sizes, radices);
             });
             self.descend(node, &mut offsets, node.variables.len() - node.key);
             self.pick(needs_rows[*atom].then_some(*atom), node, TUPLES, &mut offsets, own.is_empty());

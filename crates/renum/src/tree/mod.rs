@@ -130,7 +130,9 @@ impl<W: Word> Method for TreeOrder<W> {
         self.rate = places.len() as f64 / picked.len() as f64;
         let piece = |places: &[(usize, &Found, usize)]| {
             let mut rows = self.tree.outputs.rows(places.len());
-            places.iter().for_each(|&(_, found, row)| rows.push_from(&found.rows, row));
+            for &(_, found, row) in places {
+                rows.push_from(&found.rows, row);
+            }
             rows
         };
         Ok(Some(places.chunks(TASK_ROWS).map(piece).collect()))

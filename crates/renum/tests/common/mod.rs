@@ -56,7 +56,7 @@ pub fn random_inputs(rng: &mut StdRng) -> Vec<Input> {
     let shape: Vec<Vec<usize>> = if rng.random() {
         shapes.choose(rng).unwrap().split(' ').map(named).collect()
     } else {
-        let atom = |_| {
+        let atom = |()| {
             let arity = *[0, 1, 2, 2, 2, 2, 3, 3, 4].choose(rng).unwrap();
             (0..5).choose_multiple(rng, arity)
         };
@@ -191,7 +191,9 @@ pub fn looks_uniform(rows: &[Row]) -> bool {
         (0..rows[0].len()).all(column)
     });
     let mut counts: HashMap<u32, f64> = HashMap::new();
-    rows.iter().for_each(|row| *counts.entry(row[0] / 64).or_default() += 1.0);
+    for row in rows {
+        *counts.entry(row[0] / 64).or_default() += 1.0;
+    }
     let mean = counts.values().map(|n| n * (n - 1.0)).sum::<f64>() / rows.len() as f64;
     even && [1, 2, 64, 1024].iter().all(|&lag| {
         let alike = rows.iter().zip(&rows[lag..]).filter(|(a, b)| a[0] / 64 == b[0] / 64).count();

@@ -7,9 +7,9 @@ use std::hash::{BuildHasher, Hash};
 use std::ops::Range;
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, AsArray, GenericByteViewArray, new_empty_array};
+use arrow::array::{Array, ArrayRef, AsArray, GenericByteViewArray, MAX_INLINE_VIEW_LEN, new_empty_array};
 use arrow::compute::interleave;
-use arrow::datatypes::{ByteViewType, DataType};
+use arrow::datatypes::{BinaryViewType, ByteViewType, DataType, StringViewType};
 use arrow::row::{RowConverter, Rows, SortField};
 use hashbrown::{DefaultHashBuilder, HashTable};
 use renum::{Buffer, Column, Lease, NULL, Workers};
@@ -58,14 +58,8 @@ pub(super) fn encode(
     });
     let (codes, examples) = match (as_integers, data_type) {
         (Some(numbered), _) => numbered?,
-        (None, DataType::Utf8View) => {
-            let chunks: Vec<_> = arrays.iter().map(AsArray::as_string_view).collect();
-            encoder.number(|chunk, row| chunks[chunk].value(row))?
-        }
-        (None, DataType::BinaryView) => {
-            let chunks: Vec<_> = arrays.iter().map(AsArray::as_binary_view).collect();
-            encoder.number(|chunk, row| chunks[chunk].value(row))?
-        }
+        (None, DataType::Utf8View) => encoder.number_views::<StringViewType>()?,
+        (None, DataType::BinaryView) => encoder.number_views::<BinaryViewType>()?,
         (None, _) => {
             let converter = RowConverter::new(vec![SortField::new(data_type.clone())])?;
             let chunks =
@@ -122,6 +116,20 @@ struct Seen<K> {
 }
 
 impl Encoder<'_> {
+    /// Values of up to twelve bytes are within their views, and comparing those follows no pointer.
+    fn number_views<T: ByteViewType>(&self) -> renum::Result<(Buffer<u32>, Buffer<u32>)> {
+        let chunks: Vec<&GenericByteViewArray<T>> = self.arrays.iter().map(AsArray::as_byte_view).collect();
+        if chunks.iter().all(|chunk| chunk.lengths().all(|len| len <= MAX_INLINE_VIEW_LEN)) {
+            let key = GenericByteViewArray::<T>::inline_key_fast;
+            // Two halves align to eight bytes, which makes an entry a quarter smaller.
+            return self.number(|chunk, row| {
+                let key = key(chunks[chunk].views()[row]);
+                ((key >> 64) as u64, key as u64)
+            });
+        }
+        self.number(|chunk, row| -> &[u8] { chunks[chunk].value(row).as_ref() })
+    }
+
     /// The code of each row, and a row for each code.
     fn number<K: Hash + Ord + Copy + Default + Send + Sync>(
         &self,

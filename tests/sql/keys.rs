@@ -11,6 +11,10 @@ async fn every_encoding_of_a_large_key_agrees_with_the_plain_join() {
         ("value", "value * 1000003"),
         ("value % 20000 * -1000003", "value * -1000003"),
         ("'key number ' || (value % 30000)", "arrow_cast('key number ' || (value * 2), 'Utf8View')"),
+        (
+            "'k' || (value % 30000)",
+            "CASE WHEN value > 0 THEN 'k' || (value * 2) ELSE 'longer than twelve' END",
+        ),
         ("value / 4.0::DOUBLE", "value::INT"),
     ] {
         for (table, key) in [("a", left), ("b", right)] {

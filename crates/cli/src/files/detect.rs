@@ -12,6 +12,7 @@ use futures::TryStreamExt;
 use super::cells::Kind;
 use super::choices::{Choices, separator_name};
 use super::layout::Layout;
+use super::plain::Plain;
 use super::profile::{Profile, each_row};
 use super::source::{Piece, Source, blocking, legacy_encoding};
 use super::table::TextTable;
@@ -20,6 +21,8 @@ use super::table::TextTable;
 const HEAD_BYTES: usize = 1 << 18;
 /// The text from which types are found, so that a query on a huge file starts within a second or so.
 const PROFILED_BYTES: usize = 256 << 20;
+/// How many bytes of plain rows count as one towards that.
+const PLAIN_DISCOUNT: usize = 8;
 
 pub(super) struct Detection {
     pub table: TextTable,
@@ -27,6 +30,8 @@ pub(super) struct Detection {
     pub notes: Vec<String>,
     /// The options that would settle it.
     pub options: BTreeMap<&'static str, String>,
+    /// Whether DataFusion's reader would read the same.
+    pub is_plain: bool,
 }
 
 /// What some pieces of a file have shown.
@@ -37,6 +42,8 @@ enum Seen {
         line: usize,
         bytes: usize,
     },
+    /// So many bytes of [`Plain`] rows.
+    Plain(usize),
     /// The file is not in UTF-8 after all, and likely in this.
     Legacy(&'static Encoding),
 }
@@ -81,33 +88,49 @@ async fn detect_in(
         layout.ok_or_else(|| exec_datafusion_err!("it has no rows, or no regular ones near its start"))?;
     notes.append(&mut layout.notes);
 
-    let (format, width, own) =
-        ((encoding, layout.separator, layout.skip), layout.names.len(), choices.clone());
-    let threads = std::thread::available_parallelism().map_or(1, usize::from) + 1;
-    let mut pieces = source.map(format, threads, move |piece| match other_encoding(&piece.bytes) {
-        Some(legacy) => Ok(Seen::Legacy(legacy)),
-        None => profile(&piece, (format.1, width), &own),
-    })?;
-    let (mut all, mut skipped, mut read) = (vec![Profile::default(); width], 0, 0);
+    let (format, width) = ((encoding, layout.separator, layout.skip), layout.names.len());
+    let look = |plain: Option<Plain>, threads| {
+        let choices = choices.clone();
+        source.map(format, threads, move |piece| {
+            match plain.as_ref().filter(|plain| plain.matches(&piece.bytes)) {
+                Some(_) => Ok(Seen::Plain(piece.bytes.len())),
+                None => other_encoding(&piece.bytes).map_or_else(
+                    || profile(&piece, (format.1, width), &choices),
+                    |legacy| Ok(Seen::Legacy(legacy)),
+                ),
+            }
+        })
+    };
+    let (mut all, mut plain) = (vec![Profile::default(); width], None);
+    if !whole && let Some(Seen::Rows { profiles, .. }) = look(None, 1)?.try_next().await? {
+        let kinds = profiles.iter().map(Profile::settled_kind).collect::<Option<Vec<_>>>();
+        (plain, all) = (kinds.and_then(|kinds| Plain::new(&kinds, layout.separator)), profiles);
+    }
+    let mut is_plain = plain.is_some() && layout.starts_plainly && encoding == UTF_8;
+    let mut pieces = look(plain, std::thread::available_parallelism().map_or(1, usize::from) + 1)?;
+    let (mut skipped, mut read, mut effort) = (0, 0, 0);
     while let Some(seen) = pieces.try_next().await? {
-        let (profiles, comments, line, bytes) = match seen {
-            Seen::Rows { profiles, comments, line, bytes } => (profiles, comments, line, bytes),
+        match seen {
             Seen::Legacy(legacy) => return Ok(Err(legacy)),
-        };
-        all.iter_mut().zip(profiles).for_each(|(all, later)| all.merge(later, line));
-        (skipped, read) = (skipped + comments, read + bytes);
-        if read > PROFILED_BYTES {
+            Seen::Plain(bytes) => (read, effort) = (read + bytes, effort + bytes / PLAIN_DISCOUNT),
+            Seen::Rows { profiles, comments, line, bytes } => {
+                all.iter_mut().zip(profiles).for_each(|(all, later)| all.merge(later, line));
+                (skipped, read, effort, is_plain) = (skipped + comments, read + bytes, effort + bytes, false);
+            }
+        }
+        if effort > PROFILED_BYTES {
             notes.push(format!(
                 "types come from the first {} MB, and a later value that does not fit is an error",
-                PROFILED_BYTES >> 20
+                read >> 20
             ));
+            is_plain = false;
             break;
         }
     }
     if skipped > 0 {
         notes.push(format!("{skipped} line(s) among the rows start with '# ', and are skipped as comments"));
     }
-    Ok(Ok(conclude(source, choices, encoding, &layout, &all, notes)))
+    Ok(Ok(Detection { is_plain, ..conclude(source, choices, encoding, &layout, &all, notes) }))
 }
 
 fn profile(piece: &Piece, shape: (u8, usize), choices: &Choices) -> Result<Seen> {
@@ -157,5 +180,6 @@ fn conclude(
         table: TextTable { source: source.clone(), format, readings, schema },
         notes,
         options: options.into_iter().collect(),
+        is_plain: false,
     }
 }

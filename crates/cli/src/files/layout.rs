@@ -20,6 +20,8 @@ pub(super) struct Layout {
     /// The lines before the first row.
     pub skip: usize,
     pub has_header: bool,
+    /// Whether the file starts with its rows, or with one line of exactly their names.
+    pub starts_plainly: bool,
     pub names: Vec<String>,
     /// What had to be guessed.
     pub notes: Vec<String>,
@@ -208,6 +210,8 @@ impl Layout {
             names.push(name);
         }
         let (top, skip) = (first.lines.0, if has_header { first.lines.1 } else { first.lines.0 });
-        Some(Self { separator, top, skip, has_header, names, notes })
+        let padded_quote = head.lines().next().is_some_and(|line| line.contains(" \""));
+        let starts_plainly = top == 0 && skip <= 1 && first.cells.len() == width && !padded_quote;
+        Some(Self { separator, top, skip, has_header, starts_plainly, names, notes })
     }
 }

@@ -7,6 +7,7 @@ mod cells;
 mod choices;
 mod detect;
 mod layout;
+mod plain;
 mod profile;
 mod records;
 mod source;
@@ -67,7 +68,7 @@ fn statement<'a>(source: &Source, options: impl Iterator<Item = (&'a &'a str, &'
 }
 
 /// On standard error, so that results stay clean.
-fn report(Detection { table, notes, options }: &Detection) {
+fn report(Detection { table, notes, options, .. }: &Detection) {
     if !notes.is_empty() {
         eprintln!("Reading {}:\n  - {}", table.source.path.display(), notes.join("\n  - "));
         eprintln!("  To settle this, adjust and run:\n  {}", statement(&table.source, options.iter()));
@@ -94,7 +95,9 @@ impl UrlTableFactory for TextFiles {
             )
         })?;
         report(&detection);
-        let table: Arc<dyn TableProvider> = Arc::new(detection.table);
+        // DataFusion would take these characters for a pattern.
+        let is_plain = detection.is_plain && !name.contains(['*', '?', '[']);
+        let table = if is_plain { plain::stock_table(&detection.table)? } else { Arc::new(detection.table) };
         known.insert(source.path, (stamp, Arc::clone(&table)));
         Ok(Some(table))
     }

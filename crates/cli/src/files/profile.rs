@@ -68,6 +68,9 @@ impl Default for Profile {
     }
 }
 
+/// A column's kind, or `None` if it has no values.
+pub(super) type Settled = Option<Kind>;
+
 /// How a column is read.
 #[derive(Debug, Clone)]
 pub(super) struct Reading {
@@ -113,6 +116,13 @@ impl Profile {
         self.has_values |= later.has_values;
         self.missing |= later.missing;
         self.example = self.example.take().or(later.example);
+    }
+
+    /// The column's kind so far, unless more cells of that kind could still settle how it is read.
+    pub(super) fn settled_kind(&self) -> Option<Settled> {
+        let kind = self.kinds.best();
+        let is_open = kind == Kind::PointNumber && self.kinds.has(Kind::CommaNumber);
+        (!is_open).then_some(self.has_values.then_some(kind))
     }
 
     pub(super) fn missing_words(&self) -> impl Iterator<Item = &'static str> {

@@ -91,6 +91,7 @@ impl<'a> Records<'a> {
     }
 
     /// Reads the next record that has any content into `self.fields`, and tells whether there is one.
+    #[inline]
     pub(super) fn advance(&mut self) -> Result<bool, Flaw> {
         self.after_gap = false;
         while self.position < self.bytes.len() {
@@ -159,7 +160,8 @@ pub(super) fn whole_records(bytes: &[u8], separator: u8) -> usize {
     // A final carriage return may be half of a line end.
     let open = bytes.strip_suffix(b"\r").unwrap_or(bytes);
     let lines = &bytes[..memchr::memrchr2(b'\n', b'\r', open).map_or(0, |end| end + 1)];
-    if memchr::memchr(b'"', lines).is_none() {
+    // Quotes come in pairs, unless one is open or stands in the middle of a plain field.
+    if memchr::memchr_iter(b'"', lines).count().is_multiple_of(2) {
         return lines.len();
     }
     let mut records = Records::new(lines, separator);

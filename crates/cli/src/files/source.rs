@@ -26,7 +26,7 @@ pub(super) struct Source {
     pub path: PathBuf,
     /// The extension before that of any compression, in lower case.
     pub extension: String,
-    compression: FileCompressionType,
+    pub compression: FileCompressionType,
 }
 
 /// Whole records in UTF-8, unless the file was wrongly taken to be in it.

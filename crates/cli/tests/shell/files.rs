@@ -100,6 +100,25 @@ fn a_change_late_in_a_file_counts() {
 }
 
 #[test]
+fn a_large_regular_file_goes_to_the_stock_reader_and_one_odd_row_keeps_it_away() {
+    let mut rows = String::from("k,price,day,name\n");
+    (0..40_000).for_each(|row| writeln!(rows, "{row},1.25,2024-01-31,\"a, b\"").unwrap());
+    let query =
+        "SELECT count(*) AS n, count(name) AS named, max(name) AS last, max(price) AS top FROM 'a.csv'";
+    for (last, wanted, stock) in [
+        ("7,2e1,,c d", r#"{"n":40001,"named":40001,"last":"c d","top":20.0}"#, true),
+        ("7,2,, c ", r#"{"n":40001,"named":40001,"last":"c","top":2.0}"#, false),
+        ("7,2,,\\N", r#"{"n":40001,"named":40000,"last":"a, b","top":2.0}"#, false),
+        ("7,2,,\"\"", r#"{"n":40001,"named":40001,"last":"a, b","top":2.0}"#, false),
+        ("7,02,,c", r#"{"n":40001,"named":40001,"last":"c","top":"1.25"}"#, false),
+        (",,,", r#"{"n":40000,"named":40000,"last":"a, b","top":1.25}"#, false),
+    ] {
+        let out = run("a.csv", format!("{rows}{last}"), &[query, &format!("EXPLAIN {query}")]).out;
+        assert!(out.contains(wanted) && out.contains("DataSourceExec") == stock, "{last}: {out}");
+    }
+}
+
+#[test]
 fn assumptions_are_stated_with_a_statement_that_settles_them() {
     let content = "country,n,day\nNA,NA,01/02/2024\nCH,2,03/04/2024\n";
     let (rows, notes) = read("a.csv", content);

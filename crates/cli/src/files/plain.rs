@@ -1,0 +1,87 @@
+//! The fast path for large files that have none of the oddities that the shell handles.
+//!
+//! One regular expression tells whether a piece has only rows like the first ones, several times
+//! faster than looking at each cell. If all pieces do, DataFusion's own reader reads the file.
+
+use std::sync::Arc;
+
+use datafusion::catalog::TableProvider;
+use datafusion::datasource::file_format::csv::CsvFormat;
+use datafusion::datasource::listing::{ListingOptions, ListingTable, ListingTableConfig, ListingTableUrl};
+use datafusion::error::Result;
+use memchr::memmem;
+use regex::bytes::{Regex, RegexBuilder};
+
+use super::cells::{Kind, MISSING};
+use super::table::TextTable;
+
+const INTEGER: &str = "-?(?:0|[1-9][0-9]{0,14})";
+const DATE: &str = "(?:1[7-9]|2[01])[0-9]{2}-(?:0[1-9]|1[0-2])-(?:0[1-9]|[12][0-9]|3[01])";
+
+/// Recognises rows that both readers read alike, and that change no column's kind.
+#[derive(Debug)]
+pub(super) struct Plain {
+    rows: Regex,
+    missing: Regex,
+    separator: u8,
+    /// A row of empty fields, which only DataFusion's reader would keep.
+    empty_row: Vec<u8>,
+}
+
+impl Plain {
+    /// `None` for a separator or a kind that DataFusion's reader does not know.
+    pub(super) fn new(kinds: &[Option<Kind>], separator: u8) -> Option<Self> {
+        let mark = format!("\\x{separator:02x}");
+        let cell = |kind: &Option<Kind>| {
+            let value = match kind {
+                None => return Some(String::new()),
+                Some(Kind::Text) => {
+                    let (inner, edge) = (format!(r#"[^"\r\n{mark}]"#), format!(r#"[^ \t"\r\n{mark}]"#));
+                    return Some(format!(r#"(?:{edge}(?:{inner}*{edge})?|"(?:[^"\r\n]|"")+")?"#));
+                }
+                Some(Kind::Integer) => INTEGER.to_owned(),
+                Some(Kind::PointNumber) => format!(r"{INTEGER}(?:\.[0-9]+)?(?:[eE][+-]?[0-9]{{1,2}})?"),
+                Some(Kind::Boolean) => "(?i:true|false)".to_owned(),
+                Some(Kind::Date) => DATE.to_owned(),
+                Some(Kind::Timestamp) => {
+                    format!(
+                        r"{DATE}[T ][0-2][0-9](?::[0-5][0-9]){{2}}(?:\.[0-9]{{1,9}})?(?:Z|[+-][01][0-9]:[0-5][0-9])?"
+                    )
+                }
+                Some(Kind::CommaNumber | Kind::DayFirst | Kind::MonthFirst) => return None,
+            };
+            Some(format!(r#"(?:{value}|"(?:{value})?")?"#))
+        };
+        let row = kinds.iter().map(cell).collect::<Option<Vec<_>>>()?.join(&mark);
+        let rows =
+            RegexBuilder::new(&format!(r"\A(?:(?:{row})?\r?\n)*(?:{row})?\z")).unicode(false).build().ok()?;
+        let missing = Regex::new(&MISSING.map(regex::escape).join("|")).ok()?;
+        let empty_row = [vec![b'\n'], vec![separator; kinds.len() - 1]].concat();
+        (separator != b' ').then_some(Self { rows, missing, separator, empty_row })
+    }
+
+    pub(super) fn matches(&self, bytes: &[u8]) -> bool {
+        let is_edge =
+            |byte: Option<&u8>| byte.is_none_or(|&byte| byte == self.separator || b"\"\r\n".contains(&byte));
+        let is_cell = |start: usize, end: usize| is_edge(bytes[..start].last()) && is_edge(bytes.get(end));
+        let starts_line =
+            |start: &[u8]| bytes.starts_with(&start[1..]) || memmem::find(bytes, start).is_some();
+        // This also turns down a row whose last field alone has a value, which is harmless.
+        let has_empty_row = self.empty_row.len() > 1 && starts_line(&self.empty_row);
+        str::from_utf8(bytes).is_ok()
+            && self.rows.is_match(bytes)
+            && !(has_empty_row || starts_line(b"\n#"))
+            && !self.missing.find_iter(bytes).any(|word| is_cell(word.start(), word.end()))
+    }
+}
+
+/// DataFusion's own table for a plain file.
+pub(super) fn stock_table(table: &TextTable) -> Result<Arc<dyn TableProvider>> {
+    let (_, separator, header_lines) = table.format;
+    let format = CsvFormat::default().with_delimiter(separator).with_has_header(header_lines > 0);
+    let format = format.with_file_compression_type(table.source.compression);
+    let url = ListingTableUrl::parse(table.source.path.to_string_lossy())?;
+    let options = ListingOptions::new(Arc::new(format)).with_file_extension("");
+    let config = ListingTableConfig::new(url).with_listing_options(options);
+    Ok(Arc::new(ListingTable::try_new(config.with_schema(Arc::clone(&table.schema)))?))
+}

@@ -48,9 +48,9 @@ class Timing:
 class Shell:
     path: Path
 
-    def run(self, work: Workload, query: str, cores: int | None = None) -> tuple[str, float]:
+    def run(self, work: Workload, queries: list[str], cores: int | None = None) -> tuple[str, float]:
         """What the shell printed, and its peak resident memory in MB."""
-        statements = ["SET datafusion.explain.format = 'indent'", *work.loads(), query]
+        statements = ["SET datafusion.explain.format = 'indent'", *work.loads(), *queries]
         command = [str(self.path), "--format", "csv", *(word for text in statements for word in ("-c", text))]
         if cores:
             allowed = sorted(os.sched_getaffinity(0))[:cores]
@@ -68,9 +68,15 @@ class Shell:
             raise SystemExit(f"{work.name} failed: {printed[-500:]}")
         return printed, peak * 1024 / 1e6
 
-    def time(self, work: Workload, cores: int | None = None) -> Timing:
-        """The median of three processes, so that no index is reused."""
-        runs = [self.run(work, work.sampled(work.limit), cores) for _ in range(3)]
+    def time(self, work: Workload, cores: int | None = None, again: bool = False) -> Timing:
+        """The median of three processes, so that no index is reused.
+
+        With `again`, each runs the query twice with the cache off, and the second run counts. That
+        leaves out what the system charges for the first touch of fresh memory.
+        """
+        query = work.sampled(work.limit)
+        queries = ["SET random_join.cache_size = 0", query, query] if again else [query]
+        runs = [self.run(work, queries, cores) for _ in range(3)]
         results = [
             re.findall(r"^(\d+),.*\n1 row.*\nElapsed ([\d.]+)", printed, re.MULTILINE)[-1]
             for printed, _ in runs
@@ -80,7 +86,7 @@ class Shell:
 
     def metric(self, work: Workload, rows: int, name: str) -> int:
         return int(
-            re.findall(rf"\b{name}=(\d+)", self.run(work, f"EXPLAIN ANALYZE {work.sampled(rows)}")[0])[0]
+            re.findall(rf"\b{name}=(\d+)", self.run(work, [f"EXPLAIN ANALYZE {work.sampled(rows)}"])[0])[0]
         )
 
 

@@ -55,16 +55,16 @@ def draw(times: dict[str, tuple[float, float]], cap: float, path: Path) -> None:
 
 
 def scaling(shell: Shell, data: workloads.Data) -> None:
-    print("\n| LIMIT 500 | Time at 1 | Time at 10 | Growth | Memory at 1 | Memory at 10 | Growth |")
-    print("|---|--:|--:|--:|--:|--:|--:|")
+    print("\n| LIMIT 500 | Measure | At 1 | At 10 | Growth |\n|---|---|--:|--:|--:|")
     for works in data.scaled():
-        small, large = (shell.time(work) for work in works)
-        growth = large.seconds / small.seconds
-        print(
-            f"| {works[0].name} | {small.seconds:.3f} s | {large.seconds:.3f} s | {growth:.1f} "
-            f"| {small.peak_mb:,.0f} MB | {large.peak_mb:,.0f} MB | {large.peak_mb / small.peak_mb:.1f} |",
-            flush=True,
-        )
+        first, second = ([shell.time(work, again=again) for work in works] for again in (False, True))
+        for measure, unit, (small, large) in (
+            ("first run", "ms", [run.seconds * 1000 for run in first]),
+            ("second run", "ms", [run.seconds * 1000 for run in second]),
+            ("peak memory", "MB", [run.peak_mb for run in first]),
+        ):
+            figures = f"{small:,.0f} {unit} | {large:,.0f} {unit} | {large / small:.1f}"
+            print(f"| {works[0].name} | {measure} | {figures} |", flush=True)
 
 
 def cores(shell: Shell, works: list[Workload]) -> None:

@@ -185,6 +185,9 @@ impl<'a> Packing<'a> {
             place += sizes[bucket];
             tuples += items.len();
         }
+        if let Some(starts) = &mut starts {
+            starts.truncate(tuples);
+        }
         Ok(Written { places: section.first..section.first + len, tuples, starts })
     }
 
@@ -279,7 +282,7 @@ fn join_starts(written: &[Written], tuples: usize, places: usize, workers: &Work
     let pieces = written.iter().map(|w| (w, rest.split_off_mut(..w.tuples).unwrap_or_default()));
     workers.map(pieces, |(section, piece)| {
         match &section.starts {
-            Some(own) => piece.copy_from_slice(&own[..section.tuples]),
+            Some(own) => piece.copy_from_slice(own),
             None => count_from(section.places.start, piece),
         }
         Ok(())

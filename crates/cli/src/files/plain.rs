@@ -10,18 +10,23 @@ use datafusion::datasource::file_format::csv::CsvFormat;
 use datafusion::datasource::listing::{ListingOptions, ListingTable, ListingTableConfig, ListingTableUrl};
 use datafusion::error::Result;
 use memchr::memmem;
-use regex::bytes::{Regex, RegexBuilder};
+use regex::bytes::Regex;
+use regex_automata::Anchored;
+use regex_automata::hybrid::dfa::DFA;
+use regex_automata::nfa::thompson;
+use regex_automata::util::{start, syntax};
 
 use super::cells::{Kind, MISSING};
 use super::table::TextTable;
 
+const LANES: usize = 4;
 const INTEGER: &str = "-?(?:0|[1-9][0-9]{0,14})";
 const DATE: &str = "(?:1[7-9]|2[01])[0-9]{2}-(?:0[1-9]|1[0-2])-(?:0[1-9]|[12][0-9]|3[01])";
 
 /// Recognises rows that both readers read alike, and that change no column's kind.
 #[derive(Debug)]
 pub(super) struct Plain {
-    rows: Regex,
+    rows: DFA,
     missing: Regex,
     separator: u8,
     /// A row of empty fields, which only DataFusion's reader would keep.
@@ -53,11 +58,42 @@ impl Plain {
             Some(format!(r#"(?:{value}|"(?:{value})?")?"#))
         };
         let row = kinds.iter().map(cell).collect::<Option<Vec<_>>>()?.join(&mark);
-        let rows =
-            RegexBuilder::new(&format!(r"\A(?:(?:{row})?\r?\n)*(?:{row})?\z")).unicode(false).build().ok()?;
+        let mut builder = DFA::builder();
+        builder
+            .syntax(syntax::Config::new().unicode(false).utf8(false))
+            .thompson(thompson::Config::new().utf8(false));
+        // Clearing the cache of states would invalidate those that the other lanes are in.
+        builder.configure(DFA::config().minimum_cache_clear_count(Some(0)));
+        let rows = builder.build(&format!(r"(?:(?:{row})?\r?\n)*(?:{row})?\z")).ok()?;
         let missing = Regex::new(&MISSING.map(regex::escape).join("|")).ok()?;
         let empty_row = [vec![b'\n'], vec![separator; kinds.len() - 1]].concat();
         (separator != b' ').then_some(Self { rows, missing, separator, empty_row })
+    }
+
+    /// Each step of an automaton waits for the one before, so several stretches of lines go through
+    /// it side by side. `None` if it has too many states.
+    fn has_only_rows(&self, mut bytes: &[u8]) -> Option<bool> {
+        let (automaton, cache) = (&self.rows, &mut self.rows.create_cache());
+        let lanes: [&[u8]; LANES] = std::array::from_fn(|lane| {
+            let share = bytes.len() / (LANES - lane);
+            let len = memchr::memchr(b'\n', &bytes[share..]).map_or(bytes.len(), |end| share + end + 1);
+            bytes.split_off(..len).unwrap_or_default()
+        });
+        let shortest = lanes.iter().map(|lane| lane.len()).min()?;
+        let fronts = lanes.map(|lane| &lane[..shortest]);
+        let mut states =
+            [automaton.start_state(cache, &start::Config::new().anchored(Anchored::Yes)).ok()?; LANES];
+        for step in 0..shortest {
+            for (state, front) in states.iter_mut().zip(fronts) {
+                *state = automaton.next_state(cache, *state, front[step]).ok()?;
+            }
+        }
+        states.into_iter().zip(lanes).try_fold(true, |all, (state, lane)| {
+            let state = lane[shortest..]
+                .iter()
+                .try_fold(state, |state, &byte| automaton.next_state(cache, state, byte));
+            Some(all && automaton.next_eoi_state(cache, state.ok()?).ok()?.is_match())
+        })
     }
 
     pub(super) fn matches(&self, bytes: &[u8]) -> bool {
@@ -69,7 +105,7 @@ impl Plain {
         // This also turns down a row whose last field alone has a value, which is harmless.
         let has_empty_row = self.empty_row.len() > 1 && starts_line(&self.empty_row);
         str::from_utf8(bytes).is_ok()
-            && self.rows.is_match(bytes)
+            && self.has_only_rows(bytes) == Some(true)
             && !(has_empty_row || starts_line(b"\n#"))
             && !self.missing.find_iter(bytes).any(|word| is_cell(word.start(), word.end()))
     }

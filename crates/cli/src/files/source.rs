@@ -1,7 +1,7 @@
 //! A file's text in pieces: decompressed, decoded, and cut between records.
 
 use std::fs::File;
-use std::io::Read;
+use std::io::{Cursor, Read};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -59,9 +59,17 @@ impl Source {
     }
 
     fn text(&self, encoding: &'static Encoding) -> Result<Box<dyn Read + Send>> {
+        let mut start = Vec::new();
+        let mut bytes = self.bytes()?;
+        bytes.by_ref().take(3).read_to_end(&mut start)?;
+        let is_bare = encoding == UTF_8 && Encoding::for_bom(&start).is_none();
+        let bytes = Cursor::new(start).chain(bytes);
+        if is_bare {
+            return Ok(Box::new(bytes));
+        }
         let mut decoder = DecodeReaderBytesBuilder::new();
         decoder.encoding((encoding != UTF_8).then_some(encoding)).utf8_passthru(true).strip_bom(true);
-        Ok(Box::new(decoder.build(self.bytes()?)))
+        Ok(Box::new(decoder.build(bytes)))
     }
 
     /// The encoding that the first bytes show: a byte-order mark, the zeros of UTF-16, or else UTF-8.

@@ -114,6 +114,8 @@ fn a_large_regular_file_goes_to_the_stock_reader_and_one_odd_row_keeps_it_away()
         (",,,", r#"{"n":40000,"named":40000,"last":"a, b","top":1.25}"#, false),
     ] {
         let out = run("a.csv", format!("{rows}{last}"), &[query, &format!("EXPLAIN {query}")]).out;
+        let (front, back) = rows.split_at(rows.find("\n35000,").unwrap() + 1);
+        assert_eq!(run("a.csv", format!("{front}{last}\n{back}"), &[query]).out.trim(), wanted);
         assert!(out.contains(wanted) && out.contains("DataSourceExec") == stock, "{last}: {out}");
     }
 }

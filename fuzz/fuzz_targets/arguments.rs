@@ -6,7 +6,9 @@
 // also spares the fuzzer a build of DataFusion.
 extern crate self as datafusion;
 mod sql {
-    pub(crate) use sqlparser;
+    pub(crate) mod sqlparser {
+        pub(crate) use ::sqlparser::{dialect, tokenizer};
+    }
 }
 mod options {
     pub(crate) type Complaint = String;

@@ -44,6 +44,7 @@ pub(super) struct Shape {
     /// By input: its table, its variables, and whether its rows are needed.
     pub inputs: Vec<(TableId, Vec<usize>, bool)>,
     pub method: Method,
+    pub seeded: bool,
 }
 
 #[derive(Debug, PartialEq, Eq)]

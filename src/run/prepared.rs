@@ -118,7 +118,8 @@ impl Preparer<'_> {
             )
         };
         let inputs = self.recipe.inputs.iter().zip(tables).enumerate().map(input).collect();
-        Shape { inputs, method: self.recipe.options.method.unwrap_or_default() }
+        let options = self.recipe.options;
+        Shape { inputs, method: options.method.unwrap_or_default(), seeded: options.seed.is_some() }
     }
 
     /// Each variable's domain, and the join under the codes of those.
@@ -153,6 +154,7 @@ impl Preparer<'_> {
             }
         };
         let join = Join::new(self.recipe.inputs.iter().enumerate().map(atom).collect());
+        let join = join.repeatable(self.recipe.options.seed.is_some());
         Ok((shared.into_iter().map(|(domain, _)| domain).collect(), join))
     }
 }

@@ -50,20 +50,39 @@ impl Atom {
     }
 }
 
-/// The identity of an index under shared codes: its table, then each column and its mapping.
-type IndexKey = (usize, Vec<(usize, usize)>);
+/// The identity of an index under shared codes: its table, whether it is sorted, and each column
+/// with its mapping.
+type IndexKey = (usize, bool, Vec<(usize, usize)>);
 
 /// A natural join of between one and [`MAX_ATOMS`] atoms, over variables below [`MAX_VARIABLES`].
 #[derive(Debug)]
 pub struct Join {
     atoms: Vec<Atom>,
+    repeatable: bool,
     indexes: Mutex<HashMap<IndexKey, (Arc<Index>, bool)>>,
 }
 
 impl Join {
     /// Nothing is sorted until a method asks for an index.
     pub fn new(atoms: Vec<Atom>) -> Self {
-        Self { atoms, indexes: Mutex::default() }
+        Self { atoms, repeatable: true, indexes: Mutex::default() }
+    }
+
+    /// Unless `repeatable`, which slot holds a row may depend on the order of its table's rows, so
+    /// that the largest table need not be sorted.
+    #[must_use]
+    pub fn repeatable(self, repeatable: bool) -> Self {
+        Self { repeatable, ..self }
+    }
+
+    /// The atom that can stay unsorted if it is a root: the largest, unless it shares its indexes.
+    pub(crate) fn loose_atom(&self) -> Option<usize> {
+        let (number, largest) = self.atoms.iter().enumerate().max_by_key(|(_, atom)| atom.table.rows())?;
+        let others = self.atoms.iter().filter(|atom| !Arc::ptr_eq(&atom.table, &largest.table));
+        let alone = others.clone().count() + 1 == self.atoms.len();
+        // Its NULL keys stay in, and are caught where another atom looks them up.
+        let (own, met) = (set_of(&largest.variables), others.fold(0, |set, atom| set | set_of(&atom.variables)));
+        (!self.repeatable && alone && own != 0 && own & !met == 0).then_some(number)
     }
 
     /// How many indexes were sorted for this join, and how many its tables already had.
@@ -85,17 +104,34 @@ impl Join {
     /// The index of `atom` over some of its variables in the given order, under shared codes.
     pub(crate) fn index(&self, atom: usize, order: &[usize], workers: &Workers) -> Result<Arc<Index>> {
         let atom = &self.atoms[atom];
+        let wants_rows = |other: &Atom| other.needs_rows && Arc::ptr_eq(&other.table, &atom.table);
+        let keep_rows = order.len() == atom.variables.len() && self.atoms.iter().any(wants_rows);
+        self.recoded(atom, order, true, workers, |columns| atom.table.index(columns, keep_rows, workers))
+    }
+
+    /// The rows of `atom` as they come, with its variables in their own order, under shared codes.
+    pub(crate) fn unsorted(&self, atom: usize, workers: &Workers) -> Result<Arc<Index>> {
+        let atom = &self.atoms[atom];
+        self.recoded(atom, &atom.variables, false, workers, |_| atom.table.unsorted(workers))
+    }
+
+    fn recoded(
+        &self,
+        atom: &Atom,
+        order: &[usize],
+        is_sorted: bool,
+        workers: &Workers,
+        own: impl FnOnce(&[usize]) -> Result<(Arc<Index>, bool)>,
+    ) -> Result<Arc<Index>> {
         let columns: Vec<usize> = order.iter().map(|&v| atom.column_of(v)).collect();
         let mappings: Vec<Option<Shared>> = columns.iter().map(|&c| atom.mappings[c].clone()).collect();
         let address = |mapping: &Option<Shared>| mapping.as_ref().map_or(0, address_of);
         let parts = columns.iter().copied().zip(mappings.iter().map(address));
-        let key = (address_of(&atom.table), parts.collect());
+        let key = (address_of(&atom.table), is_sorted, parts.collect());
         if let Some((index, _)) = lock(&self.indexes).get(&key) {
             return Ok(Arc::clone(index));
         }
-        let wants_rows = |other: &Atom| other.needs_rows && Arc::ptr_eq(&other.table, &atom.table);
-        let keep_rows = order.len() == atom.variables.len() && self.atoms.iter().any(wants_rows);
-        let (own, sorted) = atom.table.index(&columns, keep_rows, workers)?;
+        let (own, sorted) = own(&columns)?;
         let index = Arc::new(own.recode(&mappings, workers)?);
         lock(&self.indexes).insert(key, (Arc::clone(&index), sorted));
         Ok(index)

@@ -121,26 +121,35 @@ fn sums<S: Word, W: Word>(
     let pieces = sums[1..].chunks_mut(step).map(|piece| (piece, notes.next()));
     let totals = workers.map(pieces.enumerate(), |(number, (piece, notes))| {
         let mut notes = notes.unwrap_or_default().chunks_mut(BLOCK);
-        let (mut total, mut all_ones, mut sizes) = (W::ZERO, true, [W::ZERO; BLOCK]);
-        for (first, sums) in (number * step..).step_by(BLOCK).zip(piece.chunks_mut(BLOCK)) {
-            let sizes = &mut sizes[..sums.len()];
-            compute(first, sizes, notes.next().unwrap_or_default());
-            all_ones = all_ones && sizes.iter().all(|&size| size == W::ONE);
-            for (sum, &size) in sums.iter_mut().zip(&*sizes) {
+        let (mut total, mut ones, mut sizes) = (W::ZERO, 0, [W::ZERO; BLOCK]);
+        for first in (0..piece.len()).step_by(BLOCK) {
+            let sizes = &mut sizes[..BLOCK.min(piece.len() - first)];
+            compute(number * step + first, sizes, notes.next().unwrap_or_default());
+            // Leading ones are written later, if at all, so that a foreign key touches no memory.
+            if ones == first && sizes.iter().fold(true, |all, &size| all & (size == W::ONE)) {
+                ones += sizes.len();
+                total = W::from(ones as u32);
+                continue;
+            }
+            for (sum, &size) in piece[first..].iter_mut().zip(&*sizes) {
                 total = total.plus(size);
                 *sum = total.to();
             }
         }
         let mut all = lock(&all);
         *all = all.plus(total);
-        if *all < limit { Ok((total.to::<S>(), all_ones)) } else { Err(Error::TooManySlots) }
+        if *all < limit { Ok((total.to::<S>(), ones)) } else { Err(Error::TooManySlots) }
     })?;
-    if totals.iter().all(|&(_, all_ones)| all_ones) {
+    if totals.iter().map(|&(_, ones)| ones).sum::<usize>() == len as usize {
         return Ok(None);
     }
     let bases = totals.iter().scan(S::ZERO, |base, &(total, _)| Some(std::mem::replace(base, *base + total)));
-    workers.map(sums[1..].chunks_mut(step).zip(bases), |(piece, base)| {
-        for sum in piece {
+    workers.map(sums[1..].chunks_mut(step).zip(bases).zip(&totals), |((piece, base), &(_, ones))| {
+        let (ones, others) = piece.split_at_mut(ones);
+        for (count, sum) in (1..).zip(ones) {
+            *sum = base + S::from(count);
+        }
+        for sum in others {
             *sum = *sum + base;
         }
         Ok::<_, Error>(())

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::fmt::Debug;
 use std::sync::{Arc, Mutex};
 
-use crate::index::{Index, sort};
+use crate::index::{Index, sort, unsorted};
 use crate::{Result, Workers, lock};
 
 /// The code of a key that matches nothing.
@@ -39,6 +39,7 @@ pub struct Table {
     domains: Vec<u32>,
     always_rows: bool,
     indexes: Mutex<HashMap<Vec<usize>, Arc<Index>>>,
+    unsorted: Mutex<Option<Arc<Index>>>,
 }
 
 impl Table {
@@ -50,6 +51,7 @@ impl Table {
             columns,
             always_rows: false,
             indexes: Mutex::default(),
+            unsorted: Mutex::default(),
         }
     }
 
@@ -66,6 +68,17 @@ impl Table {
 
     pub(crate) fn domain(&self, column: usize) -> u32 {
         self.domains[column]
+    }
+
+    /// The rows as they come, and whether they had to be read just now.
+    pub(crate) fn unsorted(&self, workers: &Workers) -> Result<(Arc<Index>, bool)> {
+        if let Some(index) = lock(&self.unsorted).clone() {
+            return Ok((index, false));
+        }
+        let columns: Vec<&dyn Column> = self.columns.iter().map(|column| &**column).collect();
+        let index = Arc::new(unsorted(&columns, self.rows, workers)?);
+        *lock(&self.unsorted) = Some(Arc::clone(&index));
+        Ok((index, true))
     }
 
     /// The index over the columns in `order`, and whether it had to be sorted just now.

@@ -48,6 +48,32 @@ fn probe_and_sweep_give_the_rows_of_a_nested_loop_in_one_order() {
 }
 
 #[test]
+fn an_unsorted_root_gives_the_same_rows() {
+    let (mut rng, workers) = (StdRng::seed_from_u64(2), Workers::unlimited(2));
+    let mut unsorted = 0;
+    for seed in 0..1500 {
+        let inputs = random_inputs(&mut rng);
+        let sampler = Sampler::flat(&join(&inputs).repeatable(false), &workers).unwrap();
+        if sampler.bound() > 300_000 {
+            continue;
+        }
+        let probed = all_rows(&inputs, &sampler, seed, Strategy::Probe);
+        assert!(all_rows(&inputs, &sampler, seed, Strategy::Sweep(1 << 20)) == probed, "{inputs:?}");
+        unsorted += usize::from(probed != all_rows(&inputs, &flat(&inputs), seed, Strategy::Probe));
+        assert!(sorted(probed) == oracle(&inputs), "{inputs:?}");
+    }
+    assert!(unsorted > 200, "only {unsorted} roots were left unsorted");
+}
+
+#[test]
+fn a_foreign_key_with_a_few_dangling_rows_loses_only_those() {
+    let facts = (0..60_000).map(|row| vec![if row % 17_001 == 17_000 { 99 } else { row % 5 }]).collect();
+    let inputs = [facts, (0..5).map(|key| vec![key]).collect()].map(|rows| Input { variables: vec![0], rows });
+    let sampler = Sampler::flat(&join(&inputs).repeatable(false), &Workers::unlimited(2)).unwrap();
+    assert!(sorted(all_rows(&inputs, &sampler, 1, Strategy::Probe)) == oracle(&inputs));
+}
+
+#[test]
 fn probe_and_sweep_agree_on_skewed_graphs() {
     let edges = skewed_graph(150, 1200, 2);
     for shape in ["ab bc ca", "ab bc cd da", "ab bc ca ad bd cd", "ab bc ca ad bd cd ae be ce de"] {

@@ -22,7 +22,7 @@ const HEAVY: f64 = 8.0;
 impl<W: Word> Layout<W> {
     /// Fails with [`Error::TooManySlots`] if `W` is too narrow.
     pub(crate) fn new(join: &Join, workers: &Workers) -> Result<Self> {
-        let mut builder = Builder { join, workers, sizes: HashMap::new(), caps: HashMap::new() };
+        let mut builder = Builder { join, workers, loose: None, sizes: HashMap::new(), caps: HashMap::new() };
         let mut parts = Vec::new();
         let mut slots = W::ZERO;
         if join.atoms().iter().all(|atom| atom.table.rows() > 0) {
@@ -39,9 +39,14 @@ impl<W: Word> Layout<W> {
     }
 }
 
+/// The size of each root tuple's block, and the skeleton that makes it that small.
+type Blocks<W> = (Sizes<W>, Buffer<u8>);
+
 struct Builder<'a, W> {
     join: &'a Join,
     workers: &'a Workers,
+    /// The atom that is left unsorted.
+    loose: Option<usize>,
     /// By the addresses of what they were computed from, since a self-join repeats much.
     sizes: HashMap<Vec<usize>, Sizes<W>>,
     caps: HashMap<[usize; 2], Arc<Buffer<W>>>,
@@ -62,14 +67,15 @@ impl<W: Word> Builder<'_, W> {
         let rows = |member: &MemberShape| f64::from(self.join.atoms()[member.atom].table.rows());
         let enough = shapes.iter().map(rows).sum::<f64>() * SLOTS_PER_ROW;
 
-        let mut skeletons = vec![self.skeleton(&core, &plans[0], false)?];
-        let len = skeletons[0].steps[0].node.index.len();
-        let mut blocks = None;
-        if shapes.len() == 1 || sampled_slots(&skeletons[0]) <= enough {
-            let (sizes, choices) = self.blocks(&skeletons)?;
-            let settled = shapes.len() == 1 || sizes.before(len).float() <= enough;
-            blocks = settled.then_some((sizes, choices));
+        // A sweep would walk an unsorted root's repeats one by one, which only few slots make cheap.
+        let root = &shapes[plans[0].steps[0].member];
+        let promising = !root.projected && (shapes.len() == 1 || plans[0].slots <= enough);
+        self.loose = self.join.loose_atom().filter(|&atom| promising && atom == root.atom);
+        let (mut skeletons, mut blocks) = self.first_skeleton(&core, &plans[0], enough)?;
+        if blocks.is_none() && self.loose.take().is_some() {
+            (skeletons, blocks) = self.first_skeleton(&core, &plans[0], enough)?;
         }
+        let len = skeletons[0].steps[0].node.index.len();
         if blocks.is_none() {
             for plan in &plans[1..] {
                 skeletons.push(self.skeleton(&core, plan, false)?);
@@ -91,6 +97,20 @@ impl<W: Word> Builder<'_, W> {
             guide: Guide::new(&sizes, len, self.workers)?,
             slots: sizes.before(len),
         })
+    }
+
+    /// The first skeleton, and its blocks if they have few `enough` slots to need no other.
+    fn first_skeleton(
+        &mut self,
+        core: &Core<'_, W>,
+        plan: &SkeletonShape,
+        enough: f64,
+    ) -> Result<(Vec<Skeleton<W>>, Option<Blocks<W>>)> {
+        let skeletons = vec![self.skeleton(core, plan, false)?];
+        let (acyclic, len) = (core.shapes.len() == 1, skeletons[0].steps[0].node.index.len());
+        let blocks = (acyclic || sampled_slots(&skeletons[0]) <= enough).then(|| self.blocks(&skeletons));
+        let settled = blocks.transpose()?.filter(|(sizes, _)| acyclic || sizes.before(len).float() <= enough);
+        Ok((skeletons, settled))
     }
 
     /// The members, at home in the indexes that the first skeleton uses.
@@ -134,7 +154,11 @@ impl<W: Word> Builder<'_, W> {
         projected: bool,
         ears: &[Ear<W>],
     ) -> Result<Node<W>> {
-        let index = self.join.index(atom, order, self.workers)?;
+        let index = if self.loose == Some(atom) {
+            self.join.unsorted(atom, self.workers)?
+        } else {
+            self.join.index(atom, order, self.workers)?
+        };
         let mut node = Node {
             sizes: if projected { Sizes::Ones } else { Sizes::of_rows(&index) },
             index,
@@ -226,8 +250,7 @@ impl<W: Word> Builder<'_, W> {
         Ok(Arc::clone(self.caps.entry(identity).or_insert(Arc::new(caps))))
     }
 
-    /// The size of each root tuple's block, and the skeleton that makes it that small.
-    fn blocks(&mut self, skeletons: &[Skeleton<W>]) -> Result<(Sizes<W>, Buffer<u8>)> {
+    fn blocks(&mut self, skeletons: &[Skeleton<W>]) -> Result<Blocks<W>> {
         let products: Vec<_> = skeletons.iter().map(|s| Product::of_step(&s.steps, 0)).collect();
         if let [product] = &products[..] {
             return Ok((self.sizes(product)?, self.workers.buffer(0)?));

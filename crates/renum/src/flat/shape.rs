@@ -56,7 +56,7 @@ fn shared(members: &[MemberShape], place: usize) -> VariableSet {
 }
 
 /// An ear and its parent. A parent costs a pass over its tuples and a leaf costs nothing, so
-/// narrow atoms go first, and to the smallest parent.
+/// narrow atoms go first, and to the smallest parent. One that a root need not sort goes last.
 fn next_ear(members: &[MemberShape], join: &Join) -> Option<(usize, usize)> {
     let rows = |place: usize| join.atoms()[members[place].atom].table.rows();
     let with_parent = |ear: usize| {
@@ -65,7 +65,8 @@ fn next_ear(members: &[MemberShape], join: &Join) -> Option<(usize, usize)> {
         let parent = (0..members.len()).filter(covers).min_by_key(|&p| rows(p));
         parent.filter(|_| key != 0).map(|parent| (ear, parent))
     };
-    let cost = |ear: usize| (members[ear].variables.count_ones(), u32::MAX - rows(ear));
+    let is_loose = |ear: usize| join.loose_atom() == Some(members[ear].atom);
+    let cost = |ear: usize| (is_loose(ear), members[ear].variables.count_ones(), u32::MAX - rows(ear));
     let ears = (0..members.len()).filter_map(with_parent);
     ears.min_by_key(|&(ear, _)| cost(ear))
 }

@@ -30,7 +30,7 @@ pub(super) struct StepShape {
 pub(super) struct SkeletonShape {
     pub steps: Vec<StepShape>,
     /// The expected number of slots, if keys were spread evenly.
-    slots: f64,
+    pub slots: f64,
 }
 
 /// Skeletons with a common root, the most promising first.
@@ -41,7 +41,8 @@ pub(super) fn skeletons(core: &[MemberShape], join: &Join) -> Vec<SkeletonShape>
     let by_root: Vec<SkeletonShape> = (0..core.len()).map(greedy).collect();
     let tightest = by_root.iter().map(|s| s.slots).fold(f64::INFINITY, f64::min);
     let similar = (0..core.len()).filter(|&root| by_root[root].slots <= tightest * SIMILAR);
-    let root = similar.min_by_key(|&root| planner.layout_cost(&by_root[root])).unwrap_or(0);
+    let needs_sort = |root: usize| join.loose_atom() != Some(core[root].atom);
+    let root = similar.min_by_key(|&root| (needs_sort(root), planner.layout_cost(&by_root[root]))).unwrap_or(0);
 
     let mut chosen = vec![by_root[root].clone()];
     for deep in [true, false] {

@@ -8,14 +8,16 @@
 //!   3   2  4                         4                    3: 3
 //! ```
 
+mod listed;
 mod sort;
 
 use std::ops::Range;
 use std::sync::Arc;
 
+pub(crate) use listed::unsorted;
 pub(crate) use sort::sort;
 
-use crate::{Buffer, Result, Workers};
+use crate::{Buffer, NULL, Result, Workers};
 
 /// Codes or numbers that several indexes may share.
 pub(crate) type Shared = Arc<Buffer<u32>>;
@@ -31,6 +33,8 @@ pub struct Index {
     starts: Option<Shared>,
     /// Row numbers, run by run, if they were asked for.
     rows: Option<Shared>,
+    /// Whether each row is at the place of its own number.
+    in_place: bool,
 }
 
 impl Index {
@@ -42,7 +46,8 @@ impl Index {
         workers: &Workers,
     ) -> Result<Self> {
         let first = columns.first().map_or(&[][..], |column| column);
-        Ok(Self { len, offsets: Arc::new(offsets(first, workers)?), columns, starts, rows })
+        let in_place = columns.is_empty();
+        Ok(Self { len, offsets: Arc::new(offsets(first, workers)?), columns, starts, rows, in_place })
     }
 
     /// The same index under other codes. Each mapping is strictly increasing, so nothing moves.
@@ -53,12 +58,13 @@ impl Index {
             let mut codes = workers.buffer(column.len())?;
             workers.fill(&mut codes, |start, codes| {
                 for (code, &own) in codes.iter_mut().zip(&column[start..]) {
-                    *code = mapping[own as usize];
+                    *code = mapping.get(own as usize).copied().unwrap_or(NULL);
                 }
             })?;
             *column = Arc::new(codes);
         }
-        if let Some(Some(_)) = mappings.first() {
+        // An unsorted index has no offsets.
+        if mappings.first().is_some_and(Option::is_some) && self.offsets.len() > 2 {
             recoded.offsets = Arc::new(offsets(&recoded.columns[0], workers)?);
         }
         Ok(recoded)
@@ -92,9 +98,9 @@ impl Index {
         self.starts.as_ref()
     }
 
-    /// Whether [`Self::row`] may be called. An index with no columns is its table's rows in order.
+    /// Whether [`Self::row`] may be called.
     pub(crate) fn has_rows(&self) -> bool {
-        self.rows.is_some() || self.columns.is_empty()
+        self.rows.is_some() || self.in_place
     }
 
     /// The places, in the list of all runs, of the rows that have this tuple as their key.

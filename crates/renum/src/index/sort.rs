@@ -4,6 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::Index;
+use super::listed::{presorted, read_all};
 use crate::radix::{DIGIT_BITS, SLAB_ITEMS, Slab, Sorter, bucket_sizes};
 use crate::simd::vectorised;
 use crate::word::{Word, bits_below};
@@ -19,6 +20,9 @@ pub(crate) fn sort(columns: &[&dyn Column], rows: u32, keep_rows: bool, workers:
         starts[1] = rows;
         let starts = (rows > 1).then(|| Arc::new(starts));
         return Index::new(rows.min(1), Vec::new(), starts, None, workers);
+    }
+    if let Some(index) = presorted(columns, rows, workers)? {
+        return Ok(index);
     }
     let packing = Packing::new(columns, rows, keep_rows);
     let (key, item) = (packing.key_bits, packing.low_bits + packing.row_bits);
@@ -298,12 +302,7 @@ fn count_from(first: usize, numbers: &mut [u32]) {
 
 /// For keys too wide to pack.
 fn sort_by_comparing(columns: &[&dyn Column], rows: u32, workers: &Workers) -> Result<Index> {
-    let mut codes = Vec::new();
-    for column in columns {
-        let mut buffer = workers.buffer(rows as usize)?;
-        workers.fill(&mut buffer, |first, codes| column.read(first, codes))?;
-        codes.push(buffer);
-    }
+    let codes = read_all(columns, rows as usize, workers)?;
     let key = |row: u32| codes.iter().map(move |column| column[row as usize]);
     let mut order = workers.buffer(rows as usize)?;
     count_from(0, &mut order);

@@ -81,7 +81,8 @@ impl Join {
         let others = self.atoms.iter().filter(|atom| !Arc::ptr_eq(&atom.table, &largest.table));
         let alone = others.clone().count() + 1 == self.atoms.len();
         // Its NULL keys stay in, and are caught where another atom looks them up.
-        let (own, met) = (set_of(&largest.variables), others.fold(0, |set, atom| set | set_of(&atom.variables)));
+        let (own, met) =
+            (set_of(&largest.variables), others.fold(0, |set, atom| set | set_of(&atom.variables)));
         (!self.repeatable && alone && own != 0 && own & !met == 0).then_some(number)
     }
 

@@ -4,6 +4,7 @@
 //! thread collects a bucket from all slabs and sorts it in cache. No stage writes to memory that
 //! another thread uses, and every item crosses main memory once each way.
 
+use crate::simd::prefetch;
 use crate::word::Word;
 use crate::{Buffer, Result, Workers};
 
@@ -59,6 +60,20 @@ pub(crate) fn bucket_sizes<I: Word>(slabs: &[Slab<I>], count: usize) -> Vec<usiz
     sizes
 }
 
+/// Copies a bucket's items to the front of `items`, slab by slab, and returns their number.
+pub(crate) fn copy_bucket<I: Word>(slabs: &[Slab<I>], bucket: usize, items: &mut [I]) -> usize {
+    let mut len = 0;
+    for (number, slab) in slabs.iter().enumerate() {
+        // The pieces are short and far apart, so the processor cannot guess the next.
+        slabs.get(number + 8).inspect(|later| prefetch(&later.ends[bucket..=bucket]));
+        slabs.get(number + 3).inspect(|later| prefetch(later.bucket(bucket)));
+        let piece = slab.bucket(bucket);
+        items[len..len + piece.len()].copy_from_slice(piece);
+        len += piece.len();
+    }
+    len
+}
+
 /// Room to sort one bucket at a time.
 pub(crate) struct Sorter<I> {
     items: Buffer<I>,
@@ -78,11 +93,23 @@ impl<I: Word> Sorter<I> {
         (skip, bits): (u32, u32),
         workers: &Workers,
     ) -> Result<&[I]> {
-        let mut len = 0;
-        for piece in slabs.iter().map(|slab| slab.bucket(bucket)) {
-            self.items[len..len + piece.len()].copy_from_slice(piece);
-            len += piece.len();
-        }
+        let len = copy_bucket(slabs, bucket, &mut self.items);
+        self.sort_front(len, (skip, bits), workers)
+    }
+
+    /// Sorts `items` as [`Self::sort`] does.
+    pub(crate) fn sort_these(
+        &mut self,
+        items: impl ExactSizeIterator<Item = I>,
+        bits: (u32, u32),
+        workers: &Workers,
+    ) -> Result<&[I]> {
+        let len = items.len();
+        self.items.iter_mut().zip(items).for_each(|(own, item)| *own = item);
+        self.sort_front(len, bits, workers)
+    }
+
+    fn sort_front(&mut self, len: usize, (skip, bits): (u32, u32), workers: &Workers) -> Result<&[I]> {
         if bits == 0 || self.items[..len].is_sorted_by_key(|&item| item >> skip) {
             return Ok(&self.items[..len]);
         }

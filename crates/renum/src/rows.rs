@@ -30,6 +30,19 @@ impl Rows {
         self.len += 1;
     }
 
+    /// The rows at `places`.
+    pub(crate) fn take(&self, places: &[u32]) -> Self {
+        fn take<T: Copy>(column: &[T], places: &[u32]) -> Vec<T> {
+            let places = if column.is_empty() { &[] } else { places };
+            places.iter().map(|&place| column[place as usize]).collect()
+        }
+        Self {
+            len: places.len(),
+            codes: self.codes.iter().map(|codes| take(codes, places)).collect(),
+            picks: self.picks.iter().map(|picks| take(picks, places)).collect(),
+        }
+    }
+
     /// Keeps the rows at `places`, which ascend.
     pub fn keep(&mut self, places: &[usize]) {
         fn compact<T: Copy>(column: &mut [T], places: &[usize]) {

@@ -68,7 +68,8 @@ fn an_unsorted_root_gives_the_same_rows() {
 #[test]
 fn a_foreign_key_with_a_few_dangling_rows_loses_only_those() {
     let facts = (0..60_000).map(|row| vec![if row % 17_001 == 17_000 { 99 } else { row % 5 }]).collect();
-    let inputs = [facts, (0..5).map(|key| vec![key]).collect()].map(|rows| Input { variables: vec![0], rows });
+    let inputs =
+        [facts, (0..5).map(|key| vec![key]).collect()].map(|rows| Input { variables: vec![0], rows });
     let sampler = Sampler::flat(&join(&inputs).repeatable(false), &Workers::unlimited(2)).unwrap();
     assert!(sorted(all_rows(&inputs, &sampler, 1, Strategy::Probe)) == oracle(&inputs));
 }

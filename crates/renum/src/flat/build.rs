@@ -63,9 +63,9 @@ impl<W: Word> Builder<'_, W> {
         let ears = shapes.iter().map(|member| self.ears(&member.ears));
         let ears = ears.collect::<Result<_>>()?;
         let core = Core { shapes, ears };
-        let plans = skeletons(shapes, self.join);
         let rows = |member: &MemberShape| f64::from(self.join.atoms()[member.atom].table.rows());
         let enough = shapes.iter().map(rows).sum::<f64>() * SLOTS_PER_ROW;
+        let plans = skeletons(shapes, self.join, enough);
 
         // A sweep would walk an unsorted root's repeats one by one, which only few slots make cheap.
         let root = &shapes[plans[0].steps[0].member];

@@ -28,7 +28,7 @@ pub(crate) use layout::Layout;
 use probe::Prober;
 pub use switch::Strategy;
 use switch::{Switch, Tally, with_margin};
-use window::Window;
+use window::{Positions, Window};
 
 use crate::order::{Method, Progress, TASK_ROWS};
 use crate::permutation::Permutation;
@@ -125,16 +125,21 @@ impl<W: Word> FlatOrder<W> {
             end += 1;
         }
         let found = workers.map((first..end).filter(|&bucket| sizes[bucket] > 0), |bucket| {
-            let mut positions = window.positions(bucket, workers)?;
+            let Positions { mut positions, order } = window.positions(bucket, workers)?;
             let mut prober = Prober::new(&self.layout);
             let step = sizes[bucket].div_ceil(sizes[bucket].div_ceil(TASK_ROWS));
-            let read = |slots: &mut [W]| {
+            let mut read = |slots: &mut [W]| {
                 let mut rows = self.layout.outputs.rows(slots.len());
                 self.permutation.to_slots(slots);
                 prober.read(slots, true, &mut rows);
                 rows
             };
-            Ok(positions.chunks_mut(step).map(read).collect::<Vec<_>>())
+            let Some(order) = order else {
+                return Ok(positions.chunks_mut(step).map(read).collect::<Vec<_>>());
+            };
+            let _lease = workers.lease(order.len() * self.layout.outputs.row_bytes())?;
+            let rows = read(&mut positions);
+            Ok(order.chunks(step).map(|places| rows.take(places)).collect())
         });
         let found = match found {
             Err(Error::OutOfMemory { .. }) => {

@@ -33,16 +33,18 @@ pub(super) struct SkeletonShape {
     pub slots: f64,
 }
 
-/// Skeletons with a common root, the most promising first.
-pub(super) fn skeletons(core: &[MemberShape], join: &Join) -> Vec<SkeletonShape> {
+/// Skeletons with a common root, the most promising first. Up to `enough` slots are few enough.
+pub(super) fn skeletons(core: &[MemberShape], join: &Join, enough: f64) -> Vec<SkeletonShape> {
     let planner = Planner { core, join };
     let first_variable = |root: usize| core[root].variables.trailing_zeros() as usize;
     let greedy = |root| planner.grow(root, first_variable(root), false);
     let by_root: Vec<SkeletonShape> = (0..core.len()).map(greedy).collect();
     let tightest = by_root.iter().map(|s| s.slots).fold(f64::INFINITY, f64::min);
     let similar = (0..core.len()).filter(|&root| by_root[root].slots <= tightest * SIMILAR);
-    let needs_sort = |root: usize| join.loose_atom() != Some(core[root].atom);
-    let root = similar.min_by_key(|&root| (needs_sort(root), planner.layout_cost(&by_root[root]))).unwrap_or(0);
+    let cheapest = similar.min_by_key(|&root| planner.layout_cost(&by_root[root])).unwrap_or(0);
+    let is_loose =
+        |&root: &usize| join.loose_atom() == Some(core[root].atom) && by_root[root].slots <= enough;
+    let root = (0..core.len()).find(is_loose).unwrap_or(cheapest);
 
     let mut chosen = vec![by_root[root].clone()];
     for deep in [true, false] {

@@ -6,7 +6,7 @@ use std::sync::Mutex;
 use super::layout::Layout;
 use super::sweep::Collector;
 use crate::permutation::Permutation;
-use crate::radix::{DIGIT_BITS, SLAB_ITEMS, Slab, Sorter, bucket_sizes};
+use crate::radix::{DIGIT_BITS, SLAB_ITEMS, Slab, Sorter, bucket_sizes, copy_bucket};
 use crate::word::{Word, bits_below};
 use crate::{Buffer, Error, Lease, Result, Workers, lock};
 
@@ -67,6 +67,14 @@ pub(super) struct Window<W> {
     pub total: u128,
 }
 
+/// The positions of one bucket.
+pub(super) struct Positions<W> {
+    pub positions: Buffer<W>,
+    /// Their places in ascending order, if they come as the sweep found them. Their slots then
+    /// nearly ascend, and reading them goes through the indexes once instead of at random.
+    pub order: Option<Buffer<u32>>,
+}
+
 /// What a sweep may use up. Past either, it gives up with [`Error::OutOfMemory`].
 pub(super) struct Allowance {
     /// Covers the positions not yet stored.
@@ -104,8 +112,8 @@ impl<W: Word> Window<W> {
         start.min(self.span.positions.end)
     }
 
-    /// The positions in `bucket` that hold rows, ascending.
-    pub(super) fn positions(&self, bucket: usize, workers: &Workers) -> Result<Buffer<W>> {
+    /// The positions in `bucket` that hold rows.
+    pub(super) fn positions(&self, bucket: usize, workers: &Workers) -> Result<Positions<W>> {
         match &self.slabs {
             Slabs::Marked(bits) => {
                 let mut positions = workers.buffer(self.sizes[bucket])?;
@@ -118,22 +126,37 @@ impl<W: Word> Window<W> {
                     }
                     start = start + u64::BITS.into();
                 }
-                Ok(positions)
+                Ok(Positions { positions, order: None })
             }
-            Slabs::Narrow(slabs) => self.sorted(slabs, bucket, workers),
+            Slabs::Narrow(slabs) => self.as_found(slabs, bucket, workers),
             Slabs::Wide(slabs) => self.sorted(slabs, bucket, workers),
         }
     }
 
-    fn sorted<I: Word>(&self, slabs: &[Slab<I>], bucket: usize, workers: &Workers) -> Result<Buffer<W>> {
+    fn as_found(&self, slabs: &[Slab<u32>], bucket: usize, workers: &Workers) -> Result<Positions<W>> {
+        let (mut positions, mut order) =
+            (workers.buffer(self.sizes[bucket])?, workers.buffer(self.sizes[bucket])?);
+        copy_bucket(slabs, bucket, &mut order);
+        let start = W::of(self.start_of(bucket));
+        for (position, &offset) in positions.iter_mut().zip(&order[..]) {
+            *position = start + offset.into();
+        }
+        let mut sorter = Sorter::new(order.len(), workers)?;
+        let items = order.iter().enumerate().map(|(place, &offset)| u64::from(offset) << 32 | place as u64);
+        let sorted = sorter.sort_these(items, (32, self.span.bucket_bits), workers)?;
+        order.iter_mut().zip(sorted).for_each(|(place, &item)| *place = item as u32);
+        Ok(Positions { positions, order: Some(order) })
+    }
+
+    fn sorted(&self, slabs: &[Slab<W>], bucket: usize, workers: &Workers) -> Result<Positions<W>> {
         let mut positions = workers.buffer(self.sizes[bucket])?;
         let mut sorter = Sorter::new(positions.len(), workers)?;
         let offsets = sorter.sort(slabs, bucket, (0, self.span.bucket_bits), workers)?;
         let start = W::of(self.start_of(bucket));
         for (position, offset) in positions.iter_mut().zip(offsets) {
-            *position = start + offset.to();
+            *position = start + *offset;
         }
-        Ok(positions)
+        Ok(Positions { positions, order: None })
     }
 }
 

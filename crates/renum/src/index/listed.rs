@@ -67,7 +67,10 @@ fn ascend(columns: &[impl AsRef<[u32]>]) -> bool {
     };
     vectorised(
         #[inline(always)]
-        || (0..pairs).step_by(BLOCK).all(block_ascends) && !columns.iter().any(|c| c.as_ref().contains(&NULL)),
+        || {
+            (0..pairs).step_by(BLOCK).all(block_ascends)
+                && !columns.iter().any(|c| c.as_ref().contains(&NULL))
+        },
     )
 }
 
@@ -80,7 +83,8 @@ mod tests {
         let is_presorted = |columns: &[Vec<u32>; 2]| {
             presorted(&[&columns[0], &columns[1]], 50_000, &Workers::unlimited(2)).unwrap().is_some()
         };
-        let sorted: [Vec<u32>; 2] = [(0..50_000).map(|n| n / 3).collect(), (0..50_000).map(|n| n % 3).collect()];
+        let sorted: [Vec<u32>; 2] =
+            [(0..50_000).map(|n| n / 3).collect(), (0..50_000).map(|n| n % 3).collect()];
         assert!(is_presorted(&sorted));
         for row in [1, 1024, 2000, 8192, 8193, 49_999] {
             let (mut repeated, mut null) = (sorted.clone(), sorted.clone());

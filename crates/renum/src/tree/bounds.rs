@@ -89,10 +89,15 @@ impl<'a> Builder<'a> {
             }
         }
         // Over sets, with one variable left, no bound is below the size of its smallest relation.
-        // Most divisions are here, and this spares them all other terms.
+        // Most divisions are here, and this spares them all other terms. The exception is a skeleton
+        // with that variable in a key, whose count is that of an intersection.
+        let is_key = |variable: &usize| {
+            self.skeleton.atoms.iter().filter(|(atom, _)| self.relations[*atom].variables.contains(variable)).count() > 1
+        };
         if bounds != Bounds::Agm
             && self.heaviest.iter().all(Option::is_none)
             && let (Some(variable), Some(last)) = (self.skeleton.order.last(), terms.last_mut())
+            && !(bounds == Bounds::Skeleton && is_key(variable))
         {
             let having =
                 (0..self.relations.len()).filter(|&r| self.relations[r].variables.contains(variable));

@@ -24,6 +24,10 @@
 
 #![forbid(unsafe_code)]
 
+mod batch;
+#[cfg(feature = "cluster")]
+#[doc(hidden)]
+pub mod cluster;
 mod options;
 mod plan;
 mod rewrite;
@@ -39,7 +43,7 @@ use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 use datafusion::prelude::SessionContext;
 
 use crate::options::Settings;
-use crate::rewrite::{OrderByRandom, SubqueriesIntoInputs};
+use crate::rewrite::{KeepOrder, OrderByRandom, SubqueriesIntoInputs};
 use crate::run::{Cache, TrimCache, YieldingPool};
 use crate::sql::{Function, Planner};
 
@@ -72,6 +76,7 @@ pub fn register(ctx: &SessionContext) -> Result<()> {
         rules.insert(0, Arc::new(SubqueriesIntoInputs));
         rules.push(Arc::new(OrderByRandom));
         rules.push(Arc::new(TrimCache(Arc::clone(&cache))));
+        builder.physical_optimizers().get_or_insert_default().rules.push(Arc::new(KeepOrder));
         builder.relation_planners().get_or_insert_default().insert(0, Arc::new(Planner));
         let config = builder.config().get_or_insert_default();
         config.set_extension(cache);

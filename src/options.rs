@@ -10,11 +10,15 @@ use datafusion::prelude::SessionContext;
 /// What is wrong, without the place. Callers add the argument or the setting.
 pub(crate) type Complaint = String;
 
+/// The most shards of one call.
+pub(crate) const MAX_SHARDS: usize = 4096;
+
 /// An option that is `None` takes the session's setting, and then its default.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
 pub(crate) struct Options {
     pub seed: Option<i64>,
     pub method: Option<Method>,
+    pub shards: Option<usize>,
     /// For counts: the largest relative error.
     pub error: Option<f64>,
 }
@@ -40,9 +44,10 @@ impl Method {
 }
 
 /// Each option's name, and what it means as a session setting.
-const OPTIONS: [(&str, &str); 3] = [
+const OPTIONS: [(&str, &str); 4] = [
     ("seed", "The seed of calls that give none. Set it to '' for a fresh seed in each execution."),
     ("method", "The method of calls that give none: auto, flat or tree."),
+    ("shards", "The number of shards of calls that give none. The default is 1."),
     ("error", "The relative error of random_join_count calls that give none. The default is 0.01."),
 ];
 
@@ -55,13 +60,18 @@ impl Options {
         self.parse(name, &value.to_string())
     }
 
-    fn parse(&mut self, name: &str, text: &str) -> Result<(), Complaint> {
+    pub(crate) fn parse(&mut self, name: &str, text: &str) -> Result<(), Complaint> {
         let expected = |what: &str| format!("{name} must be {what}, not '{text}'");
         match name {
             "seed" => self.seed = Some(text.parse().map_err(|_| expected("a BIGINT, such as 42"))?),
             "method" => {
                 let method = Method::ALL.into_iter().find(|method| method.name().eq_ignore_ascii_case(text));
                 self.method = Some(method.ok_or_else(|| expected("'auto', 'flat' or 'tree'"))?);
+            }
+            "shards" => {
+                let shards = text.parse().ok().filter(|shards| (1..=MAX_SHARDS).contains(shards));
+                self.shards =
+                    Some(shards.ok_or_else(|| expected(&format!("a whole number from 1 to {MAX_SHARDS}")))?);
             }
             "error" => {
                 let error = text.parse().ok().filter(|error| (0.0..1.0).contains(error));
@@ -76,10 +86,11 @@ impl Options {
     }
 
     /// Each option as text, in the order of [`OPTIONS`].
-    fn values(&self) -> [Option<String>; 3] {
+    fn values(&self) -> [Option<String>; 4] {
         [
             self.seed.map(|seed| seed.to_string()),
             self.method.map(|method| method.name().into()),
+            self.shards.map(|shards| shards.to_string()),
             self.error.map(|error| error.to_string()),
         ]
     }
@@ -90,8 +101,13 @@ impl Options {
         Self {
             seed: self.seed.or(session.seed),
             method: self.method.or(session.method),
+            shards: self.shards.or(session.shards),
             error: self.error.or(session.error),
         }
+    }
+
+    pub(crate) fn is_sharded(&self) -> bool {
+        self.shards.is_some_and(|shards| shards > 1)
     }
 
     /// The options that are set, as `EXPLAIN` shows them.
@@ -124,6 +140,7 @@ impl Settings {
         match (name, text) {
             ("seed", "") => self.options.seed = None,
             ("method", "") => self.options.method = None,
+            ("shards", "") => self.options.shards = None,
             ("error", "") => self.options.error = None,
             ("rewrite", "") => self.rewrite = Self::default().rewrite,
             ("cache_size", "") => self.cache_size = Self::default().cache_size,

@@ -20,12 +20,18 @@ pub(crate) struct CountTable {
     pub options: Options,
 }
 
-#[async_trait]
-impl TableProvider for CountTable {
-    fn schema(&self) -> SchemaRef {
+impl CountTable {
+    pub(crate) fn full_schema() -> SchemaRef {
         let size = |name| Field::new(name, DataType::Decimal128(38, 0), false);
         let exact = Field::new("exact", DataType::Boolean, false);
         Arc::new(Schema::new(vec![size("estimate"), size("low"), size("high"), exact]))
+    }
+}
+
+#[async_trait]
+impl TableProvider for CountTable {
+    fn schema(&self) -> SchemaRef {
+        Self::full_schema()
     }
 
     fn table_type(&self) -> TableType {

@@ -43,6 +43,11 @@ impl RandomJoinExec {
         let properties = one_stream_properties(Arc::clone(&recipe.output.schema), partitions);
         Self { recipe: Arc::new(recipe), scans, fetch, properties, metrics: ExecutionPlanMetricsSet::new() }
     }
+
+    #[cfg(feature = "cluster")]
+    pub(crate) fn recipe(&self) -> &Recipe {
+        &self.recipe
+    }
 }
 
 /// For an operator whose rows all come from the first of its `partitions`. The other, empty ones
@@ -64,11 +69,21 @@ impl DisplayAs for RandomJoinExec {
     fn fmt_as(&self, format: DisplayFormatType, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let mut shown = self.recipe.shown();
         shown.extend(self.fetch.map(|fetch| ("limit", fetch.to_string())));
-        let shown: Vec<String> = shown.iter().map(|(name, value)| format!("{name}={value}")).collect();
-        match format {
-            DisplayFormatType::TreeRender => write!(f, "{}", shown.join("\n")),
-            _ => write!(f, "{}: {}", self.name(), shown.join(", ")),
-        }
+        show(self.name(), &shown, format, f)
+    }
+}
+
+/// Writes an operator's line of `EXPLAIN`.
+pub(crate) fn show(
+    name: &str,
+    shown: &[(&str, String)],
+    format: DisplayFormatType,
+    f: &mut fmt::Formatter<'_>,
+) -> fmt::Result {
+    let shown: Vec<String> = shown.iter().map(|(name, value)| format!("{name}={value}")).collect();
+    match format {
+        DisplayFormatType::TreeRender => write!(f, "{}", shown.join("\n")),
+        _ => write!(f, "{name}: {}", shown.join(", ")),
     }
 }
 

@@ -39,7 +39,7 @@ impl Scan<'_> {
         if self.columns.len() < self.plan.schema().fields().len() {
             plan = plan.select(self.columns.iter().copied())?;
         }
-        let plan = with_room_to_poll(session.create_physical_plan(plan.plan())).await?;
+        let plan = draft(session, plan.plan()).await?;
         if plan.boundedness().is_unbounded() {
             return plan_err!(
                 "random_join: argument {}: {label} is unbounded, and a uniform order needs all of its rows; \
@@ -126,13 +126,15 @@ pub(super) async fn lower(
             scans.push(Scan { plan: &own.plan, filters, provenance, columns: BTreeSet::new(), input });
             scans.len() - 1
         });
-        scans[scan].columns.extend(keys.iter().map(|&(column, _)| column).chain(tiebreak.clone()));
-        recipe.inputs.push(RecipeInput { label: own.label.clone(), scan, keys, tiebreak });
+        // A seeded order must not depend on which columns are selected.
+        let identity =
+            if options.is_sharded() && options.seed.is_some() { own.visible.clone() } else { Vec::new() };
+        scans[scan].columns.extend(keys.iter().map(|(column, _)| column).chain(&tiebreak).chain(&identity));
+        recipe.inputs.push(RecipeInput { label: own.label.clone(), scan, keys, tiebreak, identity });
     }
     narrow(&mut recipe, &mut scans);
 
-    let (mut children, drafter) = (Vec::new(), drafter(session));
-    let session = drafter.as_ref().map_or(session, |state| state);
+    let mut children = Vec::new();
     for scan in scans {
         children.push(scan.plan(session, &spec.inputs[scan.input].label).await?);
         let (columns, width) = (scan.columns.into_iter().collect(), scan.plan.schema().fields().len());
@@ -141,16 +143,20 @@ pub(super) async fn lower(
     Ok((recipe, children))
 }
 
-/// `session` without its physical optimizer, for planning child plans. They are optimized along
-/// with the plan that they become part of, and some rules fail on a plan that has been through them.
-pub(crate) fn drafter(session: &dyn Session) -> Option<SessionState> {
-    let state = session
-        .as_any()
-        .downcast_ref::<SessionState>()
-        .filter(|state| !state.physical_optimizers().is_empty())?;
-    let builder =
-        SessionStateBuilder::new_from_existing(state.clone()).with_session_id(state.session_id().into());
-    Some(builder.with_physical_optimizer_rules(Vec::new()).build())
+/// Plans a child without the physical optimizer. It is optimized along with the plan that it becomes
+/// part of, and some rules fail on a plan that has been through them.
+pub(crate) async fn draft(session: &dyn Session, plan: &LogicalPlan) -> Result<Arc<dyn ExecutionPlan>> {
+    let state = session.as_any().downcast_ref::<SessionState>();
+    if let Some(state) = state.filter(|state| !state.physical_optimizers().is_empty()) {
+        let builder =
+            SessionStateBuilder::new_from_existing(state.clone()).with_session_id(state.session_id().into());
+        let drafter = Box::new(builder.with_physical_optimizer_rules(Vec::new()).build());
+        // DataFusion refuses a draft with a sort-merge join, whose inputs are not yet partitioned.
+        if let Ok(plan) = with_room_to_poll(Session::create_physical_plan(&*drafter, plan)).await {
+            return Ok(plan);
+        }
+    }
+    with_room_to_poll(session.create_physical_plan(plan)).await
 }
 
 /// Adds the gathered columns to the scans, and renumbers all columns by their place in a scan.
@@ -166,10 +172,15 @@ fn narrow(recipe: &mut Recipe, scans: &mut [Scan<'_>]) {
     }
     for input in &mut recipe.inputs {
         let keys = input.keys.iter_mut().map(|(column, _)| column);
-        gathered.extend(keys.chain(&mut input.tiebreak).map(|column| (input.scan, column)));
+        gathered.extend(
+            keys.chain(&mut input.tiebreak).chain(&mut input.identity).map(|column| (input.scan, column)),
+        );
     }
     for (scan, column) in gathered {
         *column = scans[scan].position(*column);
+    }
+    for input in recipe.inputs.iter_mut().filter(|input| input.identity.is_empty()) {
+        input.identity = (0..scans[input.scan].columns.len()).collect();
     }
 }
 

@@ -20,7 +20,7 @@ pub(crate) struct Provenance {
 
 impl Provenance {
     /// `None` if the filtered plan may give other rows each time that it runs.
-    pub(super) fn of(plan: &LogicalPlan, filters: &[Expr]) -> Option<Self> {
+    pub(crate) fn of(plan: &LogicalPlan, filters: &[Expr]) -> Option<Self> {
         let mut tables = Vec::new();
         let visited = plan.apply_with_subqueries(|node| {
             let mut volatile = node.expressions().iter().any(Expr::is_volatile);

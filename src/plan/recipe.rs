@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use arrow::datatypes::{DataType, SchemaRef};
+use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use datafusion::physical_plan::PhysicalExpr;
 
 use super::Provenance;
@@ -30,10 +30,12 @@ pub(crate) struct RecipeInput {
     pub keys: Vec<(usize, usize)>,
     /// With a seed, the columns that order the rows of one key tuple.
     pub tiebreak: Vec<usize>,
+    /// With shards, the columns whose hash spreads the rows where keys cannot.
+    pub identity: Vec<usize>,
 }
 
 /// What the index cache needs to know of a child plan.
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, Default)]
 pub(crate) struct RecipeScan {
     /// `None` if its rows are not worth keeping indexes for.
     pub provenance: Option<Provenance>,
@@ -56,6 +58,8 @@ pub(crate) enum Origin {
     Decoded { variable: usize },
     /// From an input's row.
     Gathered { input: usize, column: usize },
+    /// The time at which a shard's row arrives.
+    Arrival,
 }
 
 /// Some of the join's columns.
@@ -73,6 +77,25 @@ pub(crate) struct Filter {
 }
 
 impl Recipe {
+    /// The recipe of one shard, in which inputs that read the same scan have different rows.
+    pub(crate) fn by_shard(&self) -> Self {
+        let mut recipe = self.clone();
+        if self.options.is_sharded() {
+            recipe.scans = vec![RecipeScan::default(); self.inputs.len()];
+            recipe.inputs.iter_mut().enumerate().for_each(|(number, input)| input.scan = number);
+        }
+        recipe
+    }
+
+    /// With one more column, for the time at which each row arrives.
+    pub(crate) fn timed(mut self) -> Self {
+        let arrival = Arc::new(Field::new("arrival", DataType::Float64, false));
+        let fields: Vec<_> = self.output.schema.fields().iter().cloned().chain([arrival]).collect();
+        self.output.schema = Arc::new(Schema::new(fields));
+        self.output.columns.push(Origin::Arrival);
+        self
+    }
+
     /// Whether anything is taken from the rows of `input`.
     pub(crate) fn gathers_from(&self, input: usize) -> bool {
         let filtered = self.filter.iter().flat_map(|filter| &filter.selection.columns);

@@ -23,7 +23,7 @@ use crate::options::Options;
 #[derive(Debug, Clone)]
 pub(crate) struct JoinTable {
     pub spec: JoinSpec,
-    options: Options,
+    pub options: Options,
 }
 
 impl JoinTable {

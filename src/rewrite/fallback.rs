@@ -7,7 +7,7 @@
 use std::fmt;
 use std::sync::Arc;
 
-use arrow::array::{RecordBatch, RecordBatchOptions};
+use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
 use async_trait::async_trait;
 use datafusion::catalog::{Session, TableProvider};
@@ -28,8 +28,9 @@ use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt, stream};
 
 use super::named_as;
-use crate::plan::{drafter, one_stream_properties, unique_scan};
-use crate::run::{Watch, own_size};
+use crate::batch::{batch_of, own_size};
+use crate::plan::{draft, one_stream_properties, unique_scan};
+use crate::run::Watch;
 
 /// The rows of a sort by `random()`, with two ways to get them.
 #[derive(Debug)]
@@ -88,13 +89,12 @@ impl TableProvider for Shuffled {
         let mut state =
             state.ok_or_else(|| internal_datafusion_err!("the rewrite needs a SessionState"))?.clone();
         state.config_mut().options_mut().set("random_join.rewrite", "false")?;
-        let (sorted, drafter) = (narrow(&self.sorted)?, drafter(session));
-        let session = drafter.as_ref().map_or(session, |state| state);
+        let sorted = narrow(&self.sorted)?;
         // Among the reasons for which this fails is an unbounded input.
-        let Ok(sampled) = session.create_physical_plan(&narrow(&self.sampled)?).await else {
-            return self::drafter(&state).unwrap_or(state).create_physical_plan(&sorted).await;
+        let Ok(sampled) = draft(session, &narrow(&self.sampled)?).await else {
+            return draft(&state, &sorted).await;
         };
-        Ok(Arc::new(FallbackExec {
+        Ok(Arc::new(OrderByRandomExec {
             properties: one_stream_properties(
                 Arc::clone(sorted.schema().inner()),
                 state.config().target_partitions(),
@@ -108,7 +108,7 @@ impl TableProvider for Shuffled {
 }
 
 #[derive(Debug, Clone)]
-struct FallbackExec {
+struct OrderByRandomExec {
     sampled: Arc<dyn ExecutionPlan>,
     /// Planned only if it is needed, since planning a join can take longer than sampling it.
     sorted: Arc<(LogicalPlan, SessionState)>,
@@ -117,7 +117,7 @@ struct FallbackExec {
     metrics: ExecutionPlanMetricsSet,
 }
 
-impl FallbackExec {
+impl OrderByRandomExec {
     /// The sampled rows, if they start well. Under a limit all of them must, as the sort would
     /// have held that many too.
     async fn sample(&self, context: &Arc<TaskContext>) -> Result<BoxStream<'static, Result<RecordBatch>>> {
@@ -138,13 +138,13 @@ impl FallbackExec {
     }
 }
 
-impl DisplayAs for FallbackExec {
+impl DisplayAs for OrderByRandomExec {
     fn fmt_as(&self, format: DisplayFormatType, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         if format == DisplayFormatType::TreeRender { Ok(()) } else { f.write_str(self.name()) }
     }
 }
 
-impl ExecutionPlan for FallbackExec {
+impl ExecutionPlan for OrderByRandomExec {
     fn name(&self) -> &'static str {
         "OrderByRandomExec"
     }
@@ -212,9 +212,7 @@ impl ExecutionPlan for FallbackExec {
         };
         let schema = self.schema();
         let retyped = stream::once(rows).try_flatten().and_then(move |batch| {
-            let options = RecordBatchOptions::new().with_row_count(Some(batch.num_rows()));
-            let batch =
-                RecordBatch::try_new_with_options(Arc::clone(&schema), batch.columns().to_vec(), &options);
+            let batch = batch_of(&schema, batch.columns().to_vec(), batch.num_rows());
             std::future::ready(batch.map_err(Into::into))
         });
         Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), retyped)))

@@ -2,9 +2,11 @@
 
 mod fallback;
 mod flatten;
+mod keep_order;
 mod order_by;
 mod subquery;
 
+pub(crate) use keep_order::KeepOrder;
 pub(crate) use order_by::OrderByRandom;
 pub(crate) use subquery::SubqueriesIntoInputs;
 

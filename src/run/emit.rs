@@ -1,24 +1,56 @@
-//! Draws rows, and sends them on in portions whose size follows the width of the rows.
+//! Draws rows, and hands them out in portions whose size follows the width of the rows.
 
 use std::collections::VecDeque;
+use std::sync::Arc;
 
-use arrow::array::{Array, ArrayData, ArrayRef, RecordBatch};
-use arrow::buffer::Buffer;
-use renum::{Lease, Order, Rows, Workers};
+use arrow::array::RecordBatch;
+use renum::{Lease, Order, Progress, Rows, Tuning, Workers};
 
 use super::Job;
 use super::gather::Gatherer;
+use super::held::Held;
 use super::memory::Outcome;
-use super::thread::Outlet;
+use super::prepared::Prepared;
+use crate::batch::own_size;
+use crate::plan::Origin;
 
 /// The most memory for one portion of batches, for each thread.
 const PORTION_BYTES: usize = 4 << 20;
 /// The rows that are gathered before anything is known of their width.
 const FIRST_PORTION: usize = 32;
 
+/// Batches, and the memory that they take.
+pub(super) type Portion = (Vec<RecordBatch>, Lease);
+
+/// What will be asked of an [`Emitter`]. It has no effect on the order.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Demand {
+    /// The rows that are likely to be taken, if there is a limit.
+    pub expected: Option<usize>,
+    /// No row that arrives later is needed.
+    pub deadline: f64,
+    /// The emitters that are open at once.
+    pub sharers: usize,
+}
+
+impl Demand {
+    /// For one of `sharers` that give `fetch` rows between them.
+    pub(super) fn among(sharers: usize, fetch: Option<usize>) -> Self {
+        let (sharers, deadline) = (sharers.max(1), f64::INFINITY);
+        Self {
+            expected: fetch.map(|fetch| (fetch / sharers).saturating_add(fetch / sharers / 4 + 16)),
+            deadline,
+            sharers,
+        }
+    }
+}
+
 pub(super) struct Emitter<'a> {
     job: &'a Job,
+    demand: Demand,
     order: Order,
+    /// Whether no more rows will be drawn.
+    ended: bool,
     gatherer: Gatherer<'a>,
     /// Rows that are drawn and not yet gathered.
     waiting: VecDeque<Rows>,
@@ -26,40 +58,71 @@ pub(super) struct Emitter<'a> {
     sent: usize,
     /// The bytes that a drawn row took in the last portion.
     width: usize,
+    reported: Progress,
 }
 
 impl<'a> Emitter<'a> {
-    pub(super) fn new(job: &'a Job, order: Order, gatherer: Gatherer<'a>) -> Self {
-        Self { job, order, gatherer, waiting: VecDeque::new(), gathered: 0, sent: 0, width: 1 }
+    pub(super) fn new(
+        job: &'a Job,
+        prepared: &'a Prepared,
+        held: Vec<Arc<Held>>,
+        seed: u64,
+        demand: Demand,
+        workers: &Workers,
+    ) -> Outcome<Self> {
+        let timed = job.recipe.output.columns.contains(&Origin::Arrival);
+        let tuning = Tuning { timed, sharers: demand.sharers, ..Tuning::default() };
+        Ok(Self {
+            job,
+            demand,
+            gatherer: Gatherer::new(&job.recipe, prepared, held, workers)?,
+            order: prepared.sampler.order(seed, tuning, workers)?,
+            ended: false,
+            waiting: VecDeque::new(),
+            gathered: 0,
+            sent: 0,
+            width: 1,
+            reported: Progress::default(),
+        })
     }
 
-    pub(super) fn run(mut self, outlet: &Outlet, workers: &Workers) -> Outcome<()> {
-        let metrics = &self.job.metrics;
-        while self.left() > 0 {
-            let timer = metrics.compute_time.timer();
-            if self.waiting.is_empty() {
-                // Under a filter, each row that is wanted takes as many draws as those before it did.
-                let draws_each = (self.gathered + 1) as f64 / (self.sent + 1) as f64;
-                let wanted = self.job.fetch.map(|_| (self.left() as f64 * draws_each) as u64);
-                let pieces = self.order.next_rows(wanted, workers)?;
-                self.report();
-                let Some(pieces) = pieces else { break };
-                self.waiting.extend(pieces.into_iter().filter(|rows| rows.len > 0));
-                continue;
-            }
-            let (batches, lease) = self.portion(workers)?;
-            metrics.output_rows.add(batches.iter().map(RecordBatch::num_rows).sum());
+    /// The next batches, which may be none, or `None` at the end.
+    pub(super) fn next(&mut self, workers: &Workers) -> Outcome<Option<Portion>> {
+        let _timer = self.job.metrics.compute_time.timer();
+        while self.left() > 0 && self.waiting.is_empty() && !self.ended {
+            self.draw(workers)?;
             self.report();
-            timer.done();
-            outlet.send(batches, lease)?;
+        }
+        let portion =
+            (self.left() > 0 && !self.waiting.is_empty()).then(|| self.portion(workers)).transpose()?;
+        self.report();
+        Ok(portion)
+    }
+
+    fn draw(&mut self, workers: &Workers) -> Outcome<()> {
+        let likely = |expected: usize| expected.saturating_sub(self.sent).max(self.sent / 2).min(self.left());
+        // Under a filter, each row that is wanted takes as many draws as those before it did.
+        let draws_each = (self.gathered + 1) as f64 / (self.sent + 1) as f64;
+        let wanted = self.demand.expected.map(|expected| (likely(expected) as f64 * draws_each) as u64);
+        let pieces = self.order.next_rows(wanted, workers)?;
+        self.ended = pieces.is_none();
+        for mut rows in pieces.into_iter().flatten() {
+            let in_time = rows.arrivals.partition_point(|&time| time <= self.demand.deadline);
+            if in_time < rows.arrivals.len() {
+                rows.truncate(in_time);
+                self.ended = true;
+            }
+            self.waiting.extend((rows.len > 0).then_some(rows));
         }
         Ok(())
     }
 
-    fn report(&self) {
+    fn report(&mut self) {
         let mut progress = self.order.progress();
         progress.estimated_rows *= (self.sent + 1) as f64 / (self.gathered + 1) as f64;
-        self.job.metrics.advanced(&progress, self.job.budget.meter.peak());
+        self.job.metrics.advanced(&self.reported, &progress);
+        self.job.metrics.peak_memory.raise_to(self.job.budget.meter.peak() as u128);
+        self.reported = progress;
     }
 
     fn left(&self) -> usize {
@@ -67,10 +130,10 @@ impl<'a> Emitter<'a> {
     }
 
     /// Gathers as many of the waiting rows as there is room for.
-    fn portion(&mut self, workers: &Workers) -> Outcome<(Vec<RecordBatch>, Lease)> {
+    fn portion(&mut self, workers: &Workers) -> Outcome<Portion> {
         let mut room = self.waiting.iter().map(|rows| rows.len).sum::<usize>();
         room = room
-            .min(PORTION_BYTES * workers.threads() / self.width)
+            .min(PORTION_BYTES * workers.threads() / self.demand.sharers / self.width)
             .min(FIRST_PORTION + 32 * self.gathered)
             .max(1);
         if self.job.recipe.filter.is_none() {
@@ -110,20 +173,4 @@ impl<'a> Emitter<'a> {
         }
         Ok((cut, lease))
     }
-}
-
-/// The memory of a batch's rows, without what they share with the inputs: the bytes behind views,
-/// and the values of dictionaries.
-pub(crate) fn own_size(batch: &RecordBatch) -> usize {
-    fn size(data: &ArrayData) -> usize {
-        use arrow::datatypes::DataType::{BinaryView, Dictionary, LargeListView, ListView, Utf8View};
-        match data.data_type() {
-            Utf8View | BinaryView | Dictionary(..) | ListView(_) | LargeListView(_) => {
-                data.len() * size_of::<u128>()
-            }
-            _ => data.buffers().iter().map(Buffer::len).chain(data.child_data().iter().map(size)).sum(),
-        }
-    }
-    let width = |column: &ArrayRef| column.data_type().primitive_width().map(|width| width * column.len());
-    batch.columns().iter().map(|column| width(column).unwrap_or_else(|| size(&column.to_data()))).sum()
 }

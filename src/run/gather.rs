@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, RecordBatch, RecordBatchOptions};
+use arrow::array::{Array, ArrayRef, Float64Array, RecordBatch};
 use datafusion::common::cast::as_boolean_array;
 use renum::{Rows, Workers};
 
@@ -11,6 +11,7 @@ use super::keys::Domain;
 use super::memory::Outcome;
 use super::prepared::Prepared;
 use super::runs::Runs;
+use crate::batch::batch_of;
 use crate::plan::{Origin, Recipe, Selection};
 
 pub(super) struct Gatherer<'a> {
@@ -86,10 +87,14 @@ impl<'a> Gatherer<'a> {
     fn batch(&self, selection: &Selection, rows: &Rows, workers: &Workers) -> Outcome<RecordBatch> {
         let mut arrays: Vec<Option<ArrayRef>> = vec![None; selection.columns.len()];
         for (place, origin) in selection.columns.iter().enumerate() {
-            if let Origin::Decoded { variable } = *origin {
-                let data_type = selection.schema.field(place).data_type();
-                arrays[place] = Some(self.domains[variable].decode(&rows.codes[variable], data_type)?);
-            }
+            arrays[place] = match *origin {
+                Origin::Decoded { variable } => {
+                    let data_type = selection.schema.field(place).data_type();
+                    Some(self.domains[variable].decode(&rows.codes[variable], data_type)?)
+                }
+                Origin::Arrival => Some(Arc::new(Float64Array::from(rows.arrivals.clone()))),
+                Origin::Gathered { .. } => None,
+            };
         }
         for (number, runs) in self.runs.iter().enumerate() {
             let own = |(place, origin): (usize, &Origin)| match *origin {
@@ -105,8 +110,6 @@ impl<'a> Gatherer<'a> {
                 }
             }
         }
-        let (schema, arrays) = (Arc::clone(&selection.schema), arrays.into_iter().flatten().collect());
-        let options = RecordBatchOptions::new().with_row_count(Some(rows.len));
-        Ok(RecordBatch::try_new_with_options(schema, arrays, &options)?)
+        Ok(batch_of(&selection.schema, arrays.into_iter().flatten().collect(), rows.len)?)
     }
 }

@@ -7,19 +7,15 @@ use arrow::array::{Array, ArrayRef, AsArray, RecordBatch, UInt32Array};
 use arrow::compute::{concat, interleave, take};
 use arrow::datatypes::DataType;
 use arrow::error::ArrowError;
-use datafusion::common::runtime::SpawnedTask;
+use datafusion::common::exec_datafusion_err;
 use datafusion::common::utils::memory::RecordBatchMemoryCounter;
-use datafusion::common::{exec_datafusion_err, exec_err};
 use datafusion::error::Result;
-use datafusion::execution::SendableRecordBatchStream;
-use datafusion::physical_plan::metrics::Count;
-use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
-use futures::TryStreamExt;
-use futures::future::try_join_all;
-use renum::{Lease, MAX_ROWS, lock};
+use datafusion::physical_plan::ExecutionPlan;
+use renum::{Lease, MAX_ROWS, Workers, lock};
 
 use super::Job;
-use super::memory::{PoolBudget, Stop};
+use super::memory::{Outcome, PoolBudget};
+use super::read::Sink;
 
 /// Rows between two entries of the table that leads from a row to its batch, as a power of two.
 const SIGNPOST_BITS: u32 = 8;
@@ -95,27 +91,43 @@ struct Account {
 }
 
 impl Held {
-    /// Reads all partitions of all `scans` at once. The first failure stops the others.
-    pub(super) async fn read(scans: &[Arc<dyn ExecutionPlan>], job: &Job) -> Result<Vec<Arc<Self>>> {
-        try_join_all(scans.iter().map(|scan| Self::read_one(scan, job))).await
+    /// Reads all rows of each of `scans`.
+    pub(super) async fn read(scans: &[Arc<dyn ExecutionPlan>], job: &Job) -> Outcome<Vec<Arc<Self>>> {
+        let accounts: Vec<_> = scans.iter().map(|_| Account::open(job)).collect();
+        let holder = |scan: usize| Holder { account: Arc::clone(&accounts[scan]), batches: Vec::new() };
+        let mut batches = vec![Vec::new(); scans.len()];
+        for (scan, own) in job.read(job.open(scans)?, holder).await? {
+            batches[scan].extend(own);
+        }
+        Ok(batches
+            .into_iter()
+            .zip(accounts)
+            .map(|(batches, account)| Self::new(batches, account, job))
+            .collect())
     }
 
-    async fn read_one(scan: &Arc<dyn ExecutionPlan>, job: &Job) -> Result<Arc<Self>> {
-        let Job { context, budget, metrics, .. } = job;
-        let lease = Lease::empty(Arc::clone(budget) as _);
-        let account =
-            Arc::new(Mutex::new(Account { counter: RecordBatchMemoryCounter::new(), lease, rows: 0 }));
-        let mut tasks = Vec::new();
-        for partition in 0..scan.output_partitioning().partition_count() {
-            let stream = scan.execute(partition, Arc::clone(context))?;
-            let task = SpawnedTask::spawn(drain(stream, Arc::clone(&account), metrics.rows_read.clone()));
-            tasks.push(async { task.join_unwind().await.map_err(|error| exec_datafusion_err!("{error}"))? });
-        }
-        let batches: Vec<RecordBatch> = try_join_all(tasks).await?.into_iter().flatten().collect();
+    /// Holds the batch that `get` gives for each of `pieces`.
+    pub(super) fn load<P: Sync>(
+        pieces: &[P],
+        get: impl Fn(&P) -> Result<RecordBatch> + Sync,
+        job: &Job,
+        workers: &Workers,
+    ) -> Outcome<Arc<Self>> {
+        let account = Account::open(job);
+        let batches = workers.map(pieces, |piece| -> Outcome<_> {
+            let batch = get(piece)?;
+            lock(&account).add(&batch)?;
+            Ok(batch)
+        })?;
+        Ok(Self::new(batches, account, job))
+    }
+
+    fn new(batches: Vec<RecordBatch>, account: Arc<Mutex<Account>>, job: &Job) -> Arc<Self> {
         let chunking = Chunking::new(batches.iter().map(RecordBatch::num_rows));
-        let wholes = scan.schema().fields().iter().map(|_| OnceLock::new()).collect();
-        let (taken, budget) = (AtomicUsize::new(0), Arc::clone(budget));
-        Ok(Arc::new(Self { batches, chunking, taken, wholes, budget, account }))
+        let wholes =
+            (0..batches.first().map_or(0, RecordBatch::num_columns)).map(|_| OnceLock::new()).collect();
+        let (taken, budget) = (AtomicUsize::new(0), Arc::clone(&job.budget));
+        Arc::new(Self { batches, chunking, taken, wholes, budget, account })
     }
 
     pub(super) fn column(&self, column: usize) -> impl ExactSizeIterator<Item = &ArrayRef> {
@@ -169,33 +181,41 @@ impl Held {
     }
 }
 
-async fn drain(
-    mut stream: SendableRecordBatchStream,
+struct Holder {
     account: Arc<Mutex<Account>>,
-    rows_read: Count,
-) -> Result<Vec<RecordBatch>> {
-    let mut batches = Vec::new();
-    while let Some(batch) = stream.try_next().await? {
-        if batch.num_rows() > 0 {
-            lock(&account).add(&batch)?;
-            rows_read.add(batch.num_rows());
-            batches.push(batch);
-        }
-        // An input that is always ready would otherwise keep this task from being aborted.
-        tokio::task::coop::consume_budget().await;
+    batches: Vec<RecordBatch>,
+}
+
+impl Sink for Holder {
+    type Output = Vec<RecordBatch>;
+
+    fn take(&mut self, batch: RecordBatch) -> Outcome<()> {
+        lock(&self.account).add(&batch)?;
+        self.batches.push(batch);
+        Ok(())
     }
-    Ok(batches)
+
+    fn finish(self) -> Outcome<Self::Output> {
+        Ok(self.batches)
+    }
 }
 
 impl Account {
-    fn add(&mut self, batch: &RecordBatch) -> Result<()> {
+    fn open(job: &Job) -> Arc<Mutex<Self>> {
+        let lease = Lease::empty(Arc::clone(&job.budget) as _);
+        Arc::new(Mutex::new(Self { counter: RecordBatchMemoryCounter::new(), lease, rows: 0 }))
+    }
+
+    fn add(&mut self, batch: &RecordBatch) -> Outcome<()> {
         self.rows += batch.num_rows();
         if self.rows > MAX_ROWS {
-            return exec_err!(
-                "random_join: an input has more than {MAX_ROWS} rows, which is the most; filter it"
-            );
+            let complaint = "filter it, or ask for more shards";
+            return Err(exec_datafusion_err!(
+                "random_join: an input has more than {MAX_ROWS} rows; {complaint}"
+            )
+            .into());
         }
         self.counter.count_batch(batch);
-        Ok(self.lease.resize(self.counter.memory_usage()).map_err(Stop::from)?)
+        Ok(self.lease.resize(self.counter.memory_usage())?)
     }
 }

@@ -32,7 +32,7 @@ pub(super) fn working_type(common: &DataType) -> DataType {
 }
 
 /// A cast that fails where a value does not fit, as SQL's does.
-fn cast(array: &ArrayRef, to: &DataType) -> Result<ArrayRef, ArrowError> {
+pub(super) fn cast(array: &ArrayRef, to: &DataType) -> Result<ArrayRef, ArrowError> {
     if array.data_type() == to {
         return Ok(Arc::clone(array));
     }

@@ -2,7 +2,7 @@
 
 use std::any::Any;
 use std::fmt;
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, OnceLock};
 
 use datafusion::physical_plan::metrics::{
     Count, CustomMetricValue, ExecutionPlanMetricsSet, MetricBuilder, MetricType, MetricValue, Time,
@@ -23,18 +23,33 @@ pub(crate) struct Metrics {
     indexes_sorted: Arc<Note>,
     indexes_reused: Arc<Note>,
     index_bytes: Arc<Note>,
-    peak_memory: Arc<Note>,
+    pub(super) peak_memory: Arc<Note>,
     estimated_rows: Arc<Note>,
+    shards: OnceLock<ShardMetrics>,
+    set: ExecutionPlanMetricsSet,
+}
+
+/// Shown only for a join that has shards.
+pub(super) struct ShardMetrics {
+    /// The input rows of all shards, each as often as it is needed.
+    pub rows_shuffled: Arc<Note>,
+    pub largest_shard: Arc<Note>,
+    pub spilled_bytes: Count,
+}
+
+fn summary(set: &ExecutionPlanMetricsSet) -> MetricBuilder<'_> {
+    MetricBuilder::new(set).with_type(MetricType::Summary)
+}
+
+fn note(set: &ExecutionPlanMetricsSet, name: &'static str) -> Arc<Note> {
+    let note = Arc::new(Note::default());
+    summary(set).build(MetricValue::Custom { name: name.into(), value: Arc::clone(&note) as _ });
+    note
 }
 
 impl Metrics {
     pub(crate) fn new(set: &ExecutionPlanMetricsSet) -> Self {
-        let builder = || MetricBuilder::new(set).with_type(MetricType::Summary);
-        let note = |name: &'static str| {
-            let note = Arc::new(Note::default());
-            builder().build(MetricValue::Custom { name: name.into(), value: Arc::clone(&note) as _ });
-            note
-        };
+        let (builder, note) = (|| summary(set), |name| note(set, name));
         Self {
             output_rows: builder().output_rows(0),
             rows_read: builder().counter("rows_read", 0),
@@ -49,33 +64,60 @@ impl Metrics {
             index_bytes: note("index_bytes"),
             peak_memory: note("peak_memory"),
             estimated_rows: note("estimated_rows"),
+            shards: OnceLock::new(),
+            set: set.clone(),
         }
     }
 
-    pub(super) fn prepared(&self, sampler: &Sampler, (sorted, reused): (usize, usize), bytes: usize) {
-        self.indexes_sorted.set(&sorted);
-        self.indexes_reused.set(&reused);
-        self.index_bytes.set(&bytes);
-        self.method.set(&if sampler.is_tree() { Method::Tree } else { Method::Flat }.name());
-        self.bound.set(&sampler.bound());
+    pub(super) fn shards(&self) -> &ShardMetrics {
+        self.shards.get_or_init(|| ShardMetrics {
+            rows_shuffled: note(&self.set, "rows_shuffled"),
+            largest_shard: note(&self.set, "largest_shard"),
+            spilled_bytes: summary(&self.set).spilled_bytes(0),
+        })
     }
 
-    pub(super) fn advanced(&self, progress: &Progress, peak_memory: usize) {
-        self.peak_memory.set(&peak_memory);
-        self.estimated_rows.set(&(progress.estimated_rows.round() as u128));
-        self.slots_tried.set(&progress.slots_tried);
-        self.sweeps.set(&progress.sweeps);
+    /// The figures of shards add up.
+    pub(super) fn prepared(&self, sampler: &Sampler, (sorted, reused): (usize, usize), bytes: usize) {
+        self.indexes_sorted.raise_by(sorted as u128);
+        self.indexes_reused.raise_by(reused as u128);
+        self.index_bytes.raise_to(bytes as u128);
+        self.bound.raise_by(sampler.bound());
+        let (own, others) =
+            (if sampler.is_tree() { Method::Tree } else { Method::Flat }.name(), self.method.to_string());
+        self.method.set(&if others.is_empty() || others == own { own } else { "flat+tree" });
+        self.advanced(&Progress::default(), &Progress::default());
+    }
+
+    pub(super) fn advanced(&self, before: &Progress, now: &Progress) {
+        let [old, new] = [before, now].map(|progress| progress.estimated_rows.round() as u128);
+        self.estimated_rows.change(|all| all.saturating_sub(old).saturating_add(new));
+        self.slots_tried.raise_by(now.slots_tried - before.slots_tried);
+        self.sweeps.raise_by((now.sweeps - before.sweeps) as u128);
     }
 }
 
 /// A word, or a number that is shown in full and may not fit a counter.
 #[derive(Debug, Default)]
-struct Note(Mutex<String>);
+pub(super) struct Note(Mutex<String>);
 
 impl Note {
     fn set(&self, value: &dyn fmt::Display) {
         let text = value.to_string();
         *lock(&self.0) = text;
+    }
+
+    fn change(&self, change: impl FnOnce(u128) -> u128) {
+        let mut text = lock(&self.0);
+        *text = change(text.parse().unwrap_or(0)).to_string();
+    }
+
+    pub(super) fn raise_by(&self, step: u128) {
+        self.change(|number| number.saturating_add(step));
+    }
+
+    pub(super) fn raise_to(&self, least: u128) {
+        self.change(|number| number.max(least));
     }
 }
 

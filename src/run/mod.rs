@@ -10,7 +10,9 @@
 //! Nothing heavy runs on the runtime's threads, and dropping the stream raises a flag that every
 //! phase looks at.
 
+mod advice;
 mod cache;
+pub(crate) mod count;
 mod dense;
 mod dictionary;
 mod emit;
@@ -21,25 +23,24 @@ mod memory;
 mod metrics;
 mod pool;
 mod prepared;
+pub(crate) mod read;
 mod runs;
+pub(crate) mod shards;
 mod thread;
 
 use std::sync::atomic::AtomicBool;
-use std::sync::{Arc, LazyLock};
+use std::sync::{Arc, LazyLock, Mutex};
 
-use arrow::array::{RecordBatch, RecordBatchOptions};
-use datafusion::common::{ScalarValue, internal_datafusion_err};
-use datafusion::error::Result;
+use arrow::array::RecordBatch;
+use arrow::datatypes::SchemaRef;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use futures::{TryStreamExt, stream};
-use renum::{Count, Progress, Tuning, Workers};
+use renum::Workers;
 
 pub(crate) use cache::Cache;
-use emit::Emitter;
-pub(crate) use emit::own_size;
-use gather::Gatherer;
+use emit::{Demand, Emitter};
 use held::Held;
 pub(crate) use memory::Watch;
 use memory::{Outcome, PoolBudget};
@@ -51,15 +52,15 @@ use thread::{Outlet, on_thread};
 use crate::options::Settings;
 use crate::plan::Recipe;
 
-/// The relative error of a count that is given none.
-const COUNT_ERROR: f64 = 0.01;
-
 /// One execution of a join.
+#[derive(Clone)]
 pub(crate) struct Job {
     recipe: Arc<Recipe>,
     fetch: Option<usize>,
-    metrics: Metrics,
+    metrics: Arc<Metrics>,
     context: Arc<TaskContext>,
+    /// By scan.
+    sizes: Arc<Mutex<Vec<read::Size>>>,
     index_budget: Arc<PoolBudget>,
     budget: Arc<PoolBudget>,
 }
@@ -72,15 +73,38 @@ impl Job {
         context: Arc<TaskContext>,
     ) -> Self {
         let [budget, index_budget] = PoolBudget::pair(&context);
-        Self { recipe, fetch, metrics, context, index_budget, budget }
+        Self {
+            recipe,
+            fetch,
+            metrics: Arc::new(metrics),
+            context,
+            sizes: Arc::default(),
+            index_budget,
+            budget,
+        }
     }
 
     /// The joined rows. No work starts before the stream is polled.
     pub(crate) fn stream(self, scans: Vec<Arc<dyn ExecutionPlan>>) -> SendableRecordBatchStream {
-        let schema = Arc::clone(&self.recipe.output.schema);
+        if self.recipe.options.is_sharded() {
+            return self.stream_shards(scans);
+        }
+        let (job, schema) = (self.clone(), Arc::clone(&self.recipe.output.schema));
+        self.pipeline(schema, async move { Held::read(&scans, &job).await }, Self::produce)
+    }
+
+    /// Awaits `read` on the runtime, and then gives its result to `work` on a thread.
+    fn pipeline<T: Send + 'static>(
+        self,
+        schema: SchemaRef,
+        read: impl Future<Output = Outcome<T>> + Send + 'static,
+        work: impl FnOnce(&Self, T, &Outlet, &Arc<AtomicBool>) -> Outcome<()> + Send + 'static,
+    ) -> SendableRecordBatchStream {
         let start = async move {
-            let held = Held::read(&scans, &self).await?;
-            on_thread(move |outlet, cancelled| Ok(self.produce(held, outlet, cancelled)?))
+            let inputs = read.await.map_err(|stop| self.explain(stop))?;
+            on_thread(move |outlet, cancelled| {
+                work(&self, inputs, outlet, cancelled).map_err(|stop| self.explain(stop))
+            })
         };
         Box::pin(RecordBatchStreamAdapter::new(schema, stream::once(start).try_flatten()))
     }
@@ -92,48 +116,48 @@ impl Job {
         Workers::new(threads, Arc::clone(budget) as _, Arc::clone(cancelled))
     }
 
-    fn produce(&self, held: Vec<Arc<Held>>, outlet: &Outlet, cancelled: &Arc<AtomicBool>) -> Outcome<()> {
-        let prepared = self.prepare(&held, &self.workers(&self.index_budget, cancelled))?;
-        let workers = &self.workers(&self.budget, cancelled);
-        let seed = self.recipe.options.seed.map_or_else(rand::random, i64::cast_unsigned);
-        if self.recipe.counts {
-            let count =
-                prepared.sampler.count(seed, self.recipe.options.error.unwrap_or(COUNT_ERROR), workers)?;
-            let count = count.ok_or_else(|| internal_datafusion_err!("a count needs the flat method"))?;
-            self.metrics.advanced(&Progress::default(), self.budget.meter.peak());
-            self.metrics.output_rows.add(1);
-            return Ok(outlet.send(vec![self.count_row(count)?], workers.lease(0)?)?);
-        }
-        let gatherer = Gatherer::new(&self.recipe, &prepared, held, workers)?;
-        let order = prepared.sampler.order(seed, Tuning::default(), workers)?;
-        Emitter::new(self, order, gatherer).run(outlet, workers)
+    fn seed(&self) -> u64 {
+        self.recipe.options.seed.map_or_else(rand::random, i64::cast_unsigned)
     }
 
-    fn prepare(&self, held: &[Arc<Held>], workers: &Workers) -> Outcome<Arc<Prepared>> {
-        let _timer = self.metrics.index_time.timer();
+    fn produce(&self, held: Vec<Arc<Held>>, outlet: &Outlet, cancelled: &Arc<AtomicBool>) -> Outcome<()> {
         let (config, pool) = (self.context.session_config(), self.context.memory_pool());
-        let limit = Settings::of(config.options()).cache_size;
-        let cache =
-            config.get_extension::<Cache>().filter(|cache| limit > 0 && YieldingPool::can_hold(pool, cache));
+        let cache = config.get_extension::<Cache>();
+        let cache = cache.filter(|cache| self.cache_size() > 0 && YieldingPool::can_hold(pool, cache));
+        let prepared = self.prepare(&held, cache.as_deref(), &self.workers(&self.index_budget, cancelled))?;
+        let workers = &self.workers(&self.budget, cancelled);
+        if self.recipe.counts {
+            let row =
+                count::count_row(&self.recipe.output.schema, self.count(&prepared, self.seed(), workers)?)?;
+            self.metrics.output_rows.add(1);
+            return Ok(outlet.send(vec![row], workers.lease(0)?)?);
+        }
+        let mut emitter =
+            Emitter::new(self, &prepared, held, self.seed(), Demand::among(1, self.fetch), workers)?;
+        while let Some((batches, lease)) = emitter.next(workers)? {
+            self.metrics.output_rows.add(batches.iter().map(RecordBatch::num_rows).sum());
+            outlet.send(batches, lease)?;
+        }
+        Ok(())
+    }
+
+    fn cache_size(&self) -> usize {
+        Settings::of(self.context.session_config().options()).cache_size
+    }
+
+    fn prepare(
+        &self,
+        held: &[Arc<Held>],
+        cache: Option<&Cache>,
+        workers: &Workers,
+    ) -> Outcome<Arc<Prepared>> {
+        let _timer = self.metrics.index_time.timer();
         let Preparation { prepared, sorted_and_reused, entry } =
-            Preparer { recipe: &self.recipe, held, cache: cache.as_deref(), workers }.run()?;
+            Preparer { recipe: &self.recipe, held, cache, workers }.run()?;
         self.metrics.prepared(&prepared.sampler, sorted_and_reused, self.index_budget.reserved());
         if let (Some(cache), Some(entry)) = (cache, entry) {
-            cache.insert(entry.with_evidence(workers), &self.index_budget, limit);
+            cache.insert(entry.with_evidence(workers), &self.index_budget, self.cache_size());
         }
         Ok(prepared)
-    }
-
-    fn count_row(&self, count: Count) -> Result<RecordBatch> {
-        let (schema, size) =
-            (&self.recipe.output.schema, |rows: u128| ScalarValue::Decimal128(Some(rows as i128), 38, 0));
-        let columns = schema.fields().iter().map(|field| match field.name().as_str() {
-            "estimate" => size(count.estimate).to_array(),
-            "low" => size(count.low).to_array(),
-            "high" => size(count.high).to_array(),
-            _ => ScalarValue::from(count.exact).to_array(),
-        });
-        let options = RecordBatchOptions::new().with_row_count(Some(1));
-        Ok(RecordBatch::try_new_with_options(Arc::clone(schema), columns.collect::<Result<_>>()?, &options)?)
     }
 }

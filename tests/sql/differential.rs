@@ -100,13 +100,16 @@ fn case(ctx: &SessionContext, pools: &[Vec<ArrayRef>], number: usize, rng: &mut 
 async fn rows_and_types_are_those_of_the_plain_join() {
     let (ctx, mut rng) = (session(2, 8192), StdRng::seed_from_u64(1));
     let (pools, mut with_rows) = (pools(&ctx).await, 0);
-    for number in 0..340 {
+    for number in 0..510 {
         let Case { mut arguments, plain } = case(&ctx, &pools, number, &mut rng);
         if rng.random() {
             arguments.push(format!("seed => {number}"));
         }
         if number % 3 == 0 {
             arguments.push("method => 'tree'".into());
+        }
+        if number % 5 < 2 {
+            arguments.push(format!("shards => {}", [2, 7, 8, 30][number % 4]));
         }
         let ours = format!("SELECT * FROM random_join({})", arguments.join(", "));
         let wanted = sorted_rows(&ctx, &plain).await;
@@ -115,5 +118,5 @@ async fn rows_and_types_are_those_of_the_plain_join() {
         assert_eq!(fields(&ours).await, fields(&plain).await, "{ours}");
         with_rows += usize::from(!wanted.is_empty());
     }
-    assert!(with_rows > 170, "only {with_rows} joins had rows");
+    assert!(with_rows > 255, "only {with_rows} joins had rows");
 }

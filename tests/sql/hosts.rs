@@ -9,7 +9,7 @@ use datafusion::datasource::MemTable;
 use datafusion::error::Result;
 use futures::StreamExt;
 
-use crate::support::{TRIANGLE, graph, pool_drains, register, rows, session, sorted_rows};
+use crate::support::{PLAIN_TRIANGLE, TRIANGLE, graph, pool_drains, register, rows, session, sorted_rows};
 
 /// A schema whose lookups wait on a timer, as a remote catalog's wait on the network.
 #[derive(Debug)]
@@ -95,4 +95,13 @@ async fn dropping_an_endless_stream_ends_its_work() {
     assert!(ctx.runtime_env().memory_pool.reserved() > 0);
     drop(stream);
     pool_drains(&ctx).await;
+}
+
+#[tokio::test]
+async fn an_input_may_be_a_sort_merge_join() {
+    let ctx = session(4, 100);
+    register(&ctx, "e", &graph(20, 100), 30);
+    rows(&ctx, "SET datafusion.optimizer.prefer_hash_join = false").await;
+    let ours = sorted_rows(&ctx, &format!("SELECT * FROM random_join('{PLAIN_TRIANGLE}')")).await;
+    assert_eq!(ours, sorted_rows(&ctx, PLAIN_TRIANGLE).await);
 }

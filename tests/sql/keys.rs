@@ -24,7 +24,10 @@ async fn every_encoding_of_a_large_key_agrees_with_the_plain_join() {
         }
         let wanted = sorted_rows(&ctx, "SELECT a.k, a, b FROM a JOIN b ON a.k = b.k").await;
         assert!(!wanted.is_empty());
-        assert!(sorted_rows(&ctx, "SELECT * FROM random_join(a, b)").await == wanted, "{left}");
+        for shards in [1, 5] {
+            let query = format!("SELECT * FROM random_join(a, b, shards => {shards})");
+            assert!(sorted_rows(&ctx, &query).await == wanted, "{left}");
+        }
     }
 }
 
@@ -46,10 +49,12 @@ async fn payloads_of_any_type_come_through_in_a_seeded_order() {
             let ctx = session(2, 3);
             let table = format!("SELECT value % 3 AS k, {payload} AS p FROM range({range})");
             rows(&ctx, &format!("CREATE TABLE t AS {table}")).await;
-            let query = "SELECT * FROM random_join('t', 'SELECT value AS k FROM range(3)', seed => 1)";
-            assert_eq!(sorted_rows(&ctx, query).await, sorted_rows(&ctx, "SELECT * FROM t").await);
-            orders.push(rows(&ctx, query).await);
+            for options in ["'SELECT value AS k FROM range(3)', seed => 1", "seed => 1, shards => 4"] {
+                let query = format!("SELECT * FROM random_join('t', {options})");
+                assert_eq!(sorted_rows(&ctx, &query).await, sorted_rows(&ctx, "SELECT * FROM t").await);
+                orders.push(rows(&ctx, &query).await);
+            }
         }
-        assert_eq!(orders[0], orders[1], "{payload}");
+        assert_eq!(orders[..2], orders[2..], "{payload}");
     }
 }

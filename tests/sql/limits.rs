@@ -201,7 +201,7 @@ async fn a_dictionary_may_have_more_values_in_all_than_its_keys_can_number() {
     let (ctx, batches) = (session(2, 8192), vec![batch(0), batch(100), batch(200)]);
     ctx.register_table("t", Arc::new(MemTable::try_new(batches[0].schema(), vec![batches]).unwrap()))
         .unwrap();
-    for call in ["t", "t, seed => 1", "t, t"] {
+    for call in ["t", "t, seed => 1", "t, t", "t, shards => 2"] {
         let ours = sorted_rows(&ctx, &format!("SELECT * FROM random_join({call})")).await;
         assert_eq!(ours, sorted_rows(&ctx, "SELECT * FROM t").await);
     }

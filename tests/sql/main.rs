@@ -8,5 +8,6 @@ mod limits;
 mod order;
 mod reuse;
 mod rewrite;
+mod shards;
 mod slt;
 mod support;

@@ -83,3 +83,16 @@ async fn batches_start_small_and_keep_to_the_batch_size() {
     let sizes: Vec<usize> = batches.map(|batch| batch.unwrap().num_rows()).collect().await;
     assert!(sizes[0] < 300 && sizes.iter().max() == Some(&3000), "{sizes:?}");
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn expressions_above_the_limit_keep_the_order() {
+    let ctx = session(8, 10);
+    register(&ctx, "e", &graph(40, 600), 100);
+    let call = format!("random_join({TRIANGLE}, seed => 1) LIMIT 2000 OFFSET 5");
+    let wanted = rows(&ctx, &format!("SELECT x FROM {call}")).await;
+    for query in ["SELECT x + 0 * y FROM {}", "SELECT abs(x) FROM (SELECT * FROM {}) WHERE x + y >= 0"] {
+        assert!(rows(&ctx, &query.replace("{}", &call)).await == wanted, "{query}");
+    }
+    let counted = format!("SELECT count(DISTINCT s) > 9 FROM (SELECT x + y AS s FROM {call}) GROUP BY s % 1");
+    assert_eq!(rows(&ctx, &counted).await, [["true"]]);
+}

@@ -30,6 +30,7 @@
 #![allow(clippy::must_use_candidate, reason = "the crate has one caller")]
 #![allow(clippy::inline_always, reason = "`simd::vectorised` reaches only inlined code")]
 
+mod clock;
 mod error;
 mod flat;
 mod index;

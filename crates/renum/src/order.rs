@@ -34,13 +34,14 @@ pub struct Order {
     method: Box<dyn Method>,
     pace: usize,
     row_bytes: usize,
+    sharers: usize,
     /// For the rows of the last round, which the reader holds until it asks for more.
     lease: Option<Lease>,
 }
 
 impl Order {
-    pub(crate) fn new(method: Box<dyn Method>, row_bytes: usize) -> Self {
-        Self { method, pace: FIRST_ROWS, row_bytes, lease: None }
+    pub(crate) fn new(method: Box<dyn Method>, row_bytes: usize, sharers: usize) -> Self {
+        Self { method, pace: FIRST_ROWS, row_bytes, sharers, lease: None }
     }
 
     /// The rows in some slots below the bound, whatever the order has drawn. With uniformly random
@@ -64,7 +65,8 @@ impl Order {
             rows /= 2;
         }
         lease.resize(bytes(rows))?;
-        self.pace = (4 * self.pace).min(ROUND_BYTES / self.row_bytes.max(16) * workers.threads());
+        let most = ROUND_BYTES / self.row_bytes.max(16) * workers.threads() / self.sharers;
+        self.pace = (4 * self.pace).min(most.max(FIRST_ROWS));
         self.method.round(rows, wanted, workers)
     }
 

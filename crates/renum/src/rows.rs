@@ -12,7 +12,7 @@ pub struct Pick {
 }
 
 /// Consecutive rows of an order, column by column.
-#[derive(Debug, Clone, Default, PartialEq, Eq)]
+#[derive(Debug, Clone, Default, PartialEq)]
 pub struct Rows {
     /// The number of rows.
     pub len: usize,
@@ -20,6 +20,8 @@ pub struct Rows {
     pub codes: Vec<Vec<u32>>,
     /// For each atom that needs rows, its row in each. Empty for the other atoms.
     pub picks: Vec<Vec<Pick>>,
+    /// When each row arrives, ascending, if the order is [timed](crate::Tuning::timed).
+    pub arrivals: Vec<f64>,
 }
 
 impl Rows {
@@ -40,6 +42,7 @@ impl Rows {
             len: places.len(),
             codes: self.codes.iter().map(|codes| take(codes, places)).collect(),
             picks: self.picks.iter().map(|picks| take(picks, places)).collect(),
+            arrivals: take(&self.arrivals, places),
         }
     }
 
@@ -52,6 +55,7 @@ impl Rows {
         }
         self.codes.iter_mut().for_each(|codes| compact(codes, places));
         self.picks.iter_mut().for_each(|picks| compact(picks, places));
+        compact(&mut self.arrivals, places);
         self.truncate(places.len());
     }
 
@@ -60,11 +64,13 @@ impl Rows {
     pub fn split_off(&mut self, len: usize) -> Self {
         let codes = self.codes.iter_mut().map(|codes| codes.split_off(len)).collect();
         let picks = self.picks.iter_mut().map(|picks| picks.split_off(len.min(picks.len()))).collect();
-        Self { len: std::mem::replace(&mut self.len, len) - len, codes, picks }
+        let arrivals = self.arrivals.split_off(len.min(self.arrivals.len()));
+        Self { len: std::mem::replace(&mut self.len, len) - len, codes, picks, arrivals }
     }
 
     /// Keeps the first `len` rows.
-    fn truncate(&mut self, len: usize) {
+    pub fn truncate(&mut self, len: usize) {
+        self.arrivals.truncate(len);
         self.len = self.len.min(len);
         self.codes.iter_mut().for_each(|codes| codes.truncate(len));
         self.picks.iter_mut().for_each(|picks| picks.truncate(len));
@@ -98,6 +104,7 @@ impl Outputs {
             len: 0,
             codes: (0..self.variables).map(|_| Vec::with_capacity(capacity)).collect(),
             picks: self.needs_rows.iter().map(picks).collect(),
+            arrivals: Vec::new(),
         }
     }
 }

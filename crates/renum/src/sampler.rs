@@ -2,8 +2,6 @@
 
 use std::sync::Arc;
 
-use rand::prelude::*;
-
 use crate::flat::{FlatOrder, Layout};
 use crate::order::Method;
 use crate::rows::Outputs;
@@ -25,6 +23,11 @@ pub struct Tuning {
     pub burst: usize,
     /// The most memory for the tree's node cache. It has no effect on the order.
     pub cache_bytes: usize,
+    /// Whether rows get arrival times. Orders of disjoint joins with different seeds, merged by those
+    /// times, are a uniformly random order of all their rows.
+    pub timed: bool,
+    /// The orders that are open at once, among which the default amounts of memory are divided.
+    pub sharers: usize,
 }
 
 impl Default for Tuning {
@@ -34,6 +37,8 @@ impl Default for Tuning {
             intervals: Intervals::Merged,
             burst: 1 << 15,
             cache_bytes: 64 << 20,
+            timed: false,
+            sharers: 1,
         }
     }
 }
@@ -129,13 +134,13 @@ impl Sampler {
 
     /// The number of rows, to within the share `error` each way. `None` for the `tree` method.
     pub fn count(&self, seed: u64, error: f64, workers: &Workers) -> Result<Option<Count>> {
-        let (rng, strategy) = (&mut StdRng::seed_from_u64(seed), Strategy::Probe);
+        let tuning = Tuning { strategy: Strategy::Probe, ..Tuning::default() };
         match &self.slots {
             Slots::Flat(layout) => {
-                FlatOrder::new(Arc::clone(layout), strategy, rng).count(error, workers).map(Some)
+                FlatOrder::new(Arc::clone(layout), tuning, seed).count(error, workers).map(Some)
             }
             Slots::WideFlat(layout) => {
-                FlatOrder::new(Arc::clone(layout), strategy, rng).count(error, workers).map(Some)
+                FlatOrder::new(Arc::clone(layout), tuning, seed).count(error, workers).map(Some)
             }
             Slots::Tree(_) => Ok(None),
         }
@@ -143,17 +148,15 @@ impl Sampler {
 
     /// The order that `seed` stands for.
     pub fn order(&self, seed: u64, tuning: Tuning, workers: &Workers) -> Result<Order> {
-        let mut rng = StdRng::seed_from_u64(seed);
         let method: Box<dyn Method> = match &self.slots {
-            Slots::Flat(layout) => Box::new(FlatOrder::new(Arc::clone(layout), tuning.strategy, &mut rng)),
-            Slots::WideFlat(layout) => {
-                Box::new(FlatOrder::new(Arc::clone(layout), tuning.strategy, &mut rng))
-            }
+            Slots::Flat(layout) => Box::new(FlatOrder::new(Arc::clone(layout), tuning, seed)),
+            Slots::WideFlat(layout) => Box::new(FlatOrder::new(Arc::clone(layout), tuning, seed)),
             Slots::Tree(tree) if tree.slots() < u64::SLOT_LIMIT.wide() => {
-                Box::new(TreeOrder::<u64>::new(Arc::clone(tree), tuning, rng, workers)?)
+                Box::new(TreeOrder::<u64>::new(Arc::clone(tree), tuning, seed, workers)?)
             }
-            Slots::Tree(tree) => Box::new(TreeOrder::<u128>::new(Arc::clone(tree), tuning, rng, workers)?),
+            Slots::Tree(tree) => Box::new(TreeOrder::<u128>::new(Arc::clone(tree), tuning, seed, workers)?),
         };
-        Ok(Order::new(method, self.row_bytes))
+        let arrival_bytes = usize::from(tuning.timed) * size_of::<(u128, f64)>();
+        Ok(Order::new(method, self.row_bytes + arrival_bytes, tuning.sharers))
     }
 }

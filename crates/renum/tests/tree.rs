@@ -153,12 +153,23 @@ fn auto_takes_the_tree_only_where_its_bound_is_far_tighter() {
 #[test]
 fn sets_with_composite_keys_lose_no_row() {
     let (mut rng, workers) = (StdRng::seed_from_u64(9), Workers::unlimited(1));
-    let shapes = ["ab ab", "ab ba ab", "abc bc", "abc abc", "abc bcd", "ab bc ca ab", "abc bcd ad", "abc cd abd", "ab ab bc"];
+    let shapes = [
+        "ab ab",
+        "ab ba ab",
+        "abc bc",
+        "abc abc",
+        "abc bcd",
+        "ab bc ca ab",
+        "abc bcd ad",
+        "abc cd abd",
+        "ab ab bc",
+    ];
     for seed in 0..3000 {
         let mut inputs = pattern(&[], shapes[seed % shapes.len()]);
         for input in &mut inputs {
             let len = rng.random_range(1..=12);
-            input.rows = (0..len).map(|_| input.variables.iter().map(|_| rng.random_range(0..3)).collect()).collect();
+            input.rows =
+                (0..len).map(|_| input.variables.iter().map(|_| rng.random_range(0..3)).collect()).collect();
             input.rows.sort_unstable();
             input.rows.dedup();
         }

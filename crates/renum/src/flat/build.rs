@@ -71,11 +71,11 @@ impl<W: Word> Builder<'_, W> {
         let root = &shapes[plans[0].steps[0].member];
         let promising = !root.projected && (shapes.len() == 1 || plans[0].slots <= enough);
         self.loose = self.join.loose_atom().filter(|&atom| promising && atom == root.atom);
-        let (mut skeletons, mut blocks) = self.first_skeleton(&core, &plans[0], enough)?;
+        let (mut first, mut blocks) = self.first_skeleton(&core, &plans[0], enough)?;
         if blocks.is_none() && self.loose.take().is_some() {
-            (skeletons, blocks) = self.first_skeleton(&core, &plans[0], enough)?;
+            (first, blocks) = self.first_skeleton(&core, &plans[0], enough)?;
         }
-        let len = skeletons[0].steps[0].node.index.len();
+        let (len, mut skeletons) = (first.steps[0].node.index.len(), vec![first]);
         if blocks.is_none() {
             for plan in &plans[1..] {
                 skeletons.push(self.skeleton(&core, plan, false)?);
@@ -105,12 +105,13 @@ impl<W: Word> Builder<'_, W> {
         core: &Core<'_, W>,
         plan: &SkeletonShape,
         enough: f64,
-    ) -> Result<(Vec<Skeleton<W>>, Option<Blocks<W>>)> {
-        let skeletons = vec![self.skeleton(core, plan, false)?];
-        let (acyclic, len) = (core.shapes.len() == 1, skeletons[0].steps[0].node.index.len());
-        let blocks = (acyclic || sampled_slots(&skeletons[0]) <= enough).then(|| self.blocks(&skeletons));
+    ) -> Result<(Skeleton<W>, Option<Blocks<W>>)> {
+        let skeleton = self.skeleton(core, plan, false)?;
+        let (acyclic, len) = (core.shapes.len() == 1, skeleton.steps[0].node.index.len());
+        let blocks = (acyclic || sampled_slots(&skeleton) <= enough)
+            .then(|| self.blocks(std::slice::from_ref(&skeleton)));
         let settled = blocks.transpose()?.filter(|(sizes, _)| acyclic || sizes.before(len).float() <= enough);
-        Ok((skeletons, settled))
+        Ok((skeleton, settled))
     }
 
     /// The members, at home in the indexes that the first skeleton uses.

@@ -21,7 +21,7 @@ mod window;
 
 use std::sync::{Arc, Mutex};
 
-use rand::rngs::StdRng;
+use rand::prelude::*;
 
 pub use count::Count;
 pub(crate) use layout::Layout;
@@ -30,10 +30,11 @@ pub use switch::Strategy;
 use switch::{Switch, Tally, with_margin};
 use window::{Positions, Window};
 
+use crate::clock::Clock;
 use crate::order::{Method, Progress, TASK_ROWS};
 use crate::permutation::Permutation;
 use crate::word::Word;
-use crate::{Error, Result, Rows, Workers, lock};
+use crate::{Error, Result, Rows, Tuning, Workers, lock};
 
 /// The most positions that one task probes, which keeps a round to a few milliseconds.
 const TASK_POSITIONS: usize = 1 << 16;
@@ -43,6 +44,7 @@ const STRIPE: usize = 2048;
 pub(crate) struct FlatOrder<W> {
     layout: Arc<Layout<W>>,
     permutation: Permutation,
+    clock: Option<Clock>,
     switch: Switch,
     tally: Tally,
     /// The current window, and its next bucket.
@@ -52,14 +54,15 @@ pub(crate) struct FlatOrder<W> {
 }
 
 impl<W: Word> FlatOrder<W> {
-    pub(crate) fn new(layout: Arc<Layout<W>>, strategy: Strategy, rng: &mut StdRng) -> Self {
-        let permutation = Permutation::new(layout.slots(), rng);
+    pub(crate) fn new(layout: Arc<Layout<W>>, tuning: Tuning, seed: u64) -> Self {
+        let permutation = Permutation::new(layout.slots(), &mut StdRng::seed_from_u64(seed));
         let total = layout.is_exact().then(|| layout.slots());
         Self {
             tally: Tally { end: permutation.len(), total, ..Tally::default() },
             layout,
             permutation,
-            switch: Switch::new(strategy),
+            clock: tuning.timed.then(|| Clock::new(seed)),
+            switch: Switch::new(tuning.strategy, tuning.sharers),
             window: None,
             slots_tried: 0,
             sweeps: 0,
@@ -77,18 +80,37 @@ impl<W: Word> FlatOrder<W> {
             let end = positions.min(start + step);
             let mut rows = self.layout.outputs.rows(with_margin((end - start) as f64 * rate) as usize);
             let (mut prober, mut slots) = (Prober::new(&self.layout), Vec::new());
+            let mut hits = Vec::new();
+            prober.hits = self.clock.is_some().then(Vec::new);
             for start in (start..end).step_by(STRIPE) {
                 let first = W::of(self.tally.position + start as u128);
                 slots.clear();
                 slots.extend((0..STRIPE.min(end - start) as u32).map(|step| first + step.into()));
                 self.permutation.to_slots(&mut slots);
                 prober.read(&slots, false, &mut rows);
+                hits.extend(prober.hits.iter().flatten().map(|&place| first + place.into()));
             }
-            Ok(rows)
+            Ok((vec![rows], hits))
         })?;
         self.tally.position += positions as u128;
         self.slots_tried += positions as u128;
-        Ok(found)
+        Ok(self.stamp(found))
+    }
+
+    /// Gives rows their arrival times. In a timed order, each group of pieces comes with its positions.
+    fn stamp(&mut self, found: Vec<(Vec<Rows>, Vec<W>)>) -> Vec<Rows> {
+        let (mut stamped, len) = (Vec::new(), self.tally.end);
+        for (pieces, positions) in found {
+            let mut positions = positions.into_iter();
+            for mut rows in pieces {
+                if let Some(clock) = &mut self.clock {
+                    let own = positions.by_ref().take(rows.len);
+                    rows.arrivals = own.map(|position| clock.at_position(position.wide(), len)).collect();
+                }
+                stamped.push(rows);
+            }
+        }
+        stamped
     }
 
     /// Starts a window at the current position, if that pays and there is room.
@@ -126,6 +148,11 @@ impl<W: Word> FlatOrder<W> {
         }
         let found = workers.map((first..end).filter(|&bucket| sizes[bucket] > 0), |bucket| {
             let Positions { mut positions, order } = window.positions(bucket, workers)?;
+            let ascending = match &order {
+                _ if self.clock.is_none() => Vec::new(),
+                Some(order) => order.iter().map(|&place| positions[place as usize]).collect(),
+                None => positions.to_vec(),
+            };
             let mut prober = Prober::new(&self.layout);
             let step = sizes[bucket].div_ceil(sizes[bucket].div_ceil(TASK_ROWS));
             let mut read = |slots: &mut [W]| {
@@ -135,11 +162,11 @@ impl<W: Word> FlatOrder<W> {
                 rows
             };
             let Some(order) = order else {
-                return Ok(positions.chunks_mut(step).map(read).collect::<Vec<_>>());
+                return Ok((positions.chunks_mut(step).map(read).collect(), ascending));
             };
             let _lease = workers.lease(order.len() * self.layout.outputs.row_bytes())?;
             let rows = read(&mut positions);
-            Ok(order.chunks(step).map(|places| rows.take(places)).collect())
+            Ok((order.chunks(step).map(|places| rows.take(places)).collect(), ascending))
         });
         let found = match found {
             Err(Error::OutOfMemory { .. }) => {
@@ -151,7 +178,7 @@ impl<W: Word> FlatOrder<W> {
         self.tally.position = window.start_of(end);
         self.slots_tried += taken as u128;
         self.window = (end < sizes.len()).then_some((window, end));
-        Ok(found.into_iter().flatten().collect())
+        Ok(self.stamp(found))
     }
 }
 

@@ -14,6 +14,8 @@ const ROOTS: usize = 0;
 const TUPLES: usize = 1;
 /// The column with the lanes that a group has in the whole batch.
 const ORIGINS: usize = 2;
+/// The column with the place of each lane's slot among those that are being read.
+const SOURCES: usize = 3;
 
 /// What is known of each slot of a batch.
 struct Batch<W> {
@@ -43,6 +45,8 @@ pub(super) struct Prober<'a, W> {
     members: usize,
     choices: Vec<u8>,
     held: Vec<bool>,
+    /// If it is not `None`: the places of the last slots read that held rows.
+    pub hits: Option<Vec<u32>>,
 }
 
 impl<'a, W: Word> Prober<'a, W> {
@@ -50,7 +54,7 @@ impl<'a, W: Word> Prober<'a, W> {
         let members = layout.parts.iter().map(|part| part.members.len()).max().unwrap_or(0);
         let [whole, group] = [(); 2].map(|()| Batch {
             codes: Columns::new(layout.outputs.variables),
-            places: Columns::new(3),
+            places: Columns::new(4),
             picks: Columns::new(layout.outputs.needs_rows.len()),
             offsets: Columns::new(members + 1),
             digits: Columns::new(members),
@@ -59,14 +63,19 @@ impl<'a, W: Word> Prober<'a, W> {
             spare_codes: Vec::new(),
             spare_numbers: Vec::new(),
         });
-        Self { layout, whole, group, members, choices: Vec::new(), held: Vec::new() }
+        Self { layout, whole, group, members, choices: Vec::new(), held: Vec::new(), hits: None }
     }
 
     /// Appends the rows that `slots` hold, in order. If `known`, none is empty, which saves the checks.
     pub(super) fn read(&mut self, slots: &[W], known: bool, rows: &mut Rows) {
         let (layout, later) = (self.layout, self.members);
-        for slots in slots.chunks(LANES) {
+        self.hits.iter_mut().for_each(Vec::clear);
+        for (first, slots) in (0..).step_by(LANES).zip(slots.chunks(LANES)) {
             self.whole.clear();
+            if self.hits.is_some() {
+                let inside = (first..).zip(slots).filter(|&(_, &slot)| slot < layout.slots);
+                set(&mut self.whole.places[SOURCES], inside.map(|(place, _)| place));
+            }
             slots.clone_into(&mut self.whole.offsets[later]);
             if slots.iter().fold(false, |any, &slot| any | (slot >= layout.slots)) {
                 self.whole.offsets[later].retain(|&slot| slot < layout.slots);
@@ -89,6 +98,7 @@ impl<'a, W: Word> Prober<'a, W> {
                     );
                 }
             }
+            self.hits.iter_mut().for_each(|hits| hits.extend(&self.whole.places[SOURCES]));
             rows.len += len;
             rows.codes
                 .iter_mut()

@@ -86,9 +86,9 @@ pub(super) struct Switch {
 }
 
 impl Switch {
-    pub(super) fn new(strategy: Strategy) -> Self {
+    pub(super) fn new(strategy: Strategy, sharers: usize) -> Self {
         let window_bytes = match strategy {
-            Strategy::Cheapest => WINDOW_BYTES,
+            Strategy::Cheapest => (WINDOW_BYTES / sharers).max(WINDOW_BYTES / 64),
             Strategy::Probe => 0,
             Strategy::Sweep(bytes) => bytes,
         };

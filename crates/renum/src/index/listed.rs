@@ -88,7 +88,9 @@ mod tests {
         assert!(is_presorted(&sorted));
         for row in [1, 1024, 2000, 8192, 8193, 49_999] {
             let (mut repeated, mut null) = (sorted.clone(), sorted.clone());
-            repeated.iter_mut().for_each(|codes| codes[row] = codes[row - 1]);
+            for codes in &mut repeated {
+                codes[row] = codes[row - 1];
+            }
             null[1][row] = NULL;
             assert!(!is_presorted(&repeated) && !is_presorted(&null), "row {row}");
         }

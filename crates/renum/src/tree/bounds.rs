@@ -92,7 +92,12 @@ impl<'a> Builder<'a> {
         // Most divisions are here, and this spares them all other terms. The exception is a skeleton
         // with that variable in a key, whose count is that of an intersection.
         let is_key = |variable: &usize| {
-            self.skeleton.atoms.iter().filter(|(atom, _)| self.relations[*atom].variables.contains(variable)).count() > 1
+            self.skeleton
+                .atoms
+                .iter()
+                .filter(|(atom, _)| self.relations[*atom].variables.contains(variable))
+                .count()
+                > 1
         };
         if bounds != Bounds::Agm
             && self.heaviest.iter().all(Option::is_none)

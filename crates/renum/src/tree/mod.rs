@@ -24,7 +24,7 @@ mod tests;
 use std::ops::Range;
 use std::sync::Arc;
 
-use rand::rngs::StdRng;
+use rand::prelude::*;
 
 use access::Accessor;
 pub use access::Intervals;
@@ -34,6 +34,7 @@ use cache::Cache;
 pub(crate) use rra_tree::RraTree;
 use rra_tree::Scratch;
 
+use crate::clock::Clock;
 use crate::join::set_of;
 use crate::order::{Method, Progress, TASK_ROWS};
 use crate::word::Word;
@@ -54,6 +55,7 @@ pub(crate) struct TreeOrder<W> {
     caches: Vec<Cache>,
     slots: BanPick<W>,
     rng: StdRng,
+    clock: Option<Clock>,
     accesses: u128,
     rows: u128,
     /// The share of the last burst that found a row.
@@ -69,11 +71,12 @@ struct Found {
 }
 
 impl<W: Word> TreeOrder<W> {
-    pub(crate) fn new(tree: Arc<RraTree>, tuning: Tuning, rng: StdRng, workers: &Workers) -> Result<Self> {
-        let cache = |_| Cache::new(&tree, tuning.cache_bytes / workers.threads(), workers);
+    pub(crate) fn new(tree: Arc<RraTree>, tuning: Tuning, seed: u64, workers: &Workers) -> Result<Self> {
+        let (rng, clock) = (StdRng::seed_from_u64(seed), tuning.timed.then(|| Clock::new(seed)));
+        let cache = |_| Cache::new(&tree, tuning.cache_bytes / workers.threads() / tuning.sharers, workers);
         let caches = (0..workers.threads()).map(cache).collect::<Result<_>>()?;
         let slots = BanPick::new(W::of(tree.slots()), workers)?;
-        Ok(Self { tree, tuning, caches, slots, rng, accesses: 0, rows: 0, rate: 0.0 })
+        Ok(Self { tree, tuning, caches, slots, rng, clock, accesses: 0, rows: 0, rate: 0.0 })
     }
 
     /// Accesses slots that ascend, each given with the number of its draw.
@@ -113,7 +116,8 @@ impl<W: Word> Method for TreeOrder<W> {
             (self.accesses.min(self.slots.unbanned().wide()) / BURST_SHARE).min(self.tuning.burst as u128);
         let bytes = burst as usize * (ACCESS_BYTES + 2 * self.tree.outputs.row_bytes());
         let _lease = self.with_room(|_| workers.lease(bytes))?;
-        let picked = self.slots.pick(burst.max(1) as usize, &mut self.rng);
+        let (draws, unbanned) = (burst.max(1) as usize, self.slots.unbanned().float());
+        let picked = self.slots.pick(draws, &mut self.rng);
         let found = self.access(&picked, workers)?;
         found
             .iter()
@@ -128,14 +132,21 @@ impl<W: Word> Method for TreeOrder<W> {
         self.accesses += picked.len() as u128;
         self.rows += places.len() as u128;
         self.rate = places.len() as f64 / picked.len() as f64;
+        let mut timed = 0;
         let piece = |places: &[(usize, &Found, usize)]| {
             let mut rows = self.tree.outputs.rows(places.len());
-            for &(_, found, row) in places {
+            for &(draw, found, row) in places {
                 rows.push_from(&found.rows, row);
+                let since = draw + 1 - std::mem::replace(&mut timed, draw + 1);
+                rows.arrivals.extend(self.clock.as_mut().map(|clock| clock.after_draws(since, unbanned)));
             }
             rows
         };
-        Ok(Some(places.chunks(TASK_ROWS).map(piece).collect()))
+        let pieces = places.chunks(TASK_ROWS).map(piece).collect();
+        if let Some(clock) = &mut self.clock {
+            clock.after_draws(draws - timed, unbanned);
+        }
+        Ok(Some(pieces))
     }
 
     fn read(&mut self, slots: &[u128]) -> Rows {

@@ -1,0 +1,232 @@
+//! A real scheduler and two executors, each a process on loopback, against one machine.
+
+use std::fs::File;
+use std::net::TcpListener;
+use std::process::{Child, Command, Output, Stdio};
+use std::sync::atomic::{AtomicU32, Ordering};
+use std::time::{Duration, Instant};
+
+use datafusion::arrow::csv::Writer;
+use datafusion::prelude::SessionContext;
+use tempfile::TempDir;
+
+/// A process that ends with the test.
+struct Process(Child);
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        let _ = (self.0.kill(), self.0.wait());
+    }
+}
+
+struct Cluster {
+    executors: Vec<Process>,
+    _scheduler: Process,
+    address: String,
+    folder: TempDir,
+}
+
+fn program() -> Command {
+    Command::new(env!("CARGO_BIN_EXE_random-join-cluster"))
+}
+
+/// A free port, below those that the system hands out.
+fn free_port() -> String {
+    static NEXT: AtomicU32 = AtomicU32::new(0);
+    let port =
+        || (10_000 + std::process::id() % 200 * 100 + NEXT.fetch_add(1, Ordering::Relaxed)).to_string();
+    std::iter::repeat_with(port).find(|port| TcpListener::bind(format!("127.0.0.1:{port}")).is_ok()).unwrap()
+}
+
+fn wait_until(what: &str, mut done: impl FnMut() -> bool) {
+    let start = Instant::now();
+    while !done() {
+        assert!(start.elapsed() < Duration::from_secs(90), "gave up waiting until {what}");
+        std::thread::sleep(Duration::from_millis(5));
+    }
+}
+
+/// The rows of the last statement on one machine, as the client prints them.
+fn locally(statements: &[&str]) -> String {
+    let ctx = SessionContext::new().enable_url_table();
+    datafusion_random_join::register(&ctx).unwrap();
+    let mut printed = Vec::new();
+    tokio::runtime::Runtime::new().unwrap().block_on(async {
+        for statement in statements {
+            printed.clear();
+            let batches = ctx.sql(statement).await.unwrap().collect().await.unwrap();
+            let mut writer = Writer::new(&mut printed);
+            batches
+                .iter()
+                .filter(|batch| batch.num_rows() > 0)
+                .for_each(|batch| writer.write(batch).unwrap());
+        }
+    });
+    String::from_utf8(printed).unwrap()
+}
+
+impl Cluster {
+    fn start() -> Self {
+        let (folder, port) = (tempfile::tempdir().unwrap(), free_port());
+        let address = format!("127.0.0.1:{port}");
+        let scheduler = Process(
+            program().args(["scheduler", "--executor-timeout", "10", "--port", &port]).spawn().unwrap(),
+        );
+        let executor = |name: &str| {
+            let (port, mut command) = (free_port(), program());
+            command.args([
+                "executor",
+                "--tasks",
+                "1",
+                "--scheduler",
+                &address,
+                "--port",
+                &port,
+                "--work-dir",
+            ]);
+            let log = File::create(folder.path().join(format!("{name}.log"))).unwrap();
+            command.env("RUST_LOG", "ballista_executor=info").stderr(log);
+            let process = Process(command.arg(folder.path().join(name)).spawn().unwrap());
+            wait_until("an executor listens", || {
+                std::net::TcpStream::connect(format!("127.0.0.1:{port}")).is_ok()
+            });
+            process
+        };
+        let cluster =
+            Self { executors: vec![executor("0"), executor("1")], _scheduler: scheduler, address, folder };
+        for (name, query) in [
+            (
+                "e",
+                "SELECT value * value % 211 AS src, value * 7 % 307 % (value % 97 + 99) AS dst FROM range(6000)",
+            ),
+            ("names", "SELECT value AS x, 'the name of vertex ' || (value % 50) AS name FROM range(300)"),
+            ("same", "SELECT value AS id, 7 AS x FROM range(9000)"),
+        ] {
+            for part in 0..2 {
+                let path = cluster.folder.path().join(format!("{name}/{part}.parquet"));
+                locally(&[&format!("COPY ({query} WHERE value % 2 = {part}) TO '{}'", path.display())]);
+            }
+        }
+        cluster
+    }
+
+    /// Statements that declare the tables, and then `statements`.
+    fn script(&self, statements: &str) -> Vec<String> {
+        let folder = self.folder.path().display();
+        let declare =
+            |name| format!("CREATE EXTERNAL TABLE {name} STORED AS PARQUET LOCATION '{folder}/{name}/'");
+        ["e", "names", "same"]
+            .map(declare)
+            .into_iter()
+            .chain(statements.split("; ").map(String::from))
+            .collect()
+    }
+
+    fn send(&self, statements: &str) -> Child {
+        let mut client = program();
+        client.args(["sql", "--quiet", "--format", "csv", "--scheduler", &self.address, "--command"]);
+        client.args(self.script(statements)).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap()
+    }
+
+    fn rows(&self, statements: &str) -> String {
+        let Output { status, stdout, stderr } = self.send(statements).wait_with_output().unwrap();
+        assert!(status.success(), "{statements}: {}", String::from_utf8_lossy(&stderr));
+        String::from_utf8(stdout).unwrap()
+    }
+
+    fn local_rows(&self, statements: &str) -> String {
+        locally(&self.script(statements).iter().map(String::as_str).collect::<Vec<_>>())
+    }
+
+    /// Whether an executor has finished a task of a stage, counted from 1, of any query.
+    fn has_worked(&self, executor: usize, stage: usize) -> bool {
+        let log = std::fs::read_to_string(self.folder.path().join(format!("{executor}.log"))).unwrap();
+        log.lines().any(|line| line.contains("Finished task") && line.contains(&format!("/{stage}.")))
+    }
+}
+
+const TRIANGLE: &str = "'e(x, y)', 'e(y, z)', 'e(z, x)'";
+/// The stage that samples a triangle's shards, after one for each input.
+const SAMPLING: usize = 4;
+
+#[test]
+fn a_seeded_query_gives_the_rows_of_one_machine_in_their_order() {
+    let cluster = Cluster::start();
+    let same = |statements: &str, least: usize| {
+        let (remote, local) = (cluster.rows(statements), cluster.local_rows(statements));
+        assert!(local.lines().skip(1).count() >= least, "{statements}: {local}");
+        assert!(
+            remote.lines().skip(1).eq(local.lines().skip(1)),
+            "{statements}:\n{remote:.300}\n{local:.300}"
+        );
+    };
+    same(&format!("SELECT * FROM random_join({TRIANGLE}, seed => 42, shards => 8) LIMIT 3000"), 3000);
+    assert!(cluster.has_worked(0, SAMPLING) && cluster.has_worked(1, SAMPLING));
+
+    same(&format!("SELECT * FROM random_join({TRIANGLE}, names, seed => 1) LIMIT 50 OFFSET 9"), 50);
+    same(
+        &format!(
+            "SELECT z FROM random_join({TRIANGLE}, seed => 1, shards => 27, method => 'tree') LIMIT 500"
+        ),
+        500,
+    );
+    let settings = "SET datafusion.execution.target_partitions = 4; SET random_join.seed = 5; SET random_join.shards = 4";
+    for (query, least) in [
+        (
+            "SELECT upper(name), x + y FROM random_join('e(x, y)', 'e(y, z)', names) WHERE y < 50 AND x > z LIMIT 99",
+            99,
+        ),
+        ("SELECT * FROM random_join('names(a, name)', 'names(b, name)')", 1800),
+        ("SELECT * FROM random_join(same, names) LIMIT 200", 200),
+        (
+            "SELECT * FROM random_join('e(x, y)', names) WHERE x IN (SELECT dst FROM e WHERE src < 9) LIMIT 70",
+            70,
+        ),
+        ("SELECT * FROM random_join('e(x, y)', 'SELECT * FROM random_join(names) LIMIT 9') LIMIT 20", 20),
+        ("SELECT count(*) FROM random_join('e(x, y)', names)", 1),
+        ("SELECT count(*) FROM random_join('e(x, y)', names) WHERE y + 1 < 0", 1),
+        ("SELECT high, exact FROM random_join_count('e(x, y)', 'e(y, z)', 'e(z, x)', error => 0.2)", 1),
+        (
+            "SET ballista.planner.adaptive.enabled = true; SELECT * FROM random_join('e(x, y)', names) LIMIT 99",
+            99,
+        ),
+    ] {
+        let statements = format!("{settings}; {query}");
+        if query.starts_with("SET") {
+            let local = cluster.local_rows(&format!("{settings}; {}", query.split_once("; ").unwrap().1));
+            assert_eq!(cluster.rows(&statements), local);
+        } else {
+            same(&statements, least);
+        }
+    }
+
+    let unseeded = format!("SELECT * FROM random_join({TRIANGLE}, shards => 2) LIMIT 9");
+    assert_ne!(cluster.rows(&unseeded), cluster.rows(&unseeded));
+    let in_memory =
+        cluster.send("CREATE TABLE m(x INT); SELECT * FROM random_join(m)").wait_with_output().unwrap();
+    assert!(String::from_utf8_lossy(&in_memory.stderr).contains("the table m cannot be sent to a cluster"));
+}
+
+#[test]
+fn losing_an_executor_gives_the_same_rows_or_an_error() {
+    let query = format!("SELECT * FROM random_join({TRIANGLE}, seed => 7, shards => 27) LIMIT 1000");
+    for stage in [1..SAMPLING, SAMPLING..SAMPLING + 1] {
+        let mut cluster = Cluster::start();
+        let mut client = cluster.send(&query);
+        wait_until("the executor has worked", || {
+            assert!(client.try_wait().unwrap().is_none(), "the query ended too soon");
+            stage.clone().any(|stage| cluster.has_worked(1, stage))
+        });
+        cluster.executors.pop();
+        // The rows fit the pipe, so the client can end before they are read.
+        wait_until("the query ends", || client.try_wait().unwrap().is_some());
+        let Output { status, stdout, stderr } = client.wait_with_output().unwrap();
+        let error = String::from_utf8_lossy(&stderr);
+        eprintln!("lost in stage {stage:?}: {status} {error}");
+        if status.success() {
+            assert!(String::from_utf8(stdout).unwrap() == cluster.local_rows(&query), "stage {stage:?}");
+        } else {
+            assert!(stdout.is_empty() && error.contains("failed"), "{error}");
+        }
+    }
+}

@@ -1,0 +1,69 @@
+//! Arrival times, by which the orders of disjoint joins merge into a uniform order of their union.
+//!
+//! Think of every slot as ringing once, after an independent exponential time with mean 1. Slots in
+//! the order in which they ring are in uniformly random order, whichever join they belong to. An
+//! order has already decided which slot is next, so all that is left to draw is when it rings.
+//!
+//! Each draw goes from one row to the next, so the times do not depend on how rows are batched.
+
+use rand::prelude::*;
+use rand_distr::{Exp1, Gamma};
+
+pub(crate) struct Clock {
+    rng: StdRng,
+    now: f64,
+    /// The slots that have rung.
+    rung: u128,
+}
+
+impl Clock {
+    /// A clock that is independent of the order with the same `seed`.
+    pub(crate) fn new(seed: u64) -> Self {
+        let mut key = *b"        is the seed of the clock";
+        key[..8].copy_from_slice(&seed.to_le_bytes());
+        Self { rng: StdRng::from_seed(key), now: 0.0, rung: 0 }
+    }
+
+    /// When the slot at `position` of `len` rings. Positions ascend.
+    ///
+    /// The kth of L uniform draws is G(k) / (G(k) + G(L - k + 1)), for independent gamma variables G.
+    /// On the exponential scale that is the step below, which is precise even for L near 2^126.
+    pub(crate) fn at_position(&mut self, position: u128, len: u128) -> f64 {
+        let (passed, later) = (position + 1 - self.rung, len - position);
+        self.rung = position + 1;
+        self.now += (self.gamma(passed) / self.gamma(later)).ln_1p();
+        self.now
+    }
+
+    /// The time after some more `draws` with replacement from `slots` slots.
+    pub(crate) fn after_draws(&mut self, draws: usize, slots: f64) -> f64 {
+        self.now += self.gamma(draws as u128) / slots;
+        self.now
+    }
+
+    /// The sum of `count` exponential variables.
+    fn gamma(&mut self, count: u128) -> f64 {
+        match count {
+            1 => self.rng.sample(Exp1),
+            _ => Gamma::new(count as f64, 1.0).map_or(0.0, |gamma| self.rng.sample(gamma)),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_position_rings_at_its_quantile_at_every_size() {
+        for len in [1 << 20, 1 << 64, 1 << 125] {
+            let mut clock = Clock::new(1);
+            for (position, share) in [(len >> 4, 0.0625f64), (len >> 1, 0.5)] {
+                let ratio = clock.at_position(position, len) / -(1.0 - share).ln();
+                assert!((ratio - 1.0).abs() < 0.02, "{len}: {ratio}");
+            }
+            let first = (0..4000).map(|seed| Clock::new(seed).at_position(0, len) * len as f64);
+            assert!((first.sum::<f64>() / 4000.0 - 1.0).abs() < 0.07, "{len}");
+        }
+    }
+}

@@ -1,0 +1,73 @@
+//! Small things to do with record batches.
+
+use std::sync::Arc;
+
+use arrow::array::{Array, ArrayData, ArrayRef, AsArray, RecordBatch, RecordBatchOptions, make_array};
+use arrow::buffer::Buffer;
+use arrow::datatypes::DataType::{BinaryView, Dictionary, LargeListView, ListView, Utf8View};
+use arrow::datatypes::SchemaRef;
+use arrow::error::ArrowError;
+use arrow_select::dictionary::garbage_collect_any_dictionary;
+
+/// A batch that may have no columns.
+pub(crate) fn batch_of(
+    schema: &SchemaRef,
+    columns: Vec<ArrayRef>,
+    rows: usize,
+) -> Result<RecordBatch, ArrowError> {
+    let options = RecordBatchOptions::new().with_row_count(Some(rows));
+    RecordBatch::try_new_with_options(Arc::clone(schema), columns, &options)
+}
+
+/// The memory of a batch's rows, without what they share with the inputs: the bytes behind views,
+/// and the values of dictionaries.
+pub(crate) fn own_size(batch: &RecordBatch) -> usize {
+    fn size(data: &ArrayData) -> usize {
+        match data.data_type() {
+            Utf8View | BinaryView | Dictionary(..) | ListView(_) | LargeListView(_) => {
+                data.len() * size_of::<u128>()
+            }
+            _ => data.buffers().iter().map(Buffer::len).chain(data.child_data().iter().map(size)).sum(),
+        }
+    }
+    let width = |column: &ArrayRef| column.data_type().primitive_width().map(|width| width * column.len());
+    batch.columns().iter().map(|column| width(column).unwrap_or_else(|| size(&column.to_data()))).sum()
+}
+
+/// About the memory that a copy of a batch's rows would take.
+pub(crate) fn copied_size(batch: &RecordBatch) -> usize {
+    let size = |column: &ArrayRef| {
+        let behind_views = match column.data_type() {
+            Utf8View => column.as_string_view().total_buffer_bytes_used(),
+            BinaryView => column.as_binary_view().total_buffer_bytes_used(),
+            _ => return column.to_data().get_slice_memory_size().unwrap_or(column.get_buffer_memory_size()),
+        };
+        behind_views + column.len() * size_of::<u128>()
+    };
+    batch.columns().iter().map(size).sum()
+}
+
+/// Rows that were taken from a larger batch, without its strings and dictionary values.
+pub(crate) fn detached(batch: &RecordBatch) -> Result<RecordBatch, ArrowError> {
+    fn detach(array: &ArrayRef) -> Result<ArrayRef, ArrowError> {
+        let array = match array.data_type() {
+            Utf8View => return Ok(Arc::new(array.as_string_view().gc())),
+            BinaryView => return Ok(Arc::new(array.as_binary_view().gc())),
+            Dictionary(..) => garbage_collect_any_dictionary(array.as_any_dictionary())?,
+            _ => Arc::clone(array),
+        };
+        let data = array.to_data();
+        if data.child_data().is_empty() {
+            return Ok(array);
+        }
+        let children =
+            data.child_data().iter().map(|child| Ok(detach(&make_array(child.clone()))?.to_data()));
+        let children = children.collect::<Result<_, ArrowError>>()?;
+        Ok(make_array(data.into_builder().child_data(children).build()?))
+    }
+    batch_of(
+        batch.schema_ref(),
+        batch.columns().iter().map(detach).collect::<Result<_, _>>()?,
+        batch.num_rows(),
+    )
+}

@@ -1,0 +1,171 @@
+//! What each stage does to its rows.
+//!
+//! Ballista replaces a stage that had no rows by an empty plan, which the next stage's requirements
+//! would make into a stage again, without end. So a partition with no rows has one *blank*, all NULL.
+
+use std::sync::Arc;
+
+use arrow::array::{Array, ArrayRef, AsArray, RecordBatch, UInt32Array, new_null_array};
+use arrow::datatypes::{DataType, Field, Schema, SchemaRef, UInt32Type};
+use datafusion::error::Result;
+use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::physical_expr::expressions::Column;
+use datafusion::physical_plan::metrics::Time;
+use datafusion::physical_plan::repartition::BatchPartitioner;
+use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
+use futures::{Stream, StreamExt, TryStreamExt, stream};
+
+use crate::batch::batch_of;
+use crate::plan::{CountTable, Recipe};
+use crate::run::count::{NO_ROWS, count_in, count_row, sum};
+use crate::run::shards::{Grid, route, split};
+use crate::run::{Job, Metrics};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Step {
+    /// For a scan of the recipe.
+    Route(usize),
+    Shards,
+    Merge,
+}
+
+/// A join, and all that its stages must agree on.
+#[derive(Debug)]
+pub(super) struct Split {
+    /// That of one shard.
+    pub recipe: Arc<Recipe>,
+    pub fetch: Option<usize>,
+    /// The rows of each input. Empty if there is one shard.
+    pub sizes: Vec<usize>,
+    /// Those of the shuffle.
+    pub partitions: usize,
+}
+
+/// `fields`, which may be blank, and some more after them.
+fn widened(fields: &Schema, more: [(&str, DataType); 2]) -> SchemaRef {
+    let own = fields.fields().iter().map(|field| (**field).clone().with_nullable(true));
+    let more = more.map(|(name, data_type)| Field::new(format!("random_join#{name}"), data_type, true));
+    Arc::new(Schema::new(own.chain(more).collect::<Vec<_>>()))
+}
+
+/// `rows`, or a blank if there are none.
+fn or_blank(
+    schema: SchemaRef,
+    rows: impl Stream<Item = Result<RecordBatch>> + Send + 'static,
+) -> SendableRecordBatchStream {
+    let blank = batch_of(
+        &schema,
+        schema.fields().iter().map(|field| new_null_array(field.data_type(), 1)).collect(),
+        1,
+    );
+    let rows = async move {
+        let mut rows = rows.boxed().fuse();
+        let first = rows.next().await.unwrap_or_else(|| Ok(blank?));
+        stream::iter([first]).chain(rows)
+    };
+    Box::pin(RecordBatchStreamAdapter::new(schema, stream::once(rows).flatten()))
+}
+
+/// For each partition, a number that a hash shuffle sends there. Shards' own numbers would collide.
+fn routes(partitions: usize) -> Result<Vec<u32>> {
+    let key = Arc::new(Column::new("route", 0));
+    let mut shuffle = BatchPartitioner::new_hash_partitioner(vec![key], partitions, Time::new())?;
+    let (mut routes, mut tried) = (vec![None; partitions], 0);
+    while routes.contains(&None) {
+        let numbers = Arc::new(UInt32Array::from_iter_values(tried..tried + 1024)) as ArrayRef;
+        shuffle.partition(RecordBatch::try_from_iter([("route", numbers)])?, |partition, numbers| {
+            routes[partition].get_or_insert(numbers.column(0).as_primitive::<UInt32Type>().value(0));
+            Ok(())
+        })?;
+        tried += 1024;
+    }
+    Ok(routes.into_iter().flatten().collect())
+}
+
+impl Split {
+    pub(super) fn routed_schema(input: &Schema) -> SchemaRef {
+        widened(input, [("shard", DataType::UInt32), ("route", DataType::UInt32)])
+    }
+
+    pub(super) fn drawn_schema(&self) -> SchemaRef {
+        if self.recipe.counts {
+            return CountTable::full_schema();
+        }
+        widened(&self.recipe.output.schema, [("arrival", DataType::Float64), ("shard", DataType::UInt32)])
+    }
+
+    /// Rows carry their shard, since a task's partitions are renumbered.
+    pub(super) fn route(
+        &self,
+        scan: usize,
+        rows: SendableRecordBatchStream,
+    ) -> Result<SendableRecordBatchStream> {
+        let (recipe, schema) = (Arc::clone(&self.recipe), Self::routed_schema(&rows.schema()));
+        let (grid, routes) =
+            (Grid::new(&recipe, &self.sizes, recipe.options.shards.unwrap_or(1)), routes(self.partitions)?);
+        let input = recipe.inputs.iter().take_while(|input| input.scan != scan).count();
+        let mut takers = vec![Vec::new(); grid.shards()];
+        (0..grid.shards()).for_each(|shard| takers[grid.cell(input, shard)].push(shard));
+        let routed = Arc::clone(&schema);
+        let copies = rows.map(move |batch| -> Result<_> {
+            let mut copies = Vec::new();
+            for (cell, rows) in route(&recipe, &grid, 0, input, &batch?)? {
+                for &shard in &takers[cell] {
+                    let marks = [shard as u32, routes[shard % routes.len()]];
+                    let marks = marks
+                        .map(|mark| Arc::new(UInt32Array::from_value(mark, rows.num_rows())) as ArrayRef);
+                    copies.push(Ok(batch_of(&routed, [rows.columns(), &marks].concat(), rows.num_rows())?));
+                }
+            }
+            Ok(stream::iter(copies))
+        });
+        Ok(or_blank(schema, copies.try_flatten()))
+    }
+
+    pub(super) fn sample(
+        &self,
+        inputs: Vec<SendableRecordBatchStream>,
+        metrics: Metrics,
+        context: Arc<TaskContext>,
+    ) -> SendableRecordBatchStream {
+        let shards = self.recipe.options.shards.unwrap_or(1);
+        let by_shard = move |scan, batch: &RecordBatch| {
+            let own: Vec<usize> = (0..batch.num_columns() - 2).collect();
+            let marks = batch.column(own.len()).as_primitive::<UInt32Type>().iter();
+            let parts = split(&batch.project(&own)?, shards, marks.map(|shard| Some(shard? as usize)))?;
+            Ok(parts.into_iter().map(|(shard, rows)| ((scan, shard), rows)).collect())
+        };
+        let job = Job::new(Arc::clone(&self.recipe), self.fetch, metrics, context);
+        let sources = inputs.into_iter().enumerate().collect();
+        let rows = job.stream_routed(sources, &self.sizes, Arc::new(by_shard), self.drawn_schema());
+        if self.recipe.counts { rows } else { or_blank(self.drawn_schema(), rows) }
+    }
+
+    /// The rows that the query sees.
+    pub(super) fn finish(&self, merged: SendableRecordBatchStream) -> SendableRecordBatchStream {
+        let (schema, mut left) = (Arc::clone(&self.recipe.output.schema), self.fetch.unwrap_or(usize::MAX));
+        let output = Arc::clone(&schema);
+        if self.recipe.counts {
+            let add = async |total, batch: RecordBatch| {
+                (0..batch.num_rows()).try_fold(total, |total, row| sum(total, count_in(&batch, row)))
+            };
+            let total = async move { count_row(&output, merged.try_fold(NO_ROWS, add).await?) };
+            return Box::pin(RecordBatchStreamAdapter::new(schema, stream::once(total)));
+        }
+        let rows = merged.map(move |batch| {
+            let (batch, width) = (batch?, output.fields().len());
+            // Blanks sort first.
+            let blanks = batch.column(width).null_count();
+            let rows = batch.slice(blanks, left.min(batch.num_rows() - blanks));
+            let is_past_the_limit = left == 0;
+            left -= rows.num_rows();
+            Ok((!is_past_the_limit).then_some(batch_of(
+                &output,
+                rows.columns()[..width].to_vec(),
+                rows.num_rows(),
+            )?))
+        });
+        let rows = rows.map(Result::transpose).take_while(|batch| std::future::ready(batch.is_some()));
+        Box::pin(RecordBatchStreamAdapter::new(schema, rows.filter_map(std::future::ready)))
+    }
+}

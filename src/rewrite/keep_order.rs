@@ -1,0 +1,56 @@
+//! Keeps the order of a sample under expressions that are computed after its `LIMIT`.
+//!
+//! A limit leaves one partition. DataFusion deals its batches out again before a projection or a
+//! filter, and they come back in any order. The rule goes by names, which also cross the FFI.
+
+use std::sync::Arc;
+
+use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::config::ConfigOptions;
+use datafusion::error::Result;
+use datafusion::physical_optimizer::PhysicalOptimizerRule;
+use datafusion::physical_plan::{
+    ExecutionPlan, ExecutionPlanProperties, Partitioning, replace_children_if_necessary,
+};
+
+const BY_ROW: [&str; 2] = ["ProjectionExec", "FilterExec"];
+const PASSING_ON: [&str; 4] =
+    ["CoalescePartitionsExec", "GlobalLimitExec", "LocalLimitExec", "CooperativeExec"];
+
+#[derive(Debug)]
+pub(crate) struct KeepOrder;
+
+fn is_sample(plan: &dyn ExecutionPlan) -> bool {
+    let name = plan.name();
+    let passes_on = BY_ROW.contains(&name) || PASSING_ON.contains(&name);
+    name.starts_with("RandomJoinExec")
+        || name == "OrderByRandomExec"
+        || passes_on && plan.children().iter().all(|child| is_sample(&***child))
+}
+
+impl PhysicalOptimizerRule for KeepOrder {
+    fn name(&self) -> &'static str {
+        "random_join_keep_order"
+    }
+
+    fn schema_check(&self) -> bool {
+        true
+    }
+
+    fn optimize(&self, plan: Arc<dyn ExecutionPlan>, _: &ConfigOptions) -> Result<Arc<dyn ExecutionPlan>> {
+        let kept = plan.transform_up(|node| {
+            if BY_ROW.contains(&node.name())
+                && let [dealer] = node.children()[..]
+                && dealer.name() == "RepartitionExec"
+                && matches!(dealer.output_partitioning(), Partitioning::RoundRobinBatch(_))
+                && let [sample] = dealer.children()[..]
+                && is_sample(&**sample)
+            {
+                let sample = Arc::clone(sample);
+                return replace_children_if_necessary(node, vec![sample]).map(Transformed::yes);
+            }
+            Ok(Transformed::no(node))
+        });
+        Ok(kept?.data)
+    }
+}

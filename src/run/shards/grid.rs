@@ -1,0 +1,100 @@
+//! Which shards need a row: the `HyperCube` shares of Afrati and Ullman.
+//!
+//! A shard is a point in a grid with one dimension for each variable and one for each input. A row
+//! fixes, by a hash, its coordinates for its own variables and for its own input, and goes to every
+//! shard that has those. The rows of a result fix all coordinates, so they meet in exactly one shard.
+
+use crate::plan::Recipe;
+
+/// How many numbers of shards, down from the one asked for, are tried. A prime makes a poor grid.
+const TRIED: usize = 64;
+
+#[derive(Debug, Clone)]
+pub(crate) struct Grid {
+    /// The length of each dimension: the variables, then the inputs.
+    shares: Vec<usize>,
+    /// By input: the dimensions that its rows fix.
+    fixed: Vec<Vec<usize>>,
+}
+
+impl Grid {
+    /// The grid of at most `shards` shards that gives each the fewest of the inputs' `rows`.
+    pub(crate) fn new(recipe: &Recipe, rows: &[usize], shards: usize) -> Self {
+        Self::best(recipe, rows, shards, 0)
+    }
+
+    /// The same, by whole rows alone, which no repeated key can defeat.
+    pub(super) fn by_rows(recipe: &Recipe, rows: &[usize], shards: usize) -> Self {
+        Self::best(recipe, rows, shards, recipe.variables.len())
+    }
+
+    fn best(recipe: &Recipe, rows: &[usize], shards: usize, first_dimension: usize) -> Self {
+        let variables = recipe.variables.len();
+        let fixed = recipe.inputs.iter().enumerate();
+        let fixed = fixed
+            .map(|(number, input)| input.keys.iter().map(|key| key.1).chain([variables + number]).collect());
+        let whole = Self { shares: vec![1; variables + recipe.inputs.len()], fixed: fixed.collect() };
+        let grids = (shards / 2 + 1..=shards)
+            .rev()
+            .take(TRIED)
+            .map(|count| whole.times(count, rows, first_dimension));
+        grids.min_by(|a, b| a.load(rows).total_cmp(&b.load(rows))).unwrap_or(whole)
+    }
+
+    /// Gives each prime factor of `count` to the dimension where it helps most, and then once more
+    /// with the others in place.
+    fn times(&self, mut count: usize, rows: &[usize], first_dimension: usize) -> Self {
+        let (mut grid, mut factors) = (self.clone(), Vec::new());
+        while let Some(prime) = (2..=count).find(|&prime| count.is_multiple_of(prime)) {
+            factors.insert(0, (prime, first_dimension));
+            count /= prime;
+        }
+        for is_placed in [false, true] {
+            for (prime, place) in &mut factors {
+                grid.shares[*place] /= if is_placed { *prime } else { 1 };
+                let loads: Vec<f64> = grid.loads(rows).collect();
+                let cut = |&dimension: &usize| -> f64 {
+                    grid.fixed
+                        .iter()
+                        .zip(&loads)
+                        .filter(|(own, _)| own.contains(&dimension))
+                        .map(|(_, load)| load)
+                        .sum()
+                };
+                let best = (first_dimension..grid.shares.len()).min_by(|a, b| cut(b).total_cmp(&cut(a)));
+                *place = best.unwrap_or(first_dimension);
+                grid.shares[*place] *= *prime;
+            }
+        }
+        grid
+    }
+
+    pub(crate) fn shards(&self) -> usize {
+        self.shares.iter().product()
+    }
+
+    fn loads(&self, rows: &[usize]) -> impl Iterator<Item = f64> {
+        let parts = |own: &Vec<usize>| own.iter().map(|&dimension| self.shares[dimension]).product::<usize>();
+        self.fixed.iter().zip(rows).map(move |(own, &rows)| rows.max(1) as f64 / parts(own) as f64)
+    }
+
+    /// How many of each input's `rows` a shard gets, if the hashes spread them evenly.
+    pub(crate) fn part_of(&self, rows: &[usize]) -> impl Iterator<Item = usize> {
+        self.loads(rows).map(|load| load.ceil() as usize)
+    }
+
+    pub(super) fn load(&self, rows: &[usize]) -> f64 {
+        self.loads(rows).sum()
+    }
+
+    /// The length of a dimension, and what a step along it adds to a shard's number.
+    pub(super) fn dimension(&self, dimension: usize) -> (usize, usize) {
+        (self.shares[dimension], self.shares[..dimension].iter().product())
+    }
+
+    /// The first of the shards that get the same rows of `input` as `shard` does.
+    pub(crate) fn cell(&self, input: usize, shard: usize) -> usize {
+        let own = self.fixed[input].iter().map(|&dimension| self.dimension(dimension));
+        own.map(|(share, stride)| shard / stride % share * stride).sum()
+    }
+}

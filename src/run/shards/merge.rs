@@ -1,0 +1,139 @@
+//! Merges runs of rows by their arrival times.
+//!
+//! DataFusion's merge waits for a full batch and fails where dictionaries outgrow their keys. This one
+//! runs on the job's own thread, and asks a shard for rows only when it needs them.
+
+use std::cmp::Reverse;
+use std::collections::{BinaryHeap, VecDeque};
+use std::sync::Arc;
+
+use arrow::array::{Array, ArrayRef, AsArray, RecordBatch, UInt32Array};
+use arrow::buffer::ScalarBuffer;
+use arrow::compute::interleave;
+use arrow::datatypes::{Float64Type, SchemaRef};
+use renum::{Lease, Workers};
+
+use crate::batch::{batch_of, own_size};
+use crate::run::Job;
+use crate::run::emit::Portion;
+use crate::run::memory::{Outcome, Stop};
+use crate::run::thread::Outlet;
+
+/// The used-up batches that may wait for a merged one to fill.
+const SPENT_BYTES: usize = 4 << 20;
+
+/// The times in a batch's last column.
+pub(super) fn arrivals(batch: &RecordBatch) -> ScalarBuffer<f64> {
+    batch.column(batch.num_columns() - 1).as_primitive::<Float64Type>().values().clone()
+}
+
+/// Rows of one shard, in the order of their arrival.
+pub(super) struct Run<'a> {
+    shard: usize,
+    next: Box<dyn FnMut() -> Outcome<Option<Portion>> + 'a>,
+    waiting: VecDeque<RecordBatch>,
+    lease: Option<Lease>,
+    times: ScalarBuffer<f64>,
+    /// The next row: its batch among those of the merge, and its place there.
+    at: (usize, usize),
+}
+
+impl<'a> Run<'a> {
+    pub(super) fn new(shard: usize, next: impl FnMut() -> Outcome<Option<Portion>> + 'a) -> Self {
+        let (waiting, times) = (VecDeque::new(), Vec::new().into());
+        Self { shard, next: Box::new(next), waiting, lease: None, times, at: (0, 0) }
+    }
+
+    /// The time of the next row, whose batch is then among `batches`. Times order as their bits do.
+    fn peek(&mut self, batches: &mut Vec<RecordBatch>) -> Outcome<Option<u64>> {
+        while self.at.1 == self.times.len() {
+            if let Some(batch) = self.waiting.pop_front() {
+                (self.times, self.at) = (arrivals(&batch), (batches.len(), 0));
+                batches.push(batch);
+                continue;
+            }
+            self.lease = None;
+            let Some((batches, lease)) = (self.next)()? else {
+                return Ok(None);
+            };
+            (self.waiting, self.lease) = (batches.into(), Some(lease));
+        }
+        Ok(Some(self.times[self.at.1].to_bits()))
+    }
+}
+
+/// Sends the first rows of all `runs`, with as many of their columns as `schema` has. One more
+/// than they have is each row's shard. Equal times go by the order of the runs.
+pub(super) fn merge(
+    job: &Job,
+    mut runs: Vec<Run<'_>>,
+    schema: &SchemaRef,
+    outlet: &Outlet,
+    workers: &Workers,
+) -> Outcome<()> {
+    let (mut batches, mut heap) = (Vec::new(), BinaryHeap::new());
+    for (number, run) in runs.iter_mut().enumerate() {
+        heap.extend(run.peek(&mut batches)?.map(|time| Reverse((time, number))));
+    }
+    let (fetch, size) = (job.fetch.unwrap_or(usize::MAX), job.context.session_config().batch_size());
+    let (mut places, mut shards, mut sent, mut spent) = (Vec::new(), Vec::new(), 0, 0);
+    while let Some(Reverse((_, number))) = heap.pop() {
+        let run = &mut runs[number];
+        places.push(run.at);
+        shards.push(run.shard as u32);
+        run.at.1 += 1;
+        let is_dry = run.at.1 == run.times.len();
+        spent += if is_dry { own_size(&batches[run.at.0]) } else { 0 };
+        // Drawing more may take long, so the first rows do not wait for a full batch.
+        let is_due = is_dry && (places.len() > sent / 4 || spent > SPENT_BYTES || heap.is_empty());
+        if is_due || places.len() == size.min(fetch - sent) {
+            let mut merged = Vec::new();
+            gather(schema, &batches, &places, &shards, &mut merged)?;
+            let lease = workers.lease(merged.iter().map(own_size).sum())?;
+            job.metrics.output_rows.add(places.len());
+            outlet.send(merged, lease)?;
+            (sent, spent) = (sent + places.len(), 0);
+            if sent == fetch {
+                break;
+            }
+            places.clear();
+            shards.clear();
+            let live = runs.iter_mut().filter(|run| run.at.1 < run.times.len()).enumerate();
+            batches =
+                live.map(|(place, run)| batches[std::mem::replace(&mut run.at.0, place)].clone()).collect();
+        }
+        heap.extend(runs[number].peek(&mut batches)?.map(|time| Reverse((time, number))));
+    }
+    Ok(())
+}
+
+/// Appends one batch, or as many as it takes for each column to fit an array of its type.
+fn gather(
+    schema: &SchemaRef,
+    batches: &[RecordBatch],
+    places: &[(usize, usize)],
+    shards: &[u32],
+    merged: &mut Vec<RecordBatch>,
+) -> Outcome<()> {
+    let column = |column: usize| match places {
+        _ if column == batches[0].num_columns() => {
+            Ok(Arc::new(UInt32Array::from(shards.to_vec())) as ArrayRef)
+        }
+        &[(batch, row)] => Ok(batches[batch].column(column).slice(row, 1)),
+        _ => interleave(
+            &batches.iter().map(|batch| &**batch.column(column)).collect::<Vec<&dyn Array>>(),
+            places,
+        ),
+    };
+    match (0..schema.fields().len()).map(column).collect::<Result<_, _>>().map_err(Stop::from) {
+        Err(stop) if stop.is_overflow() => {
+            let half = places.len() / 2;
+            gather(schema, batches, &places[..half], &shards[..half], merged)?;
+            gather(schema, batches, &places[half..], &shards[half..], merged)
+        }
+        columns => {
+            merged.push(batch_of(schema, columns?, places.len())?);
+            Ok(())
+        }
+    }
+}

@@ -1,0 +1,153 @@
+//! Keeps batches in memory while there is room to spare, and in a spill file after that.
+//!
+//! A job has one file, with an Arrow IPC stream for each batch. A file for each shard would take more
+//! descriptors than a process may have. The disk manager removes it when the store is dropped.
+
+use std::fs::File;
+use std::io::{BufReader, Read, Seek, SeekFrom, Write};
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
+
+use arrow::array::RecordBatch;
+use arrow::ipc::reader::StreamReader;
+use arrow::ipc::writer::StreamWriter;
+use datafusion::common::{exec_datafusion_err, human_readable_size, resources_datafusion_err};
+use datafusion::error::Result;
+use datafusion::execution::disk_manager::DiskManager;
+use datafusion::execution::spill_file::{SpillFile, SpillWriter};
+use datafusion::physical_plan::metrics::Count;
+use renum::{Budget, Lease, lock};
+
+use crate::run::Job;
+use crate::run::memory::Outcome;
+
+/// Batches that wait take at most this share of the pool. The rest is for the shard being sampled.
+const WAITING_SHARE: usize = 8;
+
+/// A batch in a [`Store`].
+pub(super) struct Piece {
+    pub rows: usize,
+    place: Place,
+}
+
+enum Place {
+    Memory(Box<(RecordBatch, Lease)>),
+    Disk { start: u64, len: u64 },
+}
+
+pub(super) struct Store {
+    allowance: Arc<Allowance>,
+    /// `None` if nothing may spill.
+    disk: Option<Arc<DiskManager>>,
+    spill: Mutex<Option<Spill>>,
+    spilled_bytes: Count,
+}
+
+struct Spill {
+    file: Arc<dyn SpillFile>,
+    writer: Box<dyn SpillWriter>,
+    len: u64,
+}
+
+/// A part of a budget.
+#[derive(Debug)]
+struct Allowance {
+    budget: Arc<dyn Budget>,
+    left: AtomicUsize,
+}
+
+impl Budget for Allowance {
+    fn reserve(&self, bytes: usize) -> bool {
+        if self.left.fetch_update(Relaxed, Relaxed, |left| left.checked_sub(bytes)).is_err() {
+            return false;
+        }
+        let granted = self.budget.reserve(bytes);
+        self.left.fetch_add(if granted { 0 } else { bytes }, Relaxed);
+        granted
+    }
+
+    fn release(&self, bytes: usize) {
+        self.budget.release(bytes);
+        self.left.fetch_add(bytes, Relaxed);
+    }
+}
+
+impl Store {
+    /// Without a limit all shards must be in memory at once, so spilling would only delay the error.
+    pub(super) fn new(job: &Job) -> Self {
+        let disk = Arc::clone(&job.context.runtime_env().disk_manager);
+        let disk = (disk.tmp_files_enabled() && (job.fetch.is_some() || job.recipe.counts)).then_some(disk);
+        let most =
+            job.memory_limit().filter(|_| disk.is_some()).map_or(usize::MAX, |limit| limit / WAITING_SHARE);
+        let allowance = Arc::new(Allowance { budget: Arc::clone(&job.budget) as _, left: most.into() });
+        Self {
+            allowance,
+            disk,
+            spill: Mutex::default(),
+            spilled_bytes: job.metrics.shards().spilled_bytes.clone(),
+        }
+    }
+
+    /// Takes a batch that shares no memory with others.
+    pub(super) fn put(&self, batch: RecordBatch) -> Outcome<Piece> {
+        let (rows, mut lease) = (batch.num_rows(), Lease::empty(Arc::clone(&self.allowance) as _));
+        let place = match (lease.resize(batch.get_array_memory_size()), &self.disk) {
+            (Ok(()), _) => Place::Memory(Box::new((batch, lease))),
+            (Err(_), Some(disk)) => self.write(disk, &batch)?,
+            (Err(refusal), None) => return Err(refusal.into()),
+        };
+        Ok(Piece { rows, place })
+    }
+
+    fn write(&self, disk: &Arc<DiskManager>, batch: &RecordBatch) -> Result<Place> {
+        let mut stream =
+            StreamWriter::try_new(Vec::with_capacity(batch.get_array_memory_size()), batch.schema_ref())?;
+        stream.write(batch)?;
+        let bytes = stream.into_inner()?;
+        let mut spill = lock(&self.spill);
+        let mut append = || -> Result<Place> {
+            let spill = match &mut *spill {
+                Some(spill) => spill,
+                none => {
+                    let file = disk.create_tmp_file("spilling the shards of random_join")?;
+                    none.insert(Spill { writer: file.open_writer()?, file, len: 0 })
+                }
+            };
+            spill.writer.write_all(&bytes)?;
+            spill.writer.flush()?;
+            let (start, len) = (spill.len, bytes.len() as u64);
+            spill.len += len;
+            Ok(Place::Disk { start, len })
+        };
+        let place = append().map_err(|error| {
+            resources_datafusion_err!(
+                "random_join: cannot spill shards to disk after {}: {}; make room in the temporary directory, \
+                 choose another with SET datafusion.runtime.temp_directory, or raise the memory limit",
+                human_readable_size(self.spilled_bytes.value()),
+                error.find_root().message().trim_end_matches('.')
+            )
+        })?;
+        self.spilled_bytes.add(bytes.len());
+        Ok(place)
+    }
+
+    pub(super) fn get(&self, piece: &Piece) -> Result<RecordBatch> {
+        let (start, len) = match &piece.place {
+            Place::Memory(held) => return Ok(held.0.clone()),
+            &Place::Disk { start, len } => (start, len),
+        };
+        let path = lock(&self.spill).as_ref().and_then(|spill| Some(spill.file.path()?.to_owned()));
+        let path =
+            path.ok_or_else(|| exec_datafusion_err!("random_join: shards can only spill to local files"))?;
+        let read = || -> Result<Option<RecordBatch>> {
+            let mut file = File::open(&path)?;
+            file.seek(SeekFrom::Start(start))?;
+            Ok(StreamReader::try_new(BufReader::new(file.take(len)), None)?.next().transpose()?)
+        };
+        let context = || format!("random_join: reading the spill file {}", path.display());
+        let batch = read().map_err(|error| error.context(context()))?;
+        batch
+            .filter(|batch| batch.num_rows() == piece.rows)
+            .ok_or_else(|| exec_datafusion_err!("{}: rows are missing", context()))
+    }
+}

@@ -23,6 +23,9 @@ use crate::run::thread::Outlet;
 /// The rows that a merge of stored runs should hold at a time.
 const MERGE_ROWS: usize = 1 << 15;
 
+/// The last shard's piles that later shards need too. The next one often does.
+type Loaded = Vec<(Arc<Vec<Piece>>, Arc<Held>)>;
+
 pub(super) struct Sampling<'a> {
     whole: &'a Job,
     /// The job of any one shard.
@@ -67,31 +70,39 @@ impl<'a> Sampling<'a> {
         }
     }
 
-    fn prepare(&self, shard: Shard) -> Outcome<(Vec<Arc<Held>>, Arc<Prepared>)> {
+    fn prepare(&self, shard: Shard, loaded: &mut Loaded) -> Outcome<(Vec<Arc<Held>>, Arc<Prepared>)> {
+        loaded.retain(|(pile, _)| shard.piles.iter().any(|own| Arc::ptr_eq(own, pile)));
         let mut held = Vec::new();
         for pile in shard.piles {
-            held.push(Held::load(&pile, |piece| self.store.get(piece), &self.job, &self.workers)?);
+            if let Some((_, known)) = loaded.iter().find(|(other, _)| Arc::ptr_eq(other, &pile)) {
+                held.push(Arc::clone(known));
+                continue;
+            }
+            let own = Held::load(&pile, |piece| self.store.get(piece), &self.job, &self.workers)?;
+            loaded.extend((Arc::strong_count(&pile) > 1).then(|| (pile, Arc::clone(&own))));
+            held.push(own);
         }
         let prepared = self.job.prepare(&held, None, &self.index_workers)?;
         Ok((held, prepared))
     }
 
     fn count(&self, shards: Vec<Shard>, schema: &SchemaRef, outlet: &Outlet) -> Outcome<()> {
-        let mut total = NO_ROWS;
+        let (mut total, mut loaded) = (NO_ROWS, Loaded::new());
         for shard in shards {
             let seed = self.seed_of(&shard);
-            total = sum(total, self.job.count(&self.prepare(shard)?.1, seed, &self.workers)?)?;
+            total = sum(total, self.job.count(&self.prepare(shard, &mut loaded)?.1, seed, &self.workers)?)?;
         }
         self.job.metrics.output_rows.add(1);
         Ok(outlet.send(vec![count_row(schema, total)?], self.workers.lease(0)?)?)
     }
 
     fn at_once(&self, shards: Vec<Shard>, schema: &SchemaRef, outlet: &Outlet) -> Outcome<()> {
-        let demand = Demand::among(shards.len(), self.job.fetch);
+        let (demand, mut loaded) = (Demand::among(shards.len(), self.job.fetch), Loaded::new());
         let names: Vec<(usize, u64)> =
             shards.iter().map(|shard| (shard.number, self.seed_of(shard))).collect();
         let (held, prepared): (Vec<_>, Vec<_>) =
-            shards.into_iter().map(|shard| self.prepare(shard)).collect::<Outcome<_>>()?;
+            shards.into_iter().map(|shard| self.prepare(shard, &mut loaded)).collect::<Outcome<_>>()?;
+        drop(loaded);
         let mut runs = Vec::new();
         for (((number, seed), held), prepared) in names.into_iter().zip(held).zip(&prepared) {
             let mut emitter = Emitter::new(&self.job, prepared, held, seed, demand, &self.workers)?;
@@ -104,11 +115,11 @@ impl<'a> Sampling<'a> {
     fn in_turn(&self, shards: Vec<Shard>, fetch: usize, schema: &SchemaRef, outlet: &Outlet) -> Outcome<()> {
         let (mut earliest, mut lease) = (Vec::<f64>::new(), self.workers.lease(0)?);
         let (piece_rows, mut runs) = ((MERGE_ROWS / shards.len().max(1)).max(16), Vec::new());
-        let mut deadline = f64::INFINITY;
+        let (mut deadline, mut loaded) = (f64::INFINITY, Loaded::new());
         for (done, shard) in shards.into_iter().enumerate() {
             let (number, seed) = (shard.number, self.seed_of(&shard));
             let demand = Demand { deadline, sharers: 1, ..Demand::among(done + 1, Some(fetch)) };
-            let (held, prepared) = self.prepare(shard)?;
+            let (held, prepared) = self.prepare(shard, &mut loaded)?;
             let (mut emitter, mut pieces) =
                 (Emitter::new(&self.job, &prepared, held, seed, demand, &self.workers)?, Vec::new());
             while let Some((batches, _lease)) = emitter.next(&self.workers)? {
@@ -132,7 +143,7 @@ impl<'a> Sampling<'a> {
                     .transpose()
             }));
         }
-        drop((earliest, lease));
+        drop((earliest, lease, loaded));
         merge(&self.job, runs, schema, outlet, &self.workers)
     }
 

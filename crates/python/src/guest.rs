@@ -1,0 +1,109 @@
+//! The session in which calls are planned and run.
+
+use std::pin::pin;
+use std::sync::{Arc, OnceLock};
+
+use datafusion::catalog::CatalogProviderList;
+use datafusion::common::{config_datafusion_err, internal_datafusion_err};
+use datafusion::error::Result;
+use datafusion::execution::runtime_env::{RuntimeEnv, RuntimeEnvBuilder};
+use datafusion::execution::{FunctionRegistry, SessionState, SessionStateBuilder, TaskContext};
+use datafusion::physical_optimizer::PhysicalOptimizerRule;
+use datafusion::prelude::SessionContext;
+use datafusion_proto::logical_plan::LogicalExtensionCodec;
+use tokio::runtime::{Builder, Handle, Runtime};
+
+use crate::catalog::HostCatalogs;
+
+/// What the calls of one context share.
+#[derive(Debug)]
+pub(crate) struct Guest {
+    environment: Arc<RuntimeEnv>,
+    pub runtime: Handle,
+}
+
+impl Guest {
+    pub(crate) fn new(memory_limit: Option<&str>) -> Result<Self> {
+        static RUNTIME: OnceLock<Runtime> = OnceLock::new();
+        let mut environment = RuntimeEnvBuilder::new();
+        if let Some(text) = memory_limit {
+            let bytes =
+                text.parse().or_else(|_| SessionContext::parse_capacity_limit("", &text.to_uppercase()));
+            let complaint = "memory_limit must be a number of bytes or a size such as '2G'";
+            environment = environment.with_memory_limit(
+                bytes.map_err(|_| config_datafusion_err!("{complaint}, not '{text}'"))?,
+                1.0,
+            );
+        }
+        let runtime = if let Some(runtime) = RUNTIME.get() {
+            runtime
+        } else {
+            let runtime = Builder::new_multi_thread().enable_all().thread_name("random-join").build()?;
+            RUNTIME.get_or_init(|| runtime)
+        };
+        Ok(Self { environment: environment.build_arc()?, runtime: runtime.handle().clone() })
+    }
+
+    /// A session with the host's settings and tables, and with those of its functions that `text` may name.
+    pub(crate) fn session(
+        &self,
+        host: &TaskContext,
+        catalogs: Arc<dyn CatalogProviderList>,
+        text: &str,
+        codec: &dyn LogicalExtensionCodec,
+    ) -> Result<SessionState> {
+        let state = SessionStateBuilder::new()
+            .with_config(host.session_config().clone().with_create_default_catalog_and_schema(false))
+            .with_runtime_env(Arc::clone(&self.environment))
+            .with_catalog_list(Arc::new(HostCatalogs(catalogs)));
+        let mut state = registered(state.with_default_features().build())?;
+        // A cached index is matched by the address of its rows, and NumPy changes rows in place.
+        state.config_mut().options_mut().set("random_join.cache_size", "0")?;
+
+        // A built-in function does not cross whole, so the guest's is kept. The host encodes only others.
+        let text = text.to_lowercase();
+        macro_rules! adopt {
+            ($functions:ident, $encode:ident, $register:ident) => {
+                for (name, function) in
+                    host.$functions().iter().filter(|(name, _)| text.contains(&name.to_lowercase()))
+                {
+                    let mut bytes = Vec::new();
+                    let is_built_in = codec.$encode(function, &mut bytes).is_ok() && bytes.is_empty();
+                    if !is_built_in || !state.$functions().contains_key(name) {
+                        state.$register(Arc::clone(function))?;
+                    }
+                }
+            };
+        }
+        adopt!(scalar_functions, try_encode_udf, register_udf);
+        adopt!(aggregate_functions, try_encode_udaf, register_udaf);
+        adopt!(window_functions, try_encode_udwf, register_udwf);
+        Ok(state)
+    }
+
+    /// The library's rule that keeps a sample's order under a projection.
+    pub(crate) fn order_rule(&self) -> Result<Arc<dyn PhysicalOptimizerRule + Send + Sync>> {
+        let state = SessionStateBuilder::new().with_runtime_env(Arc::clone(&self.environment));
+        let rule = registered(state.with_physical_optimizer_rules(Vec::new()).build())?
+            .physical_optimizers()
+            .last()
+            .cloned();
+        rule.ok_or_else(|| internal_datafusion_err!("the library adds no physical rule"))
+    }
+
+    /// Polls `future` where it is awaited, but within the guest's runtime.
+    pub(crate) async fn within<T>(&self, future: impl Future<Output = T>) -> T {
+        let mut future = pin!(future);
+        std::future::poll_fn(|context| {
+            let _entered = self.runtime.enter();
+            future.as_mut().poll(context)
+        })
+        .await
+    }
+}
+
+fn registered(state: SessionState) -> Result<SessionState> {
+    let context = SessionContext::new_with_state(state);
+    datafusion_random_join::register(&context)?;
+    Ok(context.state())
+}

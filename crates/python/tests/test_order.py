@@ -1,0 +1,78 @@
+"""Uniformity, seeds, and stopping."""
+
+import subprocess
+import sys
+import time
+from collections import Counter
+from pathlib import Path
+
+import datafusion
+import pytest
+from scipy.stats import chisquare
+
+import datafusion_random_join
+
+TRIANGLE = "'e(x, y)', 'e(y, z)', 'e(z, x)'"
+
+
+def fits(sample, population):
+    seen, weights = Counter(min(row[0], 9) for row in sample), Counter(min(row[0], 9) for row in population)
+    expected = [weight * len(sample) / len(population) for weight in weights.values()]
+    return chisquare([seen[key] for key in weights], expected).pvalue > 1e-6
+
+
+@pytest.mark.parametrize("options", ["seed: 5", "seed: 5, method: 'tree', shards: 4"])
+def test_a_filtered_prefix_is_uniform_and_repeatable(rows, options):
+    call = f"random_join({TRIANGLE}, {{{options}}}) WHERE x < y AND z > 2"
+    everything, sample = rows(f"SELECT * FROM {call}"), rows(f"SELECT * FROM {call} LIMIT 3000")
+    assert sample == everything[:3000]
+    assert fits(sample, everything)
+    assert not fits(sorted(everything)[:3000], everything)
+    assert rows(f"SELECT x + 0, y, z FROM {call} AND random() < 2 LIMIT 2000 OFFSET 900") == sample[900:2900]
+
+
+def test_the_dataframe_api_keeps_the_order(ctx, rows):
+    query = f"SELECT * FROM random_join({TRIANGLE}, {{seed: 1}})"
+    frame = (
+        ctx.sql(query).filter(datafusion.col("x") > 5).limit(999).select((datafusion.col("y") + 1).alias("y"))
+    )
+    assert frame.to_pydict()["y"] == [y + 1 for _, y, _ in rows(f"{query} WHERE x > 5 LIMIT 999")]
+
+
+def test_each_execution_has_a_fresh_seed(ctx):
+    frame = ctx.sql(f"SELECT * FROM random_join({TRIANGLE}) LIMIT 20")
+    assert frame.to_pylist() != frame.to_pylist()
+
+
+def test_explain_shows_the_join(rows):
+    plan = str(rows(f"EXPLAIN ANALYZE SELECT * FROM random_join({TRIANGLE}, {{seed: 3}}) LIMIT 5"))
+    for part in (
+        "inputs=[e(x, y), e(y, z), e(z, x)]",
+        "keys=[x, y, z]",
+        "seed=3",
+        "limit=5",
+        "method_flat=1",
+    ):
+        assert part in plan
+
+
+def test_leaving_the_loop_stops_the_work_and_frees_its_memory():
+    ctx = datafusion.SessionContext()
+    datafusion_random_join.register(ctx, memory_limit="12M")
+    # Each of these holds 8 MB and would never end, so the next can only run once it has stopped.
+    inputs = ", ".join(f"'SELECT value AS {name} FROM range(330000)'" for name in "abc")
+    finished, deadline = 0, time.monotonic() + 60
+    while finished < 3:
+        try:
+            for _ in ctx.sql(f"SELECT * FROM random_join({inputs})").execute_stream():
+                finished += 1
+                break
+        except Exception as error:
+            assert finished and "memory pool refused" in str(error) and time.monotonic() < deadline
+
+
+def test_the_example_trains_until_its_loss_settles():
+    example = Path(__file__).parents[3] / "examples/train.py"
+    printed = subprocess.run([sys.executable, example], check=True, capture_output=True, text=True).stdout
+    assert printed.startswith("The loss settled at 0.")
+    assert float(printed.split()[4]) < 0.55  # Guessing scores 0.69.

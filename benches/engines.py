@@ -44,14 +44,31 @@ class Timing:
     peak_mb: float
 
 
+def summary(runs: list[tuple[str, float]]) -> Timing:
+    """Of each run's last query."""
+    results = [
+        re.findall(r"^(\d+),.*\n1 row.*\nElapsed ([\d.]+)", printed, re.MULTILINE)[-1] for printed, _ in runs
+    ]
+    seconds = statistics.median(max(float(seconds), 0.001) for _, seconds in results)
+    return Timing(seconds, int(results[0][0]), max(peak for _, peak in runs))
+
+
 @dataclass
 class Shell:
     path: Path
 
-    def run(self, work: Workload, queries: list[str], cores: int | None = None) -> tuple[str, float]:
-        """What the shell printed, and its peak resident memory in MB."""
-        statements = ["SET datafusion.explain.format = 'indent'", *work.loads(), *queries]
+    def run(
+        self, work: Workload, queries: list[str], cores: int | None = None, memory: str | None = None
+    ) -> tuple[str, float]:
+        """What the shell printed, and its peak resident MB. With a `memory` limit, tables stay in their files."""
+        statements = [
+            "SET datafusion.explain.format = 'indent'",
+            *work.loads("VIEW" if memory else "TABLE"),
+            *queries,
+        ]
         command = [str(self.path), "--format", "csv", *(word for text in statements for word in ("-c", text))]
+        if memory:
+            command += ["--memory-limit", memory]
         if cores:
             allowed = sorted(os.sched_getaffinity(0))[:cores]
             command = ["taskset", "--cpu-list", ",".join(map(str, allowed)), *command]
@@ -76,13 +93,10 @@ class Shell:
         """
         query = work.sampled(work.limit)
         queries = ["SET random_join.cache_size = 0", query, query] if again else [query]
-        runs = [self.run(work, queries, cores) for _ in range(3)]
-        results = [
-            re.findall(r"^(\d+),.*\n1 row.*\nElapsed ([\d.]+)", printed, re.MULTILINE)[-1]
-            for printed, _ in runs
-        ]
-        seconds = statistics.median(max(float(seconds), 0.001) for _, seconds in results)
-        return Timing(seconds, int(results[0][0]), max(peak for _, peak in runs))
+        return summary([self.run(work, queries, cores) for _ in range(3)])
+
+    def time_on_files(self, work: Workload, memory: str) -> Timing:
+        return summary([self.run(work, [work.sampled(work.limit)], memory=memory)])
 
     def metric(self, work: Workload, rows: int, name: str) -> int:
         return int(

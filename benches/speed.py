@@ -6,6 +6,7 @@ building and all the rows.
 
 import argparse
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -84,6 +85,25 @@ def memory(shell: Shell, data: workloads.Data) -> None:
         print(f"| {rows:,} | {shell.metric(work, rows, 'peak_memory') / 1e6:.0f} MB |", flush=True)
 
 
+def shards(shell: Shell, data: workloads.Data) -> None:
+    work = data.shapes()[0]
+    rows = len(work.atoms) * work.input_rows()
+    print(f"\n| Shards of {work.name} | Rows shuffled | Largest shard | Its share of the inputs | Time |")
+    print("|--:|--:|--:|--:|--:|")
+    for count in (1, 8, 27, 64):
+        split = replace(work, shards=count)
+        shuffled, largest = (
+            shell.metric(split, 500, name) if count > 1 else rows
+            for name in ("rows_shuffled", "largest_shard")
+        )
+        seconds = shell.time(split).seconds
+        print(
+            f"| {count} | {shuffled:,} | {largest:,} | {largest / rows:.1%} | {seconds:.2f} s |", flush=True
+        )
+    run = shell.time_on_files(replace(data.tpch("chain", 10), shards=64, limit=10_000), "512m")
+    print(f"\nTPC-H at scale 10 from Parquet, within 512m: {run.seconds:.0f} s, {run.peak_mb:.0f} MB")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
@@ -101,7 +121,10 @@ def main() -> None:
         help="where tables are kept",
     )
     parser.add_argument(
-        "--only", choices=["peers", "scaling", "cores", "memory"], action="append", help="run some parts"
+        "--only",
+        choices=["peers", "scaling", "cores", "memory", "shards"],
+        action="append",
+        help="run some parts",
     )
     options = parser.parse_args()
     shell, data = (
@@ -113,6 +136,7 @@ def main() -> None:
         "scaling": lambda: scaling(shell, data),
         "cores": lambda: cores(shell, data.threaded()),
         "memory": lambda: memory(shell, data),
+        "shards": lambda: shards(shell, data),
     }
     for name in options.only or parts:
         parts[name]()

@@ -40,9 +40,10 @@ class Workload:
     atoms: list[str]  # such as "edge(x, y)"
     tables: dict[str, Path]
     limit: int | None
+    shards: int = 1
 
-    def loads(self) -> list[str]:
-        return [f"CREATE TABLE {name} AS SELECT * FROM {quoted(path)}" for name, path in self.tables.items()]
+    def loads(self, kind: str = "TABLE") -> list[str]:
+        return [f"CREATE {kind} {name} AS SELECT * FROM {quoted(path)}" for name, path in self.tables.items()]
 
     def input_rows(self) -> int:
         return sum(duckdb.read_parquet(str(path)).shape[0] for path in self.tables.values())
@@ -50,7 +51,7 @@ class Workload:
     def sampled(self, limit: int | None) -> str:
         """Reads every column of the sample, and prints one row."""
         columns = dict.fromkeys(name for atom in self.atoms for name in re.findall(r"\w+", atom)[1:])
-        inputs = ", ".join(f"'{atom}'" for atom in self.atoms)
+        inputs = ", ".join(f"'{atom}'" for atom in self.atoms) + f", shards => {self.shards}"
         sample = f"SELECT * FROM random_join({inputs})" + (f" LIMIT {limit}" if limit else "")
         return f"SELECT count(*), {', '.join(f'max({name})' for name in columns)} FROM ({sample})"
 

@@ -87,5 +87,5 @@ def install(ctx: SessionContext) -> bool:
     """Gives the context a subclass with a checked `sql`. False if it has one already."""
     if hasattr(ctx, "_random_join_guarded"):
         return False
-    ctx.__class__ = guarded(type(ctx))
+    ctx.__class__ = guarded(type(ctx))  # type: ignore[arg-type]  # A class is hashable.
     return True

@@ -60,7 +60,7 @@ class Shell:
     def run(
         self, work: Workload, queries: list[str], cores: int | None = None, memory: str | None = None
     ) -> tuple[str, float]:
-        """What the shell printed, and its peak resident MB. With a `memory` limit, tables stay in their files."""
+        """What the shell printed, and its peak resident MB. Under a `memory` limit, tables stay on disk."""
         statements = [
             "SET datafusion.explain.format = 'indent'",
             *work.loads("VIEW" if memory else "TABLE"),

@@ -112,6 +112,10 @@ impl Note {
         *text = change(text.parse().unwrap_or(0)).to_string();
     }
 
+    pub(super) fn number(&self) -> u128 {
+        lock(&self.0).parse().unwrap_or(0)
+    }
+
     pub(super) fn raise_by(&self, step: u128) {
         self.change(|number| number.saturating_add(step));
     }
@@ -142,7 +146,7 @@ impl CustomMetricValue for Note {
     }
 
     fn as_usize(&self) -> usize {
-        lock(&self.0).parse::<u128>().map_or(0, |number| number.try_into().unwrap_or(usize::MAX))
+        self.number().try_into().unwrap_or(usize::MAX)
     }
 
     fn is_eq(&self, other: &Arc<dyn CustomMetricValue>) -> bool {

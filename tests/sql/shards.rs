@@ -163,7 +163,7 @@ async fn running_out_of_memory_names_shards_that_work() {
         unlimited
             .unwrap_err()
             .to_string()
-            .contains("shards => 16 and a LIMIT, so that they spill to disk, or")
+            .contains("shards => 16 and a LIMIT directly on the call, so that they spill to disk, or")
     );
 }
 
@@ -203,4 +203,16 @@ async fn no_file_stays_after_a_failure_or_a_cancellation() {
         drop(stream);
         all_is_returned(&ctx).await;
     }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn many_small_shards_take_turns_and_equal_rows_are_named() {
+    let ctx = limited_session(2 << 20);
+    register(&ctx, "e", &graph(60, 600), 100);
+    let many = format!("SELECT * FROM random_join({TRIANGLE}, shards => 64, method => 'tree') LIMIT 2000");
+    assert_eq!(rows(&ctx, &many).await.len(), 2000);
+    let equal =
+        try_rows(&ctx, "SELECT * FROM random_join('SELECT 1 FROM range(300000)', shards => 16) LIMIT 2")
+            .await;
+    assert!(equal.unwrap_err().to_string().contains("no number of shards can split"));
 }

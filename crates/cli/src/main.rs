@@ -11,7 +11,7 @@ use std::sync::Arc;
 use clap::Parser;
 use datafusion::error::{DataFusionError, Result};
 use datafusion_cli::object_storage::instrumented::InstrumentedObjectStoreRegistry;
-use datafusion_cli::print_options::PrintOptions;
+use datafusion_cli::print_options::{MaxRows, PrintOptions};
 use datafusion_cli::{DATAFUSION_CLI_VERSION, exec};
 
 use crate::flags::Flags;
@@ -45,7 +45,8 @@ async fn run(flags: Flags) -> Result<()> {
     let mut print = PrintOptions {
         format: flags.format,
         quiet: flags.quiet,
-        maxrows: flags.maxrows,
+        // datafusion-cli would drop later batches of any other format too, and not say so.
+        maxrows: flags.shown_rows().map_or(MaxRows::Unlimited, MaxRows::Limited),
         color: flags.color,
         instrumented_registry: stores,
     };

@@ -6,6 +6,7 @@ use async_trait::async_trait;
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::catalog::{CatalogProviderList, Session, TableFunctionArgs, TableProvider};
 use datafusion::common::internal_datafusion_err;
+use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::error::Result;
 use datafusion::execution::{SessionState, TaskContext};
 use datafusion::logical_expr::{Expr, TableProviderFilterPushDown, TableType};
@@ -17,7 +18,7 @@ use futures::future::{Either, select};
 use futures::{FutureExt, StreamExt};
 
 use crate::catalog::ScanRequests;
-use crate::guest::Guest;
+use crate::guest::{Guest, is_built_in};
 use crate::plan::GuestExec;
 
 #[derive(Debug)]
@@ -25,6 +26,7 @@ pub(crate) struct Call {
     guest: Arc<Guest>,
     state: SessionState,
     table: Arc<dyn TableProvider>,
+    codec: Arc<dyn LogicalExtensionCodec>,
 }
 
 impl Call {
@@ -32,7 +34,7 @@ impl Call {
         guest: &Arc<Guest>,
         host: &TaskContext,
         catalogs: Arc<dyn CatalogProviderList>,
-        codec: &dyn LogicalExtensionCodec,
+        codec: Arc<dyn LogicalExtensionCodec>,
         name: &str,
         arguments: &[Vec<u8>],
     ) -> Result<Self> {
@@ -42,11 +44,26 @@ impl Call {
             .map(|bytes| Expr::from_bytes_with_ctx(bytes, host))
             .collect::<Result<Vec<_>>>()?;
         let text: Vec<String> = arguments.iter().map(ToString::to_string).collect();
-        let state = guest.session(host, catalogs, &text.join(" "), codec)?;
+        let state = guest.session(host, catalogs, &text.join(" "), &*codec)?;
         let function =
             state.table_functions().get(name).ok_or_else(|| internal_datafusion_err!("no {name}"))?;
         let table = function.create_table_provider_with_args(TableFunctionArgs::new(&arguments, &state))?;
-        Ok(Self { guest: Arc::clone(guest), state, table })
+        Ok(Self { guest: Arc::clone(guest), state, table, codec })
+    }
+
+    /// `filter` with the guest's built-in functions. Across the FFI a constant argument arrives as a
+    /// column, which `date_part` and many others refuse.
+    fn localise(&self, filter: &Expr) -> Result<Expr> {
+        let localised = filter.clone().transform_up(|mut part| {
+            if let Expr::ScalarFunction(call) = &mut part
+                && let Some(own) = self.state.scalar_functions().get(call.func.name())
+                && is_built_in(|bytes| self.codec.try_encode_udf(&call.func, bytes))
+            {
+                call.func = Arc::clone(own);
+            }
+            Ok(Transformed::yes(part))
+        });
+        Ok(localised?.data)
     }
 }
 
@@ -75,7 +92,8 @@ impl TableProvider for Call {
         state.config_mut().set_extension(Arc::new(ScanRequests(sender)));
         // A view may have been made under other settings.
         state.config_mut().options_mut().execution = host.config_options().execution.clone();
-        let planning = self.guest.within(self.table.scan(&state, projection, filters, limit)).boxed();
+        let filters = filters.iter().map(|filter| self.localise(filter)).collect::<Result<Vec<_>>>()?;
+        let planning = self.guest.within(self.table.scan(&state, projection, &filters, limit)).boxed();
         let Either::Left((plan, _)) =
             select(planning, requests.for_each(|request| request.serve(host)).boxed()).await
         else {

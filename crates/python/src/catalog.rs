@@ -105,7 +105,7 @@ impl SchemaProvider for HostSchema {
         if is_cte(name) {
             return plan_err!(
                 "'{name}' is a CTE, which the function cannot see from Python; \
-                 write its query as the input, or make it a view"
+                 write its query as the input, make it a view, or rename it if a table is meant"
             );
         }
         let (mut lookup, mut polls) = (self.0.table(name), 0);

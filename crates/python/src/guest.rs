@@ -27,8 +27,9 @@ impl Guest {
         static RUNTIME: OnceLock<Runtime> = OnceLock::new();
         let mut environment = RuntimeEnvBuilder::new();
         if let Some(text) = memory_limit {
-            let bytes =
-                text.parse().or_else(|_| SessionContext::parse_capacity_limit("", &text.to_uppercase()));
+            let bytes = text.parse().or_else(|_| {
+                SessionContext::parse_capacity_limit("", text.to_uppercase().trim_end_matches('B'))
+            });
             let complaint = "memory_limit must be a number of bytes or a size such as '2G'";
             environment = environment.with_memory_limit(
                 bytes.map_err(|_| config_datafusion_err!("{complaint}, not '{text}'"))?,
@@ -60,16 +61,16 @@ impl Guest {
         // A cached index is matched by the address of its rows, and NumPy changes rows in place.
         state.config_mut().options_mut().set("random_join.cache_size", "0")?;
 
-        // A built-in function does not cross whole, so the guest's is kept. The host encodes only others.
+        // A built-in function does not cross whole, so the guest's is kept.
         let text = text.to_lowercase();
         macro_rules! adopt {
             ($functions:ident, $encode:ident, $register:ident) => {
                 for (name, function) in
                     host.$functions().iter().filter(|(name, _)| text.contains(&name.to_lowercase()))
                 {
-                    let mut bytes = Vec::new();
-                    let is_built_in = codec.$encode(function, &mut bytes).is_ok() && bytes.is_empty();
-                    if !is_built_in || !state.$functions().contains_key(name) {
+                    if !is_built_in(|bytes| codec.$encode(function, bytes))
+                        || !state.$functions().contains_key(name)
+                    {
                         state.$register(Arc::clone(function))?;
                     }
                 }
@@ -100,6 +101,12 @@ impl Guest {
         })
         .await
     }
+}
+
+/// The host encodes a built-in function as nothing but its name.
+pub(crate) fn is_built_in(encode: impl FnOnce(&mut Vec<u8>) -> Result<()>) -> bool {
+    let mut bytes = Vec::new();
+    encode(&mut bytes).is_ok() && bytes.is_empty()
 }
 
 fn registered(state: SessionState) -> Result<SessionState> {

@@ -98,7 +98,7 @@ impl Extension {
         let call = || {
             let (host, codec): (Arc<TaskContext>, Arc<dyn LogicalExtensionCodec>) =
                 ((&self.tasks).try_into()?, (&self.codec).into());
-            Call::new(&self.guest, &host, self.probe.catalogs()?, &*codec, name, &arguments)
+            Call::new(&self.guest, &host, self.probe.catalogs()?, codec, name, &arguments)
         };
         Ok(self.export(Arc::new(call().inspect_err(statement::note_failure).map_err(value_error)?)))
     }
@@ -134,8 +134,14 @@ fn plan_checked<'py>(query: &str, plan: &Bound<'py, PyAny>) -> PyResult<Bound<'p
     }
 }
 
+/// The query that planning `statement` would also run or store, if there is one.
+#[pyfunction]
+fn hidden_query(statement: &str) -> Option<String> {
+    statement::hidden_query(statement)
+}
+
 #[pymodule]
 mod _native {
     #[pymodule_export]
-    use super::{Extension, plan_checked};
+    use super::{Extension, hidden_query, plan_checked};
 }

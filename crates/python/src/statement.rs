@@ -7,7 +7,8 @@ use datafusion::common::plan_err;
 use datafusion::error::{DataFusionError, Result};
 use datafusion::sql::parser::{CopyToSource, DFParser, Statement};
 use datafusion::sql::sqlparser::ast::{
-    FunctionArg, Ident, ObjectName, Query, Set, Statement as SqlStatement, TableFactor, Visit, Visitor,
+    FunctionArg, Ident, ObjectName, Query, Set, SetExpr, Statement as SqlStatement, TableFactor, Visit,
+    Visitor,
 };
 
 thread_local! {
@@ -113,5 +114,25 @@ pub(crate) fn check(text: &str) -> Result<Vec<String>> {
     {
         ControlFlow::Break(complaint) => plan_err!("random_join: {complaint}"),
         ControlFlow::Continue(()) => Ok(checker.ctes),
+    }
+}
+
+pub(crate) fn hidden_query(text: &str) -> Option<String> {
+    let Statement::Statement(statement) = DFParser::parse_sql(text).ok()?.pop_front()? else {
+        return None;
+    };
+    match *statement {
+        SqlStatement::CreateTable(table) => Some(table.query?.to_string()),
+        SqlStatement::Prepare { statement, .. }
+            if matches!(*statement, SqlStatement::Query(_) | SqlStatement::Insert(_)) =>
+        {
+            Some(statement.to_string())
+        }
+        SqlStatement::Query(mut query) => {
+            let SetExpr::Select(select) = &mut *query.body else { return None };
+            select.into.take()?;
+            Some(query.to_string())
+        }
+        _ => None,
     }
 }

@@ -88,3 +88,20 @@ def test_a_call_works_in_a_view_and_in_a_recursive_query(ctx, rows):
 def test_a_count_is_that_of_the_join(rows, edges):
     found = rows("SELECT estimate, exact FROM random_join_count('e(x, y)', 'e(y, z)')")
     assert found == [(len(paths(edges)), True)]
+
+
+@pytest.mark.parametrize(
+    "predicate",
+    [
+        "date_part('month', day) = 1",
+        "date_trunc('month', day) = '1970-02-01'",
+        "pair.k = 4",
+        "md5(k::TEXT) < '8' AND regexp_like(k::TEXT, '^1') AND k IN (1, 10, 11, 12, 13, 14)",
+    ],
+)
+def test_a_filter_means_what_it_does_on_the_table(ctx, rows, predicate):
+    columns = "value AS k, to_timestamp(value * 86400) AS day, {k: value} AS pair"
+    ctx.sql(f"CREATE TABLE t AS SELECT {columns} FROM range(99)")
+    wanted = sorted(rows(f"SELECT k FROM t WHERE {predicate}"))
+    assert wanted
+    assert sorted(rows(f"SELECT k FROM random_join(t) WHERE {predicate}")) == wanted

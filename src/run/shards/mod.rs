@@ -36,6 +36,10 @@ const OVERFULL: f64 = 3.0;
 /// It must also have this many, since small shards are uneven by chance.
 const OVERFULL_ROWS: usize = 4096;
 
+fn is_overfull(rows: usize, planned: f64) -> bool {
+    rows >= OVERFULL_ROWS && rows as f64 > OVERFULL * planned
+}
+
 /// An independent part of a join.
 struct Shard {
     number: usize,
@@ -126,6 +130,12 @@ impl Job {
         Grid::new(&self.recipe, &self.input_rows(), self.recipe.options.shards.unwrap_or(1))
     }
 
+    /// Whether a shard is still overfull after [`Self::balance`].
+    pub(super) fn is_lopsided(&self) -> bool {
+        let largest = || self.metrics.shards().largest_shard.number() as usize;
+        self.recipe.options.is_sharded() && is_overfull(largest(), self.grid().load(&self.input_rows()))
+    }
+
     /// Leaves out the shards that cannot have a result, and splits those that a repeated key has
     /// overfilled. `recipe` is that of a shard.
     fn balance(
@@ -141,11 +151,7 @@ impl Job {
             let rows = shard.rows();
             let total: usize = rows.iter().sum();
             metrics.rows_shuffled.raise_by(total as u128);
-            if shard.is_empty()
-                || total < OVERFULL_ROWS
-                || total as f64 <= OVERFULL * planned
-                || grid.shards() == 1
-            {
+            if shard.is_empty() || !is_overfull(total, planned) || grid.shards() == 1 {
                 balanced.push(shard);
                 continue;
             }
@@ -164,9 +170,9 @@ impl Job {
                 ..own
             }));
         }
+        balanced.retain(|shard| !shard.is_empty());
         let largest = balanced.iter().map(|shard| shard.rows().iter().sum::<usize>()).max();
         metrics.largest_shard.raise_to(largest.unwrap_or(0) as u128);
-        balanced.retain(|shard| !shard.is_empty());
         Ok(balanced)
     }
 }

@@ -57,7 +57,9 @@ impl<'a> Sampling<'a> {
         let totals =
             self.job.recipe.inputs.iter().map(|input| rows.iter().map(|rows| rows[input.scan]).sum());
         match self.job.fetch {
-            Some(fetch) if !self.whole.has_room_for(totals) => self.in_turn(shards, fetch, schema, outlet),
+            Some(fetch) if !self.whole.has_room_for(shards.len(), totals) => {
+                self.in_turn(shards, fetch, schema, outlet)
+            }
             _ => self.at_once(shards, schema, outlet),
         }
     }

@@ -62,3 +62,10 @@ fn a_failed_command_fails_the_process() {
     let run = shell(&[], &["--memory-limit", "64k", "-c", query], "");
     assert!(!run.succeeded && run.out.contains("Error: Resources exhausted"), "{}", run.out);
 }
+
+#[test]
+fn only_a_table_is_cut_short() {
+    let query = "SELECT * FROM random_join('SELECT * FROM range(30000)') LIMIT 20000";
+    assert_eq!(shell(&[], &["-q", "--format", "csv", "-c", query], "").out.lines().count(), 20_001);
+    assert!(shell(&[], &["-q", "-c", query], "").out.lines().count() < 50);
+}

@@ -13,6 +13,7 @@ from . import _native
 SCAN = "SubqueryAlias: random_join#"
 KEEPS_ORDER = ("Projection:", "SubqueryAlias:", "Filter:", "Limit:", "Unnest:", "WindowAggr:")
 BECOMES_JOIN = re.compile(r"(IN|EXISTS|ANY|ALL) \(<subquery>\)")
+TEXT = re.compile(r'(Utf8|Utf8View)\(".*?"\)', re.DOTALL)
 NODE = re.compile(r"^( *)([A-Z][A-Za-z ]*(?::.*)?)$", re.MULTILINE)
 
 
@@ -46,7 +47,7 @@ class Node:
 
 def parse(plan: str) -> Node:
     stack = [(-1, Node(""))]
-    for indent, line in NODE.findall(plan):
+    for indent, line in NODE.findall(TEXT.sub("text", plan)):
         while stack[-1][0] >= len(indent):
             stack.pop()
         node = Node(line)
@@ -74,7 +75,19 @@ def check(frame: DataFrame) -> None:
 def guarded(base: type[SessionContext]) -> type[SessionContext]:
     @wraps(base.sql)
     def sql(self: SessionContext, query: str, *args: Any, **kwargs: Any) -> DataFrame:
-        frame = _native.plan_checked(query, lambda: base.sql(self, query, *args, **kwargs))
+        def plan(text: str) -> DataFrame:
+            return _native.plan_checked(text, lambda: base.sql(self, text, *args, **kwargs))
+
+        # CREATE TABLE AS and PREPARE leave no plan to check afterwards.
+        hidden = _native.hidden_query(query)
+        if hidden is not None:
+            try:
+                inner = plan(hidden)
+            except Exception:  # The statement itself will fail, or declares what the query lacks.
+                pass
+            else:
+                check(inner)
+        frame = plan(query)
         check(frame)
         # A call can only be planned while its context lives.
         vars(frame)["_random_join_context"] = self

@@ -49,7 +49,11 @@ pub(crate) async fn run(flags: Flags) -> Outcome {
     let mut print = PrintOptions {
         format: flags.format,
         quiet: flags.quiet,
-        maxrows: flags.maxrows,
+        // datafusion-cli would drop later batches of any other format too, and not say so.
+        maxrows: match flags.format {
+            PrintFormat::Automatic | PrintFormat::Table => flags.maxrows,
+            _ => MaxRows::Unlimited,
+        },
         color: false,
         instrumented_registry: Arc::new(InstrumentedObjectStoreRegistry::new()),
     };

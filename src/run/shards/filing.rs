@@ -39,7 +39,7 @@ impl Filer<'_> {
         Ok(piles(filed.into_iter().flat_map(|(_, pieces)| pieces)))
     }
 
-    /// Splits stored rows again. Each piece comes with the number of its source.
+    /// Splits stored rows again. They are all of one `source`.
     pub(super) fn refile<P: std::borrow::Borrow<Piece> + Send>(
         &self,
         source: usize,

@@ -1,4 +1,4 @@
-//! Which shards need a row: the `HyperCube` shares of Afrati and Ullman.
+//! Which shards need a row, by `HyperCube` partitioning.
 //!
 //! A shard is a point in a grid with one dimension for each variable and one for each input. A row
 //! fixes, by a hash, its coordinates for its own variables and for its own input, and goes to every

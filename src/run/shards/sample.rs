@@ -57,6 +57,7 @@ impl<'a> Sampling<'a> {
         let totals =
             self.job.recipe.inputs.iter().map(|input| rows.iter().map(|rows| rows[input.scan]).sum());
         match self.job.fetch {
+            Some(0) => Ok(()),
             Some(fetch) if !self.whole.has_room_for(shards.len(), totals) => {
                 self.in_turn(shards, fetch, schema, outlet)
             }

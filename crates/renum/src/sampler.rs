@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crate::flat::{FlatOrder, Layout};
+use crate::flat::{FlatOrder, Layout, has_cyclic_part_among_several};
 use crate::order::Method;
 use crate::rows::Outputs;
 use crate::tree::{RraTree, TreeOrder, least_agm_bound};
@@ -74,6 +74,18 @@ impl Sampler {
 
     /// Builds the indexes and the bounds of the `tree` method.
     pub fn tree(join: &Join, bounds: Bounds, workers: &Workers) -> Result<Self> {
+        // The tree would find out that one part is empty anew for each row of the others.
+        if has_cyclic_part_among_several(join) {
+            match Self::flat(join, workers) {
+                Ok(flat) if flat.bound() == 0 => return Ok(flat),
+                Ok(_) | Err(Error::TooManySlots) => {}
+                Err(error) => return Err(error),
+            }
+        }
+        Self::only_tree(join, bounds, workers)
+    }
+
+    fn only_tree(join: &Join, bounds: Bounds, workers: &Workers) -> Result<Self> {
         let tree = RraTree::new(join, bounds, workers)?;
         Ok(Self {
             homes: tree.homes(),
@@ -86,7 +98,7 @@ impl Sampler {
     /// of the AGM bound or of the inputs' size, which keeps the paper's bound on expected delay.
     /// The choice depends on the data alone.
     pub fn auto(join: &Join, workers: &Workers) -> Result<Self> {
-        let tree = || Self::tree(join, Bounds::Skeleton, workers);
+        let tree = || Self::only_tree(join, Bounds::Skeleton, workers);
         let flat = match Self::flat(join, workers) {
             Err(Error::TooManySlots) => return tree(),
             flat => flat?,

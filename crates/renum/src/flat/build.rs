@@ -31,11 +31,15 @@ impl<W: Word> Layout<W> {
             }
             slots = parts.iter().fold(W::ONE, |slots, part| slots.times(part.slots));
         }
-        if slots >= W::SLOT_LIMIT {
+        let mut layout = Self { parts, slots, outputs: Outputs::of(join) };
+        // Each empty slot of one part would be met again for every slot of the others.
+        if layout.parts.len() > 1 && slots > W::ZERO && layout.has_empty_part(workers)? {
+            layout.slots = W::ZERO;
+        }
+        if layout.slots >= W::SLOT_LIMIT {
             return Err(Error::TooManySlots);
         }
-        let outputs = Outputs::of(join);
-        Ok(Self { parts, slots, outputs })
+        Ok(layout)
     }
 }
 

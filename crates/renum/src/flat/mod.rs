@@ -26,6 +26,7 @@ use rand::prelude::*;
 pub use count::Count;
 pub(crate) use layout::Layout;
 use probe::Prober;
+pub(crate) use shape::has_cyclic_part_among_several;
 pub use switch::Strategy;
 use switch::{Switch, Tally, with_margin};
 use window::{Positions, Window};

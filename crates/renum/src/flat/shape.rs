@@ -49,6 +49,11 @@ pub(super) fn cores(join: &Join) -> Vec<Vec<MemberShape>> {
     components(members)
 }
 
+pub(crate) fn has_cyclic_part_among_several(join: &Join) -> bool {
+    let cores = cores(join);
+    cores.len() > 1 && cores.iter().any(|core| core.len() > 1)
+}
+
 /// The variables of one member that another has too.
 fn shared(members: &[MemberShape], place: usize) -> VariableSet {
     let others = members.iter().enumerate().filter(|&(other, _)| other != place);

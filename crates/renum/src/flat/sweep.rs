@@ -15,6 +15,9 @@ const BATCH: usize = 2048;
 /// Random descents behind an estimate of a part's cost.
 const DESCENTS: usize = 256;
 
+/// The most combinations of rows of a join's smaller cyclic parts that a sweep lists.
+const LISTED_ROWS: u128 = 1 << 24;
+
 /// Takes the slots that one thread finds, in no particular order. It may overwrite them.
 pub(super) trait Collector<W>: Send {
     fn collect(&mut self, slots: &mut [W]) -> Result<()>;
@@ -38,7 +41,11 @@ impl<W: Word> Layout<W> {
         // Smaller cyclic parts are listed once, each combined with those before it.
         for (part, stride) in cyclic {
             let count = self.count_part(part, workers)?.saturating_mul(rest.offsets.len() as u128);
-            let mut offsets = workers.buffer(usize::try_from(count).unwrap_or(usize::MAX))?;
+            if count > LISTED_ROWS {
+                // The join has so many rows that probing finds them, if the last part has any.
+                return Err(Error::OutOfMemory { bytes: 0 });
+            }
+            let mut offsets = workers.buffer(count as usize)?;
             let listed = Rest { digits: Vec::new(), offsets: rest.offsets };
             self.list(part, stride, &listed, vec![&mut offsets[..]], workers)?;
             rest.offsets = offsets;
@@ -61,6 +68,21 @@ impl<W: Word> Layout<W> {
         let listers = self.walk_all(part, collectors.into_iter().map(lister).collect(), workers)?;
         let finish = |mut lister: Lister<W, C>| lister.flush().map(|()| lister.collector);
         listers.into_iter().map(finish).collect()
+    }
+
+    /// Whether one of the parts is cyclic and has no row. The smallest are tried first.
+    pub(super) fn has_empty_part(&self, workers: &Workers) -> Result<bool> {
+        let is_walkable = |part: &&Part<W>| part.is_cyclic() && part.slots < W::SLOT_LIMIT;
+        let mut cyclic: Vec<_> = self.parts.iter().filter(is_walkable).collect();
+        cyclic.sort_by_key(|part| part.slots);
+        for part in cyclic {
+            match self.walk_all(part, (0..workers.threads()).map(|_| FirstRow).collect(), workers) {
+                Ok(_) => return Ok(true),
+                Err(FOUND) => workers.check()?,
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(false)
     }
 
     /// The exact number of rows.
@@ -244,6 +266,21 @@ impl<W: Word> Finds<W> for Counter {
     fn block(&mut self, _: W, digits: &[Digit<W>]) -> Result<()> {
         self.0 += digits.iter().map(|digit| digit.count.wide()).product::<u128>();
         Ok(())
+    }
+}
+
+/// Ends a walk with [`FOUND`] at its first row.
+struct FirstRow;
+
+const FOUND: Error = Error::Cancelled;
+
+impl<W: Word> Finds<W> for FirstRow {
+    fn spaced(&mut self, _: W, _: W, places: impl ExactSizeIterator<Item = u32>) -> Result<()> {
+        if places.len() == 0 { Ok(()) } else { Err(FOUND) }
+    }
+
+    fn block(&mut self, _: W, digits: &[Digit<W>]) -> Result<()> {
+        if digits.iter().any(|digit| digit.count == W::ZERO) { Ok(()) } else { Err(FOUND) }
     }
 }
 

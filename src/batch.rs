@@ -2,12 +2,13 @@
 
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayData, ArrayRef, AsArray, RecordBatch, RecordBatchOptions, make_array};
+use arrow::array::{Array, ArrayData, ArrayRef, AsArray, RecordBatch, RecordBatchOptions};
 use arrow::buffer::Buffer;
 use arrow::datatypes::DataType::{BinaryView, Dictionary, LargeListView, ListView, Utf8View};
 use arrow::datatypes::SchemaRef;
 use arrow::error::ArrowError;
-use arrow_select::dictionary::garbage_collect_any_dictionary;
+
+use crate::arrays::detach;
 
 /// A batch that may have no columns.
 pub(crate) fn batch_of(
@@ -49,22 +50,6 @@ pub(crate) fn copied_size(batch: &RecordBatch) -> usize {
 
 /// Rows that were taken from a larger batch, without its strings and dictionary values.
 pub(crate) fn detached(batch: &RecordBatch) -> Result<RecordBatch, ArrowError> {
-    fn detach(array: &ArrayRef) -> Result<ArrayRef, ArrowError> {
-        let array = match array.data_type() {
-            Utf8View => return Ok(Arc::new(array.as_string_view().gc())),
-            BinaryView => return Ok(Arc::new(array.as_binary_view().gc())),
-            Dictionary(..) => garbage_collect_any_dictionary(array.as_any_dictionary())?,
-            _ => Arc::clone(array),
-        };
-        let data = array.to_data();
-        if data.child_data().is_empty() {
-            return Ok(array);
-        }
-        let children =
-            data.child_data().iter().map(|child| Ok(detach(&make_array(child.clone()))?.to_data()));
-        let children = children.collect::<Result<_, ArrowError>>()?;
-        Ok(make_array(data.into_builder().child_data(children).build()?))
-    }
     batch_of(
         batch.schema_ref(),
         batch.columns().iter().map(detach).collect::<Result<_, _>>()?,

@@ -24,14 +24,17 @@
 
 #![forbid(unsafe_code)]
 
+mod arrays;
 mod batch;
 #[cfg(feature = "cluster")]
 #[doc(hidden)]
 pub mod cluster;
-mod options;
+mod exec;
+mod logical;
 mod plan;
 mod rewrite;
 mod run;
+mod spec;
 mod sql;
 mod stack;
 
@@ -42,10 +45,10 @@ use datafusion::execution::SessionStateBuilder;
 use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 use datafusion::prelude::SessionContext;
 
-use crate::options::Settings;
-use crate::rewrite::{KeepOrder, OrderByRandom, SubqueriesIntoInputs};
+use crate::rewrite::{KeepOrder, PruneLater, Spellings, SubqueriesIntoInputs, WithoutThresholds};
 use crate::run::{Cache, TrimCache, YieldingPool};
-use crate::sql::{Function, Planner};
+use crate::spec::Settings;
+use crate::sql::{DropSorts, Function, Planner};
 
 /// Adds `random_join`, `random_join_count` and the `random_join.*` settings to a session.
 ///
@@ -71,20 +74,36 @@ pub fn register(ctx: &SessionContext) -> Result<()> {
         builder = builder.with_runtime_env(runtime.build_arc()?);
     }
     if known.is_none() {
-        let rules = &mut builder.optimizer().get_or_insert_default().rules;
-        // Subqueries must be seen before DataFusion turns them into joins.
-        rules.insert(0, Arc::new(SubqueriesIntoInputs));
-        rules.push(Arc::new(OrderByRandom));
-        rules.push(Arc::new(TrimCache(Arc::clone(&cache))));
-        builder.physical_optimizers().get_or_insert_default().rules.push(Arc::new(KeepOrder));
-        builder.relation_planners().get_or_insert_default().insert(0, Arc::new(Planner));
-        let config = builder.config().get_or_insert_default();
-        config.set_extension(cache);
-        config.options_mut().extensions.insert(Settings::default());
+        add_rules(&mut builder, cache);
     }
     *state = builder.build();
     for function in Function::ALL {
         state.register_udtf(function.name(), Arc::new(function));
     }
     Ok(())
+}
+
+fn add_rules(builder: &mut SessionStateBuilder, cache: Arc<Cache>) {
+    let config = builder.config().get_or_insert_default();
+    config.set_extension(Arc::clone(&cache));
+    config.options_mut().extensions.insert(Settings::default());
+    let drops_sorts = std::mem::take(&mut config.options_mut().sql_parser.enable_subquery_sort_elimination);
+
+    let planners = builder.relation_planners().get_or_insert_default();
+    if drops_sorts {
+        planners.insert(0, Arc::new(DropSorts));
+    }
+    planners.insert(0, Arc::new(Planner));
+
+    builder.analyzer().get_or_insert_default().rules.push(Arc::new(Spellings));
+
+    let logical = &mut builder.optimizer().get_or_insert_default().rules;
+    // Subqueries must be seen before DataFusion turns them into joins.
+    logical.insert(0, Arc::new(SubqueriesIntoInputs));
+    PruneLater::install(logical);
+    logical.push(Arc::new(TrimCache(cache)));
+
+    let physical = &mut builder.physical_optimizers().get_or_insert_default().rules;
+    WithoutThresholds::install(physical);
+    physical.push(Arc::new(KeepOrder));
 }

@@ -10,7 +10,7 @@ mod sql {
         pub(crate) use ::sqlparser::{dialect, tokenizer};
     }
 }
-mod options {
+mod spec {
     pub(crate) type Complaint = String;
 }
 

@@ -1,4 +1,4 @@
-//! A call on its way from a client to the scheduler, which has no catalog and so needs the inputs' plans.
+//! A request on its way from a client to the scheduler, which has no catalog and so needs the inputs' plans.
 
 use std::sync::Arc;
 
@@ -13,31 +13,29 @@ use datafusion_proto::bytes::{
     logical_plan_from_bytes_with_extension_codec, logical_plan_to_bytes_with_extension_codec,
 };
 use datafusion_proto::logical_plan::LogicalExtensionCodec;
-use datafusion_proto::protobuf;
 use prost::Message;
 
-use super::table::Call;
+use super::table::Scheduler;
 use super::wire;
-use crate::plan::{Input, JoinSpec, Key, Place, Provenance};
+use crate::plan::{RequestTable, provenance_of};
 use crate::rewrite::SubqueriesIntoInputs;
+use crate::spec::{Draw, NamedInput, Provenance, Request, Rows};
+
+const DRAWS: [Draw; 4] = [Draw::Shuffle, Draw::TimedShuffle, Draw::Times, Draw::Count];
 
 #[derive(Message)]
-struct CallMessage {
+struct RequestMessage {
     /// Inputs that read the same rows share a plan, and so share a scan as they do on one machine.
     #[prost(bytes = "vec", repeated, tag = 1)]
     plans: Vec<Vec<u8>>,
+    /// Empty if the rows are those of the only plan.
     #[prost(message, repeated, tag = 2)]
     inputs: Vec<InputMessage>,
-    #[prost(message, repeated, tag = 3)]
-    keys: Vec<KeyMessage>,
-    #[prost(uint64, repeated, tag = 4)]
-    columns: Vec<u64>,
-    #[prost(message, optional, tag = 5)]
-    schema: Option<protobuf::Schema>,
-    #[prost(string, repeated, tag = 6)]
+    /// A place in [`DRAWS`].
+    #[prost(uint64, tag = 3)]
+    draw: u64,
+    #[prost(string, repeated, tag = 4)]
     options: Vec<String>,
-    #[prost(bool, tag = 7)]
-    counts: bool,
 }
 
 #[derive(Message)]
@@ -47,25 +45,9 @@ struct InputMessage {
     #[prost(uint64, tag = 2)]
     plan: u64,
     #[prost(uint64, repeated, tag = 3)]
-    visible: Vec<u64>,
-}
-
-#[derive(Message)]
-struct KeyMessage {
-    #[prost(string, tag = 1)]
-    name: String,
-    #[prost(message, optional, tag = 2)]
-    data_type: Option<protobuf::ArrowType>,
-    #[prost(uint64, repeated, tag = 3)]
-    places: Vec<u64>,
-}
-
-fn numbers(places: &[Place]) -> Vec<u64> {
-    wire::numbers(places.iter().flat_map(|place| [place.input, place.column]))
-}
-
-fn places(numbers: &[u64]) -> Vec<Place> {
-    wire::pairs(numbers).map(|(input, column)| Place { input, column }).collect()
+    columns: Vec<u64>,
+    #[prost(string, repeated, tag = 4)]
+    names: Vec<String>,
 }
 
 /// `EXISTS` and `IN` subqueries have no encoding, and an input has not been optimized yet.
@@ -78,37 +60,39 @@ fn without_subqueries(plan: &LogicalPlan) -> Result<LogicalPlan> {
     optimizer.optimize(plan.clone(), &OptimizerContext::new(), |_, _| {})
 }
 
+/// The distinct plans of `inputs`, and the inputs with a place among those.
+fn encode_inputs(inputs: &[NamedInput]) -> (Vec<&LogicalPlan>, Vec<InputMessage>) {
+    let mut plans: Vec<(&LogicalPlan, Option<Provenance>)> = Vec::new();
+    let mut messages = Vec::new();
+    for input in inputs {
+        let own = (&input.plan, provenance_of(&input.plan, &[]));
+        let plan = plans.iter().position(|other| own.1.is_some() && *other == own).unwrap_or(plans.len());
+        if plan == plans.len() {
+            plans.push(own);
+        }
+        let (columns, names) =
+            input.columns.iter().map(|(column, name)| (*column as u64, name.clone())).unzip();
+        messages.push(InputMessage { label: input.label.clone(), plan: plan as u64, columns, names });
+    }
+    (plans.into_iter().map(|(plan, _)| plan).collect(), messages)
+}
+
 /// `None` if `table` is not one of this crate's. `codec` encodes its inputs.
 pub fn encode_table(table: &dyn TableProvider, codec: &dyn LogicalExtensionCodec) -> Result<Option<Vec<u8>>> {
-    let Some(Call { spec, options, counts }) = Call::of(table) else {
+    let Some(Request { rows, draw, options }) = table.downcast_ref().map(RequestTable::request) else {
         return Ok(None);
     };
-    let (mut plans, mut inputs) = (Vec::<(&LogicalPlan, Option<Provenance>)>::new(), Vec::new());
-    for input in &spec.inputs {
-        let own = (&input.plan, Provenance::of(&input.plan, &[]));
-        let plan = plans.iter().position(|other| own.1.is_some() && *other == own).unwrap_or(plans.len());
-        plans.extend((plan == plans.len()).then_some(own));
-        let visible = wire::numbers(input.visible.iter().copied());
-        inputs.push(InputMessage { label: input.label.clone(), plan: plan as u64, visible });
-    }
-    let key = |key: &Key| {
-        Ok(KeyMessage {
-            name: key.name.clone(),
-            data_type: Some((&key.data_type).try_into()?),
-            places: numbers(&key.places),
-        })
+    let (plans, inputs) = match rows {
+        Rows::Natural(inputs) => encode_inputs(inputs),
+        Rows::Query(plan) => (vec![plan], Vec::new()),
     };
-    let encode = |&(plan, _): &(&LogicalPlan, _)| {
-        Ok(logical_plan_to_bytes_with_extension_codec(&without_subqueries(plan)?, codec)?.to_vec())
-    };
-    Ok(Some(wire::seal(&CallMessage {
-        plans: plans.iter().map(encode).collect::<Result<_>>()?,
+    let encode =
+        |plan| Ok(logical_plan_to_bytes_with_extension_codec(&without_subqueries(plan)?, codec)?.to_vec());
+    Ok(Some(wire::seal(&RequestMessage {
+        plans: plans.into_iter().map(encode).collect::<Result<_>>()?,
         inputs,
-        keys: spec.keys.iter().map(key).collect::<Result<_>>()?,
-        columns: numbers(&spec.columns),
-        schema: Some(spec.schema.as_ref().try_into()?),
-        options: wire::settings(&options),
-        counts,
+        draw: DRAWS.iter().take_while(|other| *other != draw).count() as u64,
+        options: wire::settings(options),
     })))
 }
 
@@ -118,28 +102,21 @@ pub fn decode_table(
     context: &TaskContext,
     codec: &dyn LogicalExtensionCodec,
 ) -> Result<Option<Arc<dyn TableProvider>>> {
-    let Some(call) = wire::open::<CallMessage>(bytes)? else {
+    let Some(message) = wire::open::<RequestMessage>(bytes)? else {
         return Ok(None);
     };
-    let plans =
-        call.plans.iter().map(|plan| logical_plan_from_bytes_with_extension_codec(plan, context, codec));
-    let plans = plans.collect::<Result<Vec<_>>>()?;
-    let input = |input: InputMessage| {
-        let plan = plans.get(input.plan as usize).ok_or_else(|| wire::damaged("no plan"))?.clone();
-        Ok(Input { label: input.label, plan, visible: wire::sizes(&input.visible) })
+    let decode = |plan: &Vec<u8>| logical_plan_from_bytes_with_extension_codec(plan, context, codec);
+    let plans = message.plans.iter().map(decode).collect::<Result<Vec<_>>>()?;
+    let plan_at = |place: u64| plans.get(place as usize).cloned().ok_or_else(|| wire::damaged("no plan"));
+    let mut inputs = Vec::new();
+    for InputMessage { label, plan, columns, names } in message.inputs {
+        let columns = wire::sizes(&columns).into_iter().zip(names).collect();
+        inputs.push(NamedInput { label, plan: plan_at(plan)?, columns });
+    }
+    let request = Request {
+        rows: if inputs.is_empty() { Rows::Query(plan_at(0)?) } else { Rows::Natural(inputs) },
+        draw: *DRAWS.get(message.draw as usize).ok_or_else(|| wire::damaged("no way to draw"))?,
+        options: wire::options(&message.options)?,
     };
-    let key = |key: KeyMessage| {
-        Ok(Key {
-            name: key.name,
-            data_type: wire::data_type(key.data_type.as_ref())?,
-            places: places(&key.places),
-        })
-    };
-    let spec = JoinSpec::new(
-        call.inputs.into_iter().map(input).collect::<Result<_>>()?,
-        call.keys.into_iter().map(key).collect::<Result<_>>()?,
-        places(&call.columns),
-        wire::schema(call.schema.as_ref())?,
-    )?;
-    Ok(Some(Arc::new(Call { spec, options: wire::options(&call.options)?, counts: call.counts })))
+    Ok(Some(Arc::new(RequestTable::new(request)?.on(Arc::new(Scheduler)))))
 }

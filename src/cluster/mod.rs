@@ -1,6 +1,6 @@
 //! What `random-join-cluster` needs of this crate. It is internal, and may change in any release.
 //!
-//! A client sends a join as its description. The scheduler reads that as a table whose plan is made
+//! A client sends a request as it is. The scheduler reads that as a table whose plan is made
 //! of stages, so that the engine's own shuffle and sorted merge can run between them:
 //!
 //! ```text
@@ -20,9 +20,7 @@ mod steps;
 mod table;
 mod wire;
 
-use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::config::ConfigOptions;
-use datafusion::datasource::source_as_provider;
 use datafusion::error::Result;
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::prelude::SessionConfig;
@@ -30,7 +28,8 @@ use datafusion::prelude::SessionConfig;
 pub use logical::{decode_table, encode_table};
 pub use physical::{decode_plan, encode_plan};
 
-use crate::options::Settings;
+use crate::plan::RequestTable;
+use crate::spec::Settings;
 
 /// Adds the `random_join.*` settings, unless `config` has them.
 #[must_use]
@@ -41,20 +40,15 @@ pub fn with_settings(config: SessionConfig) -> SessionConfig {
     }
 }
 
-/// The most shards that a call in `plan` asks for.
+/// The most shards that a request in `plan` asks for.
 pub fn most_shards(plan: &LogicalPlan, config: &ConfigOptions) -> Result<usize> {
     let mut most = 1;
-    plan.apply_with_subqueries(|node| {
-        if let LogicalPlan::TableScan(scan) = node
-            && let Some(call) =
-                source_as_provider(&scan.source).ok().and_then(|table| table::Call::of(&*table))
-        {
-            most = most.max(call.options.in_session(config).shards.unwrap_or(1));
-            for input in &call.spec.inputs {
-                most = most.max(most_shards(&input.plan, config)?);
-            }
+    for table in RequestTable::all_in(plan)? {
+        let request = table.request();
+        most = most.max(request.options.or(Settings::of(config).options).shards.unwrap_or(1));
+        for inner in request.rows.plans() {
+            most = most.max(most_shards(inner, config)?);
         }
-        Ok(TreeNodeRecursion::Continue)
-    })?;
+    }
     Ok(most)
 }

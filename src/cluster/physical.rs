@@ -14,7 +14,7 @@ use prost::Message;
 use super::stage::StageExec;
 use super::steps::{Split, Step};
 use super::wire;
-use crate::plan::{Filter, Origin, Recipe, RecipeInput, RecipeScan, Selection, Variable};
+use crate::spec::{Filter, Origin, Recipe, RecipeInput, RecipeScan, Selection, Task, Variable};
 
 #[derive(Message)]
 struct StageMessage {
@@ -104,7 +104,7 @@ pub fn encode_plan(plan: &dyn ExecutionPlan, codec: &dyn PhysicalExtensionCodec)
     let Some(StageExec { step, split, .. }) = plan.downcast_ref() else {
         return Ok(None);
     };
-    let Recipe { inputs, scans, counts, variables, output, filter, options } = &*split.recipe;
+    let Recipe { inputs, scans, task, variables, output, filter, options } = &*split.recipe;
     let input = |RecipeInput { label, scan, keys, tiebreak, identity }: &RecipeInput| InputMessage {
         label: label.clone(),
         scan: *scan as u64,
@@ -126,7 +126,7 @@ pub fn encode_plan(plan: &dyn ExecutionPlan, codec: &dyn PhysicalExtensionCodec)
         partitions: split.partitions as u64,
         inputs: inputs.iter().map(input).collect(),
         scans: scans.len() as u64,
-        counts: *counts,
+        counts: *task == Task::Count,
         variables: variables.iter().map(variable).collect::<Result<_>>()?,
         output: Some(encode_selection(output)?),
         predicate: filter
@@ -169,7 +169,7 @@ pub fn decode_plan(
         filter: stage.predicate.as_ref().map(filter).transpose()?,
         inputs: stage.inputs.into_iter().map(input).collect(),
         scans: vec![RecipeScan::default(); stage.scans as usize],
-        counts: stage.counts,
+        task: if stage.counts { Task::Count } else { Task::Draw },
         variables: stage.variables.into_iter().map(variable).collect::<Result<_>>()?,
         output: decode_selection(stage.output.as_ref())?,
         options: wire::options(&stage.options)?,

@@ -45,7 +45,7 @@ impl Split {
     /// By time, and then by shard.
     fn arrival_order(&self) -> Option<LexOrdering> {
         let key = |place| PhysicalSortExpr::new_default(from_end(&self.drawn_schema(), place));
-        (!self.recipe.counts).then(|| LexOrdering::new([key(1), key(0)])).flatten()
+        (!self.recipe.counts()).then(|| LexOrdering::new([key(1), key(0)])).flatten()
     }
 }
 
@@ -84,7 +84,7 @@ impl DisplayAs for StageExec {
             }
             _ => shown.extend(self.split.fetch.map(|fetch| ("limit", fetch.to_string()))),
         }
-        crate::plan::show(self.name(), &shown, format, f)
+        crate::exec::show(self.name(), &shown, format, f)
     }
 }
 

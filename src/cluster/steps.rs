@@ -16,10 +16,10 @@ use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use futures::{Stream, StreamExt, TryStreamExt, stream};
 
 use crate::batch::batch_of;
-use crate::plan::{CountTable, Recipe};
 use crate::run::count::{NO_ROWS, count_in, count_row, sum};
 use crate::run::shards::{Grid, route, split};
 use crate::run::{Job, Metrics};
+use crate::spec::{Recipe, count_schema};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Step {
@@ -88,8 +88,8 @@ impl Split {
     }
 
     pub(super) fn drawn_schema(&self) -> SchemaRef {
-        if self.recipe.counts {
-            return CountTable::full_schema();
+        if self.recipe.counts() {
+            return count_schema();
         }
         widened(&self.recipe.output.schema, [("arrival", DataType::Float64), ("shard", DataType::UInt32)])
     }
@@ -138,14 +138,14 @@ impl Split {
         let job = Job::new(Arc::clone(&self.recipe), self.fetch, metrics, context);
         let sources = inputs.into_iter().enumerate().collect();
         let rows = job.stream_routed(sources, &self.sizes, Arc::new(by_shard), self.drawn_schema());
-        if self.recipe.counts { rows } else { or_blank(self.drawn_schema(), rows) }
+        if self.recipe.counts() { rows } else { or_blank(self.drawn_schema(), rows) }
     }
 
     /// The rows that the query sees.
     pub(super) fn finish(&self, merged: SendableRecordBatchStream) -> SendableRecordBatchStream {
         let (schema, mut left) = (Arc::clone(&self.recipe.output.schema), self.fetch.unwrap_or(usize::MAX));
         let output = Arc::clone(&schema);
-        if self.recipe.counts {
+        if self.recipe.counts() {
             let add = async |total, batch: RecordBatch| {
                 (0..batch.num_rows()).try_fold(total, |total, row| sum(total, count_in(&batch, row)))
             };

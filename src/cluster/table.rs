@@ -1,13 +1,11 @@
-//! A call as the scheduler sees it.
+//! How the scheduler lays a join out in stages.
 
 use std::sync::Arc;
 
-use arrow::datatypes::SchemaRef;
 use async_trait::async_trait;
-use datafusion::catalog::{Session, TableProvider};
-use datafusion::common::{internal_datafusion_err, plan_err};
+use datafusion::catalog::Session;
+use datafusion::common::plan_err;
 use datafusion::error::Result;
-use datafusion::logical_expr::{Expr, TableProviderFilterPushDown, TableType};
 use datafusion::physical_optimizer::optimizer::PhysicalOptimizer;
 use datafusion::physical_plan::projection::{ProjectionExec, ProjectionExpr};
 use datafusion::physical_plan::{ExecutionPlan, execute_stream};
@@ -15,56 +13,21 @@ use futures::TryStreamExt;
 
 use super::stage::StageExec;
 use super::steps::{Split, Step};
-use crate::options::{Options, Settings};
-use crate::plan::{CountTable, JoinSpec, JoinTable, RandomJoinExec};
+use crate::plan::Cluster;
 use crate::run::read::exact_rows;
+use crate::spec::{Recipe, Settings};
 
-#[derive(Debug, Clone)]
-pub(super) struct Call {
-    pub spec: JoinSpec,
-    pub options: Options,
-    pub counts: bool,
-}
-
-impl Call {
-    pub(super) fn of(table: &dyn TableProvider) -> Option<Self> {
-        let call = |spec: &JoinSpec, options, counts| Self { spec: spec.clone(), options, counts };
-        let sampled = table.downcast_ref::<JoinTable>().map(|table| call(&table.spec, table.options, false));
-        let counted = table.downcast_ref::<CountTable>().map(|table| call(&table.spec, table.options, true));
-        sampled.or(counted).or(table.downcast_ref().cloned())
-    }
-
-    /// The table that would run it on one machine.
-    fn local(&self, options: Options) -> Box<dyn TableProvider> {
-        let spec = self.spec.clone();
-        if self.counts {
-            Box::new(CountTable { spec, options })
-        } else {
-            Box::new(JoinTable::new(spec, options))
-        }
-    }
-}
+#[derive(Debug)]
+pub(super) struct Scheduler;
 
 #[async_trait]
-impl TableProvider for Call {
-    fn schema(&self) -> SchemaRef {
-        self.local(self.options).schema()
-    }
-
-    fn table_type(&self) -> TableType {
-        TableType::Temporary
-    }
-
-    fn supports_filters_pushdown(&self, filters: &[&Expr]) -> Result<Vec<TableProviderFilterPushDown>> {
-        self.local(self.options).supports_filters_pushdown(filters)
-    }
-
-    async fn scan(
+impl Cluster for Scheduler {
+    async fn stages(
         &self,
+        recipe: Recipe,
+        mut scans: Vec<Arc<dyn ExecutionPlan>>,
+        fetch: Option<usize>,
         session: &dyn Session,
-        projection: Option<&Vec<usize>>,
-        filters: &[Expr],
-        limit: Option<usize>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
         if session.config_options().extensions.get::<Settings>().is_none() {
             return plan_err!(
@@ -72,15 +35,8 @@ impl TableProvider for Call {
                  pass its configuration through random_join_cluster::configure"
             );
         }
-        // A task that is run again must draw the rows that it drew before.
-        let mut options = self.options.in_session(session.config_options());
-        options.seed.get_or_insert_with(rand::random);
-        let local = self.local(options).scan(session, projection, filters, limit).await?;
-        let local =
-            local.downcast_ref::<RandomJoinExec>().ok_or_else(|| internal_datafusion_err!("not a join"))?;
-        let (recipe, mut scans, mut sizes) = (local.recipe(), Vec::new(), Vec::new());
-        scans.extend(local.children().into_iter().cloned());
-        if options.is_sharded() {
+        let mut sizes = Vec::new();
+        if recipe.options.is_sharded() {
             for scan in &scans {
                 sizes.push(count_rows(scan, session).await?);
             }
@@ -88,8 +44,7 @@ impl TableProvider for Call {
             scans = recipe.inputs.iter().map(|input| Arc::clone(&scans[input.scan])).collect();
         }
         let partitions = session.config().target_partitions();
-        let split =
-            Arc::new(Split { recipe: Arc::new(recipe.by_shard()), fetch: local.fetch(), sizes, partitions });
+        let split = Arc::new(Split { recipe: Arc::new(recipe.by_shard()), fetch, sizes, partitions });
         let stage = |step, children| StageExec::try_new(step, Arc::clone(&split), children);
         let routes =
             scans.into_iter().enumerate().map(|(number, scan)| stage(Step::Route(number), vec![scan]));

@@ -6,7 +6,7 @@ use datafusion::error::Result;
 use datafusion_proto::protobuf;
 use prost::Message;
 
-use crate::options::Options;
+use crate::spec::Options;
 
 const MARK: &[u8] = b"random_join ";
 const VERSION: &str = concat!(env!("CARGO_PKG_VERSION"), "\n");

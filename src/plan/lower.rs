@@ -3,18 +3,22 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use arrow::datatypes::DataType;
 use datafusion::catalog::Session;
 use datafusion::common::{DFSchema, plan_err};
 use datafusion::error::Result;
-use datafusion::execution::{SessionState, SessionStateBuilder};
 use datafusion::logical_expr::utils::conjunction;
-use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, LogicalPlanBuilder};
+use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, LogicalPlanBuilder, try_cast};
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
 
-use super::recipe::{Filter, Origin, Recipe, RecipeInput, RecipeScan, Selection, Variable};
-use super::{JoinSpec, Key, Place, Provenance};
-use crate::options::Options;
-use crate::stack::with_room_to_poll;
+use super::draft::draft_all;
+use super::join_table::drawn_schema;
+use super::provenance::provenance_of;
+use crate::arrays::decoded_type;
+use crate::spec::{
+    Filter, JoinSpec, Key, Options, Origin, Place, Provenance, Recipe, RecipeInput, RecipeScan, Selection,
+    Task, Variable,
+};
 
 /// The rows that some inputs read.
 struct Scan<'a> {
@@ -31,7 +35,7 @@ impl Scan<'_> {
         self.columns.range(..column).count()
     }
 
-    async fn plan(&self, session: &dyn Session, label: &str) -> Result<Arc<dyn ExecutionPlan>> {
+    fn logical_plan(&self) -> Result<LogicalPlan> {
         let mut plan = LogicalPlanBuilder::new(self.plan.clone());
         if let Some(predicate) = conjunction(self.filters.clone()) {
             plan = plan.filter(predicate)?;
@@ -39,7 +43,15 @@ impl Scan<'_> {
         if self.columns.len() < self.plan.schema().fields().len() {
             plan = plan.select(self.columns.iter().copied())?;
         }
-        let plan = draft(session, plan.plan()).await?;
+        plan.build()
+    }
+
+    fn child(
+        &self,
+        plan: Arc<dyn ExecutionPlan>,
+        session: &dyn Session,
+        label: &str,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
         if plan.boundedness().is_unbounded() {
             return plan_err!(
                 "random_join: argument {}: {label} is unbounded, and a uniform order needs all of its rows; \
@@ -55,8 +67,10 @@ impl Scan<'_> {
 }
 
 /// The recipe for the `selected` columns of the rows that pass `filters`, and its child plans.
+/// The column after the join's last is that of arrival times.
 pub(super) async fn lower(
     spec: &JoinSpec,
+    task: Task,
     options: Options,
     selected: &[usize],
     filters: &[Expr],
@@ -70,8 +84,11 @@ pub(super) async fn lower(
     };
     let select = |columns: &[usize]| -> Result<Selection> {
         Ok(Selection {
-            schema: Arc::new(spec.schema.project(columns)?),
-            columns: columns.iter().map(|&column| origin(spec.columns[column])).collect(),
+            schema: Arc::new(drawn_schema(&spec.schema, true).project(columns)?),
+            columns: columns
+                .iter()
+                .map(|&column| spec.columns.get(column).map_or(Origin::Arrival, |&place| origin(place)))
+                .collect(),
         })
     };
     // A predicate filters every input that has its columns, and the joined rows if none has.
@@ -96,7 +113,7 @@ pub(super) async fn lower(
     let mut recipe = Recipe {
         inputs: Vec::new(),
         scans: Vec::new(),
-        counts: false,
+        task,
         variables: variables.iter().map(variable).collect(),
         output: select(selected)?,
         filter: filter.transpose()?,
@@ -115,7 +132,7 @@ pub(super) async fn lower(
             .retain(|&column| ordered && matches!(origin(Place { input, column }), Origin::Gathered { .. }));
         let filters = [equalities(spec, input)?, std::mem::take(&mut pushed[input])].concat();
         // Plans that compare equal may still differ, because a scan's equality ignores its table.
-        let provenance = Provenance::of(&own.plan, &filters);
+        let provenance = provenance_of(&own.plan, &filters);
         let same = |scan: &Scan<'_>| {
             provenance.is_some()
                 && scan.provenance == provenance
@@ -135,28 +152,13 @@ pub(super) async fn lower(
     narrow(&mut recipe, &mut scans);
 
     let mut children = Vec::new();
-    for scan in scans {
-        children.push(scan.plan(session, &spec.inputs[scan.input].label).await?);
+    let plans = scans.iter().map(Scan::logical_plan).collect::<Result<Vec<_>>>()?;
+    for (scan, draft) in scans.into_iter().zip(draft_all(session, &plans).await?) {
+        children.push(scan.child(draft, session, &spec.inputs[scan.input].label)?);
         let (columns, width) = (scan.columns.into_iter().collect(), scan.plan.schema().fields().len());
         recipe.scans.push(RecipeScan { provenance: scan.provenance, columns, width });
     }
     Ok((recipe, children))
-}
-
-/// Plans a child without the physical optimizer. It is optimized along with the plan that it becomes
-/// part of, and some rules fail on a plan that has been through them.
-pub(crate) async fn draft(session: &dyn Session, plan: &LogicalPlan) -> Result<Arc<dyn ExecutionPlan>> {
-    let state = session.as_any().downcast_ref::<SessionState>();
-    if let Some(state) = state.filter(|state| !state.physical_optimizers().is_empty()) {
-        let builder =
-            SessionStateBuilder::new_from_existing(state.clone()).with_session_id(state.session_id().into());
-        let drafter = Box::new(builder.with_physical_optimizer_rules(Vec::new()).build());
-        // DataFusion refuses a draft with a sort-merge join, whose inputs are not yet partitioned.
-        if let Ok(plan) = with_room_to_poll(Session::create_physical_plan(&*drafter, plan)).await {
-            return Ok(plan);
-        }
-    }
-    with_room_to_poll(session.create_physical_plan(plan)).await
 }
 
 /// Adds the gathered columns to the scans, and renumbers all columns by their place in a scan.
@@ -189,10 +191,25 @@ fn equalities(spec: &JoinSpec, input: usize) -> Result<Vec<Expr>> {
     let plan = &spec.inputs[input].plan;
     let mut equalities = Vec::new();
     for key in &spec.keys {
-        let own = key.places.iter().filter(|place| place.input == input);
-        let cast = |place: &Place| spec.column_at(*place).cast_to(&key.data_type, plan.schema());
-        let columns = own.map(cast).collect::<Result<Vec<_>>>()?;
-        equalities.extend(columns.windows(2).map(|pair| pair[0].clone().eq(pair[1].clone())));
+        let own: Vec<Place> = key.places.iter().copied().filter(|place| place.input == input).collect();
+        if own.len() < 2 {
+            continue;
+        }
+        let mut values = Vec::new();
+        for place in own {
+            let column = spec.column_at(place);
+            if decoded_type(spec.type_at(place)).is_floating() && !key.data_type.is_floating() {
+                // A float in a key of integers must be a whole number.
+                let whole = try_cast(column.clone(), key.data_type.clone());
+                let [rounded, exact] =
+                    [whole.clone(), column].map(|value| try_cast(value, DataType::Float64));
+                equalities.push(rounded.eq(exact));
+                values.push(whole);
+            } else {
+                values.push(column.cast_to(&key.data_type, plan.schema())?);
+            }
+        }
+        equalities.extend(values.windows(2).map(|pair| pair[0].clone().eq(pair[1].clone())));
     }
     Ok(equalities)
 }

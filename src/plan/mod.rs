@@ -1,23 +1,26 @@
-//! From a [`JoinSpec`] to an execution plan.
+//! From a request to an execution plan.
+//!
+//! ```text
+//!  Request --apart--> JoinSpec --lower--> Recipe and child plans --> RandomJoinExec
+//! ```
+//!
+//! A request waits in DataFusion's plan as a [`RequestTable`], so that the optimizer hands it the
+//! columns, filters and limit that stand above it. `route` then chooses how it runs.
 
-mod count;
-mod exec;
-mod inspect;
+mod apart;
+mod draft;
+mod join_table;
 mod lower;
 mod provenance;
-mod recipe;
-mod spec;
+mod route;
+mod scan;
 mod table;
 
-pub(crate) use count::CountTable;
-pub(crate) use exec::one_stream_properties;
+pub(crate) use apart::{Refusal, join_by_name};
+pub(crate) use draft::keep_view_types;
 #[cfg(feature = "cluster")]
-pub(crate) use exec::{RandomJoinExec, show};
-pub(crate) use inspect::{any_node, has_placeholder, reads_enclosing_recursion, subquery_of};
-pub(crate) use lower::draft;
-pub(crate) use provenance::Provenance;
+pub(crate) use join_table::Cluster;
 #[cfg(feature = "cluster")]
-pub(crate) use recipe::{Filter, RecipeScan, Variable};
-pub(crate) use recipe::{Origin, Recipe, RecipeInput, Selection};
-pub(crate) use spec::{Input, JoinSpec, Key, Place};
-pub(crate) use table::{JoinTable, unique_scan};
+pub(crate) use provenance::provenance_of;
+pub(crate) use route::{sorted_by_fresh_times, with_fresh_times};
+pub(crate) use table::{RequestTable, has_request};

@@ -1,76 +1,153 @@
-//! The table that a `random_join` call stands for.
+//! A request as a table.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
 
 use arrow::datatypes::SchemaRef;
 use async_trait::async_trait;
 use datafusion::catalog::{Session, TableProvider};
-use datafusion::common::TableReference;
-use datafusion::common::tree_node::TreeNode;
-use datafusion::datasource::{provider_as_source, source_as_provider};
+use datafusion::common::tree_node::TreeNodeRecursion;
+use datafusion::config::ConfigOptions;
+use datafusion::datasource::source_as_provider;
 use datafusion::error::Result;
+use datafusion::logical_expr::utils::conjunction;
 use datafusion::logical_expr::{
     Expr, LogicalPlan, LogicalPlanBuilder, TableProviderFilterPushDown, TableScan, TableType,
 };
 use datafusion::physical_plan::ExecutionPlan;
 
-use super::exec::RandomJoinExec;
-use super::lower::lower;
-use super::{CountTable, JoinSpec, subquery_of};
-use crate::options::Options;
+use super::apart::{Refusal, join_by_name};
+use super::join_table::{Cluster, drawn_schema};
+use super::route::Route;
+use super::scan::{Wanted, take_filters, unique_scan};
+use crate::logical::any_node;
+use crate::spec::{Draw, Options, Request, Rows, Settings, count_schema};
+use crate::stack::with_room_to_poll;
 
 #[derive(Debug, Clone)]
-pub(crate) struct JoinTable {
-    pub spec: JoinSpec,
-    pub options: Options,
+pub(crate) struct RequestTable {
+    request: Arc<Request>,
+    schema: SchemaRef,
+    cluster: Option<Arc<dyn Cluster>>,
 }
 
-impl JoinTable {
-    pub(crate) fn new(spec: JoinSpec, options: Options) -> Self {
-        Self { spec, options }
+impl RequestTable {
+    pub(crate) fn new(request: Request) -> Result<Self, Refusal> {
+        let columns = match &request.rows {
+            Rows::Natural(inputs) => join_by_name(inputs)?.schema,
+            Rows::Query(plan) => Arc::clone(plan.schema().inner()),
+        };
+        let schema = match request.draw {
+            Draw::Count => count_schema(),
+            draw => drawn_schema(&columns, draw.is_timed()),
+        };
+        Ok(Self { request: Arc::new(request), schema, cluster: None })
     }
 
-    /// A copy of the join that `scan` reads, if it reads one.
-    pub(crate) fn scanned_by(scan: &TableScan) -> Option<Self> {
+    /// The same request, to be run as stages of a cluster.
+    #[cfg(feature = "cluster")]
+    pub(crate) fn on(self, cluster: Arc<dyn Cluster>) -> Self {
+        Self { cluster: Some(cluster), ..self }
+    }
+
+    /// The table for this request after a `change` that leaves its keys as they are.
+    pub(crate) fn changed(&self, change: impl FnOnce(&mut Request)) -> Result<Self> {
+        let mut request = self.request().clone();
+        change(&mut request);
+        Ok(Self { cluster: self.cluster.clone(), ..Self::new(request)? })
+    }
+
+    pub(crate) fn request(&self) -> &Request {
+        &self.request
+    }
+
+    /// The table that this very node scans, if it is a request.
+    pub(crate) fn scanned_by(node: &LogicalPlan) -> Option<Self> {
+        let LogicalPlan::TableScan(scan) = node else {
+            return None;
+        };
         source_as_provider(&scan.source).ok()?.downcast_ref().cloned()
     }
+
+    /// The requests in `plan` and its subqueries, without those inside them.
+    pub(crate) fn all_in(plan: &LogicalPlan) -> Result<Vec<Self>> {
+        let mut tables = Vec::new();
+        plan.apply_with_subqueries(|node| {
+            tables.extend(Self::scanned_by(node));
+            Ok(TreeNodeRecursion::Continue)
+        })?;
+        Ok(tables)
+    }
+
+    /// The longest chain of requests, each inside the one before, that pass `test`. It starts below this one.
+    pub(crate) fn nesting(&self, test: &dyn Fn(&Request) -> bool) -> Result<usize> {
+        let mut plans = self.request.rows.plans();
+        plans.dedup();
+        let mut longest = 0;
+        for plan in plans {
+            for inner in Self::all_in(plan)? {
+                longest = longest.max(usize::from(test(&inner.request)) + inner.nesting(test)?);
+            }
+        }
+        Ok(longest)
+    }
+
+    /// The request's options, with the session's settings filled in.
+    ///
+    /// A sample of a sample must not use the same seed twice: the rows that the first draw favoured
+    /// would be favoured again. So each such level gets a seed of its own.
+    fn options_in(&self, config: &ConfigOptions) -> Result<Options> {
+        /// The golden ratio in fixed point, whose multiples are far apart.
+        const STEP: i64 = 0x9e37_79b9_7f4a_7c15_u64.cast_signed();
+        let settings = Settings::of(config).options;
+        let mut options = self.request.options.or(settings);
+        if let Some(seed) = options.seed {
+            let levels = self.nesting(&|inner| {
+                inner.draw != Draw::Count && inner.options.or(settings).seed == Some(seed)
+            })?;
+            options.seed = Some(seed.wrapping_add(STEP.wrapping_mul(levels as i64)));
+        }
+        Ok(options)
+    }
+
+    pub(crate) fn into_scan(self) -> Result<LogicalPlan> {
+        unique_scan(Arc::new(self))
+    }
+
+    /// A plan to put in the place of `scan`, whose columns this table starts with. Any further ones
+    /// come last. It is a new scan, which equals no other use of the same view or CTE.
+    pub(crate) fn in_place_of(self, scan: &TableScan) -> Result<LogicalPlan> {
+        let further = scan.source.schema().fields().len()..self.schema.fields().len();
+        let mut plan = LogicalPlanBuilder::new(self.into_scan()?).alias(scan.table_name.clone())?;
+        if let Some(predicate) = conjunction(scan.filters.clone()) {
+            plan = plan.filter(predicate)?;
+        }
+        if let Some(projection) = &scan.projection {
+            plan = plan.select(projection.iter().copied().chain(further))?;
+        }
+        plan.build()
+    }
 }
 
-/// The join behind a table of this crate.
-pub(super) fn spec_of(table: &dyn TableProvider) -> Option<&JoinSpec> {
-    let sampled = table.downcast_ref::<JoinTable>().map(|table| &table.spec);
-    sampled.or(table.downcast_ref::<CountTable>().map(|table| &table.spec))
-}
-
-/// A scan that equals no other. DataFusion compares scans by name and would merge two calls.
-pub(crate) fn unique_scan(table: Arc<dyn TableProvider>) -> Result<LogicalPlan> {
-    static CALLS: AtomicU64 = AtomicU64::new(0);
-    let name = TableReference::bare(format!("random_join#{}", CALLS.fetch_add(1, Ordering::Relaxed)));
-    LogicalPlanBuilder::scan(name, provider_as_source(table), None)?.build()
+/// Whether `plan` or one of its subqueries scans a request.
+pub(crate) fn has_request(plan: &LogicalPlan) -> bool {
+    any_node(plan, &|node| RequestTable::scanned_by(node).is_some())
 }
 
 #[async_trait]
-impl TableProvider for JoinTable {
+impl TableProvider for RequestTable {
     fn schema(&self) -> SchemaRef {
-        Arc::clone(&self.spec.schema)
+        Arc::clone(&self.schema)
     }
 
     fn table_type(&self) -> TableType {
         TableType::Temporary
     }
 
-    /// Taking a filter lets the limit above it reach the join.
     fn supports_filters_pushdown(&self, filters: &[&Expr]) -> Result<Vec<TableProviderFilterPushDown>> {
-        let support = |filter: &&Expr| {
-            let foreign = filter.contains_outer() || filter.exists(|part| Ok(subquery_of(part).is_some()))?;
-            Ok(if foreign {
-                TableProviderFilterPushDown::Unsupported
-            } else {
-                TableProviderFilterPushDown::Exact
-            })
-        };
-        filters.iter().map(support).collect()
+        Ok(match self.request.draw {
+            Draw::Count => vec![TableProviderFilterPushDown::Unsupported; filters.len()],
+            draw => take_filters(filters, &self.schema, draw.is_timed()),
+        })
     }
 
     async fn scan(
@@ -80,10 +157,8 @@ impl TableProvider for JoinTable {
         filters: &[Expr],
         limit: Option<usize>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        let selected = projection.cloned().unwrap_or_else(|| (0..self.spec.columns.len()).collect());
-        let options = Options { error: None, ..self.options.in_session(session.config_options()) };
-        let (recipe, scans) = lower(&self.spec, options, &selected, filters, session).await?;
-        let partitions = session.config().target_partitions();
-        Ok(Arc::new(RandomJoinExec::new(recipe, scans, limit, partitions)))
+        let options = self.options_in(session.config_options())?;
+        let route = Route { draw: self.request.draw, options, cluster: self.cluster.clone(), session };
+        with_room_to_poll(route.plan(&self.request.rows, Wanted { projection, filters, limit })).await
     }
 }

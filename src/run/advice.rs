@@ -8,7 +8,7 @@ use renum::lock;
 use super::Job;
 use super::memory::Stop;
 use super::shards::Grid;
-use crate::options::MAX_SHARDS;
+use crate::spec::MAX_SHARDS;
 
 /// What indexing takes at its peak for each row, and for each key of a row. A shard's keys are far
 /// apart, so they mostly need a dictionary.
@@ -57,7 +57,7 @@ impl Job {
                 human_readable_size(bytes)
             );
         }
-        let unlimited = self.fetch.is_none() && !self.recipe.counts;
+        let unlimited = self.fetch.is_none() && !self.recipe.counts();
         let least = if unlimited { shards.max(2) } else { shards + 1 };
         let fits =
             |&shards: &usize| self.has_room_for(1, Grid::new(&self.recipe, &rows, shards).part_of(&rows));
@@ -69,7 +69,7 @@ impl Job {
             return stop.into();
         };
         let limit = if unlimited { " and a LIMIT directly on the call" } else { "" };
-        let seed = if self.recipe.options.seed.is_some() && advised != shards && !self.recipe.counts {
+        let seed = if self.recipe.options.seed.is_some() && advised != shards && !self.recipe.counts() {
             " (the seed then gives another order)"
         } else {
             ""

@@ -14,8 +14,8 @@ use renum::{Lease, Table, lock};
 use super::keys::KeyColumn;
 use super::memory::PoolBudget;
 use super::prepared::Prepared;
-use crate::options::Method;
-use crate::plan::Provenance;
+use crate::spec::Method;
+use crate::spec::Provenance;
 
 /// What a key column is a version of: a column of some source, compared in some type.
 pub(super) type Version = (Provenance, usize, DataType);

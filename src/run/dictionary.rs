@@ -10,13 +10,14 @@ use std::sync::Arc;
 use arrow::array::{Array, ArrayRef, AsArray, GenericByteViewArray, MAX_INLINE_VIEW_LEN, new_empty_array};
 use arrow::compute::interleave;
 use arrow::datatypes::{BinaryViewType, ByteViewType, DataType, StringViewType};
-use arrow::row::{RowConverter, Rows, SortField};
+use arrow::row::{RowConverter, Rows};
 use hashbrown::{DefaultHashBuilder, HashTable};
 use renum::{Buffer, Column, Lease, NULL, Workers};
 
 use super::dense::{values, with_integer};
 use super::held::Chunking;
 use super::memory::Outcome;
+use crate::arrays::{row_converter, to_rows};
 
 /// Rows between two looks at the cancellation flag.
 const BLOCK: usize = 1 << 14;
@@ -61,7 +62,7 @@ pub(super) fn encode(
         (None, DataType::Utf8View) => encoder.number_views::<StringViewType>()?,
         (None, DataType::BinaryView) => encoder.number_views::<BinaryViewType>()?,
         (None, _) => {
-            let converter = RowConverter::new(vec![SortField::new(data_type.clone())])?;
+            let converter = row_converter([data_type])?;
             let chunks =
                 workers.map(arrays, |array| comparable(&converter, std::slice::from_ref(array), workers))?;
             encoder.number(|chunk, row| chunks[chunk].0.row(row).data())?
@@ -95,7 +96,7 @@ pub(super) fn comparable(
 ) -> Outcome<(Rows, Lease)> {
     let guess = |column: &ArrayRef| column.len() * (size_of::<usize>() + size_of::<u128>());
     let mut lease = workers.lease(columns.iter().map(guess).sum())?;
-    let rows = converter.convert_columns(columns)?;
+    let rows = to_rows(converter, columns)?;
     lease.resize(rows.size())?;
     Ok((rows, lease))
 }

@@ -12,7 +12,7 @@ use super::held::Held;
 use super::memory::Outcome;
 use super::prepared::Prepared;
 use crate::batch::own_size;
-use crate::plan::Origin;
+use crate::spec::Origin;
 
 /// The most memory for one portion of batches, for each thread.
 const PORTION_BYTES: usize = 4 << 20;

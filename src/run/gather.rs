@@ -12,7 +12,7 @@ use super::memory::Outcome;
 use super::prepared::Prepared;
 use super::runs::Runs;
 use crate::batch::batch_of;
-use crate::plan::{Origin, Recipe, Selection};
+use crate::spec::{Origin, Recipe, Selection};
 
 pub(super) struct Gatherer<'a> {
     recipe: &'a Recipe,

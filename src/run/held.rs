@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex, OnceLock};
 
 use arrow::array::{Array, ArrayRef, AsArray, RecordBatch, UInt32Array};
-use arrow::compute::{concat, interleave, take};
+use arrow::compute::concat;
 use arrow::datatypes::DataType;
 use arrow::error::ArrowError;
 use datafusion::common::exec_datafusion_err;
@@ -16,6 +16,7 @@ use renum::{Lease, MAX_ROWS, Workers, lock};
 use super::Job;
 use super::memory::{Outcome, PoolBudget};
 use super::read::Sink;
+use crate::arrays::{interleave, take};
 
 /// Rows between two entries of the table that leads from a row to its batch, as a power of two.
 const SIGNPOST_BITS: u32 = 8;
@@ -145,7 +146,7 @@ impl Held {
         let (rows, mut places) = (UInt32Array::from(rows), Vec::new());
         let gather = |&column: &usize| {
             if let Some(whole) = self.whole(column, taken) {
-                return take(whole, &rows, None);
+                return take(whole, &rows);
             }
             if places.is_empty() {
                 places.extend(rows.values().iter().map(|&row| self.chunking.locate(row)));

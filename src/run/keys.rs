@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, AsArray, StringViewArray, UInt32Array};
-use arrow::compute::{CastOptions, cast_with_options, take};
+use arrow::compute::take;
 use arrow::datatypes::DataType;
 use arrow::error::ArrowError;
 use datafusion::common::exec_datafusion_err;
@@ -14,6 +14,7 @@ use super::dense::{self, Span, with_integer};
 use super::dictionary::{self, Dictionary};
 use super::held::Held;
 use super::memory::Outcome;
+use crate::arrays::{cast_exactly, plain_type};
 
 /// The values that some codes stand for, in order.
 #[derive(Debug, Clone)]
@@ -24,19 +25,11 @@ pub(super) enum Domain {
 
 /// The type in which a key of type `common` is encoded. Views have no limit on their total size.
 pub(super) fn working_type(common: &DataType) -> DataType {
-    match common {
-        _ if common.is_string() => DataType::Utf8View,
+    match plain_type(common) {
+        text if text.is_string() => DataType::Utf8View,
         DataType::Binary | DataType::LargeBinary => DataType::BinaryView,
-        other => other.clone(),
+        other => other,
     }
-}
-
-/// A cast that fails where a value does not fit, as SQL's does.
-pub(super) fn cast(array: &ArrayRef, to: &DataType) -> Result<ArrayRef, ArrowError> {
-    if array.data_type() == to {
-        return Ok(Arc::clone(array));
-    }
-    cast_with_options(array, to, &CastOptions { safe: false, ..CastOptions::default() })
 }
 
 /// A column under its own codes, which depend on no other column.
@@ -56,7 +49,7 @@ impl KeyColumn {
         let mut lease =
             workers.lease(usize::from(copies) * rows * working.primitive_width().unwrap_or(16))?;
         let arrays: Vec<ArrayRef> = if copies {
-            let convert = |array| -> Outcome<_> { Ok(normalize_float_zero(&cast(array, working)?)) };
+            let convert = |array| -> Outcome<_> { Ok(normalize_float_zero(&cast_exactly(array, working)?)) };
             workers.map(held.column(column), convert)?
         } else {
             held.column(column).cloned().collect()
@@ -120,7 +113,7 @@ impl Domain {
                 match values.as_string_view_opt().filter(|_| *data_type == DataType::Utf8).map(bytes) {
                     // The cast would panic.
                     Some(bytes) if bytes > i32::MAX as usize => Err(ArrowError::OffsetOverflowError(bytes)),
-                    _ => cast(&values, data_type),
+                    _ => cast_exactly(&values, data_type),
                 }
             }
         }

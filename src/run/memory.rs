@@ -12,6 +12,8 @@ use datafusion::execution::memory_pool::{MemoryConsumer, MemoryReservation};
 use futures::channel::oneshot;
 use renum::{Budget, lock};
 
+use crate::arrays::is_overflow;
+
 /// Why a job stopped early.
 #[derive(Debug)]
 pub(super) enum Stop {
@@ -22,10 +24,7 @@ pub(super) enum Stop {
 impl Stop {
     /// Whether there were too many bytes for an array's offsets, or values for its dictionary's keys.
     pub(super) fn is_overflow(&self) -> bool {
-        let Self::Engine(DataFusionError::ArrowError(error, _)) = self else {
-            return false;
-        };
-        matches!(**error, ArrowError::OffsetOverflowError(_) | ArrowError::DictionaryKeyOverflowError)
+        matches!(self, Self::Engine(DataFusionError::ArrowError(error, _)) if is_overflow(error))
     }
 }
 

@@ -9,7 +9,7 @@ use datafusion::physical_plan::metrics::{
 };
 use renum::{Progress, Sampler, lock};
 
-use crate::options::Method;
+use crate::spec::Method;
 
 pub(crate) struct Metrics {
     pub(super) output_rows: Count,

@@ -17,6 +17,7 @@ mod dense;
 mod dictionary;
 mod emit;
 mod gather;
+mod half;
 mod held;
 mod keys;
 mod memory;
@@ -26,6 +27,7 @@ mod prepared;
 pub(crate) mod read;
 mod runs;
 pub(crate) mod shards;
+mod sorted;
 mod thread;
 
 use std::sync::atomic::AtomicBool;
@@ -49,8 +51,7 @@ pub(crate) use pool::{TrimCache, YieldingPool};
 use prepared::{Preparation, Prepared, Preparer};
 use thread::{Outlet, on_thread};
 
-use crate::options::Settings;
-use crate::plan::Recipe;
+use crate::spec::{Recipe, Settings, Task};
 
 /// One execution of a join.
 #[derive(Clone)]
@@ -85,12 +86,19 @@ impl Job {
     }
 
     /// The joined rows. No work starts before the stream is polled.
-    pub(crate) fn stream(self, scans: Vec<Arc<dyn ExecutionPlan>>) -> SendableRecordBatchStream {
+    pub(crate) fn stream(
+        self,
+        scans: Vec<Arc<dyn ExecutionPlan>>,
+    ) -> datafusion::error::Result<SendableRecordBatchStream> {
+        if self.recipe.task == Task::Sort {
+            let scan = Arc::clone(&scans[0]);
+            return sorted::draw_by_sorting(&self.recipe, scan, self.seed(), self.fetch, &self.context);
+        }
         if self.recipe.options.is_sharded() {
-            return self.stream_shards(scans);
+            return Ok(self.stream_shards(scans));
         }
         let (job, schema) = (self.clone(), Arc::clone(&self.recipe.output.schema));
-        self.pipeline(schema, async move { Held::read(&scans, &job).await }, Self::produce)
+        Ok(self.pipeline(schema, async move { Held::read(&scans, &job).await }, Self::produce))
     }
 
     /// Awaits `read` on the runtime, and then gives its result to `work` on a thread.
@@ -126,7 +134,7 @@ impl Job {
         let cache = cache.filter(|cache| self.cache_size() > 0 && YieldingPool::can_hold(pool, cache));
         let prepared = self.prepare(&held, cache.as_deref(), &self.workers(&self.index_budget, cancelled))?;
         let workers = &self.workers(&self.budget, cancelled);
-        if self.recipe.counts {
+        if self.recipe.counts() {
             let row =
                 count::count_row(&self.recipe.output.schema, self.count(&prepared, self.seed(), workers)?)?;
             self.metrics.output_rows.add(1);

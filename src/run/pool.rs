@@ -10,7 +10,7 @@ use datafusion::logical_expr::LogicalPlan;
 use datafusion::optimizer::{OptimizerConfig, OptimizerRule};
 
 use super::Cache;
-use crate::options::Settings;
+use crate::spec::Settings;
 
 /// A session's own pool, which empties the cache before it refuses a request.
 #[derive(Debug)]

@@ -13,8 +13,8 @@ use super::cache::{Cache, Encoded, Entry, Indexed, Shape, TableId};
 use super::held::Held;
 use super::keys::{Domain, KeyColumn, Mapping, working_type};
 use super::memory::Outcome;
-use crate::options::Method;
-use crate::plan::{Recipe, RecipeInput};
+use crate::spec::Method;
+use crate::spec::{Recipe, RecipeInput};
 
 #[derive(Debug)]
 pub(super) struct Prepared {

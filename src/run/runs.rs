@@ -8,12 +8,14 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
 
-use arrow::row::{RowConverter, Rows, SortField};
+use arrow::array::Array;
+use arrow::row::{RowConverter, Rows};
 use renum::{Buffer, Index, Lease, Pick, Workers};
 
 use super::dictionary::comparable;
 use super::held::{Chunking, Held};
 use super::memory::{Outcome, Stop};
+use crate::arrays::row_converter;
 
 /// Rows that are converted for comparison at a time.
 const PIECE: usize = 8192;
@@ -95,8 +97,7 @@ impl<'a> Runs<'a> {
             (rows[rank], order[rank]) = (self.index.row(place), rank as u32);
         }
         let types = self.tiebreak.iter().filter_map(|&column| self.held.column(column).next());
-        let converter =
-            RowConverter::new(types.map(|array| SortField::new(array.data_type().clone())).collect())?;
+        let converter = row_converter(types.map(Array::data_type))?;
         let step = (PIECE_BYTES / self.held.row_bytes().max(1)).clamp(1, PIECE);
         let pieces = workers.map(rows.chunks(step), |rows| self.convert(&converter, rows, workers))?;
         let pieces: Vec<_> = pieces.into_iter().flatten().collect();

@@ -10,8 +10,8 @@ use renum::MAX_ATOMS;
 
 use super::Function;
 use super::scope::Scope;
-use crate::options::{Complaint, Options};
-use crate::plan::has_placeholder;
+use crate::logical::has_placeholder;
+use crate::spec::{Complaint, Options};
 
 #[derive(Debug, Default)]
 pub(super) struct Call {

@@ -7,19 +7,17 @@ use arrow::datatypes::{DataType, SchemaRef};
 use datafusion::catalog::cte_worktable::CteWorkTable;
 use datafusion::catalog::information_schema::{INFORMATION_SCHEMA, InformationSchemaProvider};
 use datafusion::catalog::{SchemaProvider, Session, TableFunctionArgs};
-use datafusion::common::{DFSchema, TableReference, plan_datafusion_err, plan_err};
+use datafusion::common::{TableReference, plan_datafusion_err, plan_err};
 use datafusion::config::ConfigOptions;
 use datafusion::datasource::{ViewTable, provider_as_source};
 use datafusion::error::Result;
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::planner::{ContextProvider, ExprPlanner, RelationPlanner, TypePlanner};
-use datafusion::logical_expr::simplify::SimplifyContext;
 use datafusion::logical_expr::var_provider::{VarType, is_system_variables};
 use datafusion::logical_expr::{
     AggregateUDF, Expr, HigherOrderUDF, LogicalPlan, LogicalPlanBuilder, ScalarUDF, TableSource, WindowUDF,
 };
 use datafusion::optimizer::Analyzer;
-use datafusion::optimizer::simplify_expressions::ExprSimplifier;
 use datafusion::prelude::SQLOptions;
 use datafusion::sql::parser::{DFParserBuilder, Statement};
 use datafusion::sql::planner::{PlannerContext, SqlToRel};
@@ -28,10 +26,13 @@ use datafusion::sql::sqlparser::ast::Statement as SqlStatement;
 use datafusion::sql::sqlparser::dialect::dialect_from_str;
 
 use super::Function;
+use super::files::with_first_row;
 use super::input::InputText;
 use super::scope::Scope;
 use super::wait::wait_for;
-use crate::plan::{any_node, has_placeholder, reads_enclosing_recursion};
+use crate::logical::{any_expr, fold, has_placeholder, reads_enclosing_recursion};
+use crate::plan::keep_view_types;
+use crate::rewrite::rewrite_input;
 
 const READ_ONLY: &str = "an input must be a table, a file or one read-only query, such as 'SELECT ...'";
 
@@ -49,8 +50,8 @@ impl<'a> Catalog<'a> {
         self.session.config_options().sql_parser.enable_ident_normalization
     }
 
-    /// The input's plan, with the column types that it will have when it runs.
-    pub(super) fn plan(&self, text: &InputText) -> Result<LogicalPlan> {
+    /// The input's plan, with the column types that it will have when it runs. Its shuffles follow `seed`.
+    pub(super) fn plan(&self, text: &InputText, seed: Option<i64>) -> Result<LogicalPlan> {
         let plan = if text.is_query { self.query(text) } else { self.named(text) }?;
         // DataFusion would not see the reference inside the call, and would not recurse.
         if reads_enclosing_recursion(&plan) {
@@ -58,15 +59,18 @@ impl<'a> Catalog<'a> {
                 "a recursive CTE cannot be an input within its own definition; join it to the call instead"
             );
         }
-        if any_node(&plan, &|node| node.expressions().iter().any(has_placeholder)) {
+        if any_expr(&plan, has_placeholder) {
             return plan_err!(
                 "an input cannot have a parameter such as $1; move that condition to the WHERE on the call"
             );
         }
+        let plan = if text.names.is_some() { with_first_row(plan)? } else { plan };
         if matches!(plan, LogicalPlan::TableScan(_)) {
             return Ok(plan);
         }
-        Analyzer::new().execute_and_check(plan, self.session.config_options(), |_, _| {})
+        let mut options = self.session.config_options().clone();
+        keep_view_types(&mut options);
+        rewrite_input(Analyzer::new().execute_and_check(plan, &options, |_, _| {})?, seed, &options)
     }
 
     fn named(&self, text: &InputText) -> Result<LogicalPlan> {
@@ -170,13 +174,6 @@ pub(super) fn parse_query(text: &str, options: &ConfigOptions) -> Result<Box<Sql
         Ok([Statement::Statement(query)]) if matches!(*query, SqlStatement::Query(_)) => Ok(query),
         _ => plan_err!("{READ_ONLY}"),
     }
-}
-
-/// Evaluates the constant parts of a table function's argument.
-pub(super) fn fold(argument: Expr, options: &ConfigOptions) -> Result<Expr> {
-    let context = SimplifyContext::builder().with_config_options(Arc::new(options.clone()));
-    let simplifier = ExprSimplifier::new(context.with_current_time().build());
-    simplifier.simplify(simplifier.coerce(argument, &DFSchema::empty())?)
 }
 
 /// What the SQL planner may use in a query argument. DataFusion's own is private, and has no

@@ -3,7 +3,7 @@
 use datafusion::sql::sqlparser::dialect::GenericDialect;
 use datafusion::sql::sqlparser::tokenizer::{Token, Tokenizer};
 
-use crate::options::Complaint;
+use crate::spec::Complaint;
 
 /// The words that start a query. `FROM` would not take them for table names either.
 const QUERY_WORDS: [&str; 4] = ["select", "with", "values", "from"];

@@ -1,15 +1,17 @@
-//! From what users type to a [`JoinSpec`].
+//! The table functions: from the arguments of a call to a request.
 
 mod arguments;
 mod catalog;
+mod files;
 mod input;
-mod key_type;
-mod natural;
+mod names;
 mod planner;
 mod scope;
+mod sorts;
 mod wait;
 
 use std::collections::HashMap;
+use std::collections::hash_map::Entry;
 use std::fmt::Display;
 use std::sync::Arc;
 
@@ -22,11 +24,12 @@ use datafusion::logical_expr::LogicalPlan;
 use arguments::Call;
 use catalog::Catalog;
 use input::InputText;
-pub(crate) use key_type::common_type;
-use natural::{NamedInput, natural_join};
+use names::Naming;
 pub(crate) use planner::Planner;
+pub(crate) use sorts::DropSorts;
 
-use crate::plan::{CountTable, JoinSpec, JoinTable, unique_scan};
+use crate::plan::{Refusal, RequestTable};
+use crate::spec::{Draw, Request, Rows};
 use crate::stack::with_room;
 
 /// The most calls inside each other's inputs.
@@ -81,34 +84,48 @@ impl Function {
         )))
     }
 
-    fn spec(self, call: &Call, catalog: &Catalog<'_>) -> Result<JoinSpec> {
+    fn refuse(self, Refusal { input, complaint }: Refusal) -> DataFusionError {
+        input.map_or_else(|| self.error(&complaint), |place| self.error_at(place, &complaint))
+    }
+
+    fn inputs(self, call: &Call, catalog: &Catalog<'_>) -> Result<Vec<Naming>> {
         // A source that is named twice is looked up once, so that it can be scanned once.
-        let mut plans: HashMap<String, LogicalPlan> = HashMap::new();
+        let mut plans: HashMap<(String, bool), LogicalPlan> = HashMap::new();
         let mut inputs = Vec::new();
         for (place, text) in call.inputs.iter().enumerate() {
-            let text = InputText::parse(text, catalog.normalizes());
-            let text = text.map_err(|complaint| self.error_at(place, complaint))?;
-            let plan = plans.get(&text.source).cloned().map_or_else(|| catalog.plan(&text), Ok);
-            let plan = plan.map_err(|error| self.blame(place, error))?;
-            plans.insert(text.source.clone(), plan.clone());
-            let input = NamedInput::new(text, plan);
-            inputs.push(input.map_err(|complaint| self.error_at(place, complaint))?);
+            let at_place = |complaint| self.error_at(place, complaint);
+            let text = InputText::parse(text, catalog.normalizes()).map_err(at_place)?;
+            let plan = match plans.entry((text.source.clone(), text.names.is_some())) {
+                Entry::Occupied(known) => known.get().clone(),
+                Entry::Vacant(new) => {
+                    let plan =
+                        catalog.plan(&text, call.options.seed).map_err(|error| self.blame(place, error))?;
+                    new.insert(plan).clone()
+                }
+            };
+            inputs.push(Naming::new(text, plan).map_err(at_place)?);
         }
-        let spec = natural_join(self, inputs)?;
-        self.check_nesting(spec.depth - 1)?;
-        Ok(spec)
+        Ok(inputs)
+    }
+
+    fn table(self, call: &Call, catalog: &Catalog<'_>) -> Result<RequestTable> {
+        let inputs = names::settle(self.inputs(call, catalog)?).map_err(|refusal| self.refuse(refusal))?;
+        let draw = match self {
+            Self::Join => Draw::Shuffle,
+            Self::Count => Draw::Count,
+        };
+        let request = Request { rows: Rows::Natural(inputs), draw, options: call.options };
+        let table = RequestTable::new(request).map_err(|refusal| self.refuse(refusal))?;
+        self.check_nesting(table.nesting(&|inner| matches!(inner.rows, Rows::Natural(_)))?)?;
+        Ok(table)
     }
 }
 
 impl TableFunctionImpl for Function {
     fn call_with_args(&self, args: TableFunctionArgs<'_, '_>) -> Result<Arc<dyn TableProvider>> {
         let call = Call::parse(*self, args.exprs())?;
-        let spec = with_room(|| self.spec(&call, &Catalog::new(args.session(), &call.scope)))?;
-        let table: Arc<dyn TableProvider> = match self {
-            Self::Join => Arc::new(JoinTable::new(spec, call.options)),
-            Self::Count => Arc::new(CountTable { spec, options: call.options }),
-        };
+        let table = with_room(|| self.table(&call, &Catalog::new(args.session(), &call.scope)))?;
         // The planner replaces a view by its plan, which gives the scan a name of our choosing.
-        Ok(Arc::new(ViewTable::new(unique_scan(table)?, None)))
+        Ok(Arc::new(ViewTable::new(table.into_scan()?, None)))
     }
 }

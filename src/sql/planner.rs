@@ -16,10 +16,11 @@ use datafusion::sql::sqlparser::ast::{
     Expr as SqlExpr, FunctionArg, FunctionArgExpr, Ident, ObjectName, TableFactor, Visit, Visitor,
 };
 
-use super::catalog::{fold, parse_query, references};
+use super::catalog::{parse_query, references};
 use super::input::InputText;
 use super::scope::Scope;
 use super::{Function, MAX_NESTING};
+use crate::logical::fold;
 use crate::stack::with_room;
 
 #[derive(Debug)]

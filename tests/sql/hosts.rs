@@ -105,3 +105,27 @@ async fn an_input_may_be_a_sort_merge_join() {
     let ours = sorted_rows(&ctx, &format!("SELECT * FROM random_join('{PLAIN_TRIANGLE}')")).await;
     assert_eq!(ours, sorted_rows(&ctx, PLAIN_TRIANGLE).await);
 }
+
+#[tokio::test]
+async fn a_plan_that_is_executed_twice_gives_its_rows_twice() {
+    let (ctx, folder) = (crate::support::rewriting(session(3, 100)).await, tempfile::tempdir().unwrap());
+    let path = folder.path().join("n.parquet").display().to_string();
+    rows(
+        &ctx,
+        &format!("COPY (SELECT * FROM range(900)) TO '{path}' OPTIONS ('format.max_row_group_size' 9)"),
+    )
+    .await;
+    rows(&ctx, &format!("CREATE EXTERNAL TABLE n STORED AS PARQUET LOCATION '{path}'")).await;
+    for (query, wanted) in [
+        ("SELECT * FROM random_join(n, 'SELECT DISTINCT value FROM n')", 900),
+        ("SELECT * FROM random_join('SELECT * FROM n ORDER BY value LIMIT 10', shards => 2)", 10),
+        ("SELECT * FROM n a LEFT JOIN n b USING (value) ORDER BY random() LIMIT 999", 900),
+    ] {
+        let plan = ctx.sql(query).await.unwrap().create_physical_plan().await.unwrap();
+        for _ in 0..2 {
+            let batches =
+                datafusion::physical_plan::collect(Arc::clone(&plan), ctx.task_ctx()).await.unwrap();
+            assert_eq!(crate::support::text(&batches).len(), wanted, "{query}");
+        }
+    }
+}

@@ -1,6 +1,7 @@
 //! Tests through SQL and the public API. They are one binary, since each takes long to link.
 
 mod differential;
+mod encodings;
 mod filters;
 mod hosts;
 mod keys;
@@ -9,5 +10,7 @@ mod order;
 mod reuse;
 mod rewrite;
 mod shards;
+mod shuffles;
 mod slt;
+mod statements;
 mod support;

@@ -9,14 +9,8 @@ use datafusion::prelude::SessionContext;
 use rand::prelude::*;
 
 use crate::support::{
-    PLAIN_TRIANGLE, endless_table, explain, fits, graph, limited_session, register, rows, session,
-    sorted_rows,
+    PLAIN_TRIANGLE, endless_table, explain, fits, graph, register, rewriting, rows, session, sorted_rows,
 };
-
-async fn rewriting(ctx: SessionContext) -> SessionContext {
-    rows(&ctx, "SET random_join.rewrite = true").await;
-    ctx
-}
 
 async fn is_rewritten(ctx: &SessionContext, query: &str) -> bool {
     explain(ctx, &format!("EXPLAIN {query}")).await.contains("RandomJoinExec")
@@ -135,28 +129,24 @@ async fn the_seeded_order_ignores_the_selected_columns() {
 }
 
 #[tokio::test]
-async fn plans_that_could_change_meaning_are_left_alone() {
-    let (ctx, join) = (session(2, 8192), "SELECT * FROM e a JOIN e b ON a.dst = b.src ORDER BY random()");
+async fn only_an_inner_equi_join_is_taken_apart() {
+    let ctx = session(2, 8192);
+    let join = "SELECT * FROM e a JOIN e b ON a.dst = b.src ORDER BY random() LIMIT 5";
     register(&ctx, "e", &graph(10, 30), 8192);
     assert!(!is_rewritten(&ctx, join).await, "the rule is off after a plain register");
     let ctx = rewriting(ctx).await;
     assert!(is_rewritten(&ctx, join).await);
     ctx.register_table("endless", endless_table()).unwrap();
     for query in [
-        &format!("{join}, a.src"),
-        &format!("{join} + a.src"),
-        &join.replace('*', "a.src, random()"),
-        &join.replace('*', "a.src, random() AS r").replace("BY random()", "BY r"),
         &join.replace('=', "IS NOT DISTINCT FROM"),
         &join.replace("a.dst", "a.dst + (random() * 2)::BIGINT"),
         &join.replace("JOIN", "LEFT JOIN"),
         &join.replace('=', "<"),
-        "SELECT * FROM e ORDER BY random()",
     ] {
         assert!(!is_rewritten(&ctx, query).await, "{query}");
     }
     let unbounded = ctx.sql(&join.replace("e b", "endless b")).await.unwrap().create_physical_plan().await;
-    assert!(!format!("{unbounded:?}").contains("RandomJoin"));
+    assert!(unbounded.unwrap_err().to_string().contains("unbounded"));
 
     let constant =
         Arc::new(|_: &[ColumnarValue]| Ok(ColumnarValue::Array(Arc::new(Float64Array::from(vec![0.5])))));
@@ -165,12 +155,12 @@ async fn plans_that_could_change_meaning_are_left_alone() {
 }
 
 #[tokio::test]
-async fn a_query_that_streams_within_the_memory_limit_still_works() {
-    let ctx = rewriting(limited_session(3 << 20)).await;
-    register(&ctx, "e", &graph(10, 30), 8192);
-    let query = "SELECT src FROM e JOIN range(1000000) ON value = dst ORDER BY random() LIMIT 5";
-    assert_eq!(rows(&ctx, query).await.len(), 5);
-    assert!(explain(&ctx, &format!("EXPLAIN ANALYZE {query}")).await.contains("fallbacks=1"));
+async fn a_sample_of_a_sample_can_be_counted() {
+    let ctx = rewriting(session(2, 8192)).await;
+    rows(&ctx, "CREATE TABLE t AS SELECT value AS id FROM range(100)").await;
+    let query = "SELECT count(*) FROM (SELECT * FROM (SELECT * FROM random_join('t(x)', 't(y)') LIMIT 1000)
+        WHERE NOT EXISTS (SELECT 1 FROM t WHERE id = x AND id = y) ORDER BY random() LIMIT 50)";
+    assert_eq!(rows(&ctx, query).await, [["50"]]);
 }
 
 #[tokio::test]

@@ -42,6 +42,16 @@ pub(crate) fn limited_session(bytes: usize) -> SessionContext {
     ctx
 }
 
+pub(crate) async fn rewriting(ctx: SessionContext) -> SessionContext {
+    rows(&ctx, "SET random_join.rewrite = true").await;
+    ctx
+}
+
+pub(crate) async fn seed(ctx: &SessionContext, seed: Option<i64>) {
+    rows(ctx, &format!("SET random_join.seed = '{}'", seed.map_or(String::new(), |seed| seed.to_string())))
+        .await;
+}
+
 /// Waits for the pool to be empty, which it is once a job's thread has ended.
 pub(crate) async fn pool_drains(ctx: &SessionContext) {
     let pool = Arc::clone(&ctx.runtime_env().memory_pool);
@@ -148,6 +158,28 @@ pub(crate) fn fits(sample: &[Row], population: &[Row], column: usize) -> bool {
     for cell in rare {
         cells[0] = (cells[0].0 + cell.0, cells[0].1 + cell.1);
     }
+    is_plausible(&cells)
+}
+
+/// A chi-square test of each cell's expected and observed count.
+fn is_plausible(cells: &[(f64, f64)]) -> bool {
     let statistic = cells.iter().map(|(mean, seen)| (seen - mean).powi(2) / mean).sum();
     ChiSquared::new(cells.len() as f64 - 1.0).unwrap().sf(statistic) > 1e-6
+}
+
+/// Whether `draws` could be uniform over the numbers below `cells`.
+pub(crate) fn is_even(draws: impl Iterator<Item = usize>, cells: usize) -> bool {
+    let mut seen = vec![0.0; cells];
+    draws.for_each(|cell| seen[cell] += 1.0);
+    let mean = seen.iter().sum::<f64>() / cells as f64;
+    mean >= 10.0 && is_plausible(&seen.into_iter().map(|seen| (mean, seen)).collect::<Vec<_>>())
+}
+
+/// Whether the first column of `sample` could be uniform over the numbers below `ids`.
+pub(crate) fn is_spread(sample: &[Row], ids: u64) -> bool {
+    is_even(numbers(sample, 0).into_iter().map(|id| (id * 10.0 / ids as f64) as usize), 10)
+}
+
+pub(crate) fn numbers(rows: &[Row], column: usize) -> Vec<f64> {
+    rows.iter().map(|row| row[column].parse().unwrap()).collect()
 }

@@ -50,6 +50,7 @@ fn wait_until(what: &str, mut done: impl FnMut() -> bool) {
 fn locally(statements: &[&str]) -> String {
     let ctx = SessionContext::new().enable_url_table();
     datafusion_random_join::register(&ctx).unwrap();
+    ctx.state_ref().write().config_mut().options_mut().set("random_join.rewrite", "true").unwrap();
     let mut printed = Vec::new();
     tokio::runtime::Runtime::new().unwrap().block_on(async {
         for statement in statements {
@@ -183,6 +184,11 @@ fn a_seeded_query_gives_the_rows_of_one_machine_in_their_order() {
             70,
         ),
         ("SELECT * FROM random_join('e(x, y)', 'SELECT * FROM random_join(names) LIMIT 9') LIMIT 20", 20),
+        ("SELECT a.src, b.dst, random() AS r FROM e a JOIN e b ON a.dst = b.src ORDER BY r LIMIT 99", 99),
+        (
+            "SELECT * FROM (SELECT id, name FROM same LEFT JOIN names USING (x) ORDER BY random()) LIMIT 99",
+            99,
+        ),
         ("SELECT count(*) FROM random_join('e(x, y)', names)", 1),
         ("SELECT count(*) FROM random_join('e(x, y)', names) WHERE y + 1 < 0", 1),
         ("SELECT high, exact FROM random_join_count('e(x, y)', 'e(y, z)', 'e(z, x)', error => 0.2)", 1),
@@ -202,6 +208,9 @@ fn a_seeded_query_gives_the_rows_of_one_machine_in_their_order() {
 
     let unseeded = format!("SELECT * FROM random_join({TRIANGLE}, shards => 2) LIMIT 9");
     assert_ne!(cluster.rows(&unseeded), cluster.rows(&unseeded));
+    let ids = cluster.rows("SELECT id FROM same ORDER BY random() LIMIT 2000");
+    let low = ids.lines().skip(1).filter(|id| id.parse::<u32>().unwrap() < 4500).count();
+    assert!((900..1100).contains(&low), "{low} of 2000 ids are in the lower half");
     let in_memory =
         cluster.send("CREATE TABLE m(x INT); SELECT * FROM random_join(m)").wait_with_output().unwrap();
     assert!(String::from_utf8_lossy(&in_memory.stderr).contains("the table m cannot be sent to a cluster"));

@@ -9,6 +9,7 @@ use datafusion::error::Result;
 use renum::{Lease, Workers};
 
 use super::store::{Piece, Store};
+use crate::arrays::fit_together;
 use crate::batch::copied_size;
 use crate::run::Job;
 use crate::run::memory::Outcome;
@@ -102,7 +103,10 @@ impl Tray {
     fn file(&mut self) -> Outcome<()> {
         let mut chunk = std::mem::take(&mut self.chunk);
         // Dictionaries with too many values between them stay apart.
+        let fits =
+            |column| fit_together(&chunk.iter().map(|batch| &**batch.column(column)).collect::<Vec<_>>());
         if let [first, _, ..] = &chunk[..]
+            && (0..first.num_columns()).all(fits)
             && let Ok(whole) = concat_batches(first.schema_ref(), &chunk)
         {
             chunk = vec![whole];

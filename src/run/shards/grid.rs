@@ -4,7 +4,7 @@
 //! fixes, by a hash, its coordinates for its own variables and for its own input, and goes to every
 //! shard that has those. The rows of a result fix all coordinates, so they meet in exactly one shard.
 
-use crate::plan::Recipe;
+use crate::spec::Recipe;
 
 /// How many numbers of shards, down from the one asked for, are tried. A prime makes a poor grid.
 const TRIED: usize = 64;

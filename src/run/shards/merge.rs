@@ -9,10 +9,10 @@ use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, AsArray, RecordBatch, UInt32Array};
 use arrow::buffer::ScalarBuffer;
-use arrow::compute::interleave;
 use arrow::datatypes::{Float64Type, SchemaRef};
 use renum::{Lease, Workers};
 
+use crate::arrays::interleave;
 use crate::batch::{batch_of, own_size};
 use crate::run::Job;
 use crate::run::emit::Portion;

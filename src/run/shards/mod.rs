@@ -23,7 +23,7 @@ use renum::lock;
 
 use super::Job;
 use super::read::Size;
-use crate::plan::Recipe;
+use crate::spec::Recipe;
 use filing::{Filer, Splitter};
 pub(crate) use grid::Grid;
 pub(crate) use route::{route, split};

@@ -8,10 +8,11 @@ use datafusion::common::utils::normalize_float_zero;
 use datafusion::error::Result;
 
 use super::Grid;
+use crate::arrays::cast_exactly;
 use crate::batch::{batch_of, detached};
-use crate::plan::Recipe;
 use crate::run::dense::{values, with_integer};
-use crate::run::keys::{cast, working_type};
+use crate::run::keys::working_type;
+use crate::spec::Recipe;
 
 /// The finaliser of `SplitMix64`.
 pub(super) fn mix(mut bits: u64) -> u64 {
@@ -55,7 +56,7 @@ pub(crate) fn route(
 ///
 /// DataFusion's own hash may change between its releases, and seeded orders would change with it.
 fn absorb(array: &ArrayRef, data_type: &DataType, hashes: &mut [u64]) -> Result<()> {
-    let array = normalize_float_zero(&cast(array, &working_type(data_type))?);
+    let array = normalize_float_zero(&cast_exactly(array, &working_type(data_type))?);
     let integers = with_integer!(array.data_type(), T => {
         let nulls = array.nulls();
         for (row, (hash, &value)) in hashes.iter_mut().zip(&values::<T>(&array)).enumerate() {

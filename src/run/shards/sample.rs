@@ -50,7 +50,7 @@ impl<'a> Sampling<'a> {
 
     pub(super) fn run(&self, shards: Vec<Shard>, schema: &SchemaRef, outlet: &Outlet) -> Outcome<()> {
         let shards = self.whole.balance(shards, &self.job.recipe, self.store, &self.workers)?;
-        if self.job.recipe.counts {
+        if self.job.recipe.counts() {
             return self.count(shards, schema, outlet);
         }
         let rows: Vec<Vec<usize>> = shards.iter().map(Shard::rows).collect();

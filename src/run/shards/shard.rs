@@ -8,9 +8,9 @@ use renum::Workers;
 use super::filing::{Filer, Piles};
 use super::store::{Piece, Store};
 use super::{Grid, router};
-use crate::plan::Recipe;
 use crate::run::Job;
 use crate::run::memory::Outcome;
+use crate::spec::Recipe;
 
 /// A shard with this many times the rows that its grid meant it to have is split again.
 const OVERFULL: f64 = 3.0;

@@ -76,7 +76,7 @@ impl Store {
     /// Without a limit all shards must be in memory at once, so spilling would only delay the error.
     pub(super) fn new(job: &Job) -> Self {
         let disk = Arc::clone(&job.context.runtime_env().disk_manager);
-        let disk = (disk.tmp_files_enabled() && (job.fetch.is_some() || job.recipe.counts)).then_some(disk);
+        let disk = (disk.tmp_files_enabled() && (job.fetch.is_some() || job.recipe.counts())).then_some(disk);
         let most =
             job.memory_limit().filter(|_| disk.is_some()).map_or(usize::MAX, |limit| limit / WAITING_SHARE);
         let allowance = Arc::new(Allowance { budget: Arc::clone(&job.budget) as _, left: most.into() });

@@ -45,6 +45,7 @@ pub(crate) async fn run(flags: Flags) -> Outcome {
     let state = SessionStateBuilder::new_from_existing(state).with_query_planner(planner).build();
     let session = SessionContext::new_with_state(state).enable_url_table();
     datafusion_random_join::register(&session)?;
+    session.state_ref().write().config_mut().options_mut().set("random_join.rewrite", "true")?;
 
     let mut print = PrintOptions {
         format: flags.format,

@@ -1,13 +1,11 @@
-//! A join as the user described it: logical inputs, keys and output columns.
+//! A join that has been taken apart: logical inputs, keys and output columns.
 
 use arrow::datatypes::{DataType, SchemaRef};
 use datafusion::common::Column;
-use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
-use datafusion::datasource::source_as_provider;
-use datafusion::error::Result;
+use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::logical_expr::{Expr, LogicalPlan, try_cast};
 
-use super::table::spec_of;
+use crate::logical::column_at;
 
 /// A column of an input.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -42,42 +40,20 @@ pub(crate) struct JoinSpec {
     /// Where each field of `schema` comes from.
     pub columns: Vec<Place>,
     pub schema: SchemaRef,
-    /// One more than the most joins that are nested in an input.
-    pub depth: usize,
 }
 
 impl JoinSpec {
-    pub(crate) fn new(
-        inputs: Vec<Input>,
-        keys: Vec<Key>,
-        columns: Vec<Place>,
-        schema: SchemaRef,
-    ) -> Result<Self> {
-        let mut inner = 0;
-        for input in &inputs {
-            input.plan.apply_with_subqueries(|node| {
-                if let LogicalPlan::TableScan(scan) = node
-                    && let Ok(table) = source_as_provider(&scan.source)
-                {
-                    inner = inner.max(spec_of(&*table).map_or(0, |spec| spec.depth));
-                }
-                Ok(TreeNodeRecursion::Continue)
-            })?;
-        }
-        Ok(Self { inputs, keys, columns, schema, depth: inner + 1 })
-    }
-
-    pub(super) fn type_at(&self, place: Place) -> &DataType {
+    pub(crate) fn type_at(&self, place: Place) -> &DataType {
         self.inputs[place.input].plan.schema().field(place.column).data_type()
     }
 
-    pub(super) fn column_at(&self, place: Place) -> Expr {
-        Expr::Column(Column::from(self.inputs[place.input].plan.schema().qualified_field(place.column)))
+    pub(crate) fn column_at(&self, place: Place) -> Expr {
+        column_at(&self.inputs[place.input].plan, place.column)
     }
 
     /// Whether a key's code tells all about the value at `place`. It does not for floats, where
     /// -0.0 equals 0.0, nor for anything that may contain one or has an encoding.
-    pub(super) fn is_decodable(&self, place: Place, key: &Key) -> bool {
+    pub(crate) fn is_decodable(&self, place: Place, key: &Key) -> bool {
         let (own, common) = (self.type_at(place), &key.data_type);
         let plain = (own.is_primitive() && !own.is_floating()) || *own == DataType::Boolean;
         (plain && own == common)
@@ -88,29 +64,34 @@ impl JoinSpec {
     /// An expression over the join's columns as one over those of `input`, if it has them all.
     /// The two agree on every row of the input that is part of a result.
     pub(crate) fn in_terms_of(&self, input: usize, expr: &Expr) -> Option<Expr> {
-        let own = |column: &Column| {
-            let place = self.columns[self.schema.index_of(&column.name).ok()?];
-            if place.input == input {
-                return Some(self.column_at(place));
-            }
-            let key = self.keys.iter().find(|key| key.places.contains(&place))?;
-            let twin = *key.places.iter().find(|twin| twin.input == input)?;
-            let (value, wanted) = (self.column_at(twin), self.type_at(place));
-            // A value that does not fit the other column's type matches none of its rows.
-            let value = if self.type_at(twin) == wanted { value } else { try_cast(value, wanted.clone()) };
-            let alike = self.type_at(twin) == wanted || self.is_decodable(place, key) || wanted.is_integer();
-            (alike && !hides_floats(wanted)).then_some(value)
-        };
         let mut complete = true;
         let replaced = expr.clone().transform_up(|part| {
             let Expr::Column(column) = &part else {
                 return Ok(Transformed::no(part));
             };
-            let own = own(column);
+            let own = self.stand_in(input, column);
             complete &= own.is_some();
             Ok(Transformed::yes(own.unwrap_or(part)))
         });
         replaced.ok().filter(|_| complete).map(|replaced| replaced.data)
+    }
+
+    /// What `input` has in place of one of the join's columns: that column, or one that equals it.
+    fn stand_in(&self, input: usize, column: &Column) -> Option<Expr> {
+        let place = self.columns[self.schema.index_of(&column.name).ok()?];
+        if place.input == input {
+            return Some(self.column_at(place));
+        }
+        let key = self.keys.iter().find(|key| key.places.contains(&place))?;
+        let twin = *key.places.iter().find(|twin| twin.input == input)?;
+        let (own, wanted) = (self.type_at(twin), self.type_at(place));
+        if own == wanted && !hides_floats(wanted) {
+            return Some(self.column_at(twin));
+        }
+        // A value that does not fit the other column's type matches none of its rows. Any other cast
+        // may carry a meaning, such as a time zone or a unit, which the optimizer would drop with it.
+        let means_the_same = wanted.is_integer() || (wanted.is_string() && key.data_type.is_string());
+        means_the_same.then(|| try_cast(self.column_at(twin), wanted.clone()))
     }
 }
 

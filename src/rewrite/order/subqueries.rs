@@ -13,8 +13,11 @@ use datafusion::logical_expr::utils::{conjunction, split_conjunction};
 use datafusion::logical_expr::{Expr, Filter, LogicalPlan, LogicalPlanBuilder, Projection};
 use datafusion::optimizer::{ApplyOrder, OptimizerConfig, OptimizerRule};
 
-use super::{named_as, substitute};
-use crate::plan::{JoinSpec, JoinTable, any_node, has_placeholder, subquery_of, unique_scan};
+use super::operators::becomes_join;
+use super::windows::sorts;
+use crate::logical::{any_expr, has_placeholder, named_as, subquery_of, substitute, with_input};
+use crate::plan::{RequestTable, join_by_name};
+use crate::spec::{JoinSpec, Rows};
 
 #[derive(Debug)]
 pub(crate) struct SubqueriesIntoInputs;
@@ -29,13 +32,7 @@ impl OptimizerRule for SubqueriesIntoInputs {
     }
 
     fn rewrite(&self, plan: LogicalPlan, config: &dyn OptimizerConfig) -> Result<Transformed<LogicalPlan>> {
-        // An uncorrelated scalar subquery is a constant to the filter, unless it is set to be a join.
-        let constants = || config.options().optimizer.enable_physical_uncorrelated_scalar_subquery;
-        let becomes_join = |part: &Expr| match part {
-            Expr::ScalarSubquery(query) => Ok(!query.outer_ref_columns.is_empty() || !constants()),
-            _ => Ok(subquery_of(part).is_some()),
-        };
-        let reorders = |predicate: &Expr| predicate.exists(becomes_join).unwrap_or(true);
+        let reorders = |predicate: &Expr| becomes_join(predicate, &config.options());
         let filter = match &plan {
             LogicalPlan::Filter(filter) if reorders(&filter.predicate) => filter,
             LogicalPlan::Limit(limit) => {
@@ -50,7 +47,7 @@ impl OptimizerRule for SubqueriesIntoInputs {
             }
             _ => return Ok(Transformed::no(plan)),
         };
-        let Some(Below { mut table, columns }) = Below::of(&filter.input)? else {
+        let Some(Below { table, mut join, columns }) = Below::of(&filter.input)? else {
             // Above a limit, the subquery filters a fixed sample.
             let is_limit =
                 |node: &&LogicalPlan| matches!(node, LogicalPlan::Limit(limit) if limit.fetch.is_some());
@@ -65,8 +62,13 @@ impl OptimizerRule for SubqueriesIntoInputs {
         let (moved, kept): (Vec<&Expr>, Vec<&Expr>) =
             split_conjunction(&filter.predicate).into_iter().partition(|predicate| reorders(predicate));
         for predicate in moved {
-            move_into_input(predicate, &filter.input, &columns, &mut table.spec)?;
+            move_into_input(predicate, &filter.input, &columns, &mut join)?;
         }
+        let table = table.changed(|request| {
+            if let Rows::Natural(inputs) = &mut request.rows {
+                inputs.iter_mut().zip(join.inputs).for_each(|(named, filtered)| named.plan = filtered.plan);
+            }
+        })?;
         let input = with_table(&filter.input, table)?;
         Ok(Transformed::yes(match conjunction(kept.into_iter().cloned()) {
             Some(predicate) => LogicalPlan::Filter(Filter::try_new(predicate, Arc::new(input))?),
@@ -77,17 +79,11 @@ impl OptimizerRule for SubqueriesIntoInputs {
 
 /// The operators between `plan` and a `random_join`, if all of them pass its order on.
 fn path_to_join(mut plan: &LogicalPlan) -> Option<Vec<&LogicalPlan>> {
-    let sorts = |part: &Expr| {
-        Ok(
-            matches!(part, Expr::WindowFunction(call) if !call.params.order_by.is_empty() || !call.params.partition_by.is_empty()),
-        )
-    };
     let mut path = Vec::new();
     loop {
         match plan {
-            LogicalPlan::TableScan(scan) => return JoinTable::scanned_by(scan).map(|_| path),
-            LogicalPlan::Window(window)
-                if window.window_expr.iter().all(|call| !call.exists(sorts).unwrap_or(true)) => {}
+            LogicalPlan::TableScan(_) => return call_scanned_by(plan).map(|_| path),
+            LogicalPlan::Window(window) if !sorts(window) => {}
             LogicalPlan::Projection(_)
             | LogicalPlan::SubqueryAlias(_)
             | LogicalPlan::Filter(_)
@@ -100,9 +96,20 @@ fn path_to_join(mut plan: &LogicalPlan) -> Option<Vec<&LogicalPlan>> {
     }
 }
 
+/// The call of `random_join` that this very node scans, and its join.
+fn call_scanned_by(node: &LogicalPlan) -> Option<(RequestTable, JoinSpec)> {
+    let table = RequestTable::scanned_by(node).filter(|table| table.request().draw.is_shuffle())?;
+    let Rows::Natural(inputs) = &table.request().rows else {
+        return None;
+    };
+    let join = join_by_name(inputs).ok()?;
+    Some((table, join))
+}
+
 /// A `random_join` under operators that treat each row by itself.
 struct Below {
-    table: JoinTable,
+    table: RequestTable,
+    join: JoinSpec,
     /// The columns of the topmost operator, in terms of the join's.
     columns: Vec<Expr>,
 }
@@ -113,14 +120,14 @@ impl Below {
             LogicalPlan::TableScan(scan) if scan.fetch.is_none() => {
                 let column = |column: Column| Expr::Column(Column::new_unqualified(column.name));
                 let columns = scan.projected_schema.columns().into_iter().map(column).collect();
-                Ok(JoinTable::scanned_by(scan).map(|table| Self { table, columns }))
+                Ok(call_scanned_by(plan).map(|(table, join)| Self { table, join, columns }))
             }
             LogicalPlan::Projection(Projection { expr, input, .. }) => {
-                let Some(Self { table, columns }) = Self::of(input)? else {
+                let Some(Self { table, join, columns }) = Self::of(input)? else {
                     return Ok(None);
                 };
                 let columns = expr.iter().map(|expr| substitute(expr.clone(), input.schema(), &columns));
-                Ok(Some(Self { table, columns: columns.collect::<Result<_>>()? }))
+                Ok(Some(Self { table, join, columns: columns.collect::<Result<_>>()? }))
             }
             LogicalPlan::SubqueryAlias(alias) => Self::of(&alias.input),
             LogicalPlan::Filter(filter) => Self::of(&filter.input),
@@ -129,24 +136,12 @@ impl Below {
     }
 }
 
-/// `plan`, with `table` in place of the one at its bottom. The new scan needs a new name, or it
-/// would equal other uses of the same view or CTE.
-fn with_table(plan: &LogicalPlan, table: JoinTable) -> Result<LogicalPlan> {
-    let fresh = unique_scan(Arc::new(table))?;
-    let replaced = plan.clone().transform_up(|node| {
-        let LogicalPlan::TableScan(scan) = node else {
-            return Ok(Transformed::no(node));
-        };
-        let mut plan = LogicalPlanBuilder::new(fresh.clone()).alias(scan.table_name)?;
-        if let Some(predicate) = conjunction(scan.filters) {
-            plan = plan.filter(predicate)?;
-        }
-        if let Some(projection) = scan.projection {
-            plan = plan.select(projection)?;
-        }
-        plan.build().map(Transformed::yes)
-    });
-    Ok(replaced?.data)
+/// `plan`, with `table` in place of the one at its bottom.
+fn with_table(plan: &LogicalPlan, table: RequestTable) -> Result<LogicalPlan> {
+    match plan {
+        LogicalPlan::TableScan(scan) => table.in_place_of(scan),
+        _ => with_input(plan, &with_table(plan.inputs()[0], table)?),
+    }
 }
 
 /// Filters one input by `predicate`, which is over the `columns` of `above`.
@@ -160,7 +155,7 @@ fn move_into_input(
     let mut movable = !predicate.is_volatile() && !has_placeholder(predicate) && !predicate.contains_outer();
     predicate.exists(|part| {
         if let Some(query) = subquery_of(part) {
-            movable &= !any_node(&query.subquery, &|node| node.expressions().iter().any(has_placeholder));
+            movable &= !any_expr(&query.subquery, has_placeholder);
             for outer in &query.outer_ref_columns {
                 if let Expr::OuterReferenceColumn(_, column) = outer {
                     movable &= above.schema().has_column(column);

@@ -2,23 +2,32 @@
 
 use std::sync::Arc;
 
-use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
+use arrow::datatypes::{DataType, Schema, SchemaRef};
 use datafusion::physical_plan::PhysicalExpr;
 
-use super::Provenance;
-use crate::options::Options;
+use super::{Options, Provenance, arrival_field};
 
 #[derive(Debug, Clone)]
 pub(crate) struct Recipe {
     pub inputs: Vec<RecipeInput>,
     /// By child plan.
     pub scans: Vec<RecipeScan>,
-    /// Whether the output is the join's size and not its rows.
-    pub counts: bool,
+    pub task: Task,
     pub variables: Vec<Variable>,
     pub output: Selection,
     pub filter: Option<Filter>,
     pub options: Options,
+}
+
+/// What is done with the inputs.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Task {
+    /// Index them in memory, and draw their joined rows.
+    Draw,
+    /// Give the rows of a single input in the order of [`Self::Draw`], by sorts that can spill.
+    Sort,
+    /// Index them in memory, and count their joined rows.
+    Count,
 }
 
 #[derive(Debug, Clone)]
@@ -58,7 +67,7 @@ pub(crate) enum Origin {
     Decoded { variable: usize },
     /// From an input's row.
     Gathered { input: usize, column: usize },
-    /// The time at which a shard's row arrives.
+    /// The row's arrival time.
     Arrival,
 }
 
@@ -89,11 +98,16 @@ impl Recipe {
 
     /// With one more column, for the time at which each row arrives.
     pub(crate) fn timed(mut self) -> Self {
-        let arrival = Arc::new(Field::new("arrival", DataType::Float64, false));
+        let arrival = Arc::new(arrival_field(self.output.columns.len()));
         let fields: Vec<_> = self.output.schema.fields().iter().cloned().chain([arrival]).collect();
         self.output.schema = Arc::new(Schema::new(fields));
         self.output.columns.push(Origin::Arrival);
         self
+    }
+
+    /// Whether the output is the join's size and not its rows.
+    pub(crate) fn counts(&self) -> bool {
+        self.task == Task::Count
     }
 
     /// Whether anything is taken from the rows of `input`.
@@ -113,7 +127,7 @@ impl Recipe {
             shown.push(("cross_product", true.to_string()));
         }
         shown.extend(self.filter.iter().map(|filter| ("filter", filter.predicate.to_string())));
-        shown.extend(self.counts.then(|| ("count", true.to_string())));
+        shown.extend(self.counts().then(|| ("count", true.to_string())));
         shown.extend(self.options.shown());
         shown
     }

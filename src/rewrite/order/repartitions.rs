@@ -1,7 +1,7 @@
-//! Keeps the order of a sample under expressions that are computed after its `LIMIT`.
+//! Keeps the order of a sample under expressions that are computed after a limit or a window function.
 //!
-//! A limit leaves one partition. DataFusion deals its batches out again before a projection or a
-//! filter, and they come back in any order. The rule goes by names, which also cross the FFI.
+//! Those leave one partition. DataFusion deals its batches out again before a projection or a filter,
+//! and they come back in any order. The rule goes by names, which also cross the FFI.
 
 use std::sync::Arc;
 
@@ -13,19 +13,31 @@ use datafusion::physical_plan::{
     ExecutionPlan, ExecutionPlanProperties, Partitioning, replace_children_if_necessary,
 };
 
-const BY_ROW: [&str; 2] = ["ProjectionExec", "FilterExec"];
-const PASSING_ON: [&str; 4] =
-    ["CoalescePartitionsExec", "GlobalLimitExec", "LocalLimitExec", "CooperativeExec"];
+const BY_ROW: [&str; 4] = ["ProjectionExec", "FilterExec", "UnnestExec", "async_func"];
+const PASSING_ON: [&str; 6] = [
+    "CoalescePartitionsExec",
+    "GlobalLimitExec",
+    "LocalLimitExec",
+    "CooperativeExec",
+    "BoundedWindowAggExec",
+    "WindowAggExec",
+];
 
 #[derive(Debug)]
 pub(crate) struct KeepOrder;
 
-fn is_sample(plan: &dyn ExecutionPlan) -> bool {
+fn draws(plan: &Arc<dyn ExecutionPlan>) -> bool {
+    plan.name().starts_with("RandomJoinExec") || plan.name() == "OrderByRandomExec"
+}
+
+/// Whether the order of `plan` is that of a sample, or one that a sample was sorted into.
+fn is_sample(plan: &Arc<dyn ExecutionPlan>) -> bool {
     let name = plan.name();
+    if name.starts_with("SortExec") || name == "SortPreservingMergeExec" {
+        return plan.exists(|node| Ok(draws(node))).unwrap_or(false);
+    }
     let passes_on = BY_ROW.contains(&name) || PASSING_ON.contains(&name);
-    name.starts_with("RandomJoinExec")
-        || name == "OrderByRandomExec"
-        || passes_on && plan.children().iter().all(|child| is_sample(&***child))
+    draws(plan) || passes_on && plan.children().into_iter().all(is_sample)
 }
 
 impl PhysicalOptimizerRule for KeepOrder {
@@ -44,7 +56,7 @@ impl PhysicalOptimizerRule for KeepOrder {
                 && dealer.name() == "RepartitionExec"
                 && matches!(dealer.output_partitioning(), Partitioning::RoundRobinBatch(_))
                 && let [sample] = dealer.children()[..]
-                && is_sample(&**sample)
+                && is_sample(sample)
             {
                 let sample = Arc::clone(sample);
                 return replace_children_if_necessary(node, vec![sample]).map(Transformed::yes);

@@ -3,15 +3,20 @@
 //! SQL's `=` coerces two columns at a time. That is an equivalence only if no cast merges distinct
 //! values; otherwise `a = b AND b = c` need not give `a = c`, and the rows would depend on the order
 //! of the inputs. So a mix is accepted only where every cast to the common type is one-to-one.
+//!
+//! Floats beside integers that no float type holds are the exception. They are compared as integers,
+//! and a float that is not a whole number matches nothing.
 
 use arrow::datatypes::{DataType, IntervalUnit, TimeUnit};
 use arrow::row::{RowConverter, SortField};
 use datafusion::logical_expr::Operator;
 use datafusion::logical_expr::binary::BinaryTypeCoercer;
 
+use crate::arrays::decoded_type;
+
 /// Why some columns cannot be a key. Places refer to the list of their types.
 #[derive(Debug, PartialEq)]
-pub(crate) enum Mismatch {
+pub(super) enum Mismatch {
     /// `=` does not accept these two.
     Incomparable(usize, usize),
     /// Comparing these two would take a cast that can merge distinct values.
@@ -20,8 +25,18 @@ pub(crate) enum Mismatch {
     Unsupported(usize),
 }
 
-pub(crate) fn common_type(types: &[&DataType]) -> Result<DataType, Mismatch> {
-    let types: Vec<&DataType> = types.iter().map(|own| decoded(own)).collect();
+pub(super) fn common_type(types: &[&DataType]) -> Result<DataType, Mismatch> {
+    let types: Vec<&DataType> = types.iter().map(|own| decoded_type(own)).collect();
+    let widest = widest_type(&types);
+    let are_numbers = types.iter().all(|own| own.is_integer() || own.is_floating() || own.is_null());
+    if widest.is_err() && are_numbers {
+        return widest_type(&types.into_iter().filter(|own| own.is_integer()).collect::<Vec<_>>());
+    }
+    widest
+}
+
+/// The type that holds every value of all `types`.
+fn widest_type(types: &[&DataType]) -> Result<DataType, Mismatch> {
     let mut common = DataType::Null;
     for (place, &own) in types.iter().enumerate() {
         if !RowConverter::supports_fields(&[SortField::new(own.clone())]) {
@@ -37,15 +52,6 @@ pub(crate) fn common_type(types: &[&DataType]) -> Result<DataType, Mismatch> {
         }
     }
     Ok(common)
-}
-
-/// The type of the values that an encoding stands for.
-fn decoded(data_type: &DataType) -> &DataType {
-    match data_type {
-        DataType::Dictionary(_, values) => decoded(values),
-        DataType::RunEndEncoded(_, values) => decoded(values.data_type()),
-        other => other,
-    }
 }
 
 fn coerce(left: &DataType, right: &DataType) -> Option<DataType> {
@@ -72,7 +78,7 @@ fn has_two_readings(types: &[&DataType]) -> bool {
 
 fn is_one_to_one(from: &DataType, to: &DataType) -> bool {
     use DataType::{Date32, Date64, Duration, Interval, Struct, Time32, Time64, Timestamp};
-    let (from, to) = (decoded(from), decoded(to));
+    let (from, to) = (decoded_type(from), decoded_type(to));
     if from == to || from.is_null() {
         return true;
     }

@@ -1,25 +1,22 @@
-//! The operator.
+//! The operator that runs a join on one machine.
 
 use std::fmt;
 use std::sync::Arc;
 
-use arrow::datatypes::SchemaRef;
 use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::error::Result;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
-use datafusion::physical_expr::EquivalenceProperties;
 use datafusion::physical_plan::execution_plan::{
-    Boundedness, ChildrenPropertiesMode, EmissionType, EvaluationType, ReplaceChildrenOptions,
-    SchedulingType, apply_expression_roots,
+    ChildrenPropertiesMode, ReplaceChildrenOptions, apply_expression_roots,
 };
 use datafusion::physical_plan::metrics::{ExecutionPlanMetricsSet, MetricsSet};
 use datafusion::physical_plan::{
-    DisplayAs, DisplayFormatType, EmptyRecordBatchStream, ExecutionPlan, Partitioning, PhysicalExpr,
-    PlanProperties,
+    DisplayAs, DisplayFormatType, EmptyRecordBatchStream, ExecutionPlan, PhysicalExpr, PlanProperties,
 };
 
-use super::Recipe;
+use super::operator::{Runs, one_stream_properties, show};
 use crate::run::{Job, Metrics};
+use crate::spec::Recipe;
 
 /// Reads its children whole, indexes them, and streams their join in random order.
 ///
@@ -31,6 +28,7 @@ pub(crate) struct RandomJoinExec {
     fetch: Option<usize>,
     properties: Arc<PlanProperties>,
     metrics: ExecutionPlanMetricsSet,
+    runs: Runs,
 }
 
 impl RandomJoinExec {
@@ -41,28 +39,15 @@ impl RandomJoinExec {
         partitions: usize,
     ) -> Self {
         let properties = one_stream_properties(Arc::clone(&recipe.output.schema), partitions);
-        Self { recipe: Arc::new(recipe), scans, fetch, properties, metrics: ExecutionPlanMetricsSet::new() }
+        Self {
+            recipe: Arc::new(recipe),
+            scans,
+            fetch,
+            properties,
+            metrics: ExecutionPlanMetricsSet::new(),
+            runs: Runs::default(),
+        }
     }
-
-    #[cfg(feature = "cluster")]
-    pub(crate) fn recipe(&self) -> &Recipe {
-        &self.recipe
-    }
-}
-
-/// For an operator whose rows all come from the first of its `partitions`. The other, empty ones
-/// keep the optimizer from adding a round-robin repartition above, which would reorder the rows
-/// under a filter or a projection.
-pub(crate) fn one_stream_properties(schema: SchemaRef, partitions: usize) -> Arc<PlanProperties> {
-    let (equivalences, partitioning) =
-        (EquivalenceProperties::new(schema), Partitioning::UnknownPartitioning(partitions));
-    let properties =
-        PlanProperties::new(equivalences, partitioning, EmissionType::Final, Boundedness::Bounded);
-    Arc::new(
-        properties
-            .with_evaluation_type(EvaluationType::Eager)
-            .with_scheduling_type(SchedulingType::Cooperative),
-    )
 }
 
 impl DisplayAs for RandomJoinExec {
@@ -70,20 +55,6 @@ impl DisplayAs for RandomJoinExec {
         let mut shown = self.recipe.shown();
         shown.extend(self.fetch.map(|fetch| ("limit", fetch.to_string())));
         show(self.name(), &shown, format, f)
-    }
-}
-
-/// Writes an operator's line of `EXPLAIN`.
-pub(crate) fn show(
-    name: &str,
-    shown: &[(&str, String)],
-    format: DisplayFormatType,
-    f: &mut fmt::Formatter<'_>,
-) -> fmt::Result {
-    let shown: Vec<String> = shown.iter().map(|(name, value)| format!("{name}={value}")).collect();
-    match format {
-        DisplayFormatType::TreeRender => write!(f, "{}", shown.join("\n")),
-        _ => write!(f, "{name}: {}", shown.join(", ")),
     }
 }
 
@@ -104,13 +75,13 @@ impl ExecutionPlan for RandomJoinExec {
         vec![false; self.scans.len()]
     }
 
+    /// The metrics stay shared, so that `EXPLAIN ANALYZE` also shows what a copy of the plan did.
     fn replace_children(
         self: Arc<Self>,
         scans: Vec<Arc<dyn ExecutionPlan>>,
         _: ReplaceChildrenOptions,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        let metrics = ExecutionPlanMetricsSet::new();
-        Ok(Arc::new(Self { scans, metrics, ..(*self).clone() }))
+        Ok(Arc::new(Self { scans, runs: Runs::default(), ..(*self).clone() }))
     }
 
     fn with_new_children(
@@ -145,6 +116,6 @@ impl ExecutionPlan for RandomJoinExec {
             return Ok(Box::pin(EmptyRecordBatchStream::new(self.schema())));
         }
         let job = Job::new(Arc::clone(&self.recipe), self.fetch, Metrics::new(&self.metrics), context);
-        Ok(job.stream(self.scans.clone()))
+        job.stream(self.runs.next(&self.scans)?)
     }
 }

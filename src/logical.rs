@@ -1,0 +1,140 @@
+//! Small questions about DataFusion's logical plans and expressions, and small changes to them.
+
+use std::sync::Arc;
+
+use datafusion::catalog::cte_worktable::CteWorkTable;
+use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
+use datafusion::common::{Column, DFSchema};
+use datafusion::config::ConfigOptions;
+use datafusion::datasource::source_as_provider;
+use datafusion::error::Result;
+use datafusion::functions::math::random::RandomFunc;
+use datafusion::logical_expr::simplify::SimplifyContext;
+use datafusion::logical_expr::{Expr, LogicalPlan, Projection, Subquery};
+use datafusion::optimizer::simplify_expressions::ExprSimplifier;
+
+/// The subquery that this very expression runs.
+pub(crate) fn subquery_of(expr: &Expr) -> Option<&Subquery> {
+    match expr {
+        Expr::Exists(exists) => Some(&exists.subquery),
+        Expr::InSubquery(within) => Some(&within.subquery),
+        Expr::SetComparison(comparison) => Some(&comparison.subquery),
+        Expr::ScalarSubquery(subquery) => Some(subquery),
+        _ => None,
+    }
+}
+
+/// Whether `test` holds for `expr` or a part of it.
+pub(crate) fn any_part(expr: &Expr, test: impl Fn(&Expr) -> bool) -> bool {
+    expr.exists(|part| Ok(test(part))).unwrap_or(true)
+}
+
+/// Whether `test` holds for a node of `plan` or of its subqueries.
+pub(crate) fn any_node(plan: &LogicalPlan, test: &dyn Fn(&LogicalPlan) -> bool) -> bool {
+    let visited = plan.apply_with_subqueries(|node| Ok(stop_if(test(node))));
+    !matches!(visited, Ok(TreeNodeRecursion::Continue))
+}
+
+/// Whether `test` holds for one of the expressions of this very node.
+pub(crate) fn any_own_expr(node: &LogicalPlan, test: impl Fn(&Expr) -> bool) -> bool {
+    let visited = node.apply_expressions(|expr| Ok(stop_if(test(expr))));
+    !matches!(visited, Ok(TreeNodeRecursion::Continue))
+}
+
+/// Whether `test` holds for an expression of `plan` or of its subqueries.
+pub(crate) fn any_expr(plan: &LogicalPlan, test: fn(&Expr) -> bool) -> bool {
+    any_node(plan, &|node| any_own_expr(node, test))
+}
+
+fn stop_if(found: bool) -> TreeNodeRecursion {
+    if found { TreeNodeRecursion::Stop } else { TreeNodeRecursion::Continue }
+}
+
+pub(crate) fn has_placeholder(expr: &Expr) -> bool {
+    any_part(expr, |part| matches!(part, Expr::Placeholder(_)))
+}
+
+pub(crate) fn has_subquery(expr: &Expr) -> bool {
+    any_part(expr, |part| subquery_of(part).is_some())
+}
+
+/// Whether this is DataFusion's `random()`, and not another function of that name.
+pub(crate) fn is_random(expr: &Expr) -> bool {
+    matches!(unaliased(expr), Expr::ScalarFunction(call) if call.func.inner().is::<RandomFunc>())
+}
+
+pub(crate) fn has_random(expr: &Expr) -> bool {
+    any_part(expr, is_random)
+}
+
+/// Whether `plan` reads the last step of a recursive CTE that is defined around it and not in it.
+pub(crate) fn reads_enclosing_recursion(plan: &LogicalPlan) -> bool {
+    any_node(plan, &|node| {
+        let LogicalPlan::TableScan(scan) = node else {
+            return false;
+        };
+        let table = source_as_provider(&scan.source).ok();
+        table.as_ref().and_then(|table| table.downcast_ref::<CteWorkTable>()).is_some_and(|table| {
+            !any_node(
+                plan,
+                &|node| matches!(node, LogicalPlan::RecursiveQuery(query) if query.name == table.name()),
+            )
+        })
+    })
+}
+
+/// The column of `plan` at `place`.
+pub(crate) fn column_at(plan: &LogicalPlan, place: usize) -> Expr {
+    Expr::Column(Column::from(plan.schema().qualified_field(place)))
+}
+
+pub(crate) fn last_column(plan: &LogicalPlan) -> Expr {
+    column_at(plan, plan.schema().fields().len() - 1)
+}
+
+pub(crate) fn all_columns(plan: &LogicalPlan) -> Vec<Expr> {
+    plan.schema().columns().into_iter().map(Expr::Column).collect()
+}
+
+/// `columns` over `input`, as they are. DataFusion's builder would first look up their names.
+pub(crate) fn project(
+    input: LogicalPlan,
+    columns: impl IntoIterator<Item = impl Into<Expr>>,
+) -> Result<LogicalPlan> {
+    let columns = columns.into_iter().map(Into::into).collect();
+    Projection::try_new(columns, Arc::new(input)).map(LogicalPlan::Projection)
+}
+
+pub(crate) fn unaliased(expr: &Expr) -> &Expr {
+    match expr {
+        Expr::Alias(alias) => unaliased(&alias.expr),
+        other => other,
+    }
+}
+
+/// `value`, under the qualified name of `column`.
+pub(crate) fn named_as(value: Expr, column: Column) -> Expr {
+    value.alias_qualified(column.relation, column.name)
+}
+
+/// Replaces each column of `schema` in `expr` by the expression at its place in `values`.
+pub(crate) fn substitute(expr: Expr, schema: &DFSchema, values: &[Expr]) -> Result<Expr> {
+    let replaced = expr.transform_up(|part| match part {
+        Expr::Column(column) => Ok(Transformed::yes(values[schema.index_of_column(&column)?].clone())),
+        Expr::Alias(alias) => Ok(Transformed::yes(*alias.expr)),
+        other => Ok(Transformed::no(other)),
+    });
+    Ok(replaced?.data)
+}
+
+/// `node`, which has one input, over another. Its schema follows from that one's.
+pub(crate) fn with_input(node: &LogicalPlan, input: &LogicalPlan) -> Result<LogicalPlan> {
+    node.clone().map_children(|_| Ok(Transformed::yes(input.clone())))?.data.recompute_schema()
+}
+
+/// Evaluates the constant parts of an expression that has no columns.
+pub(crate) fn fold(expr: Expr, options: &ConfigOptions) -> Result<Expr> {
+    let context = SimplifyContext::builder().with_config_options(Arc::new(options.clone()));
+    let simplifier = ExprSimplifier::new(context.with_current_time().build());
+    simplifier.simplify(simplifier.coerce(expr, &DFSchema::empty())?)
+}

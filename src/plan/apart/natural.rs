@@ -1,0 +1,31 @@
+//! Joins inputs on the names of their columns.
+
+use std::collections::HashMap;
+
+use super::parts::{Parts, Refusal};
+use crate::spec::{Input, JoinSpec, NamedInput, Place};
+
+/// Each name is one column of the join, in order of first appearance, and a key if it is repeated.
+pub(crate) fn join_by_name(inputs: &[NamedInput]) -> Result<JoinSpec, Refusal> {
+    let mut parts = Parts::default();
+    let mut namesakes: Vec<(&str, Vec<Place>)> = Vec::new();
+    let mut numbers = HashMap::new();
+    for (input, named) in inputs.iter().enumerate() {
+        let visible = named.columns.iter().map(|&(column, _)| column).collect();
+        parts.inputs.push(Input { label: named.label.clone(), plan: named.plan.clone(), visible });
+        for &(column, ref name) in &named.columns {
+            let number = *numbers.entry(name).or_insert(namesakes.len());
+            if number == namesakes.len() {
+                namesakes.push((name, Vec::new()));
+            }
+            namesakes[number].1.push(Place { input, column });
+        }
+    }
+    for (name, places) in namesakes {
+        parts.select(name, places[0]);
+        if places.len() > 1 {
+            parts.equate(name.to_owned(), places)?;
+        }
+    }
+    parts.finish()
+}

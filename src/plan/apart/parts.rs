@@ -1,0 +1,92 @@
+//! A join while it is being put together.
+
+use std::sync::Arc;
+
+use arrow::datatypes::{DataType, Field, Schema};
+use datafusion::common::plan_datafusion_err;
+use datafusion::error::DataFusionError;
+use renum::{MAX_ATOMS, MAX_VARIABLES};
+
+use super::key_type::{Mismatch, common_type};
+use crate::spec::{Complaint, Input, JoinSpec, Key, Place};
+
+/// Why some inputs cannot be joined.
+#[derive(Debug)]
+pub(crate) struct Refusal {
+    /// The input to blame, if there is one.
+    pub input: Option<usize>,
+    pub complaint: Complaint,
+}
+
+impl From<Refusal> for DataFusionError {
+    fn from(refusal: Refusal) -> Self {
+        plan_datafusion_err!("random_join: {}", refusal.complaint)
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Parts {
+    pub inputs: Vec<Input>,
+    keys: Vec<Key>,
+    columns: Vec<Place>,
+    fields: Vec<Field>,
+}
+
+impl Parts {
+    fn field_at(&self, place: Place) -> &Field {
+        self.inputs[place.input].plan.schema().field(place.column)
+    }
+
+    /// Requires the columns at `places`, which are in the order of the inputs, to be equal.
+    pub(super) fn equate(&mut self, name: String, places: Vec<Place>) -> Result<(), Refusal> {
+        let types: Vec<&DataType> = places.iter().map(|&place| self.field_at(place).data_type()).collect();
+        let data_type = common_type(&types).map_err(|why| refuse_types(&name, &places, &types, &why))?;
+        self.keys.push(Key { name, data_type, places });
+        Ok(())
+    }
+
+    /// Makes the column at `place` the join's next column.
+    pub(super) fn select(&mut self, name: &str, place: Place) {
+        self.fields.push(self.field_at(place).clone().with_name(name));
+        self.columns.push(place);
+    }
+
+    pub(super) fn finish(self) -> Result<JoinSpec, Refusal> {
+        let Self { inputs, keys, columns, fields } = self;
+        let complaint = if inputs.len() > MAX_ATOMS {
+            format!("there are {} inputs, and at most {MAX_ATOMS} inputs can be joined", inputs.len())
+        } else if keys.len() > MAX_VARIABLES {
+            format!(
+                "the inputs share {} columns, and there can be at most {MAX_VARIABLES} join columns; \
+                 drop or rename those that are not keys",
+                keys.len()
+            )
+        } else {
+            return Ok(JoinSpec { inputs, keys, columns, schema: Arc::new(Schema::new(fields)) });
+        };
+        Err(Refusal { input: None, complaint })
+    }
+}
+
+fn refuse_types(name: &str, places: &[Place], types: &[&DataType], why: &Mismatch) -> Refusal {
+    let (first, second, trouble) = match *why {
+        Mismatch::Incomparable(first, second) => (first, second, "these cannot be compared"),
+        Mismatch::Lossy(first, second) => {
+            (first, second, "an implicit cast could make different values equal")
+        }
+        Mismatch::Unsupported(only) => {
+            let complaint =
+                format!("{name} is {}, which cannot be a join key; drop or rename it", types[only]);
+            return Refusal { input: Some(places[only].input), complaint };
+        }
+    };
+    let complaint = format!(
+        "{name} is {} here and {} in argument {}, and {trouble}; if they are meant to be joined, \
+         write the cast in a query: 'SELECT arrow_cast({name}, ''{}'') AS {name}, ... FROM ...'",
+        types[second],
+        types[first],
+        places[first].input + 1,
+        types[first],
+    );
+    Refusal { input: Some(places[second].input), complaint }
+}

@@ -1,0 +1,106 @@
+//! Plans the parts of a request with DataFusion, apart from the statement around them.
+
+use std::sync::Arc;
+
+use datafusion::catalog::Session;
+use datafusion::common::internal_datafusion_err;
+use datafusion::config::ConfigOptions;
+use datafusion::error::Result;
+use datafusion::execution::{SessionState, SessionStateBuilder};
+use datafusion::logical_expr::LogicalPlan;
+use datafusion::optimizer::Optimizer;
+use datafusion::physical_optimizer::PhysicalOptimizerRule;
+use datafusion::physical_plan::ExecutionPlan;
+
+use crate::spec::Settings;
+use crate::stack::with_room_to_poll;
+
+/// The rules that add or drop columns according to what is selected.
+const SELECTION_RULES: [&str; 4] = [
+    "optimize_projections",
+    "common_sub_expression_eliminate",
+    "extract_leaf_expressions",
+    "push_down_leaf_projections",
+];
+
+/// The physical rules of the user's own session, which a drafting session carries and does not run.
+struct SetAside(Vec<Arc<dyn PhysicalOptimizerRule + Send + Sync>>);
+
+/// A session for the parts of a request.
+#[derive(Clone)]
+pub(super) struct Drafter(Arc<SessionState>);
+
+/// A part of a statement is not its output, so its columns keep the types that were promised.
+pub(crate) fn keep_view_types(options: &mut ConfigOptions) {
+    options.optimizer.expand_views_at_output = false;
+}
+
+impl Drafter {
+    pub(super) fn new(session: &dyn Session) -> Result<Self> {
+        let state = session.as_any().downcast_ref::<SessionState>();
+        let state = state.ok_or_else(|| internal_datafusion_err!("a shuffle needs a SessionState"))?;
+        let mut state = state.clone();
+        if !state.physical_optimizers().is_empty() {
+            let set_aside = Arc::new(SetAside(state.physical_optimizers().to_vec()));
+            state.config_mut().set_extension(set_aside);
+            state = with_physical_rules(state, Vec::new());
+        }
+        let options = state.config_mut().options_mut();
+        keep_view_types(options);
+        if let Some(settings) = options.extensions.get_mut::<Settings>() {
+            settings.is_drafting = true;
+        }
+        Ok(Self(Arc::new(state)))
+    }
+
+    /// `plan` as DataFusion optimizes it, but with every column still in it. A seeded order depends on
+    /// all columns of its rows, so that it does not depend on which of them are selected.
+    pub(super) fn optimize_rows(&self, plan: LogicalPlan) -> Result<LogicalPlan> {
+        let rules = self.0.optimizers().iter().filter(|rule| !SELECTION_RULES.contains(&rule.name()));
+        Optimizer::with_rules(rules.cloned().collect()).optimize(plan, &*self.0, |_, _| {})
+    }
+
+    /// A plan to become part of another, along with which it will be optimized. Some physical rules
+    /// fail on a plan that has been through them.
+    pub(super) async fn draft(&self, plan: &LogicalPlan) -> Result<Arc<dyn ExecutionPlan>> {
+        match with_room_to_poll(self.0.create_physical_plan(plan)).await {
+            // DataFusion refuses a draft with a sort-merge join, whose inputs are not yet partitioned.
+            Err(_) if !self.0.config_options().optimizer.prefer_hash_join => self.finish(plan).await,
+            drafted => drafted,
+        }
+    }
+
+    /// A plan to be executed by itself.
+    pub(super) async fn finish(&self, plan: &LogicalPlan) -> Result<Arc<dyn ExecutionPlan>> {
+        let rules = self.0.config().get_extension::<SetAside>().map(|rules| rules.0.clone());
+        let state = Box::new(with_physical_rules((*self.0).clone(), rules.unwrap_or_default()));
+        with_room_to_poll(state.create_physical_plan(plan)).await
+    }
+}
+
+/// [`Drafter::draft`] for each of `plans`. A session from across the FFI plans them in its own way.
+pub(super) async fn draft_all(
+    session: &dyn Session,
+    plans: &[LogicalPlan],
+) -> Result<Vec<Arc<dyn ExecutionPlan>>> {
+    let drafter = Drafter::new(session).ok();
+    let mut drafts = Vec::new();
+    for plan in plans {
+        drafts.push(match &drafter {
+            Some(drafter) => drafter.draft(plan).await?,
+            None => with_room_to_poll(session.create_physical_plan(plan)).await?,
+        });
+    }
+    Ok(drafts)
+}
+
+fn with_physical_rules(
+    state: SessionState,
+    rules: Vec<Arc<dyn PhysicalOptimizerRule + Send + Sync>>,
+) -> SessionState {
+    let id = state.session_id().to_owned();
+    SessionStateBuilder::new_from_existing(state)
+        .with_session_id(id)
+        .with_physical_optimizer_rules(rules)
+        .build()
+}

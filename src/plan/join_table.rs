@@ -1,0 +1,106 @@
+//! A join that has been taken apart, as a table.
+//!
+//! A query may have operators above its join that cannot be taken apart, such as a volatile filter.
+//! They are planned over this table.
+
+use std::fmt::Debug;
+use std::sync::Arc;
+
+use arrow::datatypes::{Schema, SchemaRef};
+use async_trait::async_trait;
+use datafusion::catalog::{Session, TableProvider};
+use datafusion::error::Result;
+use datafusion::logical_expr::{Expr, TableProviderFilterPushDown, TableType};
+use datafusion::physical_plan::ExecutionPlan;
+
+use super::lower::lower;
+use super::scan::{Wanted, take_filters};
+use crate::exec::RandomJoinExec;
+use crate::spec::{JoinSpec, Options, Recipe, Task, arrival_field, count_schema};
+
+#[derive(Debug)]
+pub(super) struct JoinTable {
+    pub join: JoinSpec,
+    pub task: Task,
+    /// Whether a last column has each row's arrival time.
+    pub timed: bool,
+    /// With the session's settings filled in.
+    pub options: Options,
+    pub cluster: Option<Arc<dyn Cluster>>,
+}
+
+/// Runs joins somewhere else than in one operator of this process.
+#[async_trait]
+pub(crate) trait Cluster: Debug + Send + Sync {
+    /// A plan that gives the first `fetch` rows of `recipe` over `scans`.
+    async fn stages(
+        &self,
+        recipe: Recipe,
+        scans: Vec<Arc<dyn ExecutionPlan>>,
+        fetch: Option<usize>,
+        session: &dyn Session,
+    ) -> Result<Arc<dyn ExecutionPlan>>;
+}
+
+/// The columns of `rows`, and that of their arrival times if they are `timed`.
+pub(super) fn drawn_schema(rows: &SchemaRef, timed: bool) -> SchemaRef {
+    let arrival = timed.then(|| Arc::new(arrival_field(rows.fields().len())));
+    let fields: Vec<_> = rows.fields().iter().cloned().chain(arrival).collect();
+    Arc::new(Schema::new_with_metadata(fields, rows.metadata().clone()))
+}
+
+impl JoinTable {
+    pub(super) async fn operator(
+        &self,
+        wanted: Wanted<'_>,
+        session: &dyn Session,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        let schema = self.schema();
+        let selected = wanted.projection.cloned().unwrap_or_else(|| (0..schema.fields().len()).collect());
+        let output = Arc::new(schema.project(&selected)?);
+        let (selected, fetch, partitions) = match self.task {
+            Task::Count => (Vec::new(), None, 1),
+            Task::Draw | Task::Sort => (selected, wanted.limit, session.config().target_partitions()),
+        };
+        let mut options = self.options;
+        if self.cluster.is_some() {
+            // A task that is run again must draw the rows that it drew before.
+            options.seed.get_or_insert_with(rand::random);
+        }
+        let (mut recipe, scans) =
+            lower(&self.join, self.task, options, &selected, wanted.filters, session).await?;
+        recipe.output.schema = output;
+        match &self.cluster {
+            Some(cluster) => cluster.stages(recipe, scans, fetch, session).await,
+            None => Ok(Arc::new(RandomJoinExec::new(recipe, scans, fetch, partitions))),
+        }
+    }
+}
+
+#[async_trait]
+impl TableProvider for JoinTable {
+    fn schema(&self) -> SchemaRef {
+        match self.task {
+            Task::Count => count_schema(),
+            Task::Draw | Task::Sort => drawn_schema(&self.join.schema, self.timed),
+        }
+    }
+
+    fn table_type(&self) -> TableType {
+        TableType::Temporary
+    }
+
+    fn supports_filters_pushdown(&self, filters: &[&Expr]) -> Result<Vec<TableProviderFilterPushDown>> {
+        Ok(take_filters(filters, &self.schema(), self.timed))
+    }
+
+    async fn scan(
+        &self,
+        session: &dyn Session,
+        projection: Option<&Vec<usize>>,
+        filters: &[Expr],
+        limit: Option<usize>,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        self.operator(Wanted { projection, filters, limit }, session).await
+    }
+}

@@ -1,0 +1,230 @@
+//! Chooses how a request runs.
+//!
+//! | The rows are | They run as | If that fails |
+//! |---|---|---|
+//! | The inputs of a call | A random join | An error |
+//! | A query over a call | That call | An error |
+//! | A query over inner equi-joins | A random join | A sort |
+//! | Any other query, with a limit and no seed | A top-k sort, which holds only those rows | An error |
+//! | Any other query | A random join of one input | A sort |
+//!
+//! Without a seed, a sort orders by a column of fresh arrival times. With one, it gives the very order
+//! that a random join of one input gives. DataFusion's own sort by `random()` is never used: it
+//! evaluates the function several times for a row, which biases the order.
+
+use std::sync::Arc;
+
+use datafusion::catalog::Session;
+use datafusion::common::internal_err;
+use datafusion::error::Result;
+use datafusion::functions::math::expr_fn::{ln, random};
+use datafusion::logical_expr::utils::conjunction;
+use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, lit};
+use datafusion::physical_plan::ExecutionPlan;
+use futures::{FutureExt, TryFutureExt};
+
+use super::apart::{Pieces, as_one_input, join_by_condition, join_by_name};
+use super::draft::Drafter;
+use super::join_table::{Cluster, JoinTable, drawn_schema};
+use super::scan::{Wanted, unique_scan};
+use super::table::RequestTable;
+use crate::exec::{Fallback, OrderByRandomExec};
+use crate::logical::{all_columns, last_column, named_as, project, with_input};
+use crate::spec::{Draw, JoinSpec, Method, Options, Rows, Settings, Task, arrival_field};
+
+/// What all ways to run one request have in common.
+pub(super) struct Route<'a> {
+    pub draw: Draw,
+    /// With the session's settings filled in.
+    pub options: Options,
+    pub cluster: Option<Arc<dyn Cluster>>,
+    pub session: &'a dyn Session,
+}
+
+/// A plan whose rows come in random order, and what to run if it fails.
+struct Ways {
+    first: LogicalPlan,
+    second: Option<LogicalPlan>,
+    /// Whether the seed, if there is one, gives both the same order.
+    agree: bool,
+}
+
+impl Route<'_> {
+    pub(super) async fn plan(&self, rows: &Rows, wanted: Wanted<'_>) -> Result<Arc<dyn ExecutionPlan>> {
+        match (rows, self.draw) {
+            (Rows::Natural(inputs), draw) => {
+                let task = if draw == Draw::Count { Task::Count } else { Task::Draw };
+                self.table(join_by_name(inputs)?, task).operator(wanted, self.session).await
+            }
+            (Rows::Query(_), Draw::Count) => internal_err!("only a call can be counted"),
+            (Rows::Query(query), _) => self.query(query, wanted).await,
+        }
+    }
+
+    fn table(&self, join: JoinSpec, task: Task) -> JoinTable {
+        let options = match task {
+            // Counting needs slots that can be drawn without a ban, whatever method would sample best.
+            Task::Count => Options { method: Some(Method::Flat), ..self.options },
+            Task::Draw | Task::Sort => Options { error: None, ..self.options },
+        };
+        JoinTable { join, task, timed: self.draw.is_timed(), options, cluster: self.cluster.clone() }
+    }
+
+    async fn query(&self, query: &LogicalPlan, wanted: Wanted<'_>) -> Result<Arc<dyn ExecutionPlan>> {
+        let schema = drawn_schema(query.schema().inner(), self.draw.is_timed());
+        let selected = wanted.projection.cloned().unwrap_or_else(|| (0..schema.fields().len()).collect());
+        let narrow = |plan: LogicalPlan| {
+            let plan = LogicalPlanBuilder::new(plan).select(selected.iter().copied())?;
+            if wanted.limit.is_some() { plan.limit(0, wanted.limit)?.build() } else { plan.build() }
+        };
+        let mut rows = query.clone();
+        if let Some(predicate) = conjunction(wanted.filters.to_vec()) {
+            rows = LogicalPlanBuilder::new(rows).filter(predicate)?.build()?;
+        }
+
+        let drafter = Drafter::new(self.session)?;
+        if self.draw == Draw::Times && self.options.seed.is_none() {
+            return drafter.draft(&narrow(with_fresh_times(rows)?)?).await;
+        }
+        let ways = self.ways(drafter.optimize_rows(rows)?, wanted.limit.is_some())?;
+        let first = drafter.draft(&narrow(ways.first)?).await?;
+        if self.cluster.is_some() {
+            return Ok(first);
+        }
+        let fallback = match ways.second {
+            Some(second) => Some(self.fallback(narrow(second)?, ways.agree, drafter).await),
+            None => None,
+        };
+        let schema = Arc::new(schema.project(&selected)?);
+        let partitions = self.session.config().target_partitions();
+        Ok(Arc::new(OrderByRandomExec::new(first, fallback, wanted.limit.is_some(), schema, partitions)))
+    }
+
+    async fn fallback(&self, plan: LogicalPlan, covers_memory: bool, drafter: Drafter) -> Fallback {
+        let plan = async move { drafter.finish(&plan).map_err(Arc::new).await }.boxed().shared();
+        // The setting is off in Python's `register`, whose tables can be scanned only while planning lasts.
+        if !Settings::of(self.session.config_options()).rewrite {
+            // A failure matters only if the plan is needed, and is kept until then.
+            let _ = plan.clone().await;
+        }
+        Fallback { plan, covers_memory }
+    }
+
+    fn ways(&self, rows: LogicalPlan, has_limit: bool) -> Result<Ways> {
+        let (by_row, core) = split_by_row(&rows);
+        let restored = |core: LogicalPlan| self.restore(&by_row, core);
+        if let Some(call) = self.call(core)? {
+            return Ok(Ways { first: restored(call)?, second: None, agree: true });
+        }
+        let is_seeded = self.options.seed.is_some();
+        let sorted = if is_seeded {
+            restored(self.one_input(core, Task::Sort)?)?
+        } else {
+            sorted_by_fresh_times(rows.clone())?
+        };
+        if let Some(pieces) = join_by_condition(core)? {
+            let table = self.table(pieces.join, Task::Draw);
+            let first = restored(self.assemble(core, table, pieces.predicates, pieces.columns)?)?;
+            return Ok(Ways { first, second: Some(sorted), agree: !is_seeded });
+        }
+        if has_limit && !is_seeded {
+            return Ok(Ways { first: sorted, second: None, agree: true });
+        }
+        let first = restored(self.one_input(core, Task::Draw)?)?;
+        Ok(Ways { first, second: Some(sorted), agree: !(is_seeded && self.options.is_sharded()) })
+    }
+
+    /// `core` itself, with times if they are wanted, if it is in random order already.
+    fn call(&self, core: &LogicalPlan) -> Result<Option<LogicalPlan>> {
+        let (LogicalPlan::TableScan(scan), Some(table)) = (core, RequestTable::scanned_by(core)) else {
+            return Ok(None);
+        };
+        if table.request().draw != Draw::Shuffle || scan.fetch.is_some() {
+            return Ok(None);
+        }
+        if !self.draw.is_timed() {
+            return Ok(Some(core.clone()));
+        }
+        table.changed(|request| request.draw = Draw::TimedShuffle)?.in_place_of(scan).map(Some)
+    }
+
+    /// `core`, computed in full and then drawn from.
+    fn one_input(&self, core: &LogicalPlan, task: Task) -> Result<LogicalPlan> {
+        let Pieces { join, predicates, columns } = as_one_input(core)?;
+        let mut table = self.table(join, task);
+        // One input leaves a method nothing to choose, and a sort repeats the order of this one.
+        table.options.method = Some(Method::Flat);
+        if task == Task::Sort {
+            table.options.shards = None;
+        }
+        self.assemble(core, table, predicates, columns)
+    }
+
+    /// A plan with the columns of `core`, from the pieces that it was taken apart into.
+    fn assemble(
+        &self,
+        core: &LogicalPlan,
+        table: JoinTable,
+        predicates: Vec<Expr>,
+        columns: Vec<Expr>,
+    ) -> Result<LogicalPlan> {
+        let mut drawn = LogicalPlanBuilder::new(unique_scan(Arc::new(table))?);
+        if let Some(predicate) = conjunction(predicates) {
+            drawn = drawn.filter(predicate)?;
+        }
+        let named =
+            columns.into_iter().zip(core.schema().columns()).map(|(value, name)| named_as(value, name));
+        self.project(named.collect(), drawn.build()?)
+    }
+
+    /// Puts the operators `by_row`, the topmost first, back on `core`.
+    fn restore(&self, by_row: &[&LogicalPlan], mut core: LogicalPlan) -> Result<LogicalPlan> {
+        for node in by_row.iter().rev() {
+            core = match node {
+                LogicalPlan::Projection(projection) => self.project(projection.expr.clone(), core)?,
+                _ => with_input(node, &core)?,
+            };
+        }
+        Ok(core)
+    }
+
+    /// A projection that also passes on the arrival times, if there are any.
+    fn project(&self, mut columns: Vec<Expr>, input: LogicalPlan) -> Result<LogicalPlan> {
+        if self.draw.is_timed() {
+            let name = arrival_field(columns.len()).name().clone();
+            columns.push(last_column(&input).alias(name));
+        }
+        project(input, columns)
+    }
+}
+
+/// The operators at the top of `plan` that treat each row by itself, and what is below them. A sort
+/// among them is left out, since a shuffle undoes it.
+fn split_by_row(mut plan: &LogicalPlan) -> (Vec<&LogicalPlan>, &LogicalPlan) {
+    let mut by_row = Vec::new();
+    loop {
+        match plan {
+            LogicalPlan::Projection(_) | LogicalPlan::Filter(_) | LogicalPlan::SubqueryAlias(_) => {
+                by_row.push(plan)
+            }
+            LogicalPlan::Sort(sort) if sort.fetch.is_none() => {}
+            _ => return (by_row, plan),
+        }
+        plan = plan.inputs()[0];
+    }
+}
+
+/// `rows`, with a last column of arrival times that follow no seed.
+pub(crate) fn with_fresh_times(rows: LogicalPlan) -> Result<LogicalPlan> {
+    let mut columns = all_columns(&rows);
+    let time = lit(0.0) - ln(lit(1.0) - random());
+    columns.push(time.alias(arrival_field(columns.len()).name()));
+    project(rows, columns)
+}
+
+/// The same, the earliest first.
+pub(crate) fn sorted_by_fresh_times(rows: LogicalPlan) -> Result<LogicalPlan> {
+    let timed = with_fresh_times(rows)?;
+    let key = last_column(&timed).sort(true, false);
+    LogicalPlanBuilder::new(timed).sort([key])?.build()
+}

@@ -1,0 +1,13 @@
+//! Keeps a random order intact under the operators above it.
+
+mod operators;
+mod repartitions;
+mod subqueries;
+mod thresholds;
+mod windows;
+
+pub(super) use operators::{is_by_row, is_sample};
+pub(crate) use repartitions::KeepOrder;
+pub(crate) use subqueries::SubqueriesIntoInputs;
+pub(crate) use thresholds::WithoutThresholds;
+pub(super) use windows::{calls_of, keep_order_through, with_calls};

@@ -1,0 +1,159 @@
+//! Orders in which `random()` is only a part, such as `ORDER BY g, random()`.
+//!
+//! Each row gets its random numbers once, in columns, and DataFusion orders by those. Each function
+//! here returns `None` if the order of its node has no `random()`.
+
+use std::sync::Arc;
+
+use datafusion::common::Column;
+use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::error::Result;
+use datafusion::logical_expr::{Aggregate, Distinct, DistinctOn, Expr, LogicalPlan, Sort, Window};
+
+use super::requests::{Requests, uniform};
+use super::trace::Trace;
+use crate::logical::{all_columns, has_random, is_random, last_column, named_as, project, unaliased};
+use crate::rewrite::order::{calls_of, with_calls};
+use crate::spec::Draw;
+
+pub(super) fn sort(sort: &Sort, requests: &Requests<'_>) -> Result<Option<LogicalPlan>> {
+    let mut input = Keyed::new(&sort.input, requests);
+    let mut expr = sort.expr.clone();
+    input.settle(expr.iter_mut().map(|key| &mut key.expr))?;
+    let Some(input) = input.if_changed() else {
+        return Ok(None);
+    };
+    let sorted = LogicalPlan::Sort(Sort { expr, input: Arc::new(input), fetch: sort.fetch });
+    project(sorted, sort.input.schema().columns()).map(Some)
+}
+
+pub(super) fn window(window: &Window, requests: &Requests<'_>) -> Result<Option<LogicalPlan>> {
+    let mut input = Keyed::new(&window.input, requests);
+    let mut calls = calls_of(window);
+    for call in &mut calls {
+        input.settle(call.params.order_by.iter_mut().map(|key| &mut key.expr))?;
+    }
+    let Some(input) = input.if_changed() else {
+        return Ok(None);
+    };
+    project(with_calls(window, calls, input)?.build()?, window.schema.columns()).map(Some)
+}
+
+pub(super) fn aggregate(aggregate: &Aggregate, requests: &Requests<'_>) -> Result<Option<LogicalPlan>> {
+    let mut input = Keyed::new(&aggregate.input, requests);
+    let names = aggregate.schema.columns();
+    let names = &names[names.len() - aggregate.aggr_expr.len()..];
+    let mut calls = Vec::new();
+    for (call, name) in aggregate.aggr_expr.iter().zip(names) {
+        let mut call = unaliased(call).clone();
+        if let Expr::AggregateFunction(call) = &mut call {
+            input.settle(call.params.order_by.iter_mut().map(|key| &mut key.expr))?;
+        }
+        calls.push(named_as(call, name.clone()));
+    }
+    let Some(input) = input.if_changed() else {
+        return Ok(None);
+    };
+    let keyed = Aggregate::try_new(Arc::new(input), aggregate.group_expr.clone(), calls)?;
+    Ok(Some(LogicalPlan::Aggregate(keyed)))
+}
+
+pub(super) fn distinct(distinct: &Distinct, requests: &Requests<'_>) -> Result<Option<LogicalPlan>> {
+    let Distinct::On(distinct) = distinct else {
+        return Ok(None);
+    };
+    let mut input = Keyed::new(&distinct.input, requests);
+    let mut sort_expr = distinct.sort_expr.clone();
+    input.settle(sort_expr.iter_mut().flatten().skip(distinct.on_expr.len()).map(|key| &mut key.expr))?;
+    let keyed = |input| DistinctOn { input: Arc::new(input), sort_expr, ..distinct.clone() };
+    Ok(input.if_changed().map(|input| LogicalPlan::Distinct(Distinct::On(keyed(input)))))
+}
+
+/// The input of a node, which gains a column for each random number that the node orders by.
+struct Keyed<'a> {
+    plan: LogicalPlan,
+    requests: &'a Requests<'a>,
+    /// The first, second and further `random()` of an order. All orders of one node share them.
+    numbers: Vec<Expr>,
+    /// Each key that has been computed, and its column.
+    keys: Vec<(Expr, Expr)>,
+    is_changed: bool,
+}
+
+impl<'a> Keyed<'a> {
+    fn new(plan: &LogicalPlan, requests: &'a Requests<'a>) -> Self {
+        Self { plan: plan.clone(), requests, numbers: Vec::new(), keys: Vec::new(), is_changed: false }
+    }
+
+    fn if_changed(self) -> Option<LogicalPlan> {
+        self.is_changed.then_some(self.plan)
+    }
+
+    /// Settles the `keys` of one order. Those with `random()` become columns, because DataFusion cannot
+    /// always tell that rows are sorted by a longer expression.
+    fn settle<'k>(&mut self, keys: impl Iterator<Item = &'k mut Expr>) -> Result<()> {
+        let mut used = 0;
+        for key in keys {
+            let settled = self.settled(key.clone(), &mut used)?;
+            if has_random(key) {
+                *key = self.column_for(settled)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// `expr`, with numbers from the `used`th on in place of `random()`. The columns that it reads are
+    /// settled too.
+    fn settled(&mut self, expr: Expr, used: &mut usize) -> Result<Expr> {
+        let mut columns: Vec<Column> = expr.column_refs().into_iter().cloned().collect();
+        columns.sort();
+        for column in &columns {
+            self.settle_selected(column)?;
+        }
+        let settled = expr.transform_up(|part| {
+            if !is_random(&part) {
+                return Ok(Transformed::no(part));
+            }
+            *used += 1;
+            self.number(*used - 1).map(Transformed::yes)
+        });
+        Ok(settled?.data)
+    }
+
+    fn column_for(&mut self, key: Expr) -> Result<Expr> {
+        if let Some((_, column)) = self.keys.iter().find(|(known, _)| *known == key) {
+            return Ok(column.clone());
+        }
+        let mut columns = all_columns(&self.plan);
+        columns.push(unaliased(&key).clone().alias(format!("random_join#key{}", columns.len())));
+        self.plan = project(self.plan.clone(), columns)?;
+        self.keys.push((key, last_column(&self.plan)));
+        Ok(last_column(&self.plan))
+    }
+
+    fn number(&mut self, which: usize) -> Result<Expr> {
+        if which == self.numbers.len() {
+            self.plan = self.requests.draw(self.plan.clone(), Draw::Times)?;
+            self.numbers.push(uniform(last_column(&self.plan), true));
+            self.is_changed = true;
+        }
+        Ok(self.numbers[which].clone())
+    }
+
+    /// A `random()` in a `SELECT` list is evaluated once already, but it follows no seed.
+    fn settle_selected(&mut self, column: &Column) -> Result<()> {
+        let Some(trace) = Trace::of(column, &self.plan) else {
+            return Ok(());
+        };
+        let Some(value) = trace.value().cloned() else {
+            return Ok(());
+        };
+        let mut below = Keyed::new(&trace.input(), self.requests);
+        let value = below.settled(value, &mut 0)?;
+        if let Some(below) = below.if_changed() {
+            self.plan = trace.with_value(value, below)?;
+            self.is_changed = true;
+        }
+        Ok(())
+    }
+}

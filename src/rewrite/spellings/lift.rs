@@ -1,0 +1,91 @@
+//! Moves a shuffle that has no `LIMIT` of its own, as in a CTE or a view, to where its order is used.
+//!
+//! A join or an aggregate above a shuffle loses the order. So the shuffle is dropped there, and a
+//! `LIMIT` further up gets a shuffle of its own. SQL leaves the order of such rows open, so this changes
+//! no answer that SQL defines.
+
+use std::sync::Arc;
+
+use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::config::ConfigOptions;
+use datafusion::error::Result;
+use datafusion::functions::math::expr_fn::random;
+use datafusion::logical_expr::{Aggregate, Distinct, Expr, LogicalPlan, Sort};
+
+use super::trace::is_shuffle;
+use crate::logical::unaliased;
+use crate::rewrite::order::is_by_row;
+
+/// What this very node does with the shuffles below it.
+pub(super) fn move_shuffles(node: LogicalPlan, config: &ConfigOptions) -> Result<Transformed<LogicalPlan>> {
+    match &node {
+        LogicalPlan::Limit(limit) if loses_a_shuffle(&limit.input, Mixing::None, config) => {
+            node.map_children(|input| Ok(Transformed::yes(shuffled(input))))
+        }
+        // A subquery here would run as a join, but the rows are still those of the shuffle.
+        LogicalPlan::Projection(_) | LogicalPlan::Filter(_) if !is_by_row(&node, config) => {
+            let lifted = without_shuffle(node)?;
+            Ok(if lifted.transformed { lifted.update_data(shuffled) } else { lifted })
+        }
+        _ if ignores_order(&node) => node.map_children(without_shuffle),
+        _ => Ok(Transformed::no(node)),
+    }
+}
+
+/// `plan`, without the shuffle that would decide its order.
+pub(super) fn without_shuffle(plan: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
+    match plan {
+        LogicalPlan::Sort(sort) if sort.fetch.is_none() && is_shuffle(&sort) => {
+            Ok(Transformed::yes(without_shuffle(Arc::unwrap_or_clone(sort.input))?.data))
+        }
+        LogicalPlan::Projection(_) | LogicalPlan::Filter(_) | LogicalPlan::SubqueryAlias(_) => {
+            plan.map_children(without_shuffle)
+        }
+        _ => Ok(Transformed::no(plan)),
+    }
+}
+
+fn shuffled(rows: LogicalPlan) -> LogicalPlan {
+    LogicalPlan::Sort(Sort { expr: vec![random().sort(true, false)], input: Arc::new(rows), fetch: None })
+}
+
+fn ignores_order(node: &LogicalPlan) -> bool {
+    match node {
+        LogicalPlan::Join(_) | LogicalPlan::Union(_) | LogicalPlan::Subquery(_) | LogicalPlan::Distinct(Distinct::All(_)) => true,
+        LogicalPlan::Sort(sort) => is_shuffle(sort),
+        LogicalPlan::Aggregate(Aggregate { aggr_expr, .. }) => aggr_expr.iter().all(|call| {
+            // DataFusion does not say of these two that they are indifferent to order.
+            matches!(unaliased(call), Expr::AggregateFunction(call)
+                if call.func.order_sensitivity().is_insensitive() || ["count", "avg"].contains(&call.func.name()))
+        }),
+        _ => false,
+    }
+}
+
+/// The worst that has happened to the order of some rows on their way up to a `LIMIT`.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Mixing {
+    None,
+    /// They are the same rows, in another order.
+    Reordered,
+    /// Other rows were made from them.
+    Combined,
+}
+
+/// Whether `plan` has a shuffle whose order does not reach its top.
+fn loses_a_shuffle(plan: &LogicalPlan, above: Mixing, config: &ConfigOptions) -> bool {
+    let own = match plan {
+        LogicalPlan::Sort(sort) => return above != Mixing::None && is_shuffle(sort),
+        // Below a limit of its own a shuffle is a fixed sample, to be joined like any table.
+        LogicalPlan::Limit(_) if above == Mixing::Combined => return false,
+        LogicalPlan::Limit(_) | LogicalPlan::Window(_) | LogicalPlan::Unnest(_) => Mixing::None,
+        _ if is_by_row(plan, config) => Mixing::None,
+        LogicalPlan::Projection(_) | LogicalPlan::Filter(_) => Mixing::Reordered,
+        LogicalPlan::Join(_)
+        | LogicalPlan::Union(_)
+        | LogicalPlan::Distinct(_)
+        | LogicalPlan::Aggregate(_) => Mixing::Combined,
+        _ => return false,
+    };
+    plan.inputs().into_iter().any(|input| loses_a_shuffle(input, above.max(own), config))
+}

@@ -1,0 +1,146 @@
+//! Turns every order that involves `random()` into a request, so that DataFusion never sorts by it.
+//!
+//! | Spelling | Becomes |
+//! |---|---|
+//! | `ORDER BY random()`, `row_number() OVER (ORDER BY random())` | A shuffle |
+//! | The same by a selected `random()` | A timed shuffle, whose times give that column its values |
+//! | `random()` anywhere else in the order of a sort, a window, an aggregate or `DISTINCT ON` | The same order, by a column of times |
+//!
+//! This runs after types have been coerced and before any optimization, so it sees each query with
+//! all of its columns, and it sees a prepared statement when its parameters are known.
+
+mod keys;
+mod lift;
+mod numbering;
+mod prepared;
+mod requests;
+mod trace;
+
+use std::cell::Cell;
+
+use datafusion::common::tree_node::Transformed;
+use datafusion::config::ConfigOptions;
+use datafusion::error::Result;
+use datafusion::logical_expr::{LogicalPlan, LogicalPlanBuilder};
+use datafusion::optimizer::AnalyzerRule;
+
+pub(crate) use prepared::PruneLater;
+use requests::Requests;
+pub(crate) use trace::is_shuffle;
+
+use super::order::{is_sample, keep_order_through};
+use crate::logical::{any_expr, any_node, any_own_expr, has_placeholder, has_random};
+use crate::plan::has_request;
+use crate::spec::{Options, Settings};
+
+/// The rule for whole statements.
+#[derive(Debug)]
+pub(crate) struct Spellings;
+
+impl AnalyzerRule for Spellings {
+    fn name(&self) -> &'static str {
+        "random_join_spellings"
+    }
+
+    fn analyze(&self, plan: LogicalPlan, config: &ConfigOptions) -> Result<LogicalPlan> {
+        let settings = Settings::of(config);
+        if settings.is_drafting {
+            return Ok(plan);
+        }
+        Rewriter::new(settings.rewrite, Options::default(), config).rewrite(plan)
+    }
+}
+
+/// Rewrites the input of a call, whatever the setting. Its shuffles follow the call's `seed`, and one at
+/// its top is dropped, since the order of an input does not matter.
+pub(crate) fn rewrite_input(
+    plan: LogicalPlan,
+    seed: Option<i64>,
+    config: &ConfigOptions,
+) -> Result<LogicalPlan> {
+    let plan = lift::without_shuffle(plan)?.data;
+    Rewriter::new(true, Options { seed, ..Options::default() }, config).rewrite(plan)
+}
+
+struct Rewriter<'a> {
+    /// If not, only what stands above a call is rewritten.
+    everywhere: bool,
+    options: Options,
+    config: &'a ConfigOptions,
+    /// The correlated subqueries around the node that is being visited.
+    correlations: Cell<usize>,
+}
+
+impl<'a> Rewriter<'a> {
+    fn new(everywhere: bool, options: Options, config: &'a ConfigOptions) -> Self {
+        Self { everywhere, options, config, correlations: Cell::new(0) }
+    }
+
+    fn rewrite(&self, plan: LogicalPlan) -> Result<LogicalPlan> {
+        let is_relevant =
+            |node: &LogicalPlan| matches!(node, LogicalPlan::Window(_)) || any_own_expr(node, has_random);
+        // A plan with an open parameter cannot run. It comes back here once that is known.
+        if !any_node(&plan, &is_relevant) || any_expr(&plan, has_placeholder) {
+            return Ok(plan);
+        }
+        Ok(plan.transform_down_up_with_subqueries(|node| self.enter(node), |node| self.leave(node))?.data)
+    }
+
+    fn applies_to(&self, node: &LogicalPlan) -> bool {
+        self.everywhere || has_request(node)
+    }
+
+    /// On the way down, shuffles are still sorts, which are easy to move.
+    fn enter(&self, node: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
+        self.correlations.set(self.correlations.get() + usize::from(is_correlated(&node)));
+        if self.applies_to(&node) {
+            lift::move_shuffles(node, self.config)
+        } else {
+            Ok(Transformed::no(node))
+        }
+    }
+
+    fn leave(&self, node: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
+        self.correlations.set(self.correlations.get() - usize::from(is_correlated(&node)));
+        let replacement = if self.applies_to(&node) { self.replacement(&node)? } else { None };
+        Ok(replacement.map_or(Transformed::no(node), Transformed::yes))
+    }
+
+    fn replacement(&self, node: &LogicalPlan) -> Result<Option<LogicalPlan>> {
+        let requests = Requests {
+            options: self.options,
+            config: self.config,
+            is_correlated: self.correlations.get() > 0,
+        };
+        match node {
+            LogicalPlan::Sort(sort) => {
+                if let Some(first) = sort.expr.first()
+                    && let Some(shuffled) = requests.shuffled_by(first, &sort.input)?
+                {
+                    let shuffled = LogicalPlanBuilder::new(shuffled);
+                    let limited =
+                        if sort.fetch.is_some() { shuffled.limit(0, sort.fetch)? } else { shuffled };
+                    return limited.build().map(Some);
+                }
+                keys::sort(sort, &requests)
+            }
+            LogicalPlan::Window(window) => {
+                if let Some(numbered) = numbering::number_a_shuffle(window, &requests)? {
+                    return Ok(Some(numbered));
+                }
+                match keys::window(window, &requests)? {
+                    None if is_sample(&window.input, self.config) => keep_order_through(window),
+                    keyed => Ok(keyed),
+                }
+            }
+            LogicalPlan::Filter(filter) => numbering::stop_at_the_last_number(filter, self.config),
+            LogicalPlan::Aggregate(aggregate) => keys::aggregate(aggregate, &requests),
+            LogicalPlan::Distinct(distinct) => keys::distinct(distinct, &requests),
+            _ => Ok(None),
+        }
+    }
+}
+
+fn is_correlated(node: &LogicalPlan) -> bool {
+    matches!(node, LogicalPlan::Subquery(query) if !query.outer_ref_columns.is_empty())
+}

@@ -1,0 +1,110 @@
+//! `row_number() OVER (ORDER BY random()) <= k`, which is how dbplyr and others ask for k rows.
+
+use arrow::datatypes::DataType;
+use datafusion::common::ScalarValue;
+use datafusion::config::ConfigOptions;
+use datafusion::error::Result;
+use datafusion::logical_expr::expr::WindowFunction;
+use datafusion::logical_expr::utils::split_conjunction;
+use datafusion::logical_expr::{
+    BinaryExpr, Expr, Filter, LogicalPlan, LogicalPlanBuilder, Operator, Window, WindowFrame, cast,
+};
+
+use super::requests::Requests;
+use super::trace::Trace;
+use crate::logical::{fold, has_subquery, unaliased, with_input};
+use crate::rewrite::order::{calls_of, is_sample, with_calls};
+
+fn numbers_all_rows(call: &WindowFunction) -> bool {
+    call.fun.name() == "row_number" && call.params.partition_by.is_empty()
+}
+
+/// If `window` only numbers its rows in a random order, it numbers a shuffle as that streams past.
+pub(super) fn number_a_shuffle(window: &Window, requests: &Requests<'_>) -> Result<Option<LogicalPlan>> {
+    let mut calls = calls_of(window);
+    let Some(key) = calls.first().and_then(|call| call.params.order_by.first()) else {
+        return Ok(None);
+    };
+    if !calls.iter().all(|call| numbers_all_rows(call) && call.params.order_by.first() == Some(key)) {
+        return Ok(None);
+    }
+    let Some(shuffled) = requests.shuffled_by(key, &window.input)? else {
+        return Ok(None);
+    };
+    for call in &mut calls {
+        call.params.order_by.clear();
+        call.params.window_frame = WindowFrame::new(None);
+    }
+    with_calls(window, calls, shuffled)?.build().map(Some)
+}
+
+/// If `filter` keeps only the first numbers of a sample, the sample gets that limit.
+pub(super) fn stop_at_the_last_number(
+    filter: &Filter,
+    config: &ConfigOptions,
+) -> Result<Option<LogicalPlan>> {
+    for (number, bound) in split_conjunction(&filter.predicate).into_iter().filter_map(upper_bound) {
+        let Some(trace) = Trace::of_expr(without_exact_casts(number), &filter.input) else {
+            continue;
+        };
+        let LogicalPlan::Window(window) = trace.origin else {
+            continue;
+        };
+        let is_row_number = trace.place >= window.input.schema().fields().len()
+            && calls_of(window).iter().all(numbers_all_rows);
+        if is_row_number
+            && is_sample(trace.origin, config)
+            && let Some(last) = whole_part(bound, config)
+        {
+            let limited = LogicalPlanBuilder::new(trace.input()).limit(0, Some(last))?.build()?;
+            let numbered = trace.with_origin(with_input(trace.origin, &limited)?)?;
+            return Ok(Some(LogicalPlan::Filter(Filter::try_new(
+                filter.predicate.clone(),
+                numbered.into(),
+            )?)));
+        }
+    }
+    Ok(None)
+}
+
+/// If `predicate` holds only where some value is at most a constant: that value and that constant.
+fn upper_bound(predicate: &Expr) -> Option<(&Expr, &Expr)> {
+    let is_constant = |expr: &Expr| !expr.any_column_refs() && !expr.is_volatile() && !has_subquery(expr);
+    match predicate {
+        Expr::BinaryExpr(BinaryExpr { left, op, right }) => match op {
+            Operator::Lt | Operator::LtEq | Operator::Eq if is_constant(right) => Some((left, right)),
+            Operator::Gt | Operator::GtEq | Operator::Eq if is_constant(left) => Some((right, left)),
+            _ => None,
+        },
+        Expr::Between(between) if !between.negated && is_constant(&between.high) => {
+            Some((&between.expr, &between.high))
+        }
+        _ => None,
+    }
+}
+
+/// A row number, without the casts that comparing it took, if they leave it as it is.
+fn without_exact_casts(number: &Expr) -> &Expr {
+    use DataType::{Decimal128, Decimal256, Float64, Int64, UInt64};
+    match unaliased(number) {
+        Expr::Cast(cast)
+            if matches!(
+                cast.field.data_type(),
+                Int64 | UInt64 | Float64 | Decimal128(_, 0..) | Decimal256(_, 0..)
+            ) =>
+        {
+            without_exact_casts(&cast.expr)
+        }
+        other => other,
+    }
+}
+
+/// A constant rounded down, if it is small enough for a float to hold that exactly.
+fn whole_part(constant: &Expr, config: &ConfigOptions) -> Option<usize> {
+    match fold(cast(constant.clone(), DataType::Float64), config).ok()? {
+        Expr::Literal(ScalarValue::Float64(Some(value)), _) if value < 2.0_f64.powi(53) => {
+            Some(value as usize)
+        }
+        _ => None,
+    }
+}

@@ -1,0 +1,23 @@
+//! Plain data that the stages share. It imports none of them.
+//!
+//! A query is described three times, each closer to how it runs:
+//!
+//! | Description | Made by | Says |
+//! |---|---|---|
+//! | [`Request`] | `sql`, `rewrite` | These rows, drawn this way |
+//! | [`JoinSpec`] | `plan` | Which inputs they come from, and which of their columns are equal |
+//! | [`Recipe`] | `plan` | Which columns of which child plans are read, encoded and gathered |
+
+mod join;
+mod options;
+mod provenance;
+mod recipe;
+mod request;
+mod settings;
+
+pub(crate) use join::{Input, JoinSpec, Key, Place};
+pub(crate) use options::{Complaint, MAX_SHARDS, Method, Options};
+pub(crate) use provenance::Provenance;
+pub(crate) use recipe::{Filter, Origin, Recipe, RecipeInput, RecipeScan, Selection, Task, Variable};
+pub(crate) use request::{Draw, NamedInput, Request, Rows, arrival_field, count_schema};
+pub(crate) use settings::Settings;

@@ -1,0 +1,111 @@
+//! The options of one request.
+
+use datafusion::common::ScalarValue;
+
+/// What is wrong, without the place. Callers add the argument or the setting.
+pub(crate) type Complaint = String;
+
+/// The most shards of one call.
+pub(crate) const MAX_SHARDS: usize = 4096;
+
+/// An option that is `None` takes the session's setting, and then its default.
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub(crate) struct Options {
+    pub seed: Option<i64>,
+    pub method: Option<Method>,
+    pub shards: Option<usize>,
+    /// For counts: the largest relative error.
+    pub error: Option<f64>,
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
+pub(crate) enum Method {
+    #[default]
+    Auto,
+    Flat,
+    Tree,
+}
+
+impl Method {
+    const ALL: [Self; 3] = [Self::Auto, Self::Flat, Self::Tree];
+
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::Auto => "auto",
+            Self::Flat => "flat",
+            Self::Tree => "tree",
+        }
+    }
+}
+
+/// Each option's name, and what it means as a session setting.
+pub(super) const OPTIONS: [(&str, &str); 4] = [
+    ("seed", "The seed of calls that give none. Set it to '' for a fresh seed in each execution."),
+    ("method", "The method of calls that give none: auto, flat or tree."),
+    ("shards", "The number of shards of calls that give none. The default is 1."),
+    ("error", "The relative error of random_join_count calls that give none. The default is 0.01."),
+];
+
+impl Options {
+    /// Sets an option from an argument.
+    pub(crate) fn set(&mut self, name: &str, value: &ScalarValue) -> Result<(), Complaint> {
+        if value.is_null() {
+            return Err(format!("{name} is NULL; give it a value or leave it out"));
+        }
+        self.parse(name, &value.to_string())
+    }
+
+    pub(crate) fn parse(&mut self, name: &str, text: &str) -> Result<(), Complaint> {
+        let expected = |what: &str| format!("{name} must be {what}, not '{text}'");
+        match name {
+            "seed" => self.seed = Some(text.parse().map_err(|_| expected("a BIGINT, such as 42"))?),
+            "method" => {
+                let method = Method::ALL.into_iter().find(|method| method.name().eq_ignore_ascii_case(text));
+                self.method = Some(method.ok_or_else(|| expected("'auto', 'flat' or 'tree'"))?);
+            }
+            "shards" => {
+                let shards = text.parse().ok().filter(|shards| (1..=MAX_SHARDS).contains(shards));
+                self.shards =
+                    Some(shards.ok_or_else(|| expected(&format!("a whole number from 1 to {MAX_SHARDS}")))?);
+            }
+            "error" => {
+                let error = text.parse().ok().filter(|error| (0.0..1.0).contains(error));
+                self.error = Some(error.ok_or_else(|| expected("a share from 0 to below 1, such as 0.01"))?);
+            }
+            _ => {
+                let names = OPTIONS.map(|(name, _)| name).join(", ");
+                return Err(format!("there is no option '{name}'; the options are: {names}"));
+            }
+        }
+        Ok(())
+    }
+
+    /// Each option as text, in the order of [`OPTIONS`].
+    pub(super) fn values(&self) -> [Option<String>; 4] {
+        [
+            self.seed.map(|seed| seed.to_string()),
+            self.method.map(|method| method.name().into()),
+            self.shards.map(|shards| shards.to_string()),
+            self.error.map(|error| error.to_string()),
+        ]
+    }
+
+    /// These options, with the gaps filled from `defaults`.
+    pub(crate) fn or(self, defaults: Self) -> Self {
+        Self {
+            seed: self.seed.or(defaults.seed),
+            method: self.method.or(defaults.method),
+            shards: self.shards.or(defaults.shards),
+            error: self.error.or(defaults.error),
+        }
+    }
+
+    pub(crate) fn is_sharded(&self) -> bool {
+        self.shards.is_some_and(|shards| shards > 1)
+    }
+
+    /// The options that are set, as `EXPLAIN` shows them.
+    pub(crate) fn shown(&self) -> Vec<(&'static str, String)> {
+        OPTIONS.iter().zip(self.values()).filter_map(|(&(name, _), value)| Some((name, value?))).collect()
+    }
+}

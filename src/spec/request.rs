@@ -1,0 +1,81 @@
+//! What a user asks for, however it was spelled: these rows, drawn this way.
+
+use std::sync::Arc;
+
+use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
+use datafusion::logical_expr::LogicalPlan;
+
+use super::Options;
+
+#[derive(Debug, Clone)]
+pub(crate) struct Request {
+    pub rows: Rows,
+    pub draw: Draw,
+    pub options: Options,
+}
+
+#[derive(Debug, Clone)]
+pub(crate) enum Rows {
+    /// The inputs of a call, joined on the names that they share.
+    Natural(Vec<NamedInput>),
+    /// The rows of any query. Its columns have no qualifiers.
+    Query(LogicalPlan),
+}
+
+/// An input of a call.
+#[derive(Debug, Clone)]
+pub(crate) struct NamedInput {
+    /// How `EXPLAIN` shows it.
+    pub label: String,
+    pub plan: LogicalPlan,
+    /// The place of each column that is not dropped, and its name in the join.
+    pub columns: Vec<(usize, String)>,
+}
+
+/// A way to draw.
+///
+/// Some ways give each row an *arrival time* in a last column: an exponential random number with
+/// mean 1, independent of all others. It stands in for the `random()` of a plain query.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Draw {
+    /// Every row once, in uniformly random order.
+    Shuffle,
+    /// Every row once, with its arrival time, the earliest first. That is a shuffle too.
+    TimedShuffle,
+    /// Every row once, with its arrival time, in any order.
+    Times,
+    /// One row, with the number of rows.
+    Count,
+}
+
+impl Rows {
+    /// The plans that the rows are made from.
+    pub(crate) fn plans(&self) -> Vec<&LogicalPlan> {
+        match self {
+            Self::Natural(inputs) => inputs.iter().map(|input| &input.plan).collect(),
+            Self::Query(plan) => vec![plan],
+        }
+    }
+}
+
+impl Draw {
+    pub(crate) fn is_timed(self) -> bool {
+        matches!(self, Self::TimedShuffle | Self::Times)
+    }
+
+    pub(crate) fn is_shuffle(self) -> bool {
+        matches!(self, Self::Shuffle | Self::TimedShuffle)
+    }
+}
+
+/// The column of arrival times that follows `width` other columns, which may have one of their own.
+pub(crate) fn arrival_field(width: usize) -> Field {
+    Field::new(format!("arrival#{width}"), DataType::Float64, false)
+}
+
+/// The columns of a [`Draw::Count`].
+pub(crate) fn count_schema() -> SchemaRef {
+    let size = |name| Field::new(name, DataType::Decimal128(38, 0), false);
+    let exact = Field::new("exact", DataType::Boolean, false);
+    Arc::new(Schema::new(vec![size("estimate"), size("low"), size("high"), exact]))
+}

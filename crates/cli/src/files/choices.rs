@@ -8,9 +8,16 @@ use datafusion::error::Result;
 use encoding_rs::Encoding;
 
 use super::cells::Kind;
+use super::records::DOUBLE_COLON;
 
-const SEPARATORS: [(&str, u8); 5] =
-    [("comma", b','), ("semicolon", b';'), ("tab", b'\t'), ("pipe", b'|'), ("space", b' ')];
+const SEPARATORS: [(&str, u8); 6] = [
+    ("comma", b','),
+    ("semicolon", b';'),
+    ("tab", b'\t'),
+    ("pipe", b'|'),
+    ("space", b' '),
+    ("::", DOUBLE_COLON),
+];
 
 #[derive(Debug, Clone, Default)]
 pub(crate) struct Choices {
@@ -53,9 +60,11 @@ impl ExtensionOptions for Choices {
                 self.encoding = Some(encoding.ok_or_else(|| expected("an encoding such as 'windows-1252'"))?);
             }
             ("text.separator", name) => {
-                let known = SEPARATORS.iter().find(|own| own.0 == name || [own.1] == name.as_bytes());
+                let known = SEPARATORS
+                    .iter()
+                    .find(|own| own.0 == name || (own.1 != DOUBLE_COLON && [own.1] == name.as_bytes()));
                 self.separator =
-                    Some(known.ok_or_else(|| expected("comma, semicolon, tab, pipe or space"))?.1);
+                    Some(known.ok_or_else(|| expected("comma, semicolon, tab, pipe, space or ::"))?.1);
             }
             ("text.skip", lines) => {
                 self.skip = Some(lines.parse().map_err(|_| expected("a number of lines"))?);

@@ -4,17 +4,18 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use datafusion::arrow::datatypes::{DataType, Field, Schema};
-use datafusion::common::{exec_datafusion_err, exec_err};
+use datafusion::common::exec_err;
 use datafusion::error::Result;
 use encoding_rs::{Encoding, UTF_8};
 use futures::TryStreamExt;
 
 use super::cells::Kind;
 use super::choices::{Choices, separator_name};
+use super::hints::{field_of, hints_of};
 use super::layout::Layout;
 use super::plain::Plain;
 use super::profile::{Profile, each_row};
-use super::source::{Piece, Source, blocking, legacy_encoding};
+use super::source::{Format, Piece, Source, blocking, legacy_encoding};
 use super::table::TextTable;
 
 /// The text in which the layout is looked for.
@@ -82,22 +83,19 @@ async fn detect_in(
     if let Some(legacy) = other_encoding(&head) {
         return Ok(Err(legacy));
     }
-    let given = (choices.separator, choices.skip, choices.header);
-    let layout = Layout::of(&String::from_utf8_lossy(&head), &source.extension, given);
-    let mut layout =
-        layout.ok_or_else(|| exec_datafusion_err!("it has no rows, or no regular ones near its start"))?;
+    let mut layout = Layout::of(&String::from_utf8_lossy(&head), source, choices)?;
     notes.append(&mut layout.notes);
 
-    let (format, width) = ((encoding, layout.separator, layout.skip), layout.names.len());
+    let width = layout.names.len();
+    let least_width = if layout.is_edge_list { width.min(2) } else { width };
+    let format = Format { encoding, separator: layout.separator, skip: layout.skip, width, least_width };
     let look = |plain: Option<Plain>, threads| {
         let choices = choices.clone();
         source.map(format, threads, move |piece| {
             match plain.as_ref().filter(|plain| plain.matches(&piece.bytes)) {
                 Some(_) => Ok(Seen::Plain(piece.bytes.len())),
-                None => other_encoding(&piece.bytes).map_or_else(
-                    || profile(&piece, (format.1, width), &choices),
-                    |legacy| Ok(Seen::Legacy(legacy)),
-                ),
+                None => other_encoding(&piece.bytes)
+                    .map_or_else(|| profile(&piece, format, &choices), |legacy| Ok(Seen::Legacy(legacy))),
             }
         })
     };
@@ -130,12 +128,12 @@ async fn detect_in(
     if skipped > 0 {
         notes.push(format!("{skipped} line(s) among the rows start with '# ', and are skipped as comments"));
     }
-    Ok(Ok(Detection { is_plain, ..conclude(source, choices, encoding, &layout, &all, notes) }))
+    Ok(Ok(Detection { is_plain, ..conclude(source, choices, format, &layout, &all, notes) }))
 }
 
-fn profile(piece: &Piece, shape: (u8, usize), choices: &Choices) -> Result<Seen> {
-    let mut profiles = vec![Profile::default(); shape.1];
-    let comments = each_row(piece, shape, |text, fields, position| {
+fn profile(piece: &Piece, format: Format, choices: &Choices) -> Result<Seen> {
+    let mut profiles = vec![Profile::default(); format.width];
+    let comments = each_row(piece, format, |text, fields, position| {
         for (profile, field) in profiles.iter_mut().zip(fields) {
             profile.see(&field.text(text), choices, || piece.line_at(position));
         }
@@ -147,16 +145,16 @@ fn profile(piece: &Piece, shape: (u8, usize), choices: &Choices) -> Result<Seen>
 fn conclude(
     source: &Source,
     choices: &Choices,
-    encoding: &'static Encoding,
+    format: Format,
     layout: &Layout,
     profiles: &[Profile],
     mut notes: Vec<String>,
 ) -> Detection {
     let mut options = vec![
-        ("encoding", encoding.name().to_owned()),
+        ("encoding", format.encoding.name().to_owned()),
         ("separator", separator_name(layout.separator).to_owned()),
         ("skip", layout.top.to_string()),
-        ("header", layout.has_header.to_string()),
+        ("header", layout.header.is_some().to_string()),
     ];
     let (mut readings, mut columns_by_note) = (Vec::new(), BTreeMap::<String, Vec<&str>>::new());
     for (profile, name) in profiles.iter().zip(&layout.names) {
@@ -173,11 +171,10 @@ fn conclude(
     options.extend((!missing.is_empty()).then(|| ("null", missing.join(","))));
 
     let types = readings.iter().map(|reading| reading.kind.map_or(DataType::Null, Kind::data_type));
-    let fields: Vec<Field> =
-        layout.names.iter().zip(types).map(|(name, own)| Field::new(name, own, true)).collect();
-    let (format, schema) = ((encoding, layout.separator, layout.skip), Arc::new(Schema::new(fields)));
+    let fields: Vec<Field> = types.enumerate().map(|(column, own)| field_of(layout, column, own)).collect();
+    let schema = Arc::new(Schema::new(fields));
     Detection {
-        table: TextTable { source: source.clone(), format, readings, schema },
+        table: TextTable { source: source.clone(), format, readings, schema, hints: hints_of(layout) },
         notes,
         options: options.into_iter().collect(),
         is_plain: false,

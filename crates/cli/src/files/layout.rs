@@ -1,16 +1,14 @@
-//! Finds the separator, the title and the header of a file from its first lines.
+//! Finds the title and the header of a file from its first lines.
 
-use std::collections::HashSet;
+use datafusion::common::{exec_datafusion_err, exec_err};
+use datafusion::error::Result;
 
-use super::cells::{Kinds, MISSING};
-use super::records::{Records, count_lines};
-
-/// In order of preference. A comma comes late because it is also part of numbers and of prose.
-const SEPARATORS: [u8; 4] = *b"\t;|,";
-/// The records that are looked at.
-const SAMPLE: usize = 500;
-/// The most records that can be a title.
-const TITLE: usize = 20;
+use super::cells::MISSING;
+use super::choices::Choices;
+use super::graphs::{Preamble, is_an_edge};
+use super::sample::{Record, Sample, TITLE, is_value};
+use super::separator::separator_of;
+use super::source::Source;
 
 #[derive(Debug)]
 pub(super) struct Layout {
@@ -19,7 +17,11 @@ pub(super) struct Layout {
     pub top: usize,
     /// The lines before the first row.
     pub skip: usize,
-    pub has_header: bool,
+    /// The cells of the header, if there is one.
+    pub header: Option<Vec<String>>,
+    /// Whether that header is an edge after all, to a user who names the columns.
+    pub header_may_be_an_edge: bool,
+    pub is_edge_list: bool,
     /// Whether the file starts with its rows, or with one line of exactly their names.
     pub starts_plainly: bool,
     pub names: Vec<String>,
@@ -27,92 +29,11 @@ pub(super) struct Layout {
     pub notes: Vec<String>,
 }
 
-#[derive(Debug)]
-struct Record {
-    cells: Vec<String>,
-    /// The lines before it, and up to its end.
-    lines: (usize, usize),
-    after_gap: bool,
-}
-
-impl Record {
-    fn filled(&self) -> usize {
-        self.cells.iter().rposition(|cell| !cell.is_empty()).map_or(0, |last| last + 1)
-    }
-
-    fn fits(&self, width: usize) -> bool {
-        self.cells.len() >= width && self.filled() <= width
-    }
-}
-
-/// The first records, and how many lines could not be read as one.
-fn sample(head: &str, separator: u8) -> (Vec<Record>, usize) {
-    let (mut records, mut sample, mut flawed) = (Records::new(head.as_bytes(), separator), Vec::new(), 0);
-    let (mut counted, mut lines) = (0, 0);
-    while sample.len() < SAMPLE && flawed < TITLE {
-        match records.advance() {
-            Ok(false) => break,
-            Ok(true) => {
-                let before = lines + count_lines(&head.as_bytes()[counted..records.start]);
-                (counted, lines) = (
-                    records.position,
-                    before + count_lines(&head.as_bytes()[records.start..records.position]),
-                );
-                let cells = records.fields.iter().map(|field| field.text(head).into_owned()).collect();
-                let unended = usize::from(!head[..counted].ends_with(['\n', '\r']));
-                sample.push(Record { cells, lines: (before, lines + unended), after_gap: records.after_gap });
-            }
-            Err(_) => {
-                flawed += 1;
-                records.position =
-                    head[records.start..].find(['\n', '\r']).map_or(head.len(), |end| records.start + end);
-            }
-        }
-    }
-    (sample, flawed)
-}
-
-/// The usual number of fields, without last columns that are empty throughout.
-fn width(sample: &[Record]) -> usize {
-    let count = |len: usize| sample.iter().filter(|record| record.cells.len() == len).count();
-    let lens: HashSet<usize> = sample.iter().map(|record| record.cells.len()).collect();
-    let usual = lens.into_iter().max_by_key(|&len| (count(len), len)).unwrap_or(0);
-    sample.iter().map(Record::filled).filter(|&filled| filled <= usual).max().unwrap_or(usual)
-}
-
-/// Whether a cell is something other than words: a number, a date, or a code of digits.
-fn is_value(cell: &str) -> bool {
-    Kinds::ALL.narrowed(cell) != Kinds::TEXT
-        || (cell.bytes().any(|byte| byte.is_ascii_digit())
-            && cell.bytes().all(|b| b.is_ascii_digit() || b"+-.,:/ %$".contains(&b)))
-}
-
-fn separator(head: &str, extension: &str) -> u8 {
-    // The share of lines that have the usual number of fields, if that is more than one.
-    let score = |separator: u8| {
-        let (sample, flawed) = sample(head, separator);
-        let width = width(&sample);
-        let fitting = sample.iter().filter(|record| record.fits(width)).count();
-        (if width > 1 { fitting * 1000 / (sample.len() + flawed) } else { 0 }, sample)
-    };
-    let best = SEPARATORS
-        .into_iter()
-        .rev()
-        .map(|separator| (score(separator).0, separator))
-        .max_by_key(|best| best.0);
-    let (best, separator) = best.filter(|best| best.0 > 0).unwrap_or((0, b','));
-    let (spaced, sample) = score(b' ');
-    // Spaces may just as well be inside the values of a single column.
-    let has_values = sample.last().is_some_and(|last| last.cells.iter().all(|cell| is_value(cell)));
-    let plausible = has_values || (spaced == 1000 && !extension.ends_with("sv"));
-    if plausible && spaced > best { b' ' } else { separator }
-}
-
 /// Whether `first` names the columns of `rows`, and whether that is beyond doubt.
 fn is_header(first: &Record, rows: &[Record], width: usize) -> (bool, bool) {
     let is_present = |cell: &&str| !cell.is_empty() && !MISSING.contains(cell);
     let (mut header, mut data) = (false, false);
-    for (column, own) in first.cells[..width].iter().enumerate() {
+    for (column, own) in first.cells.iter().take(width).enumerate() {
         let cells: Vec<&str> = rows
             .iter()
             .filter_map(|row| row.cells.get(column))
@@ -134,84 +55,167 @@ fn is_header(first: &Record, rows: &[Record], width: usize) -> (bool, bool) {
     (!data, header && !data)
 }
 
+fn is_certain_header(records: &[Record], width: usize) -> bool {
+    records
+        .split_first()
+        .is_some_and(|(first, rows)| first.fits(width) && is_header(first, rows, width) == (true, true))
+}
+
+/// Whether `record` stands above the table, whose other records are among `rest`.
+fn is_title(record: &Record, rest: &[Record], width: usize) -> bool {
+    let alone = width > 1 && record.filled() == 1 && !is_value(&record.cells[0]);
+    // A row of headings over groups of columns has gaps, and the names come under it.
+    let groups = record.cells.iter().take(width).skip(1).any(String::is_empty);
+    !record.fits(width)
+        || rest.first().is_some_and(|next| {
+            (alone && (width > 2 || next.after_gap))
+                || ((alone || next.after_gap || groups) && is_certain_header(rest, width))
+        })
+}
+
+/// A header with the wrong number of names looks like a title. Taking it for one would lose all names,
+/// and so turn a natural join into a cross product. Nor can anyone tell which column has no name.
+fn refuse_a_miscounted_header(title: &Record, table: &[Record], width: usize, separator: u8) -> Result<()> {
+    let names = title.filled();
+    let is_comment = title.cells[0].starts_with(['#', '%']) || title.cells[0].starts_with("sep=");
+    let are_names = !is_comment && title.cells.iter().all(|cell| !is_value(cell));
+    let could_be_a_header = match (names, separator) {
+        // Any title is one field, and with spaces as the separator it is any number of them.
+        (1, _) => width == 2 && !title.cells[0].contains(' '),
+        (_, b' ') => names + 1 == width,
+        _ => true,
+    };
+    let heads_the_rows = !table[0].after_gap && !is_certain_header(table, width);
+    let is_above_a_likely_header = names == 1 && is_header(&table[0], &table[1..], width).0;
+    if title.fits(width) || !are_names || !could_be_a_header || !heads_the_rows || is_above_a_likely_header {
+        return Ok(());
+    }
+    let line = title.lines.0 + 1;
+    exec_err!(
+        "line {line} looks like a header, but it has {names} names and the rows have {width} fields; \
+         give it a name for each field, or skip it with the option 'text.skip' '{line}'"
+    )
+}
+
+/// The number of records above the table.
+fn count_titles(records: &[Record], width: usize, separator: u8, is_edge_list: bool) -> Result<usize> {
+    let places = 0..records.len().min(TITLE);
+    if is_edge_list {
+        return Ok(places.take_while(|&place| records[place].filled() < 2).count());
+    }
+    let titles = places.take_while(|&place| is_title(&records[place], &records[place + 1..], width)).count();
+    if (1..records.len()).contains(&titles) {
+        refuse_a_miscounted_header(&records[titles - 1], &records[titles..], width, separator)?;
+    }
+    Ok(titles)
+}
+
+/// Whether `first`, which may be a header, is likelier to be an edge if the file is an edge list.
+fn may_be_an_edge(first: &Record, rows: &[Record], is_expected: bool) -> bool {
+    fn ends(record: &Record) -> Option<[&str; 2]> {
+        record.cells.first_chunk().map(|[source, target]: &[String; 2]| [source.as_str(), target.as_str()])
+    }
+    let edges: Vec<_> = rows.iter().filter_map(ends).collect();
+    ends(first).is_some_and(|first| is_an_edge(first, &edges, is_expected))
+}
+
+/// A name for each column, all different.
+fn names_of(header: Option<&[String]>, width: usize) -> Vec<String> {
+    let mut names: Vec<String> = Vec::new();
+    for column in 0..width {
+        let mut name = header.and_then(|cells| cells.get(column)).map_or("", |cell| cell.trim()).to_owned();
+        while name.is_empty() || names.contains(&name) {
+            name = format!("{}_{}", if name.is_empty() { "column" } else { &name }, column + 1);
+        }
+        names.push(name);
+    }
+    names
+}
+
 impl Layout {
-    /// `head` is whole lines. What is `given` is not guessed: the separator, the lines to skip, and
-    /// whether there is a header.
-    pub(super) fn of(
-        head: &str,
-        extension: &str,
-        given: (Option<u8>, Option<usize>, Option<bool>),
-    ) -> Option<Self> {
-        let mut notes = Vec::new();
-        let separator = given.0.unwrap_or_else(|| separator(head, extension));
-        let (mut sample, _) = sample(head, separator);
-        sample.retain(|record| record.lines.0 >= given.1.unwrap_or(0));
-        let width = width(&sample);
-        let is_title = |&place: &usize| {
-            let (record, rest) = (&sample[place], &sample[place + 1..]);
-            let heads =
-                |next: &Record| next.fits(width) && is_header(next, &rest[1..], width) == (true, true);
-            let alone = width > 1 && record.filled() == 1 && !is_value(&record.cells[0]);
-            // A row of headings over groups of columns has gaps, and the names come under it.
-            let groups = record.cells.iter().take(width).skip(1).any(String::is_empty);
-            !record.fits(width)
-                || rest.first().is_some_and(|next| {
-                    (alone && (width > 2 || next.after_gap))
-                        || ((alone || next.after_gap || groups) && heads(next))
-                })
+    /// `head` is whole lines. What is among the `choices` is not guessed.
+    pub(super) fn of(head: &str, source: &Source, choices: &Choices) -> Result<Self> {
+        let Preamble { is_edge_list, lines, mut notes } = Preamble::of(head, &source.path, &source.extension);
+        // Lines of the preamble become blank, so that the others keep their numbers.
+        let preamble = if choices.skip.is_some() { 0 } else { lines };
+        let head = "\n".repeat(preamble) + &head.split_inclusive('\n').skip(preamble).collect::<String>();
+
+        let separator =
+            choices.separator.unwrap_or_else(|| separator_of(&head, &source.extension, is_edge_list));
+        let mut sample = Sample::of(&head, separator);
+        sample.records.retain(|record| record.lines.0 >= choices.skip.unwrap_or(0));
+        let longest = sample.records.iter().map(Record::filled).max().unwrap_or(0);
+        let width = if is_edge_list { longest } else { sample.width() };
+
+        let titles = match choices.skip {
+            Some(_) => 0,
+            None => count_titles(&sample.records, width, separator, is_edge_list)?,
         };
-        let titles =
-            if given.1.is_some() { 0 } else { (0..sample.len().min(TITLE)).take_while(is_title).count() };
-        let (first, rows) = sample[titles..].split_first()?;
-        if let Some(title) = sample[..titles].iter().find(|title| !title.cells[0].starts_with('#')) {
-            notes.push(format!(
-                "the lines before line {} ({:?}) are taken for a title",
-                first.lines.0 + 1,
-                title.cells[0]
-            ));
+        let (titles, table) = sample.records.split_at(titles);
+        let no_rows = || exec_datafusion_err!("it has no rows, or no regular ones near its start");
+        let (first, rows) = table.split_first().ok_or_else(no_rows)?;
+        if let Some(title) = titles.iter().find(|title| !title.cells[0].starts_with('#')) {
+            let line = first.lines.0 + 1;
+            notes.push(format!("the lines before line {line} ({:?}) are taken for a title", title.cells[0]));
         }
-        let width = width.min(first.cells.len());
-        let (has_header, certain) =
-            given.2.map_or_else(|| is_header(first, rows, width), |given| (given, true));
-        if !certain {
-            let taken =
-                if has_header { "a header" } else { "data, so the columns are column_1, column_2 and so on" };
-            notes.push(format!(
-                "line {} ({}) is taken for {taken}",
-                first.lines.0 + 1,
-                first.cells[..width.min(4)].join(", ")
-            ));
+        let width = if is_edge_list { width } else { width.min(first.cells.len()) };
+
+        let (mut has_header, mut is_certain) =
+            choices.header.map_or_else(|| is_header(first, rows, width), |given| (given, true));
+        let expects_edges = is_edge_list || (width == 2 && !source.extension.ends_with("sv"));
+        let may_be_an_edge = has_header && !is_certain && may_be_an_edge(first, rows, expects_edges);
+        if is_edge_list && choices.header.is_none() && (lines > 0 || may_be_an_edge || !has_header) {
+            // Such files have no header, unless it stands over numbers.
+            (has_header, is_certain) = (has_header && is_certain, true);
         }
-        if let Some((second, rest)) = rows.split_first()
-            && has_header
-            && given.2.is_none()
-            && second.fits(width)
-            && is_header(second, rest, width) == (true, true)
-            && second.cells.iter().all(|cell| !is_value(cell))
-            && rest.iter().flat_map(|row| &row.cells).any(|cell| is_value(cell))
-        {
-            notes.push(format!(
-                "line {} may be units or more names, and is taken for data",
-                second.lines.0 + 1
-            ));
-        }
-        if separator == b' '
-            && given.0.is_none()
-            && !rows.iter().flat_map(|row| &row.cells).any(|cell| is_value(cell))
-        {
-            notes.push("spaces are taken to separate columns".into());
-        }
-        let mut names: Vec<String> = Vec::new();
-        for (column, cell) in first.cells[..width].iter().enumerate() {
-            let mut name = if has_header { cell.trim().to_owned() } else { String::new() };
-            while name.is_empty() || names.contains(&name) {
-                name = format!("{}_{}", if name.is_empty() { "column" } else { &name }, column + 1);
-            }
-            names.push(name);
-        }
-        let (top, skip) = (first.lines.0, if has_header { first.lines.1 } else { first.lines.0 });
+        let header = has_header.then(|| first.cells[..width.min(first.cells.len())].to_vec());
+        let top = first.lines.0;
+        let skip = if has_header { first.lines.1 } else { top };
         let padded_quote = head.lines().next().is_some_and(|line| line.contains(" \""));
-        let starts_plainly = top == 0 && skip <= 1 && first.cells.len() == width && !padded_quote;
-        Some(Self { separator, top, skip, has_header, starts_plainly, names, notes })
+        let mut layout = Self {
+            separator,
+            top,
+            skip,
+            names: names_of(header.as_deref(), width),
+            header,
+            header_may_be_an_edge: has_header && may_be_an_edge,
+            is_edge_list,
+            starts_plainly: top == 0 && skip <= 1 && first.cells.len() == width && !padded_quote,
+            notes,
+        };
+        if !is_certain {
+            layout.note_first_line(first);
+        }
+        layout.note_doubts(rows, choices);
+        Ok(layout)
+    }
+
+    fn note_first_line(&mut self, first: &Record) {
+        let taken = match self.header {
+            Some(_) if self.header_may_be_an_edge => {
+                "a header, or for an edge where an input names the columns"
+            }
+            Some(_) => "a header",
+            None => "data, so the columns are column_1, column_2 and so on",
+        };
+        let cells = first.cells[..self.names.len().min(first.cells.len()).min(4)].join(", ");
+        self.notes.push(format!("line {} ({cells}) is taken for {taken}", first.lines.0 + 1));
+    }
+
+    /// `rows` are the records after the first.
+    fn note_doubts(&mut self, rows: &[Record], choices: &Choices) {
+        let has_values = |rows: &[Record]| rows.iter().flat_map(|row| &row.cells).any(|cell| is_value(cell));
+        if self.header.is_some()
+            && choices.header.is_none()
+            && is_certain_header(rows, self.names.len())
+            && !has_values(&rows[..1])
+            && has_values(&rows[1..])
+        {
+            let line = rows[0].lines.0 + 1;
+            self.notes.push(format!("line {line} may be units or more names, and is taken for data"));
+        }
+        if self.separator == b' ' && choices.separator.is_none() && !self.is_edge_list && !has_values(rows) {
+            self.notes.push("spaces are taken to separate columns".into());
+        }
     }
 }

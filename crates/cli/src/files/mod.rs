@@ -6,10 +6,14 @@
 mod cells;
 mod choices;
 mod detect;
+mod graphs;
+mod hints;
 mod layout;
 mod plain;
 mod profile;
 mod records;
+mod sample;
+mod separator;
 mod source;
 mod table;
 
@@ -32,7 +36,8 @@ pub(crate) use choices::Choices;
 use detect::{Detection, detect};
 use source::Source;
 
-const EXTENSIONS: [&str; 4] = ["csv", "tsv", "txt", "dat"];
+/// Formats that are not delimited text. A file with any other extension is read as that.
+const OTHER_FORMATS: [&str; 6] = ["parquet", "arrow", "avro", "json", "jsonl", "ndjson"];
 
 /// A file's length and time of change.
 type Stamp = (u64, Option<SystemTime>);
@@ -79,8 +84,9 @@ fn report(Detection { table, notes, options, .. }: &Detection) {
 impl UrlTableFactory for TextFiles {
     async fn try_new(&self, name: &str) -> Result<Option<Arc<dyn TableProvider>>> {
         let source = local(name);
-        let file = EXTENSIONS.contains(&source.extension.as_str()).then(|| source.path.metadata().ok());
-        let Some(file) = file.flatten().filter(std::fs::Metadata::is_file) else {
+        // A bare word is the name of a table, even if a file has that name too.
+        let is_text = name.contains(['.', '/']) && !OTHER_FORMATS.contains(&source.extension.as_str());
+        let Some(file) = source.path.metadata().ok().filter(|file| is_text && file.is_file()) else {
             return Ok(None);
         };
         let (stamp, mut known) = ((file.len(), file.modified().ok()), self.known.lock().await);
@@ -90,7 +96,7 @@ impl UrlTableFactory for TextFiles {
         let detection = detect(&source, &Choices::default()).await.map_err(|error| {
             let way_round = statement(&source, [(&"separator", &"comma".to_owned())].into_iter());
             exec_datafusion_err!(
-                "{}\nOptions go in a statement such as: {way_round}",
+                "{}. Options go in a statement such as: {way_round}",
                 about(&source, &error).message()
             )
         })?;
@@ -127,6 +133,7 @@ impl TableProviderFactory for TextFiles {
                 }
             }
             table.schema = Arc::clone(declared);
+            table.hints.clear();
         } else {
             return plan_err!(
                 "{location} has {} columns, but {} are declared",

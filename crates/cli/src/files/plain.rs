@@ -17,6 +17,7 @@ use regex_automata::nfa::thompson;
 use regex_automata::util::{start, syntax};
 
 use super::cells::{Kind, MISSING};
+use super::records::DOUBLE_COLON;
 use super::table::TextTable;
 
 const LANES: usize = 4;
@@ -67,7 +68,12 @@ impl Plain {
         let rows = builder.build(&format!(r"(?:(?:{row})?\r?\n)*(?:{row})?\z")).ok()?;
         let missing = Regex::new(&MISSING.map(regex::escape).join("|")).ok()?;
         let empty_row = [vec![b'\n'], vec![separator; kinds.len() - 1]].concat();
-        (separator != b' ').then_some(Self { rows, missing, separator, empty_row })
+        (separator != b' ' && separator != DOUBLE_COLON).then_some(Self {
+            rows,
+            missing,
+            separator,
+            empty_row,
+        })
     }
 
     /// Each step of an automaton waits for the one before, so several stretches of lines go through
@@ -113,11 +119,12 @@ impl Plain {
 
 /// DataFusion's own table for a plain file.
 pub(super) fn stock_table(table: &TextTable) -> Result<Arc<dyn TableProvider>> {
-    let (_, separator, header_lines) = table.format;
-    let format = CsvFormat::default().with_delimiter(separator).with_has_header(header_lines > 0);
+    let format =
+        CsvFormat::default().with_delimiter(table.format.separator).with_has_header(table.format.skip > 0);
     let format = format.with_file_compression_type(table.source.compression);
     let url = ListingTableUrl::parse(table.source.path.to_string_lossy())?;
     let options = ListingOptions::new(Arc::new(format)).with_file_extension("");
     let config = ListingTableConfig::new(url).with_listing_options(options);
-    Ok(Arc::new(ListingTable::try_new(config.with_schema(Arc::clone(&table.schema)))?))
+    let stock = ListingTable::try_new(config.with_schema(Arc::clone(&table.schema)))?;
+    Ok(Arc::new(stock.with_column_defaults(table.hints.clone())))
 }

@@ -6,13 +6,13 @@ use datafusion::error::{DataFusionError, Result};
 use super::cells::{Kind, Kinds, MISSING};
 use super::choices::Choices;
 use super::records::{Field, Flaw, Records};
-use super::source::Piece;
+use super::source::{Format, Piece};
 
 /// Calls `row` with the text, the fields and the position of each row of a piece. Returns the
 /// number of comment lines that may have been meant as rows.
 pub(super) fn each_row(
     piece: &Piece,
-    (separator, width): (u8, usize),
+    Format { separator, width, least_width, .. }: Format,
     mut row: impl FnMut(&str, &[Field], usize) -> Result<()>,
 ) -> Result<usize> {
     let complaint = |position, what: &str| -> DataFusionError {
@@ -34,6 +34,9 @@ pub(super) fn each_row(
                     "has text after a closing quote; write a quote inside quotes as \"\"",
                 ));
             }
+        }
+        if (least_width..width).contains(&records.fields.len()) {
+            records.fields.resize(width, Field::EMPTY);
         }
         match records.fields.split_at_checked(width) {
             Some((fields, extra)) if extra.iter().all(Field::is_empty) => row(text, fields, records.start)?,

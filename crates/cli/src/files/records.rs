@@ -1,10 +1,14 @@
 //! Cuts text into records and fields.
 //!
 //! This is RFC 4180 with what real files add: any line end, runs of spaces as a separator, spaces
-//! around fields and before quotes, comments, and quotes in the middle of a plain field.
+//! around fields and before quotes, comments, quotes in the middle of a plain field, the `::` of
+//! `MovieLens`, and the `{'weight': 3}` that `NetworkX` writes after an edge.
 
 use std::borrow::Cow;
 use std::ops::Range;
+
+/// Stands for the separator `::`. Such files have no quoting.
+pub(super) const DOUBLE_COLON: u8 = b':';
 
 #[derive(Debug, Clone)]
 pub(super) struct Field {
@@ -14,6 +18,8 @@ pub(super) struct Field {
 }
 
 impl Field {
+    pub(super) const EMPTY: Self = Self { span: 0..0, quoted: false };
+
     #[inline]
     pub(super) fn text<'a>(&self, all: &'a str) -> Cow<'a, str> {
         let text = &all[self.span.clone()];
@@ -97,8 +103,7 @@ impl<'a> Records<'a> {
         while self.position < self.bytes.len() {
             self.start = self.position;
             if self.at_comment() {
-                let rest = &self.bytes[self.position..];
-                let line = &rest[..memchr::memchr2(b'\n', b'\r', rest).unwrap_or(rest.len())];
+                let line = self.rest_of_line();
                 self.doubtful_comments +=
                     usize::from(self.separator != b' ' && line.contains(&self.separator));
                 self.position += line.len();
@@ -116,12 +121,37 @@ impl<'a> Records<'a> {
         Ok(false)
     }
 
+    fn rest_of_line(&self) -> &'a [u8] {
+        let rest = &self.bytes[self.position..];
+        &rest[..memchr::memchr2(b'\n', b'\r', rest).unwrap_or(rest.len())]
+    }
+
+    /// Takes the next `len` bytes for a field, without the spaces at their end.
+    #[inline]
+    fn plain_field(&mut self, len: usize) {
+        let (start, mut end) = (self.position, self.position + len);
+        while end > start && self.is_padding(self.bytes[end - 1]) {
+            end -= 1;
+        }
+        self.fields.push(Field { span: start..end, quoted: false });
+        self.position += len;
+    }
+
     /// Reads a field, and tells whether another follows on its line.
     #[inline]
     fn field(&mut self) -> Result<bool, Flaw> {
         self.skip_padding();
         let (start, spaced) = (self.position, self.separator == b' ');
-        if self.peek() == Some(b'"') {
+        if self.separator == DOUBLE_COLON {
+            let line = self.rest_of_line();
+            let len = line.windows(2).position(|pair| pair == b"::");
+            self.plain_field(len.unwrap_or(line.len()));
+            self.position += if len.is_some() { 2 } else { 0 };
+            return Ok(len.is_some());
+        }
+        if spaced && self.peek() == Some(b'{') && self.rest_of_line().trim_ascii_end().ends_with(b"}") {
+            self.plain_field(self.rest_of_line().len());
+        } else if self.peek() == Some(b'"') {
             loop {
                 let rest = &self.bytes[self.position + 1..];
                 self.position += memchr::memchr(b'"', rest).ok_or(Flaw::OpenQuote)? + 2;
@@ -134,12 +164,7 @@ impl<'a> Records<'a> {
             let (rest, other) = (&self.bytes[start..], if spaced { b'\t' } else { self.separator });
             let ends =
                 |&byte: &u8| (byte == self.separator) | (byte == other) | (byte == b'\n') | (byte == b'\r');
-            self.position += rest.iter().position(ends).unwrap_or(rest.len());
-            let mut end = self.position;
-            while end > start && self.is_padding(self.bytes[end - 1]) {
-                end -= 1;
-            }
-            self.fields.push(Field { span: start..end, quoted: false });
+            self.plain_field(rest.iter().position(ends).unwrap_or(rest.len()));
         }
         let end = self.position;
         self.skip_padding();

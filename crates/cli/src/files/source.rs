@@ -29,6 +29,18 @@ pub(super) struct Source {
     pub compression: FileCompressionType,
 }
 
+/// How a file's bytes are cut into rows.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Format {
+    pub encoding: &'static Encoding,
+    pub separator: u8,
+    /// The lines before the first row.
+    pub skip: usize,
+    /// The fields of a row, and the fewest that it may be written with.
+    pub width: usize,
+    pub least_width: usize,
+}
+
 /// Whole records in UTF-8, unless the file was wrongly taken to be in it.
 pub(super) struct Piece {
     pub bytes: Vec<u8>,
@@ -96,7 +108,7 @@ impl Source {
     /// and `threads` others run the tasks.
     pub(super) fn map<T: Send + 'static>(
         &self,
-        (encoding, separator, skip): (&'static Encoding, u8, usize),
+        Format { encoding, separator, skip, .. }: Format,
         threads: usize,
         task: impl Fn(Piece) -> Result<T> + Send + Sync + 'static,
     ) -> Result<BoxStream<'static, Result<T>>> {

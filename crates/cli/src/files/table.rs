@@ -17,21 +17,21 @@ use datafusion::logical_expr::{Expr, TableType};
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::streaming::{PartitionStream, StreamingTableExec};
-use encoding_rs::Encoding;
 use futures::{StreamExt, TryStreamExt, stream};
 
 use super::about;
 use super::cells::{self, Kind};
+use super::hints::Hints;
 use super::profile::{Reading, each_row};
-use super::source::{Piece, Source};
+use super::source::{Format, Piece, Source};
 
 #[derive(Debug, Clone)]
 pub(super) struct TextTable {
     pub source: Source,
-    /// The encoding, the separator, and the lines before the first row.
-    pub format: (&'static Encoding, u8, usize),
+    pub format: Format,
     pub readings: Vec<Reading>,
     pub schema: SchemaRef,
+    pub hints: Hints,
 }
 
 #[async_trait]
@@ -42,6 +42,10 @@ impl TableProvider for TextTable {
 
     fn table_type(&self) -> TableType {
         TableType::Base
+    }
+
+    fn get_column_default(&self, name: &str) -> Option<&Expr> {
+        self.hints.get(name)
     }
 
     async fn scan(
@@ -85,7 +89,7 @@ impl Scan {
         let mut builders: Vec<Builder> =
             self.columns.iter().map(|&column| Builder::new(readings[column].kind)).collect();
         let mut rows = 0;
-        each_row(piece, (self.table.format.1, readings.len()), |text, fields, position| {
+        each_row(piece, self.table.format, |text, fields, position| {
             rows += 1;
             for (builder, &column) in builders.iter_mut().zip(&self.columns) {
                 let (field, reading) = (&fields[column], &readings[column]);

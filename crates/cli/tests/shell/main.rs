@@ -1,5 +1,6 @@
 //! The shell, run as a user runs it.
 
+mod datasets;
 mod files;
 
 use std::io::Write;

@@ -20,6 +20,7 @@ use futures::{FutureExt, StreamExt};
 use crate::catalog::ScanRequests;
 use crate::guest::{Guest, is_built_in};
 use crate::plan::GuestExec;
+use crate::shuffle;
 
 #[derive(Debug)]
 pub(crate) struct Call {
@@ -45,9 +46,12 @@ impl Call {
             .collect::<Result<Vec<_>>>()?;
         let text: Vec<String> = arguments.iter().map(ToString::to_string).collect();
         let state = guest.session(host, catalogs, &text.join(" "), &*codec)?;
-        let function =
-            state.table_functions().get(name).ok_or_else(|| internal_datafusion_err!("no {name}"))?;
-        let table = function.create_table_provider_with_args(TableFunctionArgs::new(&arguments, &state))?;
+        let table = match state.table_functions().get(name) {
+            Some(function) => {
+                function.create_table_provider_with_args(TableFunctionArgs::new(&arguments, &state))?
+            }
+            None => shuffle::table(&arguments, &state)?,
+        };
         Ok(Self { guest: Arc::clone(guest), state, table, codec })
     }
 

@@ -14,6 +14,7 @@ mod call;
 mod catalog;
 mod guest;
 mod plan;
+mod shuffle;
 mod statement;
 
 use std::ffi::CStr;
@@ -140,8 +141,17 @@ fn hidden_query(statement: &str) -> Option<String> {
     statement::hidden_query(statement)
 }
 
+/// If `statement` may order by `random()`: its query, a query that has the guest run that one, and the
+/// statement with the second in place of the first.
+#[pyfunction]
+fn handover(statement: &str) -> Option<(String, String, String)> {
+    shuffle::Handover::of(statement).map(|own| (own.query, own.stand_in, own.statement))
+}
+
 #[pymodule]
 mod _native {
     #[pymodule_export]
-    use super::{Extension, hidden_query, plan_checked};
+    const QUERY_FUNCTION: &str = super::shuffle::FUNCTION;
+    #[pymodule_export]
+    use super::{Extension, handover, hidden_query, plan_checked};
 }

@@ -5,6 +5,7 @@
 
 use std::fmt;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::task::Poll;
 
 use datafusion::arrow::datatypes::SchemaRef;
@@ -73,17 +74,20 @@ macro_rules! leaf {
 }
 
 /// A table of the host, in the guest's plan.
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub(crate) struct HostScanExec {
     name: String,
     plan: Arc<dyn ExecutionPlan>,
+    /// Whether the host's plan has been handed out to run, and so must be copied for another run.
+    has_started: Arc<AtomicBool>,
     properties: Arc<PlanProperties>,
 }
 
 impl HostScanExec {
     pub(crate) fn new(name: String, plan: Arc<dyn ExecutionPlan>) -> Self {
         let partitions = plan.output_partitioning().partition_count();
-        Self { name, properties: properties(plan.schema(), partitions, plan.boundedness()), plan }
+        let properties = properties(plan.schema(), partitions, plan.boundedness());
+        Self { name, plan, has_started: Arc::default(), properties }
     }
 }
 
@@ -105,6 +109,15 @@ fn with_way_round(error: DataFusionError) -> DataFusionError {
 
 impl ExecutionPlan for HostScanExec {
     leaf!();
+
+    /// `reset_state` does not cross the FFI, but giving an operator its children anew does the same.
+    fn reset_state(self: Arc<Self>) -> Result<Arc<dyn ExecutionPlan>> {
+        if !self.has_started.swap(true, Ordering::Relaxed) {
+            return Ok(self);
+        }
+        let plan = reset_plan_states(Arc::clone(&self.plan))?;
+        Ok(Arc::new(Self { plan, ..(*self).clone() }))
+    }
 
     #[expect(deprecated, reason = "it is the one that crosses the FFI")]
     fn partition_statistics(&self, partition: Option<usize>) -> Result<Arc<Statistics>> {
@@ -190,7 +203,9 @@ impl ExecutionPlan for GuestExec {
             return Ok(Box::pin(EmptyRecordBatchStream::new(self.schema())));
         }
         let (runtime, (sender, pumps)) = (self.guest.runtime.clone(), mpsc::unbounded());
-        let config = self.state.config().clone().with_extension(Arc::new(Pumps(sender)));
+        let mut config = self.state.config().clone().with_extension(Arc::new(Pumps(sender)));
+        // A file scan of the host would keep its queue of files, which nothing can refill from here.
+        config.options_mut().execution.enable_file_stream_work_stealing = false;
         // A recursive query runs it again, and the host's call to reset it does not cross.
         let plan = reset_plan_states(Arc::clone(&self.plan))?;
         if let Ok(mut join) = self.join.lock() {

@@ -2,6 +2,7 @@
 
 import datafusion
 import numpy as np
+import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pyarrow.dataset as ds
@@ -105,3 +106,12 @@ def test_a_filter_means_what_it_does_on_the_table(ctx, rows, predicate):
     wanted = sorted(rows(f"SELECT k FROM t WHERE {predicate}"))
     assert wanted
     assert sorted(rows(f"SELECT k FROM random_join(t) WHERE {predicate}")) == wanted
+
+
+@pytest.mark.parametrize("source", ["chain", "grouped"])
+def test_a_recursive_query_reads_a_file_in_each_step(ctx, rows, tmp_path, source):
+    pd.DataFrame({"a": range(5), "b": range(1, 6)}).to_parquet(tmp_path / "chain.parquet")
+    ctx.register_parquet("chain", tmp_path / "chain.parquet")
+    ctx.sql("CREATE VIEW grouped AS SELECT a, max(b) AS b FROM chain GROUP BY a")
+    steps = f"SELECT 0 AS n UNION ALL SELECT b FROM w JOIN random_join({source}) ON a = n"
+    assert rows(f"WITH RECURSIVE w AS ({steps}) SELECT max(n) FROM w") == [(5,)]

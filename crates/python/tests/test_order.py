@@ -76,3 +76,21 @@ def test_the_example_trains_until_its_loss_settles():
     printed = subprocess.run([sys.executable, example], check=True, capture_output=True, text=True).stdout
     assert printed.startswith("The loss settled at 0.")
     assert float(printed.split()[4]) < 0.55  # Guessing scores 0.69.
+
+
+def test_order_by_random_above_a_call_stops_early_and_keeps_the_seed(ctx, rows):
+    huge = "random_join('e(a, _)', 'e(b, _)', 'e(c, _)', 'e(d, _)', {seed: 1})"
+    wanted = rows(f"SELECT * FROM {huge} LIMIT 50")
+    assert rows(f"SELECT * FROM {huge} WHERE 'it''s' <> '' ORDER BY random() LIMIT 50") == wanted
+    ctx.sql(f"CREATE TABLE t AS SELECT * FROM {huge} ORDER BY random() LIMIT 50")
+    assert rows("SELECT * FROM t") == wanted
+
+
+def test_order_by_random_is_uniform_inside_an_input_and_above_an_aggregate(ctx, rows):
+    ctx.sql("CREATE TABLE n AS SELECT value FROM range(50000)")
+    tenths = [(value // 5000,) for value in range(50000)]
+    for query in (
+        "SELECT value / 5000 FROM random_join('SELECT * FROM n ORDER BY random() LIMIT 3000')",
+        "SELECT value / 5000 FROM random_join(n) GROUP BY value ORDER BY random() LIMIT 3000",
+    ):
+        assert fits(rows(query), tenths)

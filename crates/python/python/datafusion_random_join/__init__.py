@@ -50,7 +50,7 @@ def register(ctx: datafusion.SessionContext, *, memory_limit: int | str | None =
         raise TypeError(f"register needs a datafusion.SessionContext, not {type(ctx).__name__}")
     extension = _native.Extension(ctx.ctx, None if memory_limit is None else str(memory_limit))
     ctx.read_table(extension.probe()).execution_plan()
-    for name in ("random_join", "random_join_count"):
+    for name in ("random_join", "random_join_count", _native.QUERY_FUNCTION):
         ctx.register_udtf(datafusion.user_defined.TableFunction(name, partial(_call, extension, name)))
     if _guard.install(ctx):
         ctx.add_physical_optimizer_rule(extension)

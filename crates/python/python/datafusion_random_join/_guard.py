@@ -78,15 +78,23 @@ def guarded(base: type[SessionContext]) -> type[SessionContext]:
         def plan(text: str) -> DataFrame:
             return _native.plan_checked(text, lambda: base.sql(self, text, *args, **kwargs))
 
+        def try_plan(text: str) -> DataFrame | None:
+            try:
+                return plan(text)
+            except Exception:  # The statement itself will fail, or declares what the query lacks.
+                return None
+
         # CREATE TABLE AS and PREPARE leave no plan to check afterwards.
         hidden = _native.hidden_query(query)
-        if hidden is not None:
-            try:
-                inner = plan(hidden)
-            except Exception:  # The statement itself will fail, or declares what the query lacks.
-                pass
-            else:
+        if hidden is not None and (inner := try_plan(hidden)) is not None:
+            check(inner)
+        if (handover := _native.handover(query)) is not None:
+            written, stand_in, statement = handover
+            inner = try_plan(written)
+            if inner is not None and SCAN in inner.logical_plan().display_indent():
                 check(inner)
+                if try_plan(stand_in) is not None:
+                    query = statement
         frame = plan(query)
         check(frame)
         # A call can only be planned while its context lives.

@@ -24,19 +24,16 @@
 
 #![forbid(unsafe_code)]
 
-mod arrays;
-mod batch;
 #[cfg(feature = "cluster")]
 #[doc(hidden)]
 pub mod cluster;
 mod exec;
-mod logical;
 mod plan;
 mod rewrite;
 mod run;
 mod spec;
 mod sql;
-mod stack;
+mod support;
 
 use std::sync::Arc;
 
@@ -48,7 +45,7 @@ use datafusion::prelude::SessionContext;
 use crate::rewrite::{KeepOrder, PruneLater, Spellings, SubqueriesIntoInputs, WithoutThresholds};
 use crate::run::{Cache, TrimCache, YieldingPool};
 use crate::spec::Settings;
-use crate::sql::{DropSorts, Function, Planner};
+use crate::sql::{CallPlanner, DropSorts, Function, TableFunction};
 
 /// Adds `random_join`, `random_join_count` and the `random_join.*` settings to a session.
 ///
@@ -78,7 +75,7 @@ pub fn register(ctx: &SessionContext) -> Result<()> {
     }
     *state = builder.build();
     for function in Function::ALL {
-        state.register_udtf(function.name(), Arc::new(function));
+        state.register_udtf(function.name(), Arc::new(TableFunction(function)));
     }
     Ok(())
 }
@@ -93,7 +90,7 @@ fn add_rules(builder: &mut SessionStateBuilder, cache: Arc<Cache>) {
     if drops_sorts {
         planners.insert(0, Arc::new(DropSorts));
     }
-    planners.insert(0, Arc::new(Planner));
+    planners.insert(0, Arc::new(CallPlanner));
 
     builder.analyzer().get_or_insert_default().rules.push(Arc::new(Spellings));
 

@@ -15,7 +15,7 @@ use datafusion_proto::bytes::{
 use datafusion_proto::logical_plan::LogicalExtensionCodec;
 use prost::Message;
 
-use super::table::Scheduler;
+use super::scheduler::Scheduler;
 use super::wire;
 use crate::plan::{RequestTable, provenance_of};
 use crate::rewrite::SubqueriesIntoInputs;

@@ -15,9 +15,9 @@
 
 mod logical;
 mod physical;
+mod scheduler;
 mod stage;
 mod steps;
-mod table;
 mod wire;
 
 use datafusion::config::ConfigOptions;

@@ -20,7 +20,6 @@ use datafusion::physical_plan::{
 };
 
 use super::steps::{Split, Step};
-use crate::run::Metrics;
 
 #[derive(Debug)]
 pub(super) struct StageExec {
@@ -172,7 +171,7 @@ impl ExecutionPlan for StageExec {
         let mut inputs = self.children.iter().map(open).collect::<Result<Vec<_>>>()?;
         match self.step {
             Step::Route(scan) => self.split.route(scan, inputs.remove(0)),
-            Step::Shards => Ok(self.split.sample(inputs, Metrics::new(&self.metrics), context)),
+            Step::Shards => Ok(self.split.sample(inputs, &self.metrics, context)),
             Step::Merge => Ok(self.split.finish(inputs.remove(0))),
         }
     }

@@ -10,16 +10,14 @@ use arrow::datatypes::{DataType, Field, Schema, SchemaRef, UInt32Type};
 use datafusion::error::Result;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_expr::expressions::Column;
-use datafusion::physical_plan::metrics::Time;
+use datafusion::physical_plan::metrics::{ExecutionPlanMetricsSet, Time};
 use datafusion::physical_plan::repartition::BatchPartitioner;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use futures::{Stream, StreamExt, TryStreamExt, stream};
 
-use crate::batch::batch_of;
-use crate::run::count::{NO_ROWS, count_in, count_row, sum};
-use crate::run::shards::{Grid, route, split};
-use crate::run::{Job, Metrics};
+use crate::run::{Job, NO_ROWS, Router, add_counts, count_in, count_row};
 use crate::spec::{Recipe, count_schema};
+use crate::support::batch::batch_of;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Step {
@@ -100,16 +98,17 @@ impl Split {
         scan: usize,
         rows: SendableRecordBatchStream,
     ) -> Result<SendableRecordBatchStream> {
-        let (recipe, schema) = (Arc::clone(&self.recipe), Self::routed_schema(&rows.schema()));
-        let (grid, routes) =
-            (Grid::new(&recipe, &self.sizes, recipe.options.shards.unwrap_or(1)), routes(self.partitions)?);
-        let input = recipe.inputs.iter().take_while(|input| input.scan != scan).count();
+        let schema = Self::routed_schema(&rows.schema());
+        let router = Router::new(&self.recipe, &self.sizes);
+        let routes = routes(self.partitions)?;
+        let input = self.recipe.inputs.iter().take_while(|input| input.scan != scan).count();
+        let grid = &router.grid;
         let mut takers = vec![Vec::new(); grid.shards()];
         (0..grid.shards()).for_each(|shard| takers[grid.cell(input, shard)].push(shard));
         let routed = Arc::clone(&schema);
         let copies = rows.map(move |batch| -> Result<_> {
             let mut copies = Vec::new();
-            for (cell, rows) in route(&recipe, &grid, 0, input, &batch?)? {
+            for (cell, rows) in router.cells(input, &batch?)? {
                 for &shard in &takers[cell] {
                     let marks = [shard as u32, routes[shard % routes.len()]];
                     let marks = marks
@@ -125,19 +124,11 @@ impl Split {
     pub(super) fn sample(
         &self,
         inputs: Vec<SendableRecordBatchStream>,
-        metrics: Metrics,
+        metrics: &ExecutionPlanMetricsSet,
         context: Arc<TaskContext>,
     ) -> SendableRecordBatchStream {
-        let shards = self.recipe.options.shards.unwrap_or(1);
-        let by_shard = move |scan, batch: &RecordBatch| {
-            let own: Vec<usize> = (0..batch.num_columns() - 2).collect();
-            let marks = batch.column(own.len()).as_primitive::<UInt32Type>().iter();
-            let parts = split(&batch.project(&own)?, shards, marks.map(|shard| Some(shard? as usize)))?;
-            Ok(parts.into_iter().map(|(shard, rows)| ((scan, shard), rows)).collect())
-        };
         let job = Job::new(Arc::clone(&self.recipe), self.fetch, metrics, context);
-        let sources = inputs.into_iter().enumerate().collect();
-        let rows = job.stream_routed(sources, &self.sizes, Arc::new(by_shard), self.drawn_schema());
+        let rows = job.stream_routed(inputs, &self.sizes, self.drawn_schema());
         if self.recipe.counts() { rows } else { or_blank(self.drawn_schema(), rows) }
     }
 
@@ -147,7 +138,7 @@ impl Split {
         let output = Arc::clone(&schema);
         if self.recipe.counts() {
             let add = async |total, batch: RecordBatch| {
-                (0..batch.num_rows()).try_fold(total, |total, row| sum(total, count_in(&batch, row)))
+                (0..batch.num_rows()).try_fold(total, |total, row| add_counts(total, count_in(&batch, row)))
             };
             let total = async move { count_row(&output, merged.try_fold(NO_ROWS, add).await?) };
             return Box::pin(RecordBatchStreamAdapter::new(schema, stream::once(total)));

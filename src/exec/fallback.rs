@@ -1,4 +1,4 @@
-//! Runs a shuffle as a random join, and by sorting if that fails.
+//! Executions a shuffle as a random join, and by sorting if that fails.
 //!
 //! A random join holds all of its inputs, where a hash join streams one side. It also evaluates a
 //! key on rows that an earlier join might have dropped. So it can fail where the query as written
@@ -12,7 +12,7 @@ use arrow::datatypes::SchemaRef;
 use datafusion::common::internal_datafusion_err;
 use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::error::{DataFusionError, Result, SharedResult};
-use datafusion::execution::memory_pool::{MemoryConsumer, MemoryLimit};
+use datafusion::execution::memory_pool::MemoryConsumer;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_plan::execution_plan::{
     ChildrenPropertiesMode, ReplaceChildrenOptions, reset_plan_states,
@@ -30,9 +30,9 @@ use futures::future::{BoxFuture, Shared};
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt, stream};
 
-use super::operator::{Runs, one_stream_properties};
-use crate::batch::{batch_of, own_size};
-use crate::run::Watch;
+use super::operator::{Executions, one_stream_properties};
+use crate::run::{RunningJobs, memory_limit};
+use crate::support::batch::{batch_of, own_size};
 
 type Batches = BoxStream<'static, Result<RecordBatch>>;
 
@@ -53,7 +53,7 @@ pub(crate) struct OrderByRandomExec {
     has_limit: bool,
     properties: Arc<PlanProperties>,
     metrics: ExecutionPlanMetricsSet,
-    runs: Runs,
+    executions: Executions,
 }
 
 impl OrderByRandomExec {
@@ -66,11 +66,11 @@ impl OrderByRandomExec {
     ) -> Self {
         let properties = one_stream_properties(schema, partitions);
         let metrics = ExecutionPlanMetricsSet::new();
-        Self { shuffled, fallback, has_limit, properties, metrics, runs: Runs::default() }
+        Self { shuffled, fallback, has_limit, properties, metrics, executions: Executions::default() }
     }
 
     async fn rows(self, context: Arc<TaskContext>, fallbacks: Count) -> Result<Batches> {
-        let shuffled = self.runs.next(std::slice::from_ref(&self.shuffled))?.remove(0);
+        let shuffled = self.executions.next(std::slice::from_ref(&self.shuffled))?.remove(0);
         let Some(fallback) = self.fallback else {
             return Ok(execute_stream(shuffled, context)?.boxed());
         };
@@ -121,21 +121,14 @@ async fn start_or_free(
     has_limit: bool,
     context: &TaskContext,
 ) -> Result<Batches> {
-    let watch = Arc::new(Watch::default());
-    let watched = with_config(context, context.session_config().clone().with_extension(Arc::clone(&watch)));
+    let jobs = Arc::new(RunningJobs::default());
+    let counted = with_config(context, context.session_config().clone().with_extension(Arc::clone(&jobs)));
     // A hash join keeps its build side in the plan, running or not. A copy takes that with it.
-    let attempt = start(reset_plan_states(plan)?, has_limit, watched).await;
+    let attempt = start(reset_plan_states(plan)?, has_limit, counted).await;
     if attempt.is_err() {
-        watch.all_ended().await;
+        jobs.all_ended().await;
     }
     attempt
-}
-
-fn memory_limit(context: &TaskContext) -> Option<usize> {
-    match context.memory_pool().memory_limit() {
-        MemoryLimit::Finite(bytes) => Some(bytes),
-        MemoryLimit::Infinite | MemoryLimit::Unknown => None,
-    }
 }
 
 fn is_lack_of_memory(error: &DataFusionError) -> bool {
@@ -193,7 +186,7 @@ impl ExecutionPlan for OrderByRandomExec {
     ) -> Result<Arc<dyn ExecutionPlan>> {
         let shuffled =
             children.pop().ok_or_else(|| internal_datafusion_err!("{} needs a child", self.name()))?;
-        Ok(Arc::new(Self { shuffled, runs: Runs::default(), ..(*self).clone() }))
+        Ok(Arc::new(Self { shuffled, executions: Executions::default(), ..(*self).clone() }))
     }
 
     fn with_new_children(

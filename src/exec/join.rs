@@ -14,8 +14,8 @@ use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, EmptyRecordBatchStream, ExecutionPlan, PhysicalExpr, PlanProperties,
 };
 
-use super::operator::{Runs, one_stream_properties, show};
-use crate::run::{Job, Metrics};
+use super::operator::{Executions, one_stream_properties, show};
+use crate::run::Job;
 use crate::spec::Recipe;
 
 /// Reads its children whole, indexes them, and streams their join in random order.
@@ -28,7 +28,7 @@ pub(crate) struct RandomJoinExec {
     fetch: Option<usize>,
     properties: Arc<PlanProperties>,
     metrics: ExecutionPlanMetricsSet,
-    runs: Runs,
+    executions: Executions,
 }
 
 impl RandomJoinExec {
@@ -45,7 +45,7 @@ impl RandomJoinExec {
             fetch,
             properties,
             metrics: ExecutionPlanMetricsSet::new(),
-            runs: Runs::default(),
+            executions: Executions::default(),
         }
     }
 }
@@ -81,7 +81,7 @@ impl ExecutionPlan for RandomJoinExec {
         scans: Vec<Arc<dyn ExecutionPlan>>,
         _: ReplaceChildrenOptions,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        Ok(Arc::new(Self { scans, runs: Runs::default(), ..(*self).clone() }))
+        Ok(Arc::new(Self { scans, executions: Executions::default(), ..(*self).clone() }))
     }
 
     fn with_new_children(
@@ -115,7 +115,7 @@ impl ExecutionPlan for RandomJoinExec {
         if partition > 0 || self.fetch == Some(0) {
             return Ok(Box::pin(EmptyRecordBatchStream::new(self.schema())));
         }
-        let job = Job::new(Arc::clone(&self.recipe), self.fetch, Metrics::new(&self.metrics), context);
-        job.stream(self.runs.next(&self.scans)?)
+        let job = Job::new(Arc::clone(&self.recipe), self.fetch, &self.metrics, context);
+        Ok(job.stream(self.executions.next(&self.scans)?))
     }
 }

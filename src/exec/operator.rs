@@ -44,11 +44,11 @@ pub(crate) fn show(
 /// Lets an operator be executed again. Many of DataFusion's cannot: a file scan has used up its
 /// files, and a repartition panics.
 #[derive(Debug, Clone, Default)]
-pub(super) struct Runs {
+pub(super) struct Executions {
     has_started: Arc<AtomicBool>,
 }
 
-impl Runs {
+impl Executions {
     /// What to execute: the `children` themselves at first, whose metrics `EXPLAIN ANALYZE` shows, and
     /// fresh copies after that.
     pub(super) fn next(&self, children: &[Arc<dyn ExecutionPlan>]) -> Result<Vec<Arc<dyn ExecutionPlan>>> {

@@ -6,7 +6,7 @@
 use std::fmt::Debug;
 use std::sync::Arc;
 
-use arrow::datatypes::{Schema, SchemaRef};
+use arrow::datatypes::SchemaRef;
 use async_trait::async_trait;
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::error::Result;
@@ -16,7 +16,7 @@ use datafusion::physical_plan::ExecutionPlan;
 use super::lower::lower;
 use super::scan::{Wanted, take_filters};
 use crate::exec::RandomJoinExec;
-use crate::spec::{JoinSpec, Options, Recipe, Task, arrival_field, count_schema};
+use crate::spec::{JoinSpec, Options, Recipe, Task, count_schema, drawn_schema};
 
 #[derive(Debug)]
 pub(super) struct JoinTable {
@@ -40,13 +40,6 @@ pub(crate) trait Cluster: Debug + Send + Sync {
         fetch: Option<usize>,
         session: &dyn Session,
     ) -> Result<Arc<dyn ExecutionPlan>>;
-}
-
-/// The columns of `rows`, and that of their arrival times if they are `timed`.
-pub(super) fn drawn_schema(rows: &SchemaRef, timed: bool) -> SchemaRef {
-    let arrival = timed.then(|| Arc::new(arrival_field(rows.fields().len())));
-    let fields: Vec<_> = rows.fields().iter().cloned().chain(arrival).collect();
-    Arc::new(Schema::new_with_metadata(fields, rows.metadata().clone()))
 }
 
 impl JoinTable {

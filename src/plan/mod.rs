@@ -8,16 +8,17 @@
 //! columns, filters and limit that stand above it. `route` then chooses how it runs.
 
 mod apart;
-mod draft;
+mod children;
 mod join_table;
 mod lower;
+mod predicates;
 mod provenance;
 mod route;
 mod scan;
 mod table;
 
 pub(crate) use apart::{Refusal, join_by_name};
-pub(crate) use draft::keep_view_types;
+pub(crate) use children::keep_view_types;
 #[cfg(feature = "cluster")]
 pub(crate) use join_table::Cluster;
 #[cfg(feature = "cluster")]

@@ -8,8 +8,8 @@ use datafusion::datasource::source_as_provider;
 use datafusion::logical_expr::{Expr, LogicalPlan};
 
 use super::scan::is_drawn;
-use crate::logical::any_own_expr;
 use crate::spec::Provenance;
+use crate::support::logical::any_own_expr;
 
 /// `None` if the filtered plan may give other rows each time that it runs.
 pub(crate) fn provenance_of(plan: &LogicalPlan, filters: &[Expr]) -> Option<Provenance> {

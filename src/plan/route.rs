@@ -24,13 +24,12 @@ use datafusion::physical_plan::ExecutionPlan;
 use futures::{FutureExt, TryFutureExt};
 
 use super::apart::{Pieces, as_one_input, join_by_condition, join_by_name};
-use super::draft::Drafter;
-use super::join_table::{Cluster, JoinTable, drawn_schema};
+use super::children::ChildPlanner;
+use super::join_table::{Cluster, JoinTable};
 use super::scan::{Wanted, unique_scan};
-use super::table::RequestTable;
 use crate::exec::{Fallback, OrderByRandomExec};
-use crate::logical::{all_columns, last_column, named_as, project, with_input};
-use crate::spec::{Draw, JoinSpec, Method, Options, Rows, Settings, Task, arrival_field};
+use crate::spec::{Draw, JoinSpec, Method, Options, Rows, Settings, Task, arrival_field, drawn_schema};
+use crate::support::logical::{all_columns, last_column, named_as, project, with_input};
 
 /// What all ways to run one request have in common.
 pub(super) struct Route<'a> {
@@ -39,6 +38,8 @@ pub(super) struct Route<'a> {
     pub options: Options,
     pub cluster: Option<Arc<dyn Cluster>>,
     pub session: &'a dyn Session,
+    /// Gives back a node that is in random order already, with arrival times if they are asked for.
+    pub already_shuffled: fn(&LogicalPlan, bool) -> Result<Option<LogicalPlan>>,
 }
 
 /// A plan whose rows come in random order, and what to run if it fails.
@@ -82,17 +83,17 @@ impl Route<'_> {
             rows = LogicalPlanBuilder::new(rows).filter(predicate)?.build()?;
         }
 
-        let drafter = Drafter::new(self.session)?;
+        let planner = ChildPlanner::new(self.session)?;
         if self.draw == Draw::Times && self.options.seed.is_none() {
-            return drafter.draft(&narrow(with_fresh_times(rows)?)?).await;
+            return planner.plan_child(&narrow(with_fresh_times(rows)?)?).await;
         }
-        let ways = self.ways(drafter.optimize_rows(rows)?, wanted.limit.is_some())?;
-        let first = drafter.draft(&narrow(ways.first)?).await?;
+        let ways = self.ways(planner.optimize_rows(rows)?, wanted.limit.is_some())?;
+        let first = planner.plan_child(&narrow(ways.first)?).await?;
         if self.cluster.is_some() {
             return Ok(first);
         }
         let fallback = match ways.second {
-            Some(second) => Some(self.fallback(narrow(second)?, ways.agree, drafter).await),
+            Some(second) => Some(self.fallback(narrow(second)?, ways.agree, planner).await),
             None => None,
         };
         let schema = Arc::new(schema.project(&selected)?);
@@ -100,8 +101,8 @@ impl Route<'_> {
         Ok(Arc::new(OrderByRandomExec::new(first, fallback, wanted.limit.is_some(), schema, partitions)))
     }
 
-    async fn fallback(&self, plan: LogicalPlan, covers_memory: bool, drafter: Drafter) -> Fallback {
-        let plan = async move { drafter.finish(&plan).map_err(Arc::new).await }.boxed().shared();
+    async fn fallback(&self, plan: LogicalPlan, covers_memory: bool, planner: ChildPlanner) -> Fallback {
+        let plan = async move { planner.plan_alone(&plan).map_err(Arc::new).await }.boxed().shared();
         // The setting is off in Python's `register`, whose tables can be scanned only while planning lasts.
         if !Settings::of(self.session.config_options()).rewrite {
             // A failure matters only if the plan is needed, and is kept until then.
@@ -113,7 +114,7 @@ impl Route<'_> {
     fn ways(&self, rows: LogicalPlan, has_limit: bool) -> Result<Ways> {
         let (by_row, core) = split_by_row(&rows);
         let restored = |core: LogicalPlan| self.restore(&by_row, core);
-        if let Some(call) = self.call(core)? {
+        if let Some(call) = (self.already_shuffled)(core, self.draw.is_timed())? {
             return Ok(Ways { first: restored(call)?, second: None, agree: true });
         }
         let is_seeded = self.options.seed.is_some();
@@ -132,20 +133,6 @@ impl Route<'_> {
         }
         let first = restored(self.one_input(core, Task::Draw)?)?;
         Ok(Ways { first, second: Some(sorted), agree: !(is_seeded && self.options.is_sharded()) })
-    }
-
-    /// `core` itself, with times if they are wanted, if it is in random order already.
-    fn call(&self, core: &LogicalPlan) -> Result<Option<LogicalPlan>> {
-        let (LogicalPlan::TableScan(scan), Some(table)) = (core, RequestTable::scanned_by(core)) else {
-            return Ok(None);
-        };
-        if table.request().draw != Draw::Shuffle || scan.fetch.is_some() {
-            return Ok(None);
-        }
-        if !self.draw.is_timed() {
-            return Ok(Some(core.clone()));
-        }
-        table.changed(|request| request.draw = Draw::TimedShuffle)?.in_place_of(scan).map(Some)
     }
 
     /// `core`, computed in full and then drawn from.

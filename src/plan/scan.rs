@@ -12,7 +12,7 @@ use datafusion::logical_expr::{
     Expr, LogicalPlan, LogicalPlanBuilder, TableProviderFilterPushDown, TableScan,
 };
 
-use crate::logical::has_subquery;
+use crate::support::logical::has_subquery;
 
 const SCAN_NAME: &str = "random_join#";
 

@@ -16,12 +16,12 @@ use datafusion::logical_expr::{
 use datafusion::physical_plan::ExecutionPlan;
 
 use super::apart::{Refusal, join_by_name};
-use super::join_table::{Cluster, drawn_schema};
+use super::join_table::Cluster;
 use super::route::Route;
 use super::scan::{Wanted, take_filters, unique_scan};
-use crate::logical::any_node;
-use crate::spec::{Draw, Options, Request, Rows, Settings, count_schema};
-use crate::stack::with_room_to_poll;
+use crate::spec::{Draw, Options, Request, Rows, Settings, count_schema, drawn_schema};
+use crate::support::logical::any_node;
+use crate::support::stack::with_room_to_poll;
 
 #[derive(Debug, Clone)]
 pub(crate) struct RequestTable {
@@ -128,6 +128,20 @@ impl RequestTable {
     }
 }
 
+/// `node` itself, with arrival times if it should be `timed`, if it scans a whole shuffle.
+fn already_shuffled(node: &LogicalPlan, timed: bool) -> Result<Option<LogicalPlan>> {
+    let (LogicalPlan::TableScan(scan), Some(table)) = (node, RequestTable::scanned_by(node)) else {
+        return Ok(None);
+    };
+    if table.request.draw != Draw::Shuffle || scan.fetch.is_some() {
+        return Ok(None);
+    }
+    if !timed {
+        return Ok(Some(node.clone()));
+    }
+    table.changed(|request| request.draw = Draw::TimedShuffle)?.in_place_of(scan).map(Some)
+}
+
 /// Whether `plan` or one of its subqueries scans a request.
 pub(crate) fn has_request(plan: &LogicalPlan) -> bool {
     any_node(plan, &|node| RequestTable::scanned_by(node).is_some())
@@ -158,7 +172,13 @@ impl TableProvider for RequestTable {
         limit: Option<usize>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
         let options = self.options_in(session.config_options())?;
-        let route = Route { draw: self.request.draw, options, cluster: self.cluster.clone(), session };
+        let route = Route {
+            draw: self.request.draw,
+            options,
+            cluster: self.cluster.clone(),
+            session,
+            already_shuffled,
+        };
         with_room_to_poll(route.plan(&self.request.rows, Wanted { projection, filters, limit })).await
     }
 }

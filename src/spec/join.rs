@@ -5,7 +5,7 @@ use datafusion::common::Column;
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::logical_expr::{Expr, LogicalPlan, try_cast};
 
-use crate::logical::column_at;
+use crate::support::logical::column_at;
 
 /// A column of an input.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

@@ -19,5 +19,5 @@ pub(crate) use join::{Input, JoinSpec, Key, Place};
 pub(crate) use options::{Complaint, MAX_SHARDS, Method, Options};
 pub(crate) use provenance::Provenance;
 pub(crate) use recipe::{Filter, Origin, Recipe, RecipeInput, RecipeScan, Selection, Task, Variable};
-pub(crate) use request::{Draw, NamedInput, Request, Rows, arrival_field, count_schema};
+pub(crate) use request::{Draw, NamedInput, Request, Rows, arrival_field, count_schema, drawn_schema};
 pub(crate) use settings::Settings;

@@ -2,10 +2,12 @@
 
 use std::sync::Arc;
 
-use arrow::datatypes::{DataType, Schema, SchemaRef};
+use arrow::datatypes::{DataType, SchemaRef};
 use datafusion::physical_plan::PhysicalExpr;
 
-use super::{Options, Provenance, arrival_field};
+use super::options::Options;
+use super::provenance::Provenance;
+use super::request::drawn_schema;
 
 #[derive(Debug, Clone)]
 pub(crate) struct Recipe {
@@ -43,6 +45,12 @@ pub(crate) struct RecipeInput {
     pub identity: Vec<usize>,
 }
 
+impl RecipeInput {
+    pub(crate) fn variables(&self) -> Vec<usize> {
+        self.keys.iter().map(|&(_, variable)| variable).collect()
+    }
+}
+
 /// What the index cache needs to know of a child plan.
 #[derive(Debug, Clone, Default)]
 pub(crate) struct RecipeScan {
@@ -78,6 +86,16 @@ pub(crate) struct Selection {
     pub columns: Vec<Origin>,
 }
 
+impl Selection {
+    /// For each column that is gathered from `input`: its place here, and its place in the input's scan.
+    pub(crate) fn gathered_from(&self, input: usize) -> impl Iterator<Item = (usize, usize)> {
+        self.columns.iter().enumerate().filter_map(move |(place, origin)| match *origin {
+            Origin::Gathered { input: from, column } if from == input => Some((place, column)),
+            _ => None,
+        })
+    }
+}
+
 /// A predicate on joined rows, which runs on its own columns before any others are gathered.
 #[derive(Debug, Clone)]
 pub(crate) struct Filter {
@@ -98,9 +116,7 @@ impl Recipe {
 
     /// With one more column, for the time at which each row arrives.
     pub(crate) fn timed(mut self) -> Self {
-        let arrival = Arc::new(arrival_field(self.output.columns.len()));
-        let fields: Vec<_> = self.output.schema.fields().iter().cloned().chain([arrival]).collect();
-        self.output.schema = Arc::new(Schema::new(fields));
+        self.output.schema = drawn_schema(&self.output.schema, true);
         self.output.columns.push(Origin::Arrival);
         self
     }
@@ -112,9 +128,8 @@ impl Recipe {
 
     /// Whether anything is taken from the rows of `input`.
     pub(crate) fn gathers_from(&self, input: usize) -> bool {
-        let filtered = self.filter.iter().flat_map(|filter| &filter.selection.columns);
-        let mut columns = self.output.columns.iter().chain(filtered);
-        columns.any(|column| matches!(*column, Origin::Gathered { input: from, .. } if from == input))
+        let mut selections = self.filter.iter().map(|filter| &filter.selection).chain([&self.output]);
+        selections.any(|selection| selection.gathered_from(input).next().is_some())
     }
 
     /// The inputs and keys, as `EXPLAIN` shows them.

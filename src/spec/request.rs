@@ -5,7 +5,7 @@ use std::sync::Arc;
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use datafusion::logical_expr::LogicalPlan;
 
-use super::Options;
+use super::options::Options;
 
 #[derive(Debug, Clone)]
 pub(crate) struct Request {
@@ -71,6 +71,13 @@ impl Draw {
 /// The column of arrival times that follows `width` other columns, which may have one of their own.
 pub(crate) fn arrival_field(width: usize) -> Field {
     Field::new(format!("arrival#{width}"), DataType::Float64, false)
+}
+
+/// The columns of `rows`, and that of their arrival times if they are `timed`.
+pub(crate) fn drawn_schema(rows: &SchemaRef, timed: bool) -> SchemaRef {
+    let arrival = timed.then(|| Arc::new(arrival_field(rows.fields().len())));
+    let fields: Vec<_> = rows.fields().iter().cloned().chain(arrival).collect();
+    Arc::new(Schema::new_with_metadata(fields, rows.metadata().clone()))
 }
 
 /// The columns of a [`Draw::Count`].

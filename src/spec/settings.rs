@@ -17,12 +17,12 @@ pub(crate) struct Settings {
     /// In bytes.
     pub cache_size: usize,
     /// Whether this session plans a part of a request, and not a user's statement. No `SET` reaches it.
-    pub is_drafting: bool,
+    pub plans_children: bool,
 }
 
 impl Default for Settings {
     fn default() -> Self {
-        Self { options: Options::default(), rewrite: false, cache_size: 512 << 20, is_drafting: false }
+        Self { options: Options::default(), rewrite: false, cache_size: 512 << 20, plans_children: false }
     }
 }
 

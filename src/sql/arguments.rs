@@ -8,10 +8,10 @@ use datafusion::error::Result;
 use datafusion::logical_expr::Expr;
 use renum::MAX_ATOMS;
 
-use super::Function;
+use super::function::Function;
 use super::scope::Scope;
-use crate::logical::has_placeholder;
 use crate::spec::{Complaint, Options};
+use crate::support::logical::has_placeholder;
 
 #[derive(Debug, Default)]
 pub(super) struct Call {

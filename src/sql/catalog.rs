@@ -25,14 +25,14 @@ use datafusion::sql::resolve::resolve_table_references;
 use datafusion::sql::sqlparser::ast::Statement as SqlStatement;
 use datafusion::sql::sqlparser::dialect::dialect_from_str;
 
-use super::Function;
 use super::files::with_first_row;
+use super::function::Function;
 use super::input::InputText;
 use super::scope::Scope;
 use super::wait::wait_for;
-use crate::logical::{any_expr, fold, has_placeholder, reads_enclosing_recursion};
 use crate::plan::keep_view_types;
 use crate::rewrite::rewrite_input;
+use crate::support::logical::{any_expr, fold, has_placeholder, reads_enclosing_recursion};
 
 const READ_ONLY: &str = "an input must be a table, a file or one read-only query, such as 'SELECT ...'";
 

@@ -17,16 +17,16 @@ use datafusion::sql::sqlparser::ast::{
 };
 
 use super::catalog::{parse_query, references};
+use super::function::{Function, MAX_NESTING};
 use super::input::InputText;
 use super::scope::Scope;
-use super::{Function, MAX_NESTING};
-use crate::logical::fold;
-use crate::stack::with_room;
+use crate::support::logical::fold;
+use crate::support::stack::with_room;
 
 #[derive(Debug)]
-pub(crate) struct Planner;
+pub(crate) struct CallPlanner;
 
-impl RelationPlanner for Planner {
+impl RelationPlanner for CallPlanner {
     fn plan_relation(
         &self,
         relation: TableFactor,

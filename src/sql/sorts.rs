@@ -14,11 +14,11 @@ use datafusion::logical_expr::planner::{
 };
 use datafusion::sql::sqlparser::ast::{Ident, TableAlias, TableFactor, TableWithJoins};
 
-use crate::logical::{any_own_expr, has_random};
 use crate::plan::has_request;
 use crate::rewrite::is_shuffle;
 use crate::spec::Settings;
-use crate::stack::with_room;
+use crate::support::logical::{any_own_expr, has_random};
+use crate::support::stack::with_room;
 
 /// The alias of a relation that is on its way back through the planners, and must be let through.
 const PASSING: &str = "random_join#passing";

@@ -62,7 +62,8 @@ impl Table {
         Self { always_rows: always, ..self }
     }
 
-    pub(crate) fn rows(&self) -> u32 {
+    /// The number of rows, with those that have a NULL key.
+    pub fn rows(&self) -> u32 {
         self.rows
     }
 

@@ -12,7 +12,7 @@ use arrow::row::{RowConverter, SortField};
 use datafusion::logical_expr::Operator;
 use datafusion::logical_expr::binary::BinaryTypeCoercer;
 
-use crate::arrays::decoded_type;
+use crate::support::arrays::decoded_type;
 
 /// Why some columns cannot be a key. Places refer to the list of their types.
 #[derive(Debug, PartialEq)]

@@ -13,8 +13,8 @@ use datafusion::logical_expr::utils::split_conjunction_owned;
 use datafusion::logical_expr::{Expr, Join, LogicalPlan, LogicalPlanBuilder, TableScan};
 
 use super::parts::Parts;
-use crate::logical::{all_columns, has_subquery, substitute};
 use crate::spec::{Input, JoinSpec, Place};
+use crate::support::logical::{all_columns, has_subquery, substitute};
 
 /// A plan as a join, a filter and a projection.
 pub(in crate::plan) struct Pieces {

@@ -4,8 +4,8 @@ use datafusion::config::ConfigOptions;
 use datafusion::logical_expr::{Expr, LogicalPlan};
 
 use super::windows::{restores_order, sorts};
-use crate::logical::{any_own_expr, any_part, subquery_of};
 use crate::plan::RequestTable;
+use crate::support::logical::{any_own_expr, any_part, subquery_of};
 
 /// Whether DataFusion runs `expr` by a join, which reorders rows. An uncorrelated scalar subquery is a
 /// constant, unless it is set to be a join too.

@@ -15,9 +15,9 @@ use datafusion::optimizer::{ApplyOrder, OptimizerConfig, OptimizerRule};
 
 use super::operators::becomes_join;
 use super::windows::sorts;
-use crate::logical::{any_expr, has_placeholder, named_as, subquery_of, substitute, with_input};
 use crate::plan::{RequestTable, join_by_name};
 use crate::spec::{JoinSpec, Rows};
+use crate::support::logical::{any_expr, has_placeholder, named_as, subquery_of, substitute, with_input};
 
 #[derive(Debug)]
 pub(crate) struct SubqueriesIntoInputs;

@@ -11,7 +11,7 @@ use datafusion::logical_expr::{
     Expr, LogicalPlan, LogicalPlanBuilder, Sort, Window, WindowFrame, WindowFrameUnits,
 };
 
-use crate::logical::{last_column, named_as, project, unaliased};
+use crate::support::logical::{last_column, named_as, project, unaliased};
 
 /// How the name of the column of numbers starts.
 const PLACE: &str = "random_join#place";

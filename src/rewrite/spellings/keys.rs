@@ -12,9 +12,11 @@ use datafusion::logical_expr::{Aggregate, Distinct, DistinctOn, Expr, LogicalPla
 
 use super::requests::{Requests, uniform};
 use super::trace::Trace;
-use crate::logical::{all_columns, has_random, is_random, last_column, named_as, project, unaliased};
 use crate::rewrite::order::{calls_of, with_calls};
 use crate::spec::Draw;
+use crate::support::logical::{
+    all_columns, has_random, is_random, last_column, named_as, project, unaliased,
+};
 
 pub(super) fn sort(sort: &Sort, requests: &Requests<'_>) -> Result<Option<LogicalPlan>> {
     let mut input = Keyed::new(&sort.input, requests);

@@ -13,8 +13,8 @@ use datafusion::functions::math::expr_fn::random;
 use datafusion::logical_expr::{Aggregate, Distinct, Expr, LogicalPlan, Sort};
 
 use super::trace::is_shuffle;
-use crate::logical::unaliased;
 use crate::rewrite::order::is_by_row;
+use crate::support::logical::unaliased;
 
 /// What this very node does with the shuffles below it.
 pub(super) fn move_shuffles(node: LogicalPlan, config: &ConfigOptions) -> Result<Transformed<LogicalPlan>> {

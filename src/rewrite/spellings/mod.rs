@@ -29,9 +29,9 @@ use requests::Requests;
 pub(crate) use trace::is_shuffle;
 
 use super::order::{is_sample, keep_order_through};
-use crate::logical::{any_expr, any_node, any_own_expr, has_placeholder, has_random};
 use crate::plan::has_request;
 use crate::spec::{Options, Settings};
+use crate::support::logical::{any_expr, any_node, any_own_expr, has_placeholder, has_random};
 
 /// The rule for whole statements.
 #[derive(Debug)]
@@ -44,7 +44,7 @@ impl AnalyzerRule for Spellings {
 
     fn analyze(&self, plan: LogicalPlan, config: &ConfigOptions) -> Result<LogicalPlan> {
         let settings = Settings::of(config);
-        if settings.is_drafting {
+        if settings.plans_children {
             return Ok(plan);
         }
         Rewriter::new(settings.rewrite, Options::default(), config).rewrite(plan)

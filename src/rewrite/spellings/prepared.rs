@@ -11,7 +11,7 @@ use datafusion::error::Result;
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::optimizer::{ApplyOrder, OptimizerConfig, OptimizerRule};
 
-use crate::logical::{any_expr, has_random};
+use crate::support::logical::{any_expr, has_random};
 
 type Rule = Arc<dyn OptimizerRule + Send + Sync>;
 

@@ -7,12 +7,12 @@ use datafusion::functions::math::expr_fn::exp;
 use datafusion::logical_expr::{Expr, LogicalPlan, SortExpr, lit};
 
 use super::trace::Trace;
-use crate::logical::{
-    all_columns, any_expr, is_random, last_column, named_as, project, reads_enclosing_recursion,
-};
 use crate::plan::{RequestTable, sorted_by_fresh_times, with_fresh_times};
 use crate::rewrite::order::is_by_row;
 use crate::spec::{Draw, Options, Request, Rows, Settings};
+use crate::support::logical::{
+    all_columns, any_expr, is_random, last_column, named_as, project, reads_enclosing_recursion,
+};
 
 /// Makes the requests for one place in a statement.
 pub(super) struct Requests<'a> {

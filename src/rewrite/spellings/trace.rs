@@ -4,7 +4,7 @@ use datafusion::common::Column;
 use datafusion::error::Result;
 use datafusion::logical_expr::{Expr, LogicalPlan, Projection, Sort};
 
-use crate::logical::{is_random, named_as, project, unaliased, with_input};
+use crate::support::logical::{is_random, named_as, project, unaliased, with_input};
 
 /// Whether the first key of `sort` is `random()`, selected or not. Ties are too rare for other keys to matter.
 pub(crate) fn is_shuffle(sort: &Sort) -> bool {

@@ -23,8 +23,13 @@ impl Grid {
         Self::best(recipe, rows, shards, 0)
     }
 
+    /// The same, for the number of shards in the recipe's options.
+    pub(crate) fn as_asked(recipe: &Recipe, rows: &[usize]) -> Self {
+        Self::new(recipe, rows, recipe.options.shards.unwrap_or(1))
+    }
+
     /// The same, by whole rows alone, which no repeated key can defeat.
-    pub(super) fn by_rows(recipe: &Recipe, rows: &[usize], shards: usize) -> Self {
+    pub(crate) fn by_rows(recipe: &Recipe, rows: &[usize], shards: usize) -> Self {
         Self::best(recipe, rows, shards, recipe.variables.len())
     }
 
@@ -52,21 +57,21 @@ impl Grid {
         for is_placed in [false, true] {
             for (prime, place) in &mut factors {
                 grid.shares[*place] /= if is_placed { *prime } else { 1 };
-                let loads: Vec<f64> = grid.loads(rows).collect();
-                let cut = |&dimension: &usize| -> f64 {
-                    grid.fixed
-                        .iter()
-                        .zip(&loads)
-                        .filter(|(own, _)| own.contains(&dimension))
-                        .map(|(_, load)| load)
-                        .sum()
-                };
-                let best = (first_dimension..grid.shares.len()).min_by(|a, b| cut(b).total_cmp(&cut(a)));
-                *place = best.unwrap_or(first_dimension);
+                *place = grid.best_dimension(rows, first_dimension);
                 grid.shares[*place] *= *prime;
             }
         }
         grid
+    }
+
+    /// The dimension whose inputs put the most rows on a shard.
+    fn best_dimension(&self, rows: &[usize], first_dimension: usize) -> usize {
+        let mut cuts = vec![0.0_f64; self.shares.len()];
+        for (own, load) in self.fixed.iter().zip(self.loads(rows)) {
+            own.iter().for_each(|&dimension| cuts[dimension] += load);
+        }
+        let best = (first_dimension..cuts.len()).min_by(|&a, &b| cuts[b].total_cmp(&cuts[a]));
+        best.unwrap_or(first_dimension)
     }
 
     pub(crate) fn shards(&self) -> usize {
@@ -83,12 +88,12 @@ impl Grid {
         self.loads(rows).map(|load| load.ceil() as usize)
     }
 
-    pub(super) fn load(&self, rows: &[usize]) -> f64 {
+    pub(crate) fn load(&self, rows: &[usize]) -> f64 {
         self.loads(rows).sum()
     }
 
     /// The length of a dimension, and what a step along it adds to a shard's number.
-    pub(super) fn dimension(&self, dimension: usize) -> (usize, usize) {
+    pub(crate) fn dimension(&self, dimension: usize) -> (usize, usize) {
         (self.shares[dimension], self.shares[..dimension].iter().product())
     }
 

@@ -12,23 +12,21 @@ use arrow::buffer::ScalarBuffer;
 use arrow::datatypes::{Float64Type, SchemaRef};
 use renum::{Lease, Workers};
 
-use crate::arrays::interleave;
-use crate::batch::{batch_of, own_size};
-use crate::run::Job;
-use crate::run::emit::Portion;
-use crate::run::memory::{Outcome, Stop};
-use crate::run::thread::Outlet;
+use crate::run::draw::Demand;
+use crate::run::resources::{Outcome, Outlet, Portion, halving};
+use crate::support::arrays::interleave;
+use crate::support::batch::{batch_of, own_size};
 
 /// The used-up batches that may wait for a merged one to fill.
 const SPENT_BYTES: usize = 4 << 20;
 
 /// The times in a batch's last column.
-pub(super) fn arrivals(batch: &RecordBatch) -> ScalarBuffer<f64> {
+pub(crate) fn arrivals(batch: &RecordBatch) -> ScalarBuffer<f64> {
     batch.column(batch.num_columns() - 1).as_primitive::<Float64Type>().values().clone()
 }
 
 /// Rows of one shard, in the order of their arrival.
-pub(super) struct Run<'a> {
+pub(crate) struct Run<'a> {
     shard: usize,
     next: Box<dyn FnMut() -> Outcome<Option<Portion>> + 'a>,
     waiting: VecDeque<RecordBatch>,
@@ -39,7 +37,7 @@ pub(super) struct Run<'a> {
 }
 
 impl<'a> Run<'a> {
-    pub(super) fn new(shard: usize, next: impl FnMut() -> Outcome<Option<Portion>> + 'a) -> Self {
+    pub(crate) fn new(shard: usize, next: impl FnMut() -> Outcome<Option<Portion>> + 'a) -> Self {
         let (waiting, times) = (VecDeque::new(), Vec::new().into());
         Self { shard, next: Box::new(next), waiting, lease: None, times, at: (0, 0) }
     }
@@ -64,9 +62,9 @@ impl<'a> Run<'a> {
 
 /// Sends the first rows of all `runs`, with as many of their columns as `schema` has. One more
 /// than they have is each row's shard. Equal times go by the order of the runs.
-pub(super) fn merge(
-    job: &Job,
+pub(crate) fn merge(
     mut runs: Vec<Run<'_>>,
+    demand: Demand,
     schema: &SchemaRef,
     outlet: &Outlet,
     workers: &Workers,
@@ -75,7 +73,7 @@ pub(super) fn merge(
     for (number, run) in runs.iter_mut().enumerate() {
         heap.extend(run.peek(&mut batches)?.map(|time| Reverse((time, number))));
     }
-    let (fetch, size) = (job.fetch.unwrap_or(usize::MAX), job.context.session_config().batch_size());
+    let (fetch, size) = (demand.fetch.unwrap_or(usize::MAX), demand.batch_size);
     let (mut places, mut shards, mut sent, mut spent) = (Vec::new(), Vec::new(), 0, 0);
     while let Some(Reverse((_, number))) = heap.pop() {
         let run = &mut runs[number];
@@ -87,10 +85,10 @@ pub(super) fn merge(
         // Drawing more may take long, so the first rows do not wait for a full batch.
         let is_due = is_dry && (places.len() > sent / 4 || spent > SPENT_BYTES || heap.is_empty());
         if is_due || places.len() == size.min(fetch - sent) {
-            let mut merged = Vec::new();
-            gather(schema, &batches, &places, &shards, &mut merged)?;
+            let merged = halving(0..places.len(), &|part| {
+                gather(schema, &batches, &places[part.clone()], &shards[part])
+            })?;
             let lease = workers.lease(merged.iter().map(own_size).sum())?;
-            job.metrics.output_rows.add(places.len());
             outlet.send(merged, lease)?;
             (sent, spent) = (sent + places.len(), 0);
             if sent == fetch {
@@ -107,33 +105,23 @@ pub(super) fn merge(
     Ok(())
 }
 
-/// Appends one batch, or as many as it takes for each column to fit an array of its type.
+/// The rows at `places` among `batches`, which are of these `shards`.
 fn gather(
     schema: &SchemaRef,
     batches: &[RecordBatch],
     places: &[(usize, usize)],
     shards: &[u32],
-    merged: &mut Vec<RecordBatch>,
-) -> Outcome<()> {
-    let column = |column: usize| match places {
-        _ if column == batches[0].num_columns() => {
-            Ok(Arc::new(UInt32Array::from(shards.to_vec())) as ArrayRef)
-        }
-        &[(batch, row)] => Ok(batches[batch].column(column).slice(row, 1)),
-        _ => interleave(
-            &batches.iter().map(|batch| &**batch.column(column)).collect::<Vec<&dyn Array>>(),
-            places,
-        ),
-    };
-    match (0..schema.fields().len()).map(column).collect::<Result<_, _>>().map_err(Stop::from) {
-        Err(stop) if stop.is_overflow() => {
-            let half = places.len() / 2;
-            gather(schema, batches, &places[..half], &shards[..half], merged)?;
-            gather(schema, batches, &places[half..], &shards[half..], merged)
-        }
-        columns => {
-            merged.push(batch_of(schema, columns?, places.len())?);
-            Ok(())
-        }
+) -> Outcome<RecordBatch> {
+    let mut columns: Vec<ArrayRef> = Vec::new();
+    for column in 0..schema.fields().len() {
+        columns.push(match places {
+            _ if column == batches[0].num_columns() => Arc::new(UInt32Array::from(shards.to_vec())),
+            &[(batch, row)] => batches[batch].column(column).slice(row, 1),
+            _ => {
+                let chunks: Vec<&dyn Array> = batches.iter().map(|batch| &**batch.column(column)).collect();
+                interleave(&chunks, places)?
+            }
+        });
     }
+    Ok(batch_of(schema, columns, places.len())?)
 }

@@ -1,55 +1,75 @@
 //! Splits batches by the cells of a [`Grid`].
 
-use arrow::array::{Array, ArrayRef, RecordBatch, UInt32Array};
-use arrow::compute::take;
+use std::sync::Arc;
+
+use arrow::array::{Array, ArrayRef, RecordBatch};
 use arrow::datatypes::DataType;
 use arrow::row::{RowConverter, SortField};
 use datafusion::common::utils::normalize_float_zero;
 use datafusion::error::Result;
 
-use super::Grid;
-use crate::arrays::cast_exactly;
-use crate::batch::{batch_of, detached};
-use crate::run::dense::{values, with_integer};
-use crate::run::keys::working_type;
+use super::grid::Grid;
+use crate::run::encode::{values, with_integer, working_type};
 use crate::spec::Recipe;
+use crate::support::arrays::cast_exactly;
+use crate::support::batch::split;
 
 /// The finaliser of `SplitMix64`.
-pub(super) fn mix(mut bits: u64) -> u64 {
+pub(crate) fn mix(mut bits: u64) -> u64 {
     bits = (bits ^ (bits >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
     bits = (bits ^ (bits >> 27)).wrapping_mul(0x94d0_49bb_1331_11eb);
     bits ^ (bits >> 31)
 }
 
-/// The rows of `batch`, which are of `input`, by cell. Grids with another `salt` hash independently.
-pub(crate) fn route(
-    recipe: &Recipe,
-    grid: &Grid,
-    salt: u32,
-    input: usize,
-    batch: &RecordBatch,
-) -> Result<Vec<(usize, RecordBatch)>> {
-    let own = &recipe.inputs[input];
-    let typed = |&column: &usize| (column, batch.column(column).data_type());
-    let by_key = own
-        .keys
-        .iter()
-        .map(|&(column, variable)| (variable, vec![(column, &recipe.variables[variable].data_type)]));
-    let by_row = (recipe.variables.len() + input, own.identity.iter().map(typed).collect());
-    let mut cells = vec![0; batch.num_rows()];
-    for (dimension, columns) in by_key.chain([by_row]) {
-        let (share, stride) = grid.dimension(dimension);
-        if share > 1 {
-            let mut hashes = vec![mix(u64::from(salt + 1) << 32 | dimension as u64); batch.num_rows()];
-            for (column, data_type) in columns {
-                absorb(batch.column(column), data_type, &mut hashes)?;
-            }
-            for (cell, hash) in cells.iter_mut().zip(hashes) {
-                *cell += (((hash >> 32) * share as u64) >> 32) as usize * stride;
-            }
-        }
+/// Sends the rows of a recipe's inputs to the cells of a grid.
+#[derive(Clone)]
+pub(crate) struct Router {
+    pub recipe: Arc<Recipe>,
+    pub grid: Grid,
+    /// Routers with another salt hash independently.
+    pub salt: u32,
+}
+
+impl Router {
+    /// For the grid that the recipe asks for, given the `rows` of each input.
+    pub(crate) fn new(recipe: &Arc<Recipe>, rows: &[usize]) -> Self {
+        Self { recipe: Arc::clone(recipe), grid: Grid::as_asked(recipe, rows), salt: 0 }
     }
-    split(batch, grid.shards(), cells.into_iter().map(Some))
+
+    /// The rows of `batch`, which are of `input`, by cell.
+    pub(crate) fn cells(&self, input: usize, batch: &RecordBatch) -> Result<Vec<(usize, RecordBatch)>> {
+        let own = &self.recipe.inputs[input];
+        let mut cells = vec![0; batch.num_rows()];
+        for &(column, variable) in &own.keys {
+            let key = (batch.column(column), &self.recipe.variables[variable].data_type);
+            self.step_along(variable, &[key], &mut cells)?;
+        }
+        let whole_row =
+            own.identity.iter().map(|&column| (batch.column(column), batch.column(column).data_type()));
+        self.step_along(self.recipe.variables.len() + input, &whole_row.collect::<Vec<_>>(), &mut cells)?;
+        Ok(split(batch, self.grid.shards(), cells.into_iter().map(Some))?)
+    }
+
+    /// Moves each row's cell along a `dimension`, by the hash of some `columns` in the given types.
+    fn step_along(
+        &self,
+        dimension: usize,
+        columns: &[(&ArrayRef, &DataType)],
+        cells: &mut [usize],
+    ) -> Result<()> {
+        let (share, stride) = self.grid.dimension(dimension);
+        if share == 1 {
+            return Ok(());
+        }
+        let mut hashes = vec![mix(u64::from(self.salt + 1) << 32 | dimension as u64); cells.len()];
+        for (column, data_type) in columns {
+            absorb(column, data_type, &mut hashes)?;
+        }
+        for (cell, hash) in cells.iter_mut().zip(hashes) {
+            *cell += (((hash >> 32) * share as u64) >> 32) as usize * stride;
+        }
+        Ok(())
+    }
 }
 
 /// Mixes each row's value into its hash. Values that are equal as a `data_type` do the same.
@@ -76,23 +96,4 @@ fn absorb(array: &ArrayRef, data_type: &DataType, hashes: &mut [u64]) -> Result<
         }
     }
     Ok(())
-}
-
-/// Copies the rows of each group below `count` that has any. A row may be in no group.
-pub(crate) fn split(
-    batch: &RecordBatch,
-    count: usize,
-    groups: impl Iterator<Item = Option<usize>>,
-) -> Result<Vec<(usize, RecordBatch)>> {
-    let mut members = vec![Vec::new(); count];
-    for (row, group) in (0..).zip(groups) {
-        group.and_then(|group| members.get_mut(group)).into_iter().for_each(|rows| rows.push(row));
-    }
-    let copy = |(group, rows): (usize, Vec<u32>)| {
-        let rows = UInt32Array::from(rows);
-        let columns = batch.columns().iter().map(|column| take(column, &rows, None));
-        let taken = batch_of(batch.schema_ref(), columns.collect::<Result<_, _>>()?, rows.len())?;
-        Ok((group, detached(&taken)?))
-    };
-    members.into_iter().enumerate().filter(|(_, rows)| !rows.is_empty()).map(copy).collect()
 }

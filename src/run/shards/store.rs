@@ -5,27 +5,28 @@
 
 use std::fs::File;
 use std::io::{BufReader, Read, Seek, SeekFrom, Write};
+use std::path::Path;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 
 use arrow::array::RecordBatch;
 use arrow::ipc::reader::StreamReader;
 use arrow::ipc::writer::StreamWriter;
-use datafusion::common::{exec_datafusion_err, human_readable_size, resources_datafusion_err};
+use datafusion::common::{exec_datafusion_err, exec_err, human_readable_size, resources_datafusion_err};
 use datafusion::error::Result;
+use datafusion::execution::TaskContext;
 use datafusion::execution::disk_manager::DiskManager;
 use datafusion::execution::spill_file::{SpillFile, SpillWriter};
 use datafusion::physical_plan::metrics::Count;
 use renum::{Budget, Lease, lock};
 
-use crate::run::Job;
-use crate::run::memory::Outcome;
+use crate::run::resources::{Outcome, PoolBudget, memory_limit};
 
 /// Batches that wait take at most this share of the pool. The rest is for the shard being sampled.
 const WAITING_SHARE: usize = 8;
 
 /// A batch in a [`Store`].
-pub(super) struct Piece {
+pub(crate) struct Piece {
     pub rows: usize,
     place: Place,
 }
@@ -35,7 +36,7 @@ enum Place {
     Disk { start: u64, len: u64 },
 }
 
-pub(super) struct Store {
+pub(crate) struct Store {
     allowance: Arc<Allowance>,
     /// `None` if nothing may spill.
     disk: Option<Arc<DiskManager>>,
@@ -73,23 +74,24 @@ impl Budget for Allowance {
 }
 
 impl Store {
-    /// Without a limit all shards must be in memory at once, so spilling would only delay the error.
-    pub(super) fn new(job: &Job) -> Self {
-        let disk = Arc::clone(&job.context.runtime_env().disk_manager);
-        let disk = (disk.tmp_files_enabled() && (job.fetch.is_some() || job.recipe.counts())).then_some(disk);
-        let most =
-            job.memory_limit().filter(|_| disk.is_some()).map_or(usize::MAX, |limit| limit / WAITING_SHARE);
-        let allowance = Arc::new(Allowance { budget: Arc::clone(&job.budget) as _, left: most.into() });
-        Self {
-            allowance,
-            disk,
-            spill: Mutex::default(),
-            spilled_bytes: job.metrics.shards().spilled_bytes.clone(),
-        }
+    pub(crate) fn new(
+        context: &TaskContext,
+        may_spill: bool,
+        budget: &Arc<PoolBudget>,
+        spilled_bytes: Count,
+    ) -> Self {
+        let disk = Arc::clone(&context.runtime_env().disk_manager);
+        let disk = Some(disk).filter(|disk| may_spill && disk.tmp_files_enabled());
+        let most = match (memory_limit(context), &disk) {
+            (Some(limit), Some(_)) => limit / WAITING_SHARE,
+            _ => usize::MAX,
+        };
+        let allowance = Arc::new(Allowance { budget: Arc::clone(budget) as _, left: most.into() });
+        Self { allowance, disk, spill: Mutex::default(), spilled_bytes }
     }
 
     /// Takes a batch that shares no memory with others.
-    pub(super) fn put(&self, batch: RecordBatch) -> Outcome<Piece> {
+    pub(crate) fn put(&self, batch: RecordBatch) -> Outcome<Piece> {
         let (rows, mut lease) = (batch.num_rows(), Lease::empty(Arc::clone(&self.allowance) as _));
         let place = match (lease.resize(batch.get_array_memory_size()), &self.disk) {
             (Ok(()), _) => Place::Memory(Box::new((batch, lease))),
@@ -104,22 +106,7 @@ impl Store {
             StreamWriter::try_new(Vec::with_capacity(batch.get_array_memory_size()), batch.schema_ref())?;
         stream.write(batch)?;
         let bytes = stream.into_inner()?;
-        let mut spill = lock(&self.spill);
-        let mut append = || -> Result<Place> {
-            let spill = match &mut *spill {
-                Some(spill) => spill,
-                none => {
-                    let file = disk.create_tmp_file("spilling the shards of random_join")?;
-                    none.insert(Spill { writer: file.open_writer()?, file, len: 0 })
-                }
-            };
-            spill.writer.write_all(&bytes)?;
-            spill.writer.flush()?;
-            let (start, len) = (spill.len, bytes.len() as u64);
-            spill.len += len;
-            Ok(Place::Disk { start, len })
-        };
-        let place = append().map_err(|error| {
+        let place = self.append(disk, &bytes).map_err(|error| {
             resources_datafusion_err!(
                 "random_join: cannot spill shards to disk after {}: {}; make room in the temporary directory, \
                  choose another with SET datafusion.runtime.temp_directory, or raise the memory limit",
@@ -131,7 +118,23 @@ impl Store {
         Ok(place)
     }
 
-    pub(super) fn get(&self, piece: &Piece) -> Result<RecordBatch> {
+    fn append(&self, disk: &Arc<DiskManager>, bytes: &[u8]) -> Result<Place> {
+        let mut spill = lock(&self.spill);
+        let spill = match &mut *spill {
+            Some(spill) => spill,
+            none => {
+                let file = disk.create_tmp_file("spilling the shards of random_join")?;
+                none.insert(Spill { writer: file.open_writer()?, file, len: 0 })
+            }
+        };
+        spill.writer.write_all(bytes)?;
+        spill.writer.flush()?;
+        let place = Place::Disk { start: spill.len, len: bytes.len() as u64 };
+        spill.len += bytes.len() as u64;
+        Ok(place)
+    }
+
+    pub(crate) fn get(&self, piece: &Piece) -> Result<RecordBatch> {
         let (start, len) = match &piece.place {
             Place::Memory(held) => return Ok(held.0.clone()),
             &Place::Disk { start, len } => (start, len),
@@ -139,15 +142,17 @@ impl Store {
         let path = lock(&self.spill).as_ref().and_then(|spill| Some(spill.file.path()?.to_owned()));
         let path =
             path.ok_or_else(|| exec_datafusion_err!("random_join: shards can only spill to local files"))?;
-        let read = || -> Result<Option<RecordBatch>> {
-            let mut file = File::open(&path)?;
-            file.seek(SeekFrom::Start(start))?;
-            Ok(StreamReader::try_new(BufReader::new(file.take(len)), None)?.next().transpose()?)
-        };
-        let context = || format!("random_join: reading the spill file {}", path.display());
-        let batch = read().map_err(|error| error.context(context()))?;
-        batch
-            .filter(|batch| batch.num_rows() == piece.rows)
-            .ok_or_else(|| exec_datafusion_err!("{}: rows are missing", context()))
+        let context = format!("random_join: reading the spill file {}", path.display());
+        match read_batch(&path, start, len) {
+            Ok(Some(batch)) if batch.num_rows() == piece.rows => Ok(batch),
+            Ok(_) => exec_err!("{context}: rows are missing"),
+            Err(error) => Err(error.context(context)),
+        }
     }
+}
+
+fn read_batch(path: &Path, start: u64, len: u64) -> Result<Option<RecordBatch>> {
+    let mut file = File::open(path)?;
+    file.seek(SeekFrom::Start(start))?;
+    Ok(StreamReader::try_new(BufReader::new(file.take(len)), None)?.next().transpose()?)
 }

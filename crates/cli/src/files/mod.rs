@@ -26,7 +26,7 @@ use async_trait::async_trait;
 use datafusion::catalog::{Session, TableProvider, TableProviderFactory, UrlTableFactory};
 use datafusion::common::{exec_datafusion_err, plan_err};
 use datafusion::config::ExtensionOptions;
-use datafusion::error::{DataFusionError, Result};
+use datafusion::error::Result;
 use datafusion::logical_expr::CreateExternalTable;
 use datafusion_cli::catalog::substitute_tilde;
 use futures::lock::Mutex;
@@ -34,7 +34,7 @@ use futures::lock::Mutex;
 use cells::Kind;
 pub(crate) use choices::Choices;
 use detect::{Detection, detect};
-use source::Source;
+use source::{Source, about};
 
 /// Formats that are not delimited text. A file with any other extension is read as that.
 const OTHER_FORMATS: [&str; 6] = ["parquet", "arrow", "avro", "json", "jsonl", "ndjson"];
@@ -52,11 +52,6 @@ pub(crate) struct TextFiles {
 
 fn local(location: &str) -> Source {
     Source::new(substitute_tilde(location.strip_prefix("file://").unwrap_or(location).to_owned()).into())
-}
-
-/// Names the file in an error.
-fn about(source: &Source, error: &DataFusionError) -> DataFusionError {
-    exec_datafusion_err!("cannot read {}: {}", source.path.display(), error.find_root().message())
 }
 
 /// A statement that reads the file with nothing left to assume.

@@ -9,7 +9,7 @@ use chardetng::{EncodingDetector, Iso2022JpDetection, Utf8Detection};
 use datafusion::common::exec_datafusion_err;
 use datafusion::common::runtime::SpawnedTask;
 use datafusion::datasource::file_format::file_compression_type::FileCompressionType;
-use datafusion::error::Result;
+use datafusion::error::{DataFusionError, Result};
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 use encoding_rs_io::DecodeReaderBytesBuilder;
 use futures::stream::{self, BoxStream};
@@ -121,6 +121,11 @@ impl Source {
         };
         Ok(stream::try_unfold(reader, next).map_ok(start).try_buffered(threads).boxed())
     }
+}
+
+/// Names the file in an error.
+pub(super) fn about(source: &Source, error: &DataFusionError) -> DataFusionError {
+    exec_datafusion_err!("cannot read {}: {}", source.path.display(), error.find_root().message())
 }
 
 /// Runs `work` off the runtime's threads.

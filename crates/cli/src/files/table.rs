@@ -19,11 +19,10 @@ use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::streaming::{PartitionStream, StreamingTableExec};
 use futures::{StreamExt, TryStreamExt, stream};
 
-use super::about;
 use super::cells::{self, Kind};
 use super::hints::Hints;
 use super::profile::{Reading, each_row};
-use super::source::{Format, Piece, Source};
+use super::source::{Format, Piece, Source, about};
 
 #[derive(Debug, Clone)]
 pub(super) struct TextTable {

@@ -12,6 +12,8 @@ use datafusion::execution::TaskContext;
 use datafusion::execution::memory_pool::{MemoryConsumer, MemoryLimit, MemoryPool, MemoryReservation};
 use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 
+use super::budget::memory_limit;
+
 #[derive(Debug)]
 struct HalfPool {
     /// In the whole pool.
@@ -20,8 +22,8 @@ struct HalfPool {
 }
 
 /// A context for an operator that evaluates no function.
-pub(super) fn with_half_the_pool(context: &Arc<TaskContext>) -> Result<Arc<TaskContext>> {
-    let MemoryLimit::Finite(limit) = context.memory_pool().memory_limit() else {
+pub(crate) fn with_half_the_pool(context: &Arc<TaskContext>) -> Result<Arc<TaskContext>> {
+    let Some(limit) = memory_limit(context) else {
         return Ok(Arc::clone(context));
     };
     let held = MemoryConsumer::new("RandomJoinSort").register(context.memory_pool());

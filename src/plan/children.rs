@@ -13,7 +13,7 @@ use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::physical_plan::ExecutionPlan;
 
 use crate::spec::Settings;
-use crate::stack::with_room_to_poll;
+use crate::support::stack::with_room_to_poll;
 
 /// The rules that add or drop columns according to what is selected.
 const SELECTION_RULES: [&str; 4] = [
@@ -23,19 +23,19 @@ const SELECTION_RULES: [&str; 4] = [
     "push_down_leaf_projections",
 ];
 
-/// The physical rules of the user's own session, which a drafting session carries and does not run.
+/// The physical rules of the user's own session, which a [`ChildPlanner`] carries and does not run.
 struct SetAside(Vec<Arc<dyn PhysicalOptimizerRule + Send + Sync>>);
 
 /// A session for the parts of a request.
 #[derive(Clone)]
-pub(super) struct Drafter(Arc<SessionState>);
+pub(super) struct ChildPlanner(Arc<SessionState>);
 
 /// A part of a statement is not its output, so its columns keep the types that were promised.
 pub(crate) fn keep_view_types(options: &mut ConfigOptions) {
     options.optimizer.expand_views_at_output = false;
 }
 
-impl Drafter {
+impl ChildPlanner {
     pub(super) fn new(session: &dyn Session) -> Result<Self> {
         let state = session.as_any().downcast_ref::<SessionState>();
         let state = state.ok_or_else(|| internal_datafusion_err!("a shuffle needs a SessionState"))?;
@@ -48,7 +48,7 @@ impl Drafter {
         let options = state.config_mut().options_mut();
         keep_view_types(options);
         if let Some(settings) = options.extensions.get_mut::<Settings>() {
-            settings.is_drafting = true;
+            settings.plans_children = true;
         }
         Ok(Self(Arc::new(state)))
     }
@@ -62,36 +62,36 @@ impl Drafter {
 
     /// A plan to become part of another, along with which it will be optimized. Some physical rules
     /// fail on a plan that has been through them.
-    pub(super) async fn draft(&self, plan: &LogicalPlan) -> Result<Arc<dyn ExecutionPlan>> {
+    pub(super) async fn plan_child(&self, plan: &LogicalPlan) -> Result<Arc<dyn ExecutionPlan>> {
         match with_room_to_poll(self.0.create_physical_plan(plan)).await {
-            // DataFusion refuses a draft with a sort-merge join, whose inputs are not yet partitioned.
-            Err(_) if !self.0.config_options().optimizer.prefer_hash_join => self.finish(plan).await,
-            drafted => drafted,
+            // DataFusion refuses such a plan with a sort-merge join, whose inputs are not yet partitioned.
+            Err(_) if !self.0.config_options().optimizer.prefer_hash_join => self.plan_alone(plan).await,
+            planned => planned,
         }
     }
 
     /// A plan to be executed by itself.
-    pub(super) async fn finish(&self, plan: &LogicalPlan) -> Result<Arc<dyn ExecutionPlan>> {
+    pub(super) async fn plan_alone(&self, plan: &LogicalPlan) -> Result<Arc<dyn ExecutionPlan>> {
         let rules = self.0.config().get_extension::<SetAside>().map(|rules| rules.0.clone());
         let state = Box::new(with_physical_rules((*self.0).clone(), rules.unwrap_or_default()));
         with_room_to_poll(state.create_physical_plan(plan)).await
     }
 }
 
-/// [`Drafter::draft`] for each of `plans`. A session from across the FFI plans them in its own way.
-pub(super) async fn draft_all(
+/// [`ChildPlanner::plan_child`] for each of `plans`. A session from across the FFI plans them in its own way.
+pub(super) async fn plan_children(
     session: &dyn Session,
     plans: &[LogicalPlan],
 ) -> Result<Vec<Arc<dyn ExecutionPlan>>> {
-    let drafter = Drafter::new(session).ok();
-    let mut drafts = Vec::new();
+    let planner = ChildPlanner::new(session).ok();
+    let mut children = Vec::new();
     for plan in plans {
-        drafts.push(match &drafter {
-            Some(drafter) => drafter.draft(plan).await?,
+        children.push(match &planner {
+            Some(planner) => planner.plan_child(plan).await?,
             None => with_room_to_poll(session.create_physical_plan(plan)).await?,
         });
     }
-    Ok(drafts)
+    Ok(children)
 }
 
 fn with_physical_rules(

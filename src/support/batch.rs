@@ -2,13 +2,14 @@
 
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayData, ArrayRef, AsArray, RecordBatch, RecordBatchOptions};
+use arrow::array::{Array, ArrayData, ArrayRef, AsArray, RecordBatch, RecordBatchOptions, UInt32Array};
 use arrow::buffer::Buffer;
+use arrow::compute::take;
 use arrow::datatypes::DataType::{BinaryView, Dictionary, LargeListView, ListView, Utf8View};
 use arrow::datatypes::SchemaRef;
 use arrow::error::ArrowError;
 
-use crate::arrays::detach;
+use super::arrays::detach;
 
 /// A batch that may have no columns.
 pub(crate) fn batch_of(
@@ -48,11 +49,24 @@ pub(crate) fn copied_size(batch: &RecordBatch) -> usize {
     batch.columns().iter().map(size).sum()
 }
 
-/// Rows that were taken from a larger batch, without its strings and dictionary values.
-pub(crate) fn detached(batch: &RecordBatch) -> Result<RecordBatch, ArrowError> {
-    batch_of(
-        batch.schema_ref(),
-        batch.columns().iter().map(detach).collect::<Result<_, _>>()?,
-        batch.num_rows(),
-    )
+/// Copies the rows of each group below `count` that has any. A row may be in no group. The copies share
+/// no strings or dictionary values with `batch`.
+pub(crate) fn split(
+    batch: &RecordBatch,
+    count: usize,
+    groups: impl Iterator<Item = Option<usize>>,
+) -> Result<Vec<(usize, RecordBatch)>, ArrowError> {
+    let mut members = vec![Vec::new(); count];
+    for (row, group) in (0..).zip(groups) {
+        if let Some(rows) = group.and_then(|group| members.get_mut(group)) {
+            rows.push(row);
+        }
+    }
+    let mut copies = Vec::new();
+    for (group, rows) in members.into_iter().enumerate().filter(|(_, rows)| !rows.is_empty()) {
+        let rows = UInt32Array::from(rows);
+        let columns = batch.columns().iter().map(|column| detach(&take(column, &rows, None)?));
+        copies.push((group, batch_of(batch.schema_ref(), columns.collect::<Result<_, _>>()?, rows.len())?));
+    }
+    Ok(copies)
 }

@@ -25,10 +25,10 @@ use futures::StreamExt;
 use futures::stream::{self, BoxStream};
 use renum::{Shuffle, lock};
 
-use super::half::with_half_the_pool;
-use crate::arrays::{row_converter, to_rows};
-use crate::batch::batch_of;
+use crate::run::resources::with_half_the_pool;
 use crate::spec::{Origin, Recipe};
+use crate::support::arrays::{row_converter, to_rows};
+use crate::support::batch::batch_of;
 
 /// The first `fetch` rows of a recipe whose one input is `scan`.
 pub(crate) fn draw_by_sorting(
@@ -38,39 +38,64 @@ pub(crate) fn draw_by_sorting(
     fetch: Option<usize>,
     context: &Arc<TaskContext>,
 ) -> Result<SendableRecordBatchStream> {
-    let mut gathered: Vec<usize> = Vec::new();
-    for origin in &recipe.output.columns {
-        if let Origin::Gathered { column, .. } = origin {
-            gathered.push(*column);
-        }
-    }
+    let gathered: Vec<usize> = recipe.output.gathered_from(0).map(|(_, column)| column).collect();
     let carried = scan.schema().project(&gathered)?;
-    let rows = Arc::new(AtomicU64::new(0));
+    let counted = Arc::new(AtomicU64::new(0));
 
-    let (counter, tiebreak) = (Arc::clone(&rows), recipe.inputs[0].tiebreak.clone());
-    let by_content = Step::new(&carried, DataType::LargeBinary, None, &with_half_the_pool(context)?);
-    let by_content = by_content.sort(execute_stream(scan, Arc::clone(context))?, move |batch| {
-        counter.fetch_add(batch.num_rows() as u64, Ordering::Relaxed);
-        Ok((batch.project(&gathered)?.columns().to_vec(), content(&batch.project(&tiebreak)?)?))
-    })?;
+    let content =
+        ContentKeys { gathered, tiebreak: recipe.inputs[0].tiebreak.clone(), rows: Arc::clone(&counted) };
+    let first_sort = KeyedSort::new(&carried, DataType::LargeBinary, None, &with_half_the_pool(context)?);
+    let by_content =
+        first_sort.run(execute_stream(scan, Arc::clone(context))?, move |batch| content.split(batch))?;
 
-    // The first sort has counted all rows by the time that it gives any.
-    let shuffle = move || Shuffle::new(rows.load(Ordering::Relaxed), seed);
-    let (new_shuffle, mut placing, mut next_slot) = (shuffle.clone(), None, 0);
-    let by_position =
-        Step::new(&carried, DataType::UInt64, fetch, context).sort(by_content, move |batch| {
-            let mut numbers: Vec<u64> = (next_slot..).take(batch.num_rows()).collect();
-            next_slot += batch.num_rows() as u64;
-            placing.get_or_insert_with(&new_shuffle).to_positions(&mut numbers);
-            Ok((
-                batch.columns()[..batch.num_columns() - 1].to_vec(),
-                Arc::new(UInt64Array::from(numbers)) as _,
-            ))
-        })?;
+    let mut order = Order { rows: counted, seed, shuffle: None, next_slot: 0 };
+    let mut clock = Order { rows: Arc::clone(&order.rows), seed, shuffle: None, next_slot: 0 };
+    let second_sort = KeyedSort::new(&carried, DataType::UInt64, fetch, context);
+    let by_position = second_sort.run(by_content, move |batch| Ok(order.split(batch)))?;
 
-    let (recipe, schema, mut timing) = (Arc::clone(recipe), Arc::clone(&recipe.output.schema), None);
-    let output = by_position.map(move |batch| output(&recipe, &batch?, timing.get_or_insert_with(&shuffle)));
+    let schema = Arc::clone(&recipe.output.schema);
+    let recipe = Arc::clone(recipe);
+    let output = by_position.map(move |batch| output(&recipe, &batch?, clock.shuffle()));
     Ok(Box::pin(RecordBatchStreamAdapter::new(schema, output)))
+}
+
+/// The columns that a sort carries, and its key.
+type KeyedColumns = (Vec<ArrayRef>, ArrayRef);
+
+/// Keys the rows of the scan by their content, and counts them.
+struct ContentKeys {
+    gathered: Vec<usize>,
+    tiebreak: Vec<usize>,
+    rows: Arc<AtomicU64>,
+}
+
+impl ContentKeys {
+    fn split(&self, batch: &RecordBatch) -> Result<KeyedColumns> {
+        self.rows.fetch_add(batch.num_rows() as u64, Ordering::Relaxed);
+        Ok((batch.project(&self.gathered)?.columns().to_vec(), content(&batch.project(&self.tiebreak)?)?))
+    }
+}
+
+/// The order of the rows, which is known once the first sort has counted them.
+struct Order {
+    rows: Arc<AtomicU64>,
+    seed: u64,
+    shuffle: Option<Shuffle>,
+    next_slot: u64,
+}
+
+impl Order {
+    fn shuffle(&mut self) -> &mut Shuffle {
+        self.shuffle.get_or_insert_with(|| Shuffle::new(self.rows.load(Ordering::Relaxed), self.seed))
+    }
+
+    /// Keys the next rows of the first sort by their positions.
+    fn split(&mut self, batch: &RecordBatch) -> KeyedColumns {
+        let mut numbers: Vec<u64> = (self.next_slot..).take(batch.num_rows()).collect();
+        self.next_slot += batch.num_rows() as u64;
+        self.shuffle().to_positions(&mut numbers);
+        (batch.columns()[..batch.num_columns() - 1].to_vec(), Arc::new(UInt64Array::from(numbers)))
+    }
 }
 
 /// Bytes that compare as the rows do. Rows with no columns are all alike.
@@ -95,24 +120,23 @@ fn output(recipe: &Recipe, batch: &RecordBatch, shuffle: &mut Shuffle) -> Result
 }
 
 /// One of DataFusion's sorts, by a key that is added to each batch.
-struct Step {
+struct KeyedSort {
     schema: SchemaRef,
     fetch: Option<usize>,
     context: Arc<TaskContext>,
 }
 
-impl Step {
+impl KeyedSort {
     fn new(carried: &Schema, key: DataType, fetch: Option<usize>, context: &Arc<TaskContext>) -> Self {
         let key = Arc::new(Field::new("random_join#key", key, false));
         let fields: Vec<_> = carried.fields().iter().cloned().chain([key]).collect();
         Self { schema: Arc::new(Schema::new(fields)), fetch, context: Arc::clone(context) }
     }
 
-    /// `split` gives the columns to carry, and the key.
-    fn sort(
+    fn run(
         self,
         rows: SendableRecordBatchStream,
-        mut split: impl FnMut(&RecordBatch) -> Result<(Vec<ArrayRef>, ArrayRef)> + Send + 'static,
+        mut split: impl FnMut(&RecordBatch) -> Result<KeyedColumns> + Send + 'static,
     ) -> Result<SendableRecordBatchStream> {
         let schema = Arc::clone(&self.schema);
         let keyed = rows.map(move |batch| {
@@ -120,7 +144,7 @@ impl Step {
             columns.push(key);
             Ok(RecordBatch::try_new(Arc::clone(&schema), columns)?)
         });
-        let once = Arc::new(Once { schema: Arc::clone(&self.schema), rows: Mutex::new(keyed.boxed()) });
+        let once = Arc::new(OneStream { schema: Arc::clone(&self.schema), rows: Mutex::new(keyed.boxed()) });
         let input = StreamingTableExec::try_new(Arc::clone(&self.schema), vec![once], None, [], false, None)?;
         let place = self.schema.fields().len() - 1;
         let key =
@@ -130,18 +154,18 @@ impl Step {
 }
 
 /// A stream as the input of an operator that is executed once.
-struct Once {
+struct OneStream {
     schema: SchemaRef,
     rows: Mutex<BoxStream<'static, Result<RecordBatch>>>,
 }
 
-impl std::fmt::Debug for Once {
+impl std::fmt::Debug for OneStream {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.write_str("Once")
+        f.write_str("OneStream")
     }
 }
 
-impl PartitionStream for Once {
+impl PartitionStream for OneStream {
     fn schema(&self) -> &SchemaRef {
         &self.schema
     }

@@ -8,7 +8,7 @@ use arrow::datatypes::{ArrowNativeType, DataType};
 use arrow::error::ArrowError;
 use renum::{Column, NULL, Workers, vectorised};
 
-use super::held::Chunking;
+use crate::run::read::Chunking;
 
 /// The most codes for each row. An index takes four bytes for each code.
 const CODES_PER_ROW: i128 = 4;
@@ -16,7 +16,7 @@ const CODES_PER_ROW: i128 = 4;
 const FREE_CODES: i128 = 1024;
 
 /// The storage of an integer, date, time or decimal.
-pub(super) trait Integer: ArrowNativeType + Ord + std::hash::Hash + Into<i128> {
+pub(crate) trait Integer: ArrowNativeType + Ord + std::hash::Hash + Into<i128> {
     const EXTREMES: (Self, Self);
     fn wrap(value: i128) -> Self;
 }
@@ -82,17 +82,17 @@ macro_rules! with_integer {
     }};
 }
 
-pub(super) use with_integer;
+pub(crate) use with_integer;
 
 /// The values of an array whose type is stored as `T`.
-pub(super) fn values<T: Integer>(array: &ArrayRef) -> ScalarBuffer<T> {
+pub(crate) fn values<T: Integer>(array: &ArrayRef) -> ScalarBuffer<T> {
     let data = array.to_data();
     ScalarBuffer::new(data.buffers()[0].clone(), data.offset(), data.len())
 }
 
 /// The consecutive integers that some codes stand for.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) struct Span {
+pub(crate) struct Span {
     pub base: i128,
     pub len: u32,
 }
@@ -100,7 +100,7 @@ pub(super) struct Span {
 impl Span {
     /// Covers `low..=high`, if that is not too wide for `rows` rows. It starts at zero where it
     /// can, so that columns of identifiers share their codes without a mapping.
-    pub(super) fn covering(low: i128, high: i128, rows: usize) -> Option<Self> {
+    pub(crate) fn covering(low: i128, high: i128, rows: usize) -> Option<Self> {
         let most = (CODES_PER_ROW * rows as i128 + FREE_CODES).min(i128::from(NULL) / 2);
         let base = if low >= 0 && high < most { 0 } else { low };
         let last = high.checked_sub(base).filter(|&last| last < most)?;
@@ -108,7 +108,7 @@ impl Span {
     }
 
     /// The values that `codes` stand for.
-    pub(super) fn decode(self, codes: &[u32], data_type: &DataType) -> Result<ArrayRef, ArrowError> {
+    pub(crate) fn decode(self, codes: &[u32], data_type: &DataType) -> Result<ArrayRef, ArrowError> {
         let values = with_integer!(data_type, T => {
             let decode = |&code: &u32| T::wrap(self.base + i128::from(code));
             Buffer::from_vec(vectorised(#[inline(always)] || codes.iter().map(decode).collect::<Vec<T>>()))
@@ -154,7 +154,7 @@ impl<T: Integer> Column for DenseColumn<T> {
 }
 
 /// The codes of a column stored as `T`, if its values are close enough together.
-pub(super) fn encode<T: Integer>(
+pub(crate) fn encode<T: Integer>(
     arrays: &[ArrayRef],
     chunking: &Chunking,
     workers: &Workers,

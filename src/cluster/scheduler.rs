@@ -14,7 +14,7 @@ use futures::TryStreamExt;
 use super::stage::StageExec;
 use super::steps::{Split, Step};
 use crate::plan::Cluster;
-use crate::run::read::exact_rows;
+use crate::run::exact_rows;
 use crate::spec::{Recipe, Settings};
 
 #[derive(Debug)]

@@ -12,10 +12,10 @@ use arrow::array::Array;
 use arrow::row::{RowConverter, Rows};
 use renum::{Buffer, Index, Lease, Pick, Workers};
 
-use super::dictionary::comparable;
-use super::held::{Chunking, Held};
-use super::memory::{Outcome, Stop};
-use crate::arrays::row_converter;
+use crate::run::encode::comparable;
+use crate::run::read::{Chunking, LoadedScan};
+use crate::run::resources::{Outcome, halving};
+use crate::support::arrays::row_converter;
 
 /// Rows that are converted for comparison at a time.
 const PIECE: usize = 8192;
@@ -24,19 +24,19 @@ const PIECE_BYTES: usize = 4 << 20;
 /// Marks the place of a run that is not yet in order.
 const UNSORTED: u32 = u32::MAX;
 
-pub(super) struct Runs<'a> {
+pub(super) struct RowFinder<'a> {
     index: &'a Index,
-    pub held: Arc<Held>,
+    pub scan: Arc<LoadedScan>,
     tiebreak: &'a [usize],
     /// The rows at the places of the runs, if their order matters. Threads that sort one run at
     /// the same time write the same numbers.
     sorted: Option<Buffer<AtomicU32>>,
 }
 
-impl<'a> Runs<'a> {
+impl<'a> RowFinder<'a> {
     pub(super) fn new(
         index: &'a Index,
-        held: Arc<Held>,
+        scan: Arc<LoadedScan>,
         tiebreak: &'a [usize],
         workers: &Workers,
     ) -> Outcome<Self> {
@@ -45,7 +45,7 @@ impl<'a> Runs<'a> {
             let lease = workers.lease(index.places() as usize * size_of::<u32>())?;
             sorted = Some(Buffer::new((0..index.places()).map(|_| UNSORTED.into()).collect(), lease));
         }
-        Ok(Self { index, held, tiebreak, sorted })
+        Ok(Self { index, scan, tiebreak, sorted })
     }
 
     pub(super) fn rows(&self, picks: &[Pick], workers: &Workers) -> Outcome<Vec<u32>> {
@@ -79,15 +79,9 @@ impl<'a> Runs<'a> {
         rows: &[u32],
         workers: &Workers,
     ) -> Outcome<Vec<(Rows, Lease)>> {
-        match self.held.take(self.tiebreak, rows.to_vec()).map_err(Stop::from) {
-            Err(stop) if stop.is_overflow() && rows.len() > 1 => {
-                let (front, back) = rows.split_at(rows.len() / 2);
-                let mut pieces = self.convert(converter, front, workers)?;
-                pieces.extend(self.convert(converter, back, workers)?);
-                Ok(pieces)
-            }
-            columns => Ok(vec![comparable(converter, &columns?, workers)?]),
-        }
+        halving(0..rows.len(), &|part| {
+            comparable(converter, &self.scan.take(self.tiebreak, rows[part].to_vec())?, workers)
+        })
     }
 
     /// Puts each of `runs`, which have `len` rows in all, in order.
@@ -96,9 +90,9 @@ impl<'a> Runs<'a> {
         for (rank, place) in runs.iter().cloned().flatten().enumerate() {
             (rows[rank], order[rank]) = (self.index.row(place), rank as u32);
         }
-        let types = self.tiebreak.iter().filter_map(|&column| self.held.column(column).next());
+        let types = self.tiebreak.iter().filter_map(|&column| self.scan.column(column).next());
         let converter = row_converter(types.map(Array::data_type))?;
-        let step = (PIECE_BYTES / self.held.row_bytes().max(1)).clamp(1, PIECE);
+        let step = (PIECE_BYTES / self.scan.row_bytes().max(1)).clamp(1, PIECE);
         let pieces = workers.map(rows.chunks(step), |rows| self.convert(&converter, rows, workers))?;
         let pieces: Vec<_> = pieces.into_iter().flatten().collect();
         let chunking = Chunking::new(pieces.iter().map(|(piece, _)| piece.num_rows()));

@@ -4,40 +4,48 @@ use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
 use datafusion::common::{ScalarValue, internal_datafusion_err};
 use datafusion::error::Result;
-use renum::{Count, Workers};
+use renum::{Count, Progress, Workers};
 
-use super::Job;
-use super::memory::Outcome;
-use super::prepared::Prepared;
-use crate::batch::batch_of;
+use crate::run::encode::IndexedJoin;
+use crate::run::resources::{DrawMetrics, Outcome, Outlet, Stop};
+use crate::support::batch::batch_of;
 
 /// The relative error of a count that is given none.
 const COUNT_ERROR: f64 = 0.01;
 
 pub(crate) const NO_ROWS: Count = Count { estimate: 0, low: 0, high: 0, exact: true };
 
-impl Job {
-    pub(super) fn count(&self, prepared: &Prepared, seed: u64, workers: &Workers) -> Outcome<Count> {
-        let count =
-            prepared.sampler.count(seed, self.recipe.options.error.unwrap_or(COUNT_ERROR), workers)?;
-        self.metrics.peak_memory.raise_to(self.budget.meter.peak() as u128);
-        Ok(count.ok_or_else(|| internal_datafusion_err!("a count needs the flat method"))?)
-    }
+/// The number of rows of `join`, to within the share `error` each way.
+pub(crate) fn count(
+    join: &IndexedJoin,
+    seed: u64,
+    error: Option<f64>,
+    metrics: &DrawMetrics,
+    workers: &Workers,
+) -> Outcome<Count> {
+    let count = join.sampler.count(seed, error.unwrap_or(COUNT_ERROR), workers)?;
+    metrics.record(&Progress::default(), &Progress::default());
+    Ok(count.ok_or_else(|| internal_datafusion_err!("a count needs the flat method"))?)
+}
+
+pub(crate) fn send_count(
+    count: Count,
+    schema: &SchemaRef,
+    outlet: &Outlet,
+    workers: &Workers,
+) -> Outcome<()> {
+    Ok(outlet.send(vec![count_row(schema, count)?], workers.lease(0)?)?)
 }
 
 /// The count of two disjoint joins. Adding the ends of independent intervals errs on the safe side.
-pub(crate) fn sum(a: Count, b: Count) -> Result<Count> {
+pub(crate) fn add_counts(a: Count, b: Count) -> Result<Count> {
     let total = Count {
         estimate: a.estimate + b.estimate,
         low: a.low + b.low,
         high: a.high + b.high,
         exact: a.exact && b.exact,
     };
-    if total.high >> 126 == 0 {
-        Ok(total)
-    } else {
-        Err(super::memory::Stop::from(renum::Error::TooManySlots).into())
-    }
+    if total.high >> 126 == 0 { Ok(total) } else { Err(Stop::from(renum::Error::TooManySlots).into()) }
 }
 
 /// The fields of `count` that `schema` has.

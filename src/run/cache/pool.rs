@@ -9,7 +9,7 @@ use datafusion::execution::memory_pool::{MemoryConsumer, MemoryLimit, MemoryPool
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::optimizer::{OptimizerConfig, OptimizerRule};
 
-use super::Cache;
+use super::store::Cache;
 use crate::spec::Settings;
 
 /// A session's own pool, which empties the cache before it refuses a request.
@@ -27,7 +27,7 @@ impl YieldingPool {
     }
 
     /// Whether memory that `cache` takes from `pool` can never make a query fail.
-    pub(super) fn can_hold(pool: &Arc<dyn MemoryPool>, cache: &Arc<Cache>) -> bool {
+    pub(crate) fn can_hold(pool: &Arc<dyn MemoryPool>, cache: &Arc<Cache>) -> bool {
         matches!(pool.memory_limit(), MemoryLimit::Infinite)
             || pool.downcast_ref::<Self>().is_some_and(|pool| pool.cache.as_ptr() == Arc::as_ptr(cache))
     }

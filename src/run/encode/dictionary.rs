@@ -15,16 +15,16 @@ use hashbrown::{DefaultHashBuilder, HashTable};
 use renum::{Buffer, Column, Lease, NULL, Workers};
 
 use super::dense::{values, with_integer};
-use super::held::Chunking;
-use super::memory::Outcome;
-use crate::arrays::{row_converter, to_rows};
+use crate::run::read::Chunking;
+use crate::run::resources::Outcome;
+use crate::support::arrays::{row_converter, to_rows};
 
 /// Rows between two looks at the cancellation flag.
 const BLOCK: usize = 1 << 14;
 
 /// A code for each row.
 #[derive(Debug)]
-pub(super) struct Codes {
+pub(crate) struct Codes {
     pub codes: Buffer<u32>,
     domain: u32,
 }
@@ -41,13 +41,13 @@ impl Column for Codes {
 
 /// The value of each code.
 #[derive(Debug)]
-pub(super) struct Dictionary {
+pub(crate) struct Dictionary {
     pub values: ArrayRef,
     _lease: Lease,
 }
 
 /// Encodes `arrays`, which are of `data_type`. Text and bytes must be in their view types.
-pub(super) fn encode(
+pub(crate) fn encode(
     arrays: &[ArrayRef],
     data_type: &DataType,
     workers: &Workers,
@@ -89,7 +89,7 @@ fn compact<T: ByteViewType>(views: &GenericByteViewArray<T>, lease: &mut Lease) 
 }
 
 /// Rows as bytes that compare as the rows do.
-pub(super) fn comparable(
+pub(crate) fn comparable(
     converter: &RowConverter,
     columns: &[ArrayRef],
     workers: &Workers,

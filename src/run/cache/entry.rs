@@ -1,0 +1,140 @@
+//! What the cache keeps of one query.
+
+use std::sync::{Arc, Mutex};
+
+use arrow::array::{ArrayRef, RecordBatch};
+use arrow::datatypes::DataType;
+use datafusion::common::utils::memory::RecordBatchMemoryCounter;
+use renum::{Lease, Table, Workers, lock};
+
+use crate::run::encode::{IndexedJoin, InputKeys, KeyColumn};
+use crate::spec::{Method, Provenance, Recipe};
+
+/// A column of some source, compared in some type. Its values may change from one query to the next.
+#[derive(Debug, PartialEq)]
+pub(crate) struct ColumnOrigin {
+    pub provenance: Provenance,
+    pub column: usize,
+    pub working: DataType,
+}
+
+/// A key column, with the arrays that it was encoded from.
+#[derive(Debug)]
+pub(crate) struct EncodedColumn {
+    /// `None` if its rows will not come again.
+    pub origin: Option<ColumnOrigin>,
+    pub key: Arc<KeyColumn>,
+    arrays: Vec<ArrayRef>,
+    /// For the arrays, from the time that the cache holds them.
+    lease: Mutex<Option<Lease>>,
+}
+
+impl EncodedColumn {
+    pub(crate) fn new(origin: Option<ColumnOrigin>, key: KeyColumn, arrays: Vec<ArrayRef>) -> Self {
+        Self { origin, key: Arc::new(key), arrays, lease: Mutex::default() }
+    }
+
+    pub(super) fn was_made_from<'a>(&self, arrays: impl ExactSizeIterator<Item = &'a ArrayRef>) -> bool {
+        arrays.len() == self.arrays.len()
+            && arrays
+                .zip(&self.arrays)
+                .all(|(new, old)| Arc::ptr_eq(new, old) || new.to_data().ptr_eq(&old.to_data()) || new == old)
+    }
+
+    /// `None` if there is no room for the arrays, or if their rows will not come again.
+    fn reserve_arrays(&self, workers: &Workers) -> Option<()> {
+        if lock(&self.lease).is_some() {
+            return Some(());
+        }
+        self.origin.as_ref()?;
+        let mut counter = RecordBatchMemoryCounter::new();
+        for array in &self.arrays {
+            counter.count_batch(&RecordBatch::try_from_iter([("key", Arc::clone(array))]).ok()?);
+        }
+        let lease = workers.lease(counter.memory_usage()).ok()?;
+        *lock(&self.lease) = Some(lease);
+        Some(())
+    }
+}
+
+/// The indexes over some key columns of one scan.
+#[derive(Debug, Clone)]
+pub(crate) struct KeyTable {
+    pub columns: Vec<Arc<EncodedColumn>>,
+    pub table: Arc<Table>,
+}
+
+impl KeyTable {
+    pub(crate) fn keys(&self) -> InputKeys {
+        let columns = self.columns.iter().map(|column| Arc::clone(&column.key)).collect();
+        InputKeys { columns, table: Arc::clone(&self.table) }
+    }
+}
+
+/// All that a layout depends on.
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) struct LayoutKey {
+    inputs: Vec<LayoutInput>,
+    method: Method,
+    is_seeded: bool,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+struct LayoutInput {
+    table: TableId,
+    variables: Vec<usize>,
+    needs_rows: bool,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+enum TableId {
+    /// The address of its [`Table`], which the entry keeps alive.
+    Keyed(usize),
+    /// With no keys, only the number of rows matters.
+    Keyless(u32),
+}
+
+impl LayoutKey {
+    /// For `recipe` over the table of each of its inputs.
+    pub(crate) fn new(recipe: &Recipe, tables: &[KeyTable]) -> Self {
+        let mut inputs = Vec::new();
+        for (number, (input, own)) in recipe.inputs.iter().zip(tables).enumerate() {
+            let table = match own.columns[..] {
+                [] => TableId::Keyless(own.table.rows()),
+                _ => TableId::Keyed(Arc::as_ptr(&own.table).addr()),
+            };
+            inputs.push(LayoutInput {
+                table,
+                variables: input.variables(),
+                needs_rows: recipe.gathers_from(number),
+            });
+        }
+        Self {
+            inputs,
+            method: recipe.options.method.unwrap_or_default(),
+            is_seeded: recipe.options.seed.is_some(),
+        }
+    }
+}
+
+/// What one query built or took over.
+#[derive(Debug)]
+pub(crate) struct CachedJoin {
+    pub layout: LayoutKey,
+    pub tables: Vec<KeyTable>,
+    pub join: Arc<IndexedJoin>,
+}
+
+impl CachedJoin {
+    pub(super) fn columns(&self) -> impl Iterator<Item = &Arc<EncodedColumn>> {
+        self.tables.iter().flat_map(|table| &table.columns)
+    }
+
+    /// Reserves memory for the arrays that the cache will hold as evidence. `None` if there is no
+    /// room for them, if there are no keys, or if the rows of an input will not come again.
+    pub(crate) fn with_evidence(self, workers: &Workers) -> Option<Self> {
+        self.columns().next()?;
+        self.columns().try_for_each(|column| column.reserve_arrays(workers))?;
+        Some(self)
+    }
+}

@@ -1,0 +1,188 @@
+//! Draws rows, and hands them out in portions whose size follows the width of the rows.
+
+use std::collections::VecDeque;
+
+use arrow::array::RecordBatch;
+use renum::{Lease, Order, Progress, Rows, Sampler, Tuning, Workers};
+
+use crate::run::gather::Gatherer;
+use crate::run::resources::{DrawMetrics, Outcome, Portion};
+use crate::support::batch::own_size;
+
+/// The most memory for one portion of batches, for each thread.
+const PORTION_BYTES: usize = 4 << 20;
+/// The rows that are gathered before anything is known of their width.
+const FIRST_PORTION: usize = 32;
+
+/// What will be asked of a [`Drawer`]. It has no effect on the order.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Demand {
+    /// The most rows that are taken.
+    pub fetch: Option<usize>,
+    /// The drawers that are expected to give those rows between them.
+    pub suppliers: usize,
+    /// The drawers that are open at once.
+    pub sharers: usize,
+    /// No row that arrives later is needed.
+    pub deadline: f64,
+    pub batch_size: usize,
+}
+
+impl Demand {
+    /// Of a drawer that gives all rows by itself.
+    pub(crate) fn new(fetch: Option<usize>, batch_size: usize) -> Self {
+        Self { fetch, suppliers: 1, sharers: 1, deadline: f64::INFINITY, batch_size }
+    }
+
+    /// The rows that are likely to be taken from this drawer, if there is a limit.
+    fn expected(&self) -> Option<usize> {
+        let share = self.fetch? / self.suppliers;
+        Some(share.saturating_add(share / 4 + 16))
+    }
+}
+
+pub(crate) struct Drawer<'a> {
+    order: Order,
+    gatherer: Gatherer<'a>,
+    demand: Demand,
+    metrics: &'a DrawMetrics,
+    /// Whether no more rows will be drawn.
+    ended: bool,
+    /// Rows that are drawn and not yet gathered.
+    waiting: VecDeque<Rows>,
+    gathered: usize,
+    sent: usize,
+    /// The bytes that a drawn row took in the last portion.
+    width: usize,
+    reported: Progress,
+}
+
+impl<'a> Drawer<'a> {
+    pub(crate) fn new(
+        sampler: &Sampler,
+        seed: u64,
+        gatherer: Gatherer<'a>,
+        demand: Demand,
+        metrics: &'a DrawMetrics,
+        workers: &Workers,
+    ) -> Outcome<Self> {
+        let tuning =
+            Tuning { timed: gatherer.needs_arrivals(), sharers: demand.sharers, ..Tuning::default() };
+        Ok(Self {
+            order: sampler.order(seed, tuning, workers)?,
+            gatherer,
+            demand,
+            metrics,
+            ended: false,
+            waiting: VecDeque::new(),
+            gathered: 0,
+            sent: 0,
+            width: 1,
+            reported: Progress::default(),
+        })
+    }
+
+    /// The next batches, which may be none, or `None` at the end.
+    pub(crate) fn next(&mut self, workers: &Workers) -> Outcome<Option<Portion>> {
+        let _timer = self.metrics.time.timer();
+        while self.left() > 0 && self.waiting.is_empty() && !self.ended {
+            self.draw(workers)?;
+            self.report();
+        }
+        let is_done = self.left() == 0 || self.waiting.is_empty();
+        let portion = if is_done { None } else { Some(self.portion(workers)?) };
+        self.report();
+        Ok(portion)
+    }
+
+    /// The rows to draw for those that are still expected to be taken, if there is a limit.
+    fn wanted(&self) -> Option<u64> {
+        let likely = self.demand.expected()?.saturating_sub(self.sent).max(self.sent / 2).min(self.left());
+        // Under a filter, each row that is wanted takes as many draws as those before it did.
+        let draws_each = (self.gathered + 1) as f64 / (self.sent + 1) as f64;
+        Some((likely as f64 * draws_each) as u64)
+    }
+
+    fn draw(&mut self, workers: &Workers) -> Outcome<()> {
+        let pieces = self.order.next_rows(self.wanted(), workers)?;
+        self.ended = pieces.is_none();
+        for mut rows in pieces.into_iter().flatten() {
+            let in_time = rows.arrivals.partition_point(|&time| time <= self.demand.deadline);
+            if in_time < rows.arrivals.len() {
+                rows.truncate(in_time);
+                self.ended = true;
+            }
+            self.waiting.extend((rows.len > 0).then_some(rows));
+        }
+        Ok(())
+    }
+
+    fn report(&mut self) {
+        let mut progress = self.order.progress();
+        progress.estimated_rows *= (self.sent + 1) as f64 / (self.gathered + 1) as f64;
+        self.metrics.record(&self.reported, &progress);
+        self.reported = progress;
+    }
+
+    fn left(&self) -> usize {
+        self.demand.fetch.map_or(usize::MAX, |fetch| fetch - self.sent)
+    }
+
+    /// Gathers as many of the waiting rows as there is room for.
+    fn portion(&mut self, workers: &Workers) -> Outcome<Portion> {
+        let mut lease = workers.lease(0)?;
+        let room = self.reserve_room(&mut lease, workers.threads())?;
+        let pieces = self.take_waiting(room);
+        let batches = workers.map(pieces, |rows| self.gatherer.batches(rows, workers))?.concat();
+        let bytes: usize = batches.iter().map(own_size).sum();
+        lease.resize(bytes)?;
+        self.gathered += room;
+        self.width = bytes.div_ceil(room).max(self.width / 2).max(1);
+        Ok((self.cut(batches), lease))
+    }
+
+    /// The number of waiting rows for the next portion, whose memory `lease` then covers.
+    fn reserve_room(&self, lease: &mut Lease, threads: usize) -> Outcome<usize> {
+        let waiting: usize = self.waiting.iter().map(|rows| rows.len).sum();
+        let affordable = PORTION_BYTES * threads / self.demand.sharers / self.width;
+        let mut room = waiting.min(affordable).min(FIRST_PORTION + 32 * self.gathered).max(1);
+        if !self.gatherer.has_filter() {
+            room = room.min(self.left());
+        }
+        // Half of what fits stays free, for whoever takes the batches.
+        while room > 1 && lease.resize(2 * room * self.width).is_err() {
+            room /= 2;
+        }
+        lease.resize(room * self.width)?;
+        Ok(room)
+    }
+
+    /// The first `count` waiting rows, in pieces that one thread can gather.
+    fn take_waiting(&mut self, mut count: usize) -> Vec<Rows> {
+        let longest = (PORTION_BYTES / self.width).max(1);
+        let mut pieces = Vec::new();
+        while count > 0
+            && let Some(mut rows) = self.waiting.pop_front()
+        {
+            let len = longest.min(count);
+            if rows.len > len {
+                self.waiting.push_front(rows.split_off(len));
+            }
+            count -= rows.len;
+            pieces.push(rows);
+        }
+        pieces
+    }
+
+    /// `batches` up to the limit, none longer than the batch size.
+    fn cut(&mut self, batches: Vec<RecordBatch>) -> Vec<RecordBatch> {
+        let size = self.demand.batch_size;
+        let mut cut = Vec::new();
+        for batch in batches {
+            let rows = batch.num_rows().min(self.left());
+            cut.extend((0..rows).step_by(size).map(|start| batch.slice(start, size.min(rows - start))));
+            self.sent += rows;
+        }
+        cut
+    }
+}

@@ -1,0 +1,130 @@
+//! What the codes of a key stand for, and how the codes of several columns become one set.
+
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, AsArray, UInt32Array};
+use arrow::compute::take;
+use arrow::datatypes::DataType;
+use arrow::error::ArrowError;
+use datafusion::common::exec_datafusion_err;
+use renum::{Buffer, MAX_ROWS, Workers};
+
+use super::dense::Span;
+use super::dictionary::{self, Dictionary};
+use crate::run::resources::Outcome;
+use crate::support::arrays::cast_exactly;
+
+/// The values that some codes stand for, in order.
+#[derive(Debug, Clone)]
+pub(crate) enum Domain {
+    Dense(Span),
+    Listed(Arc<Dictionary>),
+}
+
+/// From a column's own codes to shared ones. `None` if they are the same.
+pub(crate) type Mapping = Option<Arc<Buffer<u32>>>;
+
+/// One domain for several columns, and the mapping of each into it.
+#[derive(Clone)]
+pub(crate) struct SharedDomain {
+    pub domain: Domain,
+    pub mappings: Vec<Mapping>,
+}
+
+impl Domain {
+    fn len(&self) -> usize {
+        match self {
+            Self::Dense(span) => span.len as usize,
+            Self::Listed(dictionary) => dictionary.values.len(),
+        }
+    }
+
+    fn span(&self) -> Option<Span> {
+        match self {
+            Self::Dense(span) => Some(*span),
+            Self::Listed(_) => None,
+        }
+    }
+
+    fn all_values(&self, working: &DataType) -> Outcome<ArrayRef> {
+        Ok(match self {
+            Self::Dense(span) => span.decode(&(0..span.len).collect::<Vec<_>>(), working)?,
+            Self::Listed(dictionary) => Arc::clone(&dictionary.values),
+        })
+    }
+
+    /// The values of `codes`, in a type that holds them all.
+    pub(crate) fn decode(&self, codes: &[u32], data_type: &DataType) -> Result<ArrayRef, ArrowError> {
+        let values = match self {
+            Self::Dense(span) => return span.decode(codes, data_type),
+            Self::Listed(dictionary) => take(&dictionary.values, &UInt32Array::from(codes.to_vec()), None)?,
+        };
+        if let (Some(views), DataType::Utf8) = (values.as_string_view_opt(), data_type) {
+            let bytes: usize = views.lengths().map(|len| len as usize).sum();
+            // The cast would panic.
+            if bytes > i32::MAX as usize {
+                return Err(ArrowError::OffsetOverflowError(bytes));
+            }
+        }
+        cast_exactly(&values, data_type)
+    }
+}
+
+impl SharedDomain {
+    /// For columns with these `domains`, and with so many `rows` in all.
+    pub(crate) fn of(
+        domains: &[&Domain],
+        rows: usize,
+        working: &DataType,
+        workers: &Workers,
+    ) -> Outcome<Self> {
+        if let [only] = domains {
+            return Ok(Self { domain: (*only).clone(), mappings: vec![None] });
+        }
+        let spans: Option<Vec<Span>> = domains.iter().map(|domain| domain.span()).collect();
+        if let Some(spans) = spans
+            && let Some(all) = span_over(&spans, rows)
+        {
+            let mut mappings = Vec::new();
+            for span in spans {
+                let shift = (span.base - all.base) as u32;
+                mappings.push(mapping(shift..shift + span.len, workers)?);
+            }
+            return Ok(Self { domain: Domain::Dense(all), mappings });
+        }
+        Self::listed(domains, working, workers)
+    }
+
+    fn listed(domains: &[&Domain], working: &DataType, workers: &Workers) -> Outcome<Self> {
+        let len: usize = domains.iter().map(|domain| domain.len()).sum();
+        if len > MAX_ROWS {
+            return Err(exec_datafusion_err!("random_join: a key has more than {MAX_ROWS} values").into());
+        }
+        let _lease = workers.lease(len * working.primitive_width().unwrap_or(0))?;
+        let values = workers.map(domains, |domain| domain.all_values(working))?;
+        let (shared, dictionary) = dictionary::encode(&values, working, workers)?;
+        let mut codes = &shared.codes[..];
+        let mut mappings = Vec::new();
+        for domain in domains {
+            let own = codes.split_off(..domain.len()).unwrap_or_default();
+            mappings.push(mapping(own.iter().copied(), workers)?);
+        }
+        Ok(Self { domain: Domain::Listed(Arc::new(dictionary)), mappings })
+    }
+}
+
+/// A span that covers all `spans`, if they are close enough together for so many `rows`.
+fn span_over(spans: &[Span], rows: usize) -> Option<Span> {
+    let low = spans.iter().map(|span| span.base).min()?;
+    let high = spans.iter().map(|span| span.base + i128::from(span.len - 1)).max()?;
+    Span::covering(low, high, rows)
+}
+
+fn mapping(shared: impl ExactSizeIterator<Item = u32> + Clone, workers: &Workers) -> renum::Result<Mapping> {
+    // The codes increase strictly, so they are their own places if the last one is.
+    if shared.clone().last().is_none_or(|last| last as usize + 1 == shared.len()) {
+        return Ok(None);
+    }
+    let lease = workers.lease(shared.len() * size_of::<u32>())?;
+    Ok(Some(Arc::new(Buffer::new(shared.collect(), lease))))
+}

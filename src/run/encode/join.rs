@@ -1,0 +1,86 @@
+//! A join over codes, with its indexes and slots: all that does not depend on the seed.
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
+
+use arrow::datatypes::DataType;
+use renum::{Atom, Bounds, Join, Sampler, Table, Workers};
+
+use super::column::{KeyColumn, working_type};
+use super::domain::{Domain, SharedDomain};
+use crate::run::resources::Outcome;
+use crate::spec::{Method, Recipe};
+
+/// The encoded keys of one input.
+pub(crate) struct InputKeys {
+    /// In the order of the input's keys.
+    pub columns: Vec<Arc<KeyColumn>>,
+    /// Over those columns.
+    pub table: Arc<Table>,
+}
+
+#[derive(Debug)]
+pub(crate) struct IndexedJoin {
+    pub sampler: Sampler,
+    /// By variable.
+    pub domains: Vec<Domain>,
+    /// Of its indexes, those that were sorted when it was built, and those that its tables had already.
+    pub sorted: usize,
+    pub reused: usize,
+}
+
+/// The columns that one variable has, each once, by the number of its scan and its place there.
+type Members<'a> = BTreeMap<(usize, usize), &'a KeyColumn>;
+
+impl IndexedJoin {
+    pub(crate) fn new(recipe: &Recipe, inputs: &[InputKeys], workers: &Workers) -> Outcome<Self> {
+        let mut members = vec![Members::new(); recipe.variables.len()];
+        for (input, own) in recipe.inputs.iter().zip(inputs) {
+            for (&(column, variable), key) in input.keys.iter().zip(&own.columns) {
+                members[variable].insert((input.scan, column), key);
+            }
+        }
+        let shared = share_domains(recipe, &members, workers)?;
+
+        let mut atoms = Vec::new();
+        for (number, (input, own)) in recipe.inputs.iter().zip(inputs).enumerate() {
+            let mut atom = Atom::new(Arc::clone(&own.table), input.variables(), recipe.gathers_from(number));
+            for (mapping, &(column, variable)) in atom.mappings.iter_mut().zip(&input.keys) {
+                let rank = members[variable].range(..(input.scan, column)).count();
+                mapping.clone_from(&shared[variable].mappings[rank]);
+            }
+            atoms.push(atom);
+        }
+        let join = Join::new(atoms).repeatable(recipe.options.seed.is_some());
+
+        let sampler = match recipe.options.method.unwrap_or_default() {
+            Method::Auto => Sampler::auto(&join, workers)?,
+            Method::Flat => Sampler::flat(&join, workers)?,
+            Method::Tree => Sampler::tree(&join, Bounds::Skeleton, workers)?,
+        };
+        let (sorted, reused) = join.sorted_and_reused();
+        Ok(Self {
+            sampler,
+            domains: shared.into_iter().map(|shared| shared.domain).collect(),
+            sorted,
+            reused,
+        })
+    }
+}
+
+/// The domain of each variable. In a self-join several variables have the same columns. One merge for all
+/// of them gives the same mappings, and so the same indexes.
+fn share_domains(recipe: &Recipe, members: &[Members<'_>], workers: &Workers) -> Outcome<Vec<SharedDomain>> {
+    let mut merged: HashMap<(Vec<_>, DataType), SharedDomain> = HashMap::new();
+    let mut shared = Vec::new();
+    for (columns, variable) in members.iter().zip(&recipe.variables) {
+        let identity = (columns.keys().collect(), working_type(&variable.data_type));
+        if !merged.contains_key(&identity) {
+            let domains: Vec<&Domain> = columns.values().map(|column| &column.domain).collect();
+            let rows = columns.values().map(|column| column.rows).sum();
+            merged.insert(identity.clone(), SharedDomain::of(&domains, rows, &identity.1, workers)?);
+        }
+        shared.push(merged[&identity].clone());
+    }
+    Ok(shared)
+}

@@ -1,0 +1,108 @@
+//! The columns of drawn rows, for those that pass the filter.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use arrow::array::{Array, ArrayRef, Float64Array, RecordBatch};
+use datafusion::common::cast::as_boolean_array;
+use renum::{Rows, Workers};
+
+use super::finder::RowFinder;
+use crate::run::encode::{Domain, IndexedJoin};
+use crate::run::read::LoadedScan;
+use crate::run::resources::{Outcome, halving};
+use crate::spec::{Filter, Origin, Recipe, Selection};
+use crate::support::batch::batch_of;
+
+pub(crate) struct Gatherer<'a> {
+    recipe: &'a Recipe,
+    domains: &'a [Domain],
+    /// For each input that columns are gathered from.
+    finders: Vec<Option<RowFinder<'a>>>,
+}
+
+impl<'a> Gatherer<'a> {
+    /// Lets go of the scans that nothing is gathered from.
+    pub(crate) fn new(
+        recipe: &'a Recipe,
+        join: &'a IndexedJoin,
+        scans: Vec<Arc<LoadedScan>>,
+        workers: &Workers,
+    ) -> Outcome<Self> {
+        let mut finders = Vec::new();
+        for (number, input) in recipe.inputs.iter().enumerate() {
+            finders.push(match join.sampler.index(number) {
+                Some(index) if recipe.gathers_from(number) => {
+                    Some(RowFinder::new(index, Arc::clone(&scans[input.scan]), &input.tiebreak, workers)?)
+                }
+                _ => None,
+            });
+        }
+        drop(scans);
+        Ok(Self { recipe, domains: &join.domains, finders })
+    }
+
+    pub(crate) fn has_filter(&self) -> bool {
+        self.recipe.filter.is_some()
+    }
+
+    pub(crate) fn needs_arrivals(&self) -> bool {
+        self.recipe.output.columns.contains(&Origin::Arrival)
+    }
+
+    /// The output for those of `rows` that pass the filter.
+    pub(crate) fn batches(&self, mut rows: Rows, workers: &Workers) -> Outcome<Vec<RecordBatch>> {
+        if let Some(filter) = &self.recipe.filter {
+            rows.keep(&self.passing(filter, &rows, workers)?);
+        }
+        if rows.len == 0 { Ok(Vec::new()) } else { self.gather(&self.recipe.output, &rows, workers) }
+    }
+
+    /// The places of those `rows` that pass.
+    fn passing(&self, filter: &Filter, rows: &Rows, workers: &Workers) -> Outcome<Vec<usize>> {
+        let mut passed = Vec::new();
+        let mut first = 0;
+        for batch in self.gather(&filter.selection, rows, workers)? {
+            let verdicts = filter.predicate.evaluate(&batch)?.into_array(batch.num_rows())?;
+            let verdicts = as_boolean_array(&verdicts)?;
+            let own = verdicts.values().set_indices().filter(|&row| verdicts.is_valid(row));
+            passed.extend(own.map(|row| first + row));
+            first += batch.num_rows();
+        }
+        Ok(passed)
+    }
+
+    fn gather(&self, selection: &Selection, rows: &Rows, workers: &Workers) -> Outcome<Vec<RecordBatch>> {
+        halving(0..rows.len, &|part| self.batch(selection, rows, &part, workers))
+    }
+
+    /// The batch for a `part` of `rows`.
+    fn batch(
+        &self,
+        selection: &Selection,
+        rows: &Rows,
+        part: &Range<usize>,
+        workers: &Workers,
+    ) -> Outcome<RecordBatch> {
+        let mut arrays: Vec<Option<ArrayRef>> = Vec::new();
+        for (origin, field) in selection.columns.iter().zip(selection.schema.fields()) {
+            arrays.push(match *origin {
+                Origin::Decoded { variable } => Some(
+                    self.domains[variable].decode(&rows.codes[variable][part.clone()], field.data_type())?,
+                ),
+                Origin::Arrival => Some(Arc::new(Float64Array::from(rows.arrivals[part.clone()].to_vec()))),
+                Origin::Gathered { .. } => None,
+            });
+        }
+        for (input, finder) in self.finders.iter().enumerate() {
+            let (places, columns): (Vec<usize>, Vec<usize>) = selection.gathered_from(input).unzip();
+            if let Some(finder) = finder.as_ref().filter(|_| !columns.is_empty()) {
+                let numbers = finder.rows(&rows.picks[input][part.clone()], workers)?;
+                for (place, array) in places.into_iter().zip(finder.scan.take(&columns, numbers)?) {
+                    arrays[place] = Some(array);
+                }
+            }
+        }
+        Ok(batch_of(&selection.schema, arrays.into_iter().flatten().collect(), part.len())?)
+    }
+}

@@ -1,0 +1,108 @@
+//! DataFusion's memory pool as the core's budget.
+
+use std::convert::Infallible;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, Mutex};
+
+use datafusion::execution::TaskContext;
+use datafusion::execution::memory_pool::{MemoryConsumer, MemoryLimit, MemoryReservation};
+use futures::channel::oneshot;
+use renum::{Budget, Lease, lock};
+
+/// The size of the pool, if it has one.
+pub(crate) fn memory_limit(context: &TaskContext) -> Option<usize> {
+    match context.memory_pool().memory_limit() {
+        MemoryLimit::Finite(bytes) => Some(bytes),
+        MemoryLimit::Infinite | MemoryLimit::Unknown => None,
+    }
+}
+
+/// What all reservations of one job hold, and the most that they have held.
+#[derive(Debug, Default)]
+pub(crate) struct Meter {
+    held: AtomicUsize,
+    peak: AtomicUsize,
+}
+
+impl Meter {
+    pub(crate) fn peak(&self) -> usize {
+        self.peak.load(Ordering::Relaxed)
+    }
+}
+
+/// Lets the caller of some jobs wait until they have given their memory back, which a dropped
+/// stream does a moment later, on another thread. Jobs find it in their session's configuration.
+#[derive(Debug, Default)]
+pub(crate) struct RunningJobs(Mutex<Vec<oneshot::Receiver<Infallible>>>);
+
+impl RunningJobs {
+    /// Adds a job, which has ended when the result is dropped.
+    fn join(&self) -> oneshot::Sender<Infallible> {
+        let (sender, receiver) = oneshot::channel();
+        lock(&self.0).push(receiver);
+        sender
+    }
+
+    pub(crate) async fn all_ended(&self) {
+        let jobs = std::mem::take(&mut *lock(&self.0));
+        futures::future::join_all(jobs).await;
+    }
+}
+
+/// The reservations of one job.
+#[derive(Debug, Clone)]
+pub(crate) struct Budgets {
+    /// For what the job needs while it runs.
+    pub working: Arc<PoolBudget>,
+    /// For what the cache may keep after it.
+    pub indexes: Arc<PoolBudget>,
+    pub meter: Arc<Meter>,
+}
+
+impl Budgets {
+    pub(crate) fn new(context: &TaskContext) -> Self {
+        let meter = Arc::<Meter>::default();
+        let reserve = |name: &str, running| {
+            let reservation = MemoryConsumer::new(name).register(context.memory_pool());
+            Arc::new(PoolBudget { reservation, meter: Arc::clone(&meter), _running: running })
+        };
+        let running = context.session_config().get_extension::<RunningJobs>().map(|jobs| jobs.join());
+        Self { working: reserve("RandomJoin", running), indexes: reserve("RandomJoinIndexes", None), meter }
+    }
+}
+
+/// A reservation in the pool.
+#[derive(Debug)]
+pub(crate) struct PoolBudget {
+    reservation: MemoryReservation,
+    meter: Arc<Meter>,
+    /// Dropped after the reservation, which ends the wait of [`RunningJobs`].
+    _running: Option<oneshot::Sender<Infallible>>,
+}
+
+impl PoolBudget {
+    pub(crate) fn reserved(&self) -> usize {
+        self.reservation.size()
+    }
+
+    pub(crate) fn empty_lease(self: &Arc<Self>) -> Lease {
+        Lease::empty(Arc::clone(self) as _)
+    }
+}
+
+impl Budget for PoolBudget {
+    fn reserve(&self, bytes: usize) -> bool {
+        // Pools add without checking for overflow.
+        let granted = bytes < usize::MAX / 4 && self.reservation.try_grow(bytes).is_ok();
+        if granted {
+            let held = self.meter.held.fetch_add(bytes, Ordering::Relaxed) + bytes;
+            self.meter.peak.fetch_max(held, Ordering::Relaxed);
+        }
+        granted
+    }
+
+    fn release(&self, bytes: usize) {
+        self.meter.held.fetch_sub(bytes, Ordering::Relaxed);
+        self.reservation.shrink(bytes);
+    }
+}

@@ -1,0 +1,13 @@
+//! What the stages of a job draw on: memory, threads and metrics, and the ways in which they stop.
+
+mod budget;
+mod half;
+mod metrics;
+mod stop;
+mod thread;
+
+pub(crate) use budget::{Budgets, PoolBudget, RunningJobs, memory_limit};
+pub(crate) use half::with_half_the_pool;
+pub(crate) use metrics::{DrawMetrics, IndexMetrics, Metrics, ShardMetrics};
+pub(crate) use stop::{Outcome, Stop, halving};
+pub(crate) use thread::{Outlet, Portion, Threads, on_thread};

@@ -1,0 +1,74 @@
+//! Why a stage stopped early, and how DataFusion is told.
+
+use std::ops::Range;
+
+use arrow::error::ArrowError;
+use datafusion::common::{exec_datafusion_err, human_readable_size, resources_datafusion_err};
+use datafusion::error::DataFusionError;
+
+use crate::support::arrays::is_overflow;
+
+/// An error of the core stays as it is, so that a lack of memory can be met with advice.
+#[derive(Debug)]
+pub(crate) enum Stop {
+    Core(renum::Error),
+    Engine(DataFusionError),
+}
+
+impl Stop {
+    /// Whether there were too many bytes for an array's offsets, or values for its dictionary's keys.
+    fn is_overflow(&self) -> bool {
+        matches!(self, Self::Engine(DataFusionError::ArrowError(error, _)) if is_overflow(error))
+    }
+}
+
+pub(crate) type Outcome<T> = Result<T, Stop>;
+
+impl From<renum::Error> for Stop {
+    fn from(error: renum::Error) -> Self {
+        Self::Core(error)
+    }
+}
+
+impl From<DataFusionError> for Stop {
+    fn from(error: DataFusionError) -> Self {
+        Self::Engine(error)
+    }
+}
+
+impl From<ArrowError> for Stop {
+    fn from(error: ArrowError) -> Self {
+        Self::Engine(error.into())
+    }
+}
+
+impl From<Stop> for DataFusionError {
+    fn from(stop: Stop) -> Self {
+        match stop {
+            Stop::Engine(error) => error,
+            Stop::Core(renum::Error::OutOfMemory { bytes }) => resources_datafusion_err!(
+                "random_join keeps its inputs and their indexes in memory, and the memory pool refused {} more; \
+                 raise the memory limit, or filter the inputs or select fewer columns",
+                human_readable_size(bytes)
+            ),
+            Stop::Core(renum::Error::TooManySlots) => exec_datafusion_err!(
+                "random_join: the join may have 2^126 rows or more, which is too many to number; \
+                 check with EXPLAIN that no key is missing"
+            ),
+            Stop::Core(error @ renum::Error::Cancelled) => exec_datafusion_err!("random_join: {error}"),
+        }
+    }
+}
+
+/// What `make` gives for `rows`: one thing, or as many as it takes for each column to fit an array of its type.
+pub(crate) fn halving<T>(rows: Range<usize>, make: &impl Fn(Range<usize>) -> Outcome<T>) -> Outcome<Vec<T>> {
+    match make(rows.clone()) {
+        Err(stop) if stop.is_overflow() && rows.len() > 1 => {
+            let middle = rows.start + rows.len() / 2;
+            let mut made = halving(rows.start..middle, make)?;
+            made.extend(halving(middle..rows.end, make)?);
+            Ok(made)
+        }
+        made => Ok(vec![made?]),
+    }
+}

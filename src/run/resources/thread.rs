@@ -1,0 +1,88 @@
+//! Runs blocking work on its own thread, and shows its batches as a stream that can be dropped.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, LazyLock};
+
+use arrow::array::RecordBatch;
+use datafusion::common::internal_err;
+use datafusion::error::Result;
+use datafusion::physical_plan::metrics::Count;
+use futures::{Stream, TryStreamExt, stream};
+use renum::{Lease, Workers};
+use tokio::sync::mpsc;
+
+use super::budget::PoolBudget;
+
+/// Batches, and the memory that they take.
+pub(crate) type Portion = (Vec<RecordBatch>, Lease);
+
+/// Where the work puts its batches.
+pub(crate) struct Outlet {
+    sender: mpsc::Sender<Result<Portion>>,
+    output_rows: Count,
+}
+
+impl Outlet {
+    /// Waits until the reader has taken what was sent before. The lease ends when it takes these.
+    pub(crate) fn send(&self, batches: Vec<RecordBatch>, lease: Lease) -> renum::Result<()> {
+        if batches.is_empty() {
+            return Ok(());
+        }
+        self.output_rows.add(batches.iter().map(RecordBatch::num_rows).sum());
+        self.sender.blocking_send(Ok((batches, lease))).map_err(|_| renum::Error::Cancelled)
+    }
+}
+
+/// The threads that the work may use, which stop when its stream is dropped.
+pub(crate) struct Threads {
+    count: usize,
+    cancelled: Arc<AtomicBool>,
+}
+
+impl Threads {
+    /// The threads, with their memory from `budget`.
+    pub(crate) fn workers(&self, budget: &Arc<PoolBudget>) -> Workers {
+        Workers::new(self.count, Arc::clone(budget) as _, Arc::clone(&self.cancelled))
+    }
+}
+
+/// Raises its flag when it is dropped.
+struct Cancel(Arc<AtomicBool>);
+
+impl Drop for Cancel {
+    fn drop(&mut self) {
+        self.0.store(true, Ordering::Relaxed);
+    }
+}
+
+/// Starts `work`, which gets up to `most_threads`. The stream ends only after the work has let go of all
+/// that it holds.
+///
+/// This is a plain thread, not one of the runtime's blocking pool, because it waits for the reader
+/// for as long as the reader likes.
+pub(crate) fn on_thread(
+    most_threads: usize,
+    output_rows: Count,
+    work: impl FnOnce(&Outlet, &Threads) -> Result<()> + Send + 'static,
+) -> Result<impl Stream<Item = Result<RecordBatch>>> {
+    static CORES: LazyLock<usize> =
+        LazyLock::new(|| std::thread::available_parallelism().map_or(1, usize::from));
+    let (sender, mut receiver) = mpsc::channel(1);
+    let cancel = Cancel(Arc::default());
+    let outlet = Outlet { sender, output_rows };
+    let threads = Threads { count: most_threads.min(*CORES), cancelled: Arc::clone(&cancel.0) };
+    std::thread::Builder::new().name("random-join".into()).spawn(move || {
+        // A panic must not pass for the end of the rows.
+        let outcome = catch_unwind(AssertUnwindSafe(|| work(&outlet, &threads)));
+        if let Err(error) = outcome.unwrap_or_else(|_| internal_err!("random_join panicked")) {
+            // If the reader is gone, there is no one to tell.
+            let _ = outlet.sender.blocking_send(Err(error));
+        }
+    })?;
+    let rounds = stream::poll_fn(move |context| {
+        let _lives_as_long_as_the_stream = &cancel;
+        receiver.poll_recv(context)
+    });
+    Ok(rounds.map_ok(|(batches, _)| stream::iter(batches.into_iter().map(Ok))).try_flatten())
+}

@@ -1,0 +1,65 @@
+//! The two table functions, and how their errors name the place of a mistake.
+
+use std::fmt::Display;
+
+use datafusion::common::plan_datafusion_err;
+use datafusion::error::{DataFusionError, Result};
+
+use crate::plan::Refusal;
+
+/// The most calls inside each other's inputs.
+pub(super) const MAX_NESTING: usize = 8;
+
+/// A table function of this crate.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Function {
+    Join,
+    Count,
+}
+
+impl Function {
+    pub(crate) const ALL: [Self; 2] = [Self::Join, Self::Count];
+
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::Join => "random_join",
+            Self::Count => "random_join_count",
+        }
+    }
+
+    pub(super) fn named(name: &str) -> Option<Self> {
+        Self::ALL.into_iter().find(|function| function.name().eq_ignore_ascii_case(name))
+    }
+
+    /// A mistake in the call as a whole.
+    pub(super) fn error(self, complaint: impl Display) -> DataFusionError {
+        plan_datafusion_err!("{}: {complaint}", self.name())
+    }
+
+    /// A mistake in the argument at `place`, counted from zero.
+    pub(super) fn error_at(self, place: usize, complaint: impl Display) -> DataFusionError {
+        self.error(format_args!("argument {}: {complaint}", place + 1))
+    }
+
+    /// Names the argument in an error that came from elsewhere.
+    pub(super) fn blame(self, place: usize, error: DataFusionError) -> DataFusionError {
+        match error.find_root() {
+            DataFusionError::Plan(complaint) => self.error_at(place, complaint),
+            _ => error.context(format!("{}: argument {}", self.name(), place + 1)),
+        }
+    }
+
+    /// Refuses a call that has `others` inside or around it, if those are too many.
+    pub(super) fn check_nesting(self, others: usize) -> Result<()> {
+        if others < MAX_NESTING {
+            return Ok(());
+        }
+        Err(self.error(format_args!(
+            "calls are nested more than {MAX_NESTING} deep; store an inner one with CREATE TABLE"
+        )))
+    }
+
+    pub(super) fn refuse(self, Refusal { input, complaint }: Refusal) -> DataFusionError {
+        input.map_or_else(|| self.error(&complaint), |place| self.error_at(place, &complaint))
+    }
+}

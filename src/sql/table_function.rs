@@ -1,0 +1,65 @@
+//! Turns a call into a request.
+
+use std::collections::HashMap;
+use std::collections::hash_map::Entry;
+use std::sync::Arc;
+
+use datafusion::catalog::{TableFunctionArgs, TableFunctionImpl, TableProvider};
+use datafusion::datasource::ViewTable;
+use datafusion::error::Result;
+use datafusion::logical_expr::LogicalPlan;
+
+use super::arguments::Call;
+use super::catalog::Catalog;
+use super::function::Function;
+use super::input::InputText;
+use super::names::{self, Naming};
+use crate::plan::RequestTable;
+use crate::spec::{Draw, Request, Rows};
+use crate::support::stack::with_room;
+
+#[derive(Debug)]
+pub(crate) struct TableFunction(pub Function);
+
+impl TableFunction {
+    fn inputs(&self, call: &Call, catalog: &Catalog<'_>) -> Result<Vec<Naming>> {
+        // A source that is named twice is looked up once, so that it can be scanned once.
+        let mut plans: HashMap<(String, bool), LogicalPlan> = HashMap::new();
+        let mut inputs = Vec::new();
+        for (place, text) in call.inputs.iter().enumerate() {
+            let at_place = |complaint| self.0.error_at(place, complaint);
+            let text = InputText::parse(text, catalog.normalizes()).map_err(at_place)?;
+            let plan = match plans.entry((text.source.clone(), text.names.is_some())) {
+                Entry::Occupied(known) => known.get().clone(),
+                Entry::Vacant(new) => {
+                    let plan =
+                        catalog.plan(&text, call.options.seed).map_err(|error| self.0.blame(place, error))?;
+                    new.insert(plan).clone()
+                }
+            };
+            inputs.push(Naming::new(text, plan).map_err(at_place)?);
+        }
+        Ok(inputs)
+    }
+
+    fn table(&self, call: &Call, catalog: &Catalog<'_>) -> Result<RequestTable> {
+        let inputs = names::settle(self.inputs(call, catalog)?).map_err(|refusal| self.0.refuse(refusal))?;
+        let draw = match self.0 {
+            Function::Join => Draw::Shuffle,
+            Function::Count => Draw::Count,
+        };
+        let request = Request { rows: Rows::Natural(inputs), draw, options: call.options };
+        let table = RequestTable::new(request).map_err(|refusal| self.0.refuse(refusal))?;
+        self.0.check_nesting(table.nesting(&|inner| matches!(inner.rows, Rows::Natural(_)))?)?;
+        Ok(table)
+    }
+}
+
+impl TableFunctionImpl for TableFunction {
+    fn call_with_args(&self, args: TableFunctionArgs<'_, '_>) -> Result<Arc<dyn TableProvider>> {
+        let call = Call::parse(self.0, args.exprs())?;
+        let table = with_room(|| self.table(&call, &Catalog::new(args.session(), &call.scope)))?;
+        // The planner replaces a view by its plan, which gives the scan a name of our choosing.
+        Ok(Arc::new(ViewTable::new(table.into_scan()?, None)))
+    }
+}

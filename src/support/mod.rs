@@ -1,0 +1,6 @@
+//! Helpers for Arrow and DataFusion that know nothing of sampling.
+
+pub(crate) mod arrays;
+pub(crate) mod batch;
+pub(crate) mod logical;
+pub(crate) mod stack;

@@ -190,3 +190,19 @@ fn an_empty_part_leaves_no_slots_whatever_the_others_hold() {
     assert_eq!(Sampler::tree(&empty, renum::Bounds::Skeleton, &workers).unwrap().bound(), 0);
     assert!(flat(&parts(&[two_sided, vec![[39, 39]]].concat())).bound() > 0);
 }
+
+#[test]
+fn a_nearly_empty_part_beside_a_large_one_has_a_slot_for_each_row() {
+    let (workers, loops) = (Workers::unlimited(2), vec![[0, 0]; 110]);
+    // A triangle whose one way round has an edge twice, beside a cycle of two vertices with heavy edges.
+    let few = [vec![[0, 1]; 300], vec![[1, 0]; 300], vec![[5, 6], [5, 6], [6, 7], [7, 5]]].concat();
+    let inputs = [pattern(&loops, "ab bc ca"), pattern(&few, "de ef fd")].concat();
+    let sampler = flat(&inputs);
+    assert_eq!(sampler.bound(), 110 * 110 * 110 * 6);
+    let sample = read(&inputs, &sampler, &mut start(&sampler, 1, Strategy::Cheapest), Some(3000), &workers);
+    let rest = oracle(&pattern(&few, "ab bc ca"));
+    assert!(fits(
+        sample.iter().map(|row| row[row.len() - 3..].to_vec()),
+        rest.iter().map(|row| row[row.len() - 3..].to_vec())
+    ));
+}

@@ -24,18 +24,16 @@ impl<W: Word> Layout<W> {
     pub(crate) fn new(join: &Join, workers: &Workers) -> Result<Self> {
         let mut builder = Builder { join, workers, loose: None, sizes: HashMap::new(), caps: HashMap::new() };
         let mut parts = Vec::new();
-        let mut slots = W::ZERO;
         if join.atoms().iter().all(|atom| atom.table.rows() > 0) {
             for core in cores(join) {
                 parts.push(builder.part(&core)?);
             }
-            slots = parts.iter().fold(W::ONE, |slots, part| slots.times(part.slots));
         }
-        let mut layout = Self { parts, slots, outputs: Outputs::of(join) };
-        // Each empty slot of one part would be met again for every slot of the others.
-        if layout.parts.len() > 1 && slots > W::ZERO && layout.has_empty_part(workers)? {
-            layout.slots = W::ZERO;
+        let mut layout = Self { parts, slots: W::ZERO, outputs: Outputs::of(join) };
+        if layout.parts.len() > 1 && layout.parts.iter().all(|part| part.slots > W::ZERO) {
+            layout.list_sparse_parts(workers)?;
         }
+        layout.slots = layout.parts.iter().map(Part::radix).reduce(W::times).unwrap_or(W::ZERO);
         if layout.slots >= W::SLOT_LIMIT {
             return Err(Error::TooManySlots);
         }
@@ -100,6 +98,7 @@ impl<W: Word> Builder<'_, W> {
             choices,
             guide: Guide::new(&sizes, len, self.workers)?,
             slots: sizes.before(len),
+            listed: None,
         })
     }
 

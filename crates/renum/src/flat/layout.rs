@@ -40,6 +40,8 @@ pub(super) struct Part<W> {
     pub choices: Buffer<u8>,
     pub guide: Guide,
     pub slots: W,
+    /// If there is a list of the slots that hold rows, the part's digit is a place in it.
+    pub listed: Option<Buffer<W>>,
 }
 
 /// An index that is entered by a prefix of its variables, with slots under each of its tuples.
@@ -112,7 +114,7 @@ impl<W: Word> Layout<W> {
 
     /// Whether every slot holds a row.
     pub(crate) fn is_exact(&self) -> bool {
-        self.slots == W::ZERO || !self.parts.iter().any(Part::is_cyclic)
+        self.slots == W::ZERO || !self.parts.iter().any(Part::has_empty_slots)
     }
 
     /// For each atom that has one, the index that its picks refer to.
@@ -136,6 +138,16 @@ impl<W: Word> Layout<W> {
 impl<W: Word> Part<W> {
     pub(super) fn is_cyclic(&self) -> bool {
         self.members.len() > 1
+    }
+
+    /// Whether some values of its digit may stand for no row.
+    pub(super) fn has_empty_slots(&self) -> bool {
+        self.is_cyclic() && self.listed.is_none()
+    }
+
+    /// The number of values of its digit.
+    pub(super) fn radix(&self) -> W {
+        self.listed.as_ref().map_or(self.slots, |listed| W::of(listed.len() as u128))
     }
 
     pub(super) fn root(&self) -> &Step<W> {

@@ -14,6 +14,7 @@ mod product;
 mod search;
 mod shape;
 mod skeleton;
+mod sparse;
 mod sweep;
 mod switch;
 mod walk;

@@ -84,8 +84,11 @@ impl<'a, W: Word> Prober<'a, W> {
             for (number, part) in layout.parts.iter().enumerate() {
                 let (mut rest, digits) = (take(&mut self.whole.offsets[later]), &mut self.whole.offsets[0]);
                 take_digit(&mut rest, digits, number + 1 == layout.parts.len(), |radices, len| {
-                    set(radices, std::iter::repeat_n(part.slots, len));
+                    set(radices, std::iter::repeat_n(part.radix(), len));
                 });
+                if let Some(listed) = &part.listed {
+                    digits.iter_mut().for_each(|digit| *digit = listed[digit.index()]);
+                }
                 self.whole.offsets[later] = rest;
                 self.read_core(part, known);
                 len = self.whole.places[ROOTS].len();

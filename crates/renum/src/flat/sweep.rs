@@ -28,13 +28,13 @@ impl<W: Word> Layout<W> {
     pub(super) fn sweep<C: Collector<W>>(&self, collectors: Vec<C>, workers: &Workers) -> Result<Vec<C>> {
         let mut strides = vec![W::ONE];
         for part in &self.parts {
-            strides.push(strides[strides.len() - 1] * part.slots);
+            strides.push(strides[strides.len() - 1] * part.radix());
         }
         let parts = self.parts.iter().zip(strides);
-        let (mut cyclic, acyclic): (Vec<_>, Vec<_>) = parts.partition(|(part, _)| part.is_cyclic());
+        let (mut cyclic, full): (Vec<_>, Vec<_>) = parts.partition(|(part, _)| part.has_empty_slots());
         cyclic.sort_by_key(|(part, _)| part.slots);
-        let digit = |&(part, stride): &(&Part<W>, W)| Digit { stride, count: part.slots };
-        let mut rest = Rest::new(acyclic.iter().map(digit).collect(), workers)?;
+        let digit = |&(part, stride): &(&Part<W>, W)| Digit { stride, count: part.radix() };
+        let mut rest = Rest::new(full.iter().map(digit).collect(), workers)?;
         let Some((largest, stride)) = cyclic.pop() else {
             return Ok(collectors);
         };
@@ -51,6 +51,16 @@ impl<W: Word> Layout<W> {
             rest.offsets = offsets;
         }
         self.list(largest, stride, &rest, collectors, workers)
+    }
+
+    /// Gives the slots of one cyclic part that hold rows to the collectors.
+    pub(super) fn sweep_part<C: Collector<W>>(
+        &self,
+        part: &Part<W>,
+        collectors: Vec<C>,
+        workers: &Workers,
+    ) -> Result<Vec<C>> {
+        self.list(part, W::ONE, &Rest::new(Vec::new(), workers)?, collectors, workers)
     }
 
     fn list<C: Collector<W>>(
@@ -70,27 +80,16 @@ impl<W: Word> Layout<W> {
         listers.into_iter().map(finish).collect()
     }
 
-    /// Whether one of the parts is cyclic and has no row. The smallest are tried first.
-    pub(super) fn has_empty_part(&self, workers: &Workers) -> Result<bool> {
-        let is_walkable = |part: &&Part<W>| part.is_cyclic() && part.slots < W::SLOT_LIMIT;
-        let mut cyclic: Vec<_> = self.parts.iter().filter(is_walkable).collect();
-        cyclic.sort_by_key(|part| part.slots);
-        for part in cyclic {
-            match self.walk_all(part, (0..workers.threads()).map(|_| FirstRow).collect(), workers) {
-                Ok(_) => return Ok(true),
-                Err(FOUND) => workers.check()?,
-                Err(error) => return Err(error),
-            }
-        }
-        Ok(false)
-    }
-
     /// The exact number of rows.
     pub(super) fn count(&self, workers: &Workers) -> Result<u128> {
         let mut rows = u128::from(self.slots > W::ZERO);
         for part in &self.parts {
             if rows > 0 {
-                rows *= if part.is_cyclic() { self.count_part(part, workers)? } else { part.slots.wide() };
+                rows *= if part.has_empty_slots() {
+                    self.count_part(part, workers)?
+                } else {
+                    part.radix().wide()
+                };
             }
         }
         Ok(rows)
@@ -127,7 +126,7 @@ impl<W: Word> Layout<W> {
 
     /// What a walk over the join costs at the very least, in the units of [`Self::walk_cost`].
     pub(super) fn least_walk_cost(&self) -> f64 {
-        let cyclic = self.parts.iter().filter(|part| part.is_cyclic());
+        let cyclic = self.parts.iter().filter(|part| part.has_empty_slots());
         cyclic.map(|part| f64::from(part.root().node.index.len())).sum::<f64>() * VISIT_COST as f64
     }
 
@@ -137,7 +136,7 @@ impl<W: Word> Layout<W> {
     /// uniform root tuple and half at a uniform slot, so that neither hubs nor leaves are missed.
     pub(super) fn walk_cost(&self, workers: &Workers) -> Result<f64> {
         let mut descent = Descent { rng: StdRng::seed_from_u64(0), weight: 0.0, cost: 0.0 };
-        for part in self.parts.iter().filter(|part| part.is_cyclic()) {
+        for part in self.parts.iter().filter(|part| part.has_empty_slots()) {
             let mut walker = Walker::new(part, self.outputs.variables, workers)?;
             let root = &part.root().node;
             for number in 0..DESCENTS {
@@ -266,21 +265,6 @@ impl<W: Word> Finds<W> for Counter {
     fn block(&mut self, _: W, digits: &[Digit<W>]) -> Result<()> {
         self.0 += digits.iter().map(|digit| digit.count.wide()).product::<u128>();
         Ok(())
-    }
-}
-
-/// Ends a walk with [`FOUND`] at its first row.
-struct FirstRow;
-
-const FOUND: Error = Error::Cancelled;
-
-impl<W: Word> Finds<W> for FirstRow {
-    fn spaced(&mut self, _: W, _: W, places: impl ExactSizeIterator<Item = u32>) -> Result<()> {
-        if places.len() == 0 { Ok(()) } else { Err(FOUND) }
-    }
-
-    fn block(&mut self, _: W, digits: &[Digit<W>]) -> Result<()> {
-        if digits.iter().any(|digit| digit.count == W::ZERO) { Ok(()) } else { Err(FOUND) }
     }
 }
 

@@ -19,7 +19,7 @@ use futures::{FutureExt, StreamExt};
 
 use crate::catalog::ScanRequests;
 use crate::guest::{Guest, is_built_in};
-use crate::plan::GuestExec;
+use crate::guest_exec::GuestExec;
 use crate::shuffle;
 
 #[derive(Debug)]

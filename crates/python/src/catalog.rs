@@ -16,7 +16,7 @@ use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::empty::EmptyExec;
 use futures::channel::{mpsc, oneshot};
 
-use crate::plan::HostScanExec;
+use crate::host_scan::HostScanExec;
 use crate::statement::is_cte;
 
 /// A lookup that has used up its task's budget in the host's runtime wakes itself without end.

@@ -7,13 +7,17 @@
 //!  host                             guest
 //!  calls the function   -------->   finds the inputs in the host's catalog      (catalog)
 //!  scans its table      -------->   plans the join, with the host's scans       (call)
-//!  polls the stream     -------->   runs it, while the host's thread reads      (plan)
+//!  polls the stream     -------->   runs it, while the host's thread reads      (guest_exec, host_scan)
 //! ```
 
 mod call;
 mod catalog;
+mod exit;
 mod guest;
-mod plan;
+mod guest_exec;
+mod hidden;
+mod host_scan;
+mod leaf;
 mod shuffle;
 mod statement;
 
@@ -135,10 +139,10 @@ fn plan_checked<'py>(query: &str, plan: &Bound<'py, PyAny>) -> PyResult<Bound<'p
     }
 }
 
-/// The query that planning `statement` would also run or store, if there is one.
+/// The queries in `statement` whose plans its own plan does not show.
 #[pyfunction]
-fn hidden_query(statement: &str) -> Option<String> {
-    statement::hidden_query(statement)
+fn hidden_queries(statement: &str) -> Vec<String> {
+    hidden::hidden_queries(statement)
 }
 
 /// If `statement` may order by `random()`: its query, a query that has the guest run that one, and the
@@ -148,10 +152,16 @@ fn handover(statement: &str) -> Option<(String, String, String)> {
     shuffle::Handover::of(statement).map(|own| (own.query, own.stand_in, own.statement))
 }
 
+/// Ends all running joins.
+#[pyfunction]
+fn stop_all(py: Python<'_>) {
+    py.detach(exit::stop_all);
+}
+
 #[pymodule]
 mod _native {
     #[pymodule_export]
     const QUERY_FUNCTION: &str = super::shuffle::FUNCTION;
     #[pymodule_export]
-    use super::{Extension, handover, hidden_query, plan_checked};
+    use super::{Extension, handover, hidden_queries, plan_checked, stop_all};
 }

@@ -5,11 +5,12 @@ use std::ops::ControlFlow;
 
 use datafusion::common::plan_err;
 use datafusion::error::{DataFusionError, Result};
-use datafusion::sql::parser::{CopyToSource, DFParser, Statement};
+use datafusion::sql::parser::DFParser;
 use datafusion::sql::sqlparser::ast::{
-    FunctionArg, Ident, ObjectName, Query, Set, SetExpr, Statement as SqlStatement, TableFactor, Visit,
-    Visitor,
+    FunctionArg, Ident, ObjectName, Query, Set, Statement as SqlStatement, TableFactor, Visitor,
 };
+
+use crate::hidden::visit_statement;
 
 thread_local! {
     /// The CTEs of the statement that this thread is planning.
@@ -90,49 +91,15 @@ impl Visitor for Checker {
     }
 }
 
-impl Checker {
-    fn statement(&mut self, statement: &Statement) -> ControlFlow<&'static str> {
-        match statement {
-            Statement::Statement(statement) => statement.visit(self),
-            Statement::Explain(explain) => self.statement(&explain.statement),
-            Statement::CopyTo(copy) => match &copy.source {
-                CopyToSource::Query(query) => query.visit(self),
-                CopyToSource::Relation(_) => ControlFlow::Continue(()),
-            },
-            _ => ControlFlow::Continue(()),
-        }
-    }
-}
-
 /// The names of the statement's CTEs. Text that does not parse is left for the host to complain of.
 pub(crate) fn check(text: &str) -> Result<Vec<String>> {
     let mut checker = Checker::default();
     match DFParser::parse_sql(text)
         .unwrap_or_default()
         .iter()
-        .try_for_each(|statement| checker.statement(statement))
+        .try_for_each(|statement| visit_statement(statement, &mut checker))
     {
         ControlFlow::Break(complaint) => plan_err!("random_join: {complaint}"),
         ControlFlow::Continue(()) => Ok(checker.ctes),
-    }
-}
-
-pub(crate) fn hidden_query(text: &str) -> Option<String> {
-    let Statement::Statement(statement) = DFParser::parse_sql(text).ok()?.pop_front()? else {
-        return None;
-    };
-    match *statement {
-        SqlStatement::CreateTable(table) => Some(table.query?.to_string()),
-        SqlStatement::Prepare { statement, .. }
-            if matches!(*statement, SqlStatement::Query(_) | SqlStatement::Insert(_)) =>
-        {
-            Some(statement.to_string())
-        }
-        SqlStatement::Query(mut query) => {
-            let SetExpr::Select(select) = &mut *query.body else { return None };
-            select.into.take()?;
-            Some(query.to_string())
-        }
-        _ => None,
     }
 }

@@ -31,6 +31,17 @@ CALL = "random_join('e(x, y)', 'e(y, z)')"
         ("SELECT * INTO t FROM paths WHERE z IN (SELECT dst FROM e) LIMIT 9", "bias"),
         ("PREPARE p(BIGINT) AS SELECT * FROM paths WHERE x > $1 AND z IN (SELECT dst FROM e)", "bias"),
         ("SELECT * FROM paths WHERE 'a\nFoo' <> x::TEXT AND z IN (SELECT dst FROM e)", "bias"),
+        ("SELECT * FROM paths WHERE x > 0 AND (y = 1 OR NOT z = ANY (SELECT dst FROM e))", "bias"),
+        ("SELECT * FROM paths WHERE CASE WHEN x IN (SELECT dst FROM e) THEN y END > 1 LIMIT 9", "bias"),
+        (
+            "WITH p AS (SELECT * FROM paths) SELECT 1 IN (SELECT x FROM p WHERE z IN (SELECT dst FROM e) LIMIT 1)",
+            "bias",
+        ),
+        ("EXPLAIN ANALYZE SELECT * FROM paths WHERE z IN (SELECT dst FROM e) LIMIT 9", "bias"),
+        (
+            "PREPARE p(BIGINT) AS SELECT * FROM paths WHERE y > (SELECT min(dst) FROM e WHERE src = x) + $1",
+            "bias",
+        ),
         ("SELECT * FROM random_join(e, 'missing')", "argument 2: 'missing' is not a table"),
         ("SELECT * FROM random_join('DROP TABLE e')", "read-only query"),
         ("SELECT * FROM random_join(e, {sed: 1})", "there is no option 'sed'"),
@@ -46,6 +57,19 @@ def test_subqueries_that_cannot_reorder_the_sample_run(rows):
     assert len(rows(f"SELECT * FROM {CALL} WHERE x > (SELECT min(src) FROM e) LIMIT 9")) == 9
     assert len(rows(f"SELECT * FROM (SELECT * FROM {CALL} LIMIT 9) WHERE x IN (SELECT src FROM e)")) == 9
     assert len(rows("SELECT * FROM e WHERE src IN (SELECT src FROM random_join(e)) LIMIT 9")) == 9
+    # Names and text that read like a plan are no subquery.
+    assert (
+        len(rows(f"""SELECT x AS "IN (<subquery>)" FROM {CALL} WHERE 'EXISTS (<subquery>)' > '' LIMIT 9"""))
+        == 9
+    )
+    assert (
+        len(
+            rows(
+                f"""SELECT * FROM (SELECT x AS "IN (<subquery>)" FROM {CALL}) WHERE "IN (<subquery>)" >= 0 LIMIT 9"""
+            )
+        )
+        == 9
+    )
 
 
 def test_memory_is_bounded_and_shards_spill():

@@ -94,3 +94,19 @@ def test_order_by_random_is_uniform_inside_an_input_and_above_an_aggregate(ctx, 
         "SELECT value / 5000 FROM random_join(n) GROUP BY value ORDER BY random() LIMIT 3000",
     ):
         assert fits(rows(query), tenths)
+
+
+@pytest.mark.parametrize("ending", ["", "del stream"])
+def test_a_script_may_end_while_a_join_runs(ending):
+    code = f"""
+import datafusion, datafusion_random_join, numpy, pyarrow
+ctx = datafusion.SessionContext()
+datafusion_random_join.register(ctx)
+ctx.from_arrow(pyarrow.table({{"v": numpy.arange(10**6)}}), "t")
+stream = ctx.sql("SELECT * FROM random_join('t(a)', 't(b)')").execute_stream()
+for _ in range(50):
+    stream.next()
+ctx.deregister_table("t")
+{ending}
+"""
+    subprocess.run([sys.executable, "-c", code], check=True)

@@ -5,6 +5,7 @@
 >>> ctx.sql("SELECT * FROM random_join('orders', 'customers', {seed: 42}) LIMIT 500")
 """
 
+import atexit
 import itertools
 from functools import partial
 from typing import Any
@@ -24,6 +25,7 @@ from . import _guard, _native  # noqa: E402
 
 __all__ = ["register"]
 
+atexit.register(_native.stop_all)
 
 _CALLS = itertools.count()
 # Only builds plans. The caller's own context would be kept alive by its function.

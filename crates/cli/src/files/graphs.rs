@@ -9,7 +9,9 @@ const KONECT_KINDS: [&str; 3] = ["sym", "asym", "bip"];
 /// Words from which people make the names of an edge's two ends.
 const END_WORDS: &str = "source target src dst dest destination origin from to head tail start end left right \
     first second parent child node vertex id name user item follower followee sender receiver subject object \
-    citing cited key value column col";
+    citing cited key value column col winner loser home away employee manager";
+/// In a list of fewer edges, it means little that the ends of the first do not come up again.
+const SHORT_LIST: usize = 20;
 
 /// What a file's name and first lines say of it, before any row is looked at.
 #[derive(Debug, Default)]
@@ -26,7 +28,7 @@ impl Preamble {
         let first_line = head.lines().next().unwrap_or_default().to_lowercase();
         let words: Vec<&str> = first_line.strip_prefix('%').unwrap_or_default().split_whitespace().collect();
         let banner = words.first().map_or("", |word| word.trim_start_matches('%'));
-        let is_matrix = banner == "matrixmarket" || extension == "mtx";
+        let is_matrix = banner == "matrixmarket";
         let is_konect = KONECT_KINDS.contains(&banner)
             || (path.file_name().is_some_and(|name| name.to_string_lossy().starts_with("out."))
                 && !["csv", "tsv", "txt", "dat"].contains(&extension));
@@ -40,24 +42,51 @@ impl Preamble {
             notes.push("the graph is undirected, and each edge is listed in one direction only".into());
         }
         // A matrix has one more line, with its size.
-        Self { is_edge_list: !words.contains(&"array"), lines: comments + usize::from(is_matrix), notes }
+        let numbers = head.lines().nth(comments).map_or(0, |line| line.split_whitespace().count());
+        let has_size = is_matrix || (extension == "mtx" && numbers == 3);
+        Self { is_edge_list: !words.contains(&"array"), lines: comments + usize::from(has_size), notes }
     }
 }
 
-/// Whether a first row of words is likelier to be an edge than a header. `first` and each of `edges`
-/// are the first two cells of a row. `is_expected` tells that the file is likely to be an edge list.
-pub(super) fn is_an_edge(first: [&str; 2], edges: &[[&str; 2]], is_expected: bool) -> bool {
+/// Whether a first row of words is likelier to be an edge than a header. `first` and each of `edges` are
+/// the first two cells of a row, and `rest` is the text after the first row. `is_expected` tells that the
+/// file is of a kind that usually has no header.
+pub(super) fn is_an_edge(first: [&str; 2], edges: &[[&str; 2]], rest: &str, is_expected: bool) -> bool {
     let [sources, targets] = [0, 1].map(|end| edges.iter().map(|edge| edge[end]).collect::<HashSet<_>>());
-    if first.iter().any(|node| sources.contains(node) || targets.contains(node)) {
+    let shares_nodes = !sources.is_disjoint(&targets);
+    let mut later_cells = rest.split(['\n', '\r', '\t', ' ', ',', ';', '|']);
+    if first.iter().any(|node| sources.contains(node) || targets.contains(node))
+        || (shares_nodes && later_cells.any(|cell| first.contains(&cell)))
+    {
         return true;
     }
     let named_like_ends = edges.iter().filter(|edge| names_ends(**edge)).count();
-    let is_header = names_ends(first) && 2 * named_like_ends <= edges.len();
-    !is_header && (is_expected || !sources.is_disjoint(&targets))
+    if names_ends(first) && 2 * named_like_ends <= edges.len() {
+        return false;
+    }
+    let nodes = || sources.iter().chain(&targets);
+    let looks_like_a_node = |cell: &&str| edges.is_empty() || nodes().any(|node| style(node) == style(cell));
+    if is_expected {
+        return first.iter().any(looks_like_a_node);
+    }
+    // In a long list, one end or the other would have come up again.
+    let longest = nodes().map(|node| node.len()).max().unwrap_or(0);
+    shares_nodes
+        && edges.len() < SHORT_LIST
+        && first.iter().all(|cell| looks_like_a_node(cell) && cell.len() <= longest + 1)
+}
+
+/// Whether a name starts with a capital, and whether it has a digit.
+fn style(name: &str) -> (bool, bool) {
+    (name.starts_with(char::is_uppercase), name.contains(|c: char| c.is_ascii_digit()))
 }
 
 fn names_ends(cells: [&str; 2]) -> bool {
     let is_end_word = |word: &str| END_WORDS.split(' ').any(|known| known.eq_ignore_ascii_case(word));
-    cells.iter().all(|cell| cell.len() == 1)
+    let is_numbered_pair = cells[0]
+        .strip_suffix('1')
+        .is_some_and(|stem| cells[1].strip_suffix('2') == Some(stem) && stem.len() > 1);
+    is_numbered_pair
+        || cells.iter().all(|cell| cell.len() == 1)
         || cells.iter().any(|cell| cell.split(|c: char| !c.is_alphabetic()).any(is_end_word))
 }

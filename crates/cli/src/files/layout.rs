@@ -32,6 +32,14 @@ pub(super) struct Layout {
 /// Whether `first` names the columns of `rows`, and whether that is beyond doubt.
 fn is_header(first: &Record, rows: &[Record], width: usize) -> (bool, bool) {
     let is_present = |cell: &&str| !cell.is_empty() && !MISSING.contains(cell);
+    // pandas leaves the cell over its index empty, and numbers the columns that have no name.
+    if let [index, labels @ ..] = &first.cells[..]
+        && index.is_empty()
+        && labels.iter().enumerate().all(|(number, label)| *label == number.to_string())
+        && rows.first().is_some_and(|row| row.cells[0] == "0")
+    {
+        return (true, true);
+    }
     let (mut header, mut data) = (false, false);
     for (column, own) in first.cells.iter().take(width).enumerate() {
         let cells: Vec<&str> = rows
@@ -111,12 +119,13 @@ fn count_titles(records: &[Record], width: usize, separator: u8, is_edge_list: b
 }
 
 /// Whether `first`, which may be a header, is likelier to be an edge if the file is an edge list.
-fn may_be_an_edge(first: &Record, rows: &[Record], is_expected: bool) -> bool {
+fn may_be_an_edge(first: &Record, rows: &[Record], head: &str, is_expected: bool) -> bool {
     fn ends(record: &Record) -> Option<[&str; 2]> {
         record.cells.first_chunk().map(|[source, target]: &[String; 2]| [source.as_str(), target.as_str()])
     }
     let edges: Vec<_> = rows.iter().filter_map(ends).collect();
-    ends(first).is_some_and(|first| is_an_edge(first, &edges, is_expected))
+    let rest = head.splitn(first.lines.1 + 1, '\n').nth(first.lines.1).unwrap_or_default();
+    ends(first).is_some_and(|first| is_an_edge(first, &edges, rest, is_expected))
 }
 
 /// A name for each column, all different.
@@ -163,7 +172,7 @@ impl Layout {
         let (mut has_header, mut is_certain) =
             choices.header.map_or_else(|| is_header(first, rows, width), |given| (given, true));
         let expects_edges = is_edge_list || (width == 2 && !source.extension.ends_with("sv"));
-        let may_be_an_edge = has_header && !is_certain && may_be_an_edge(first, rows, expects_edges);
+        let may_be_an_edge = has_header && !is_certain && may_be_an_edge(first, rows, &head, expects_edges);
         if is_edge_list && choices.header.is_none() && (lines > 0 || may_be_an_edge || !has_header) {
             // Such files have no header, unless it stands over numbers.
             (has_header, is_certain) = (has_header && is_certain, true);

@@ -24,15 +24,18 @@ pub(super) fn separator_of(head: &str, extension: &str, is_edge_list: bool) -> u
     // Titles between double colons have commas and pipes, which may happen to be as regular.
     let colons = Sample::of(head, DOUBLE_COLON);
     let starts_with_id = |record: &Record| integer(&record.cells[0]).is_some();
-    if score(&colons) == PERFECT && (best < PERFECT || colons.records.last().is_some_and(starts_with_id)) {
+    let wins_a_tie = !extension.ends_with("sv") && colons.records.last().is_some_and(starts_with_id);
+    if score(&colons) == PERFECT && (best < PERFECT || wins_a_tie) {
         return DOUBLE_COLON;
     }
 
     let spaced = Sample::of(head, b' ');
     let last = spaced.records.last().map_or(&[][..], |record| &record.cells);
     let is_numbered_edge = matches!(last, [a, b, ..] if integer(a).is_some() && integer(b).is_some());
-    let has_attributes = matches!(last, [_, _, attributes] if attributes.starts_with('{'));
-    if (is_edge_list && is_numbered_edge) || (has_attributes && separator == b',' && extension != "csv") {
+    let has_attributes = matches!(last, [a, b, attributes] if attributes.starts_with('{') && !a.contains(',') && !b.contains(','));
+    if (is_edge_list && is_numbered_edge)
+        || (has_attributes && separator == b',' && score(&spaced) == PERFECT)
+    {
         return b' ';
     }
     // Spaces may just as well be inside the values of a single column.

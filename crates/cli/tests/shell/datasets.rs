@@ -26,6 +26,8 @@ fn the_index_of_a_pandas_export_is_no_key() {
     assert_eq!(joined(&files, "'SELECT * FROM ''a.csv''', 'b.csv'"), wanted);
     assert_eq!(joined(&files, "'a.csv(i, _, _)', 'b.csv(i, _, t)'"), "i,t 0,Heat 1,Up");
 
+    assert_eq!(joined(&[("a.csv", ",0,1\n0,5,6\n")], "'a.csv'"), "column_1,0,1 0,5,6");
+
     let (clicks, titles) = (format!("Unnamed: 0{clicks}"), format!("Unnamed: 0{titles}"));
     let files = [("a.csv", &*clicks), ("b.csv", &*titles), ("c.csv", "Unnamed: 0,label\n1,yes\n")];
     assert_eq!(joined(&files, "'a.csv', 'b.csv'"), wanted.replace("column_1", "Unnamed: 0"));
@@ -69,6 +71,7 @@ fn graphs() {
             "%%MatrixMarket matrix coordinate real symmetric\r\n\r\n 3 3 2\r\n 1 2 .5\r\n 2 3 -1e3\r\n",
         ),
         ("g.txt", "%MatrixMarket matrix coordinate integer general\n3 3 2\n1 2 7\n2 3 8\n"),
+        ("g.mtx", "1 2\n2 3\n"),
         ("out.toy", "% asym positive\n% 2 3 3\n1 2\t1 100\n2 3\t1 200\n"),
         ("out.toy_graph", "% bip unweighted\n1 2 \n2 3 5\n"),
         ("g.edges", "1,2,0.5\n2,3,1.5\n"),
@@ -94,6 +97,9 @@ fn text_node_names_cost_no_edge_and_a_header_adds_none() {
         ("g.csv", "ana,bo\ncy,di\ndi,ed\n", "x,y ana,bo cy,di di,ed"),
         ("g.txt", "node1 node2\nana bo\nbo cy\n", "x,y ana,bo bo,cy"),
         ("g.csv", "From,To\nana,bo\nbo,cy\n", "x,y ana,bo bo,cy"),
+        ("g.csv", "mentor,pupil\nann,bob\nbob,cy\n", "x,y ann,bob bob,cy"),
+        ("g.tsv", "gene1\tgene2\nabcd7\tefg8\nefg8\th9\n", "x,y abcd7,efg8 efg8,h9"),
+        ("g.txt", "country capital\nPeru Lima\n", "x,y Peru,Lima"),
         ("g.csv", "colour,size\nred,big\n", "x,y red,big"),
     ] {
         assert_eq!(joined(&[(name, text)], &format!("'{name}(x, y)'")), wanted, "{text}");
@@ -126,4 +132,10 @@ fn a_header_with_the_wrong_number_of_names_is_refused() {
 fn a_file_does_not_take_the_name_of_a_table() {
     assert!(run(&[("edges", "1 2\n")], "CREATE TABLE edges(x INT)").succeeded);
     assert_eq!(joined(&[("edges", "1 2\n")], "'./edges(x, y)'"), "x,y 1,2");
+}
+
+#[test]
+fn colons_and_braces_in_a_csv_file_separate_nothing() {
+    assert_eq!(joined(&[("a.csv", "2001::1,5\n2001::2,6\n")], "'a.csv(x, _)'"), "x 2001::1 2001::2");
+    assert_eq!(joined(&[("a.txt", "id,text\n1,hello\n2,a b {c}\n")], "'a.txt(_, x)'"), "x a b {c} hello");
 }

@@ -36,6 +36,8 @@ struct RequestMessage {
     draw: u64,
     #[prost(string, repeated, tag = 4)]
     options: Vec<String>,
+    #[prost(uint32, tag = 5)]
+    number: u32,
 }
 
 #[derive(Message)]
@@ -79,7 +81,8 @@ fn encode_inputs(inputs: &[NamedInput]) -> (Vec<&LogicalPlan>, Vec<InputMessage>
 
 /// `None` if `table` is not one of this crate's. `codec` encodes its inputs.
 pub fn encode_table(table: &dyn TableProvider, codec: &dyn LogicalExtensionCodec) -> Result<Option<Vec<u8>>> {
-    let Some(Request { rows, draw, options }) = table.downcast_ref().map(RequestTable::request) else {
+    let Some(Request { rows, draw, options, number }) = table.downcast_ref().map(RequestTable::request)
+    else {
         return Ok(None);
     };
     let (plans, inputs) = match rows {
@@ -93,6 +96,7 @@ pub fn encode_table(table: &dyn TableProvider, codec: &dyn LogicalExtensionCodec
         inputs,
         draw: DRAWS.iter().take_while(|other| *other != draw).count() as u64,
         options: wire::settings(options),
+        number: *number,
     })))
 }
 
@@ -117,6 +121,7 @@ pub fn decode_table(
         rows: if inputs.is_empty() { Rows::Query(plan_at(0)?) } else { Rows::Natural(inputs) },
         draw: *DRAWS.get(message.draw as usize).ok_or_else(|| wire::damaged("no way to draw"))?,
         options: wire::options(&message.options)?,
+        number: message.number,
     };
     Ok(Some(Arc::new(RequestTable::new(request)?.on(Arc::new(Scheduler)))))
 }

@@ -43,6 +43,8 @@ struct StageMessage {
     filtered: Option<SelectionMessage>,
     #[prost(string, repeated, tag = 12)]
     options: Vec<String>,
+    #[prost(bool, tag = 13)]
+    mixes_rows_into_seed: bool,
 }
 
 #[derive(Message)]
@@ -104,7 +106,8 @@ pub fn encode_plan(plan: &dyn ExecutionPlan, codec: &dyn PhysicalExtensionCodec)
     let Some(StageExec { step, split, .. }) = plan.downcast_ref() else {
         return Ok(None);
     };
-    let Recipe { inputs, scans, task, variables, output, filter, options } = &*split.recipe;
+    let Recipe { inputs, scans, task, variables, output, filter, options, mixes_rows_into_seed } =
+        &*split.recipe;
     let input = |RecipeInput { label, scan, keys, tiebreak, identity }: &RecipeInput| InputMessage {
         label: label.clone(),
         scan: *scan as u64,
@@ -135,6 +138,7 @@ pub fn encode_plan(plan: &dyn ExecutionPlan, codec: &dyn PhysicalExtensionCodec)
             .transpose()?,
         filtered: filter.as_ref().map(|filter| encode_selection(&filter.selection)).transpose()?,
         options: wire::settings(options),
+        mixes_rows_into_seed: *mixes_rows_into_seed,
     })))
 }
 
@@ -173,6 +177,7 @@ pub fn decode_plan(
         variables: stage.variables.into_iter().map(variable).collect::<Result<_>>()?,
         output: decode_selection(stage.output.as_ref())?,
         options: wire::options(&stage.options)?,
+        mixes_rows_into_seed: stage.mixes_rows_into_seed,
     });
     let step = match stage.step as usize {
         0 => Step::Merge,

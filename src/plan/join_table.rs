@@ -26,6 +26,8 @@ pub(super) struct JoinTable {
     pub timed: bool,
     /// With the session's settings filled in.
     pub options: Options,
+    /// Whether it is one input that stands for a whole query.
+    pub is_whole_query: bool,
     pub cluster: Option<Arc<dyn Cluster>>,
 }
 
@@ -63,6 +65,7 @@ impl JoinTable {
         let (mut recipe, scans) =
             lower(&self.join, self.task, options, &selected, wanted.filters, session).await?;
         recipe.output.schema = output;
+        recipe.mixes_rows_into_seed = self.is_whole_query;
         match &self.cluster {
             Some(cluster) => cluster.stages(recipe, scans, fetch, session).await,
             None => Ok(Arc::new(RandomJoinExec::new(recipe, scans, fetch, partitions))),

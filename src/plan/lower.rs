@@ -38,6 +38,7 @@ pub(super) async fn lower(
         output: columns.select(selected)?,
         filter: predicates.across.map(|predicate| columns.filter(predicate, session)).transpose()?,
         options,
+        mixes_rows_into_seed: false,
     };
 
     let mut scans: Vec<Scan<'_>> = Vec::new();

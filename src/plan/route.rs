@@ -68,7 +68,14 @@ impl Route<'_> {
             Task::Count => Options { method: Some(Method::Flat), ..self.options },
             Task::Draw | Task::Sort => Options { error: None, ..self.options },
         };
-        JoinTable { join, task, timed: self.draw.is_timed(), options, cluster: self.cluster.clone() }
+        JoinTable {
+            join,
+            task,
+            timed: self.draw.is_timed(),
+            options,
+            is_whole_query: false,
+            cluster: self.cluster.clone(),
+        }
     }
 
     async fn query(&self, query: &LogicalPlan, wanted: Wanted<'_>) -> Result<Arc<dyn ExecutionPlan>> {
@@ -138,7 +145,7 @@ impl Route<'_> {
     /// `core`, computed in full and then drawn from.
     fn one_input(&self, core: &LogicalPlan, task: Task) -> Result<LogicalPlan> {
         let Pieces { join, predicates, columns } = as_one_input(core)?;
-        let mut table = self.table(join, task);
+        let mut table = JoinTable { is_whole_query: true, ..self.table(join, task) };
         // One input leaves a method nothing to choose, and a sort repeats the order of this one.
         table.options.method = Some(Method::Flat);
         if task == Task::Sort {

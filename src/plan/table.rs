@@ -104,7 +104,9 @@ impl RequestTable {
             let levels = self.nesting(&|inner| {
                 inner.draw != Draw::Count && inner.options.or(settings).seed == Some(seed)
             })?;
-            options.seed = Some(seed.wrapping_add(STEP.wrapping_mul(levels as i64)));
+            options.seed = Some(
+                seed.wrapping_add(STEP.wrapping_mul(i64::from(self.request.number) << 32 | levels as i64)),
+            );
         }
         Ok(options)
     }
@@ -171,6 +173,8 @@ impl TableProvider for RequestTable {
         filters: &[Expr],
         limit: Option<usize>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
+        // The optimizer adds an offset to a limit, which can pass the largest limit that a plan may have.
+        let limit = limit.filter(|&rows| i64::try_from(rows).is_ok());
         let options = self.options_in(session.config_options())?;
         let route = Route {
             draw: self.request.draw,

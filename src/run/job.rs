@@ -15,7 +15,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 use super::advice::Advisor;
 use super::cache::{Cache, YieldingPool};
 use super::draw::count::{count, send_count};
-use super::draw::{Demand, Drawer, draw_by_sorting};
+use super::draw::{Demand, Drawer, draw_by_sorting, seed_for_rows};
 use super::gather::Gatherer;
 use super::index::Indexer;
 use super::read::{LoadedScan, Reader, ScanSizes, Source, exact_rows, open};
@@ -108,8 +108,9 @@ impl Job {
             let count = count(&join, self.seed(), recipe.options.error, metrics, workers)?;
             return send_count(count, &recipe.output.schema, outlet, workers);
         }
+        let seed = seed_for_rows(self.seed(), recipe, &scans, workers)?;
         let gatherer = Gatherer::new(recipe, &join, scans, workers)?;
-        let mut drawer = Drawer::new(&join.sampler, self.seed(), gatherer, self.demand(), metrics, workers)?;
+        let mut drawer = Drawer::new(&join.sampler, seed, gatherer, self.demand(), metrics, workers)?;
         while let Some((batches, lease)) = drawer.next(workers)? {
             outlet.send(batches, lease)?;
         }

@@ -19,6 +19,8 @@ pub(crate) struct Recipe {
     pub output: Selection,
     pub filter: Option<Filter>,
     pub options: Options,
+    /// Whether a hash of the rows of its one input is added to the seed.
+    pub mixes_rows_into_seed: bool,
 }
 
 /// What is done with the inputs.

@@ -12,6 +12,8 @@ pub(crate) struct Request {
     pub rows: Rows,
     pub draw: Draw,
     pub options: Options,
+    /// Requests with different numbers are independent, even if they have the same rows and seed.
+    pub number: u32,
 }
 
 #[derive(Debug, Clone)]

@@ -48,7 +48,7 @@ impl TableFunction {
             Function::Join => Draw::Shuffle,
             Function::Count => Draw::Count,
         };
-        let request = Request { rows: Rows::Natural(inputs), draw, options: call.options };
+        let request = Request { rows: Rows::Natural(inputs), draw, options: call.options, number: 0 };
         let table = RequestTable::new(request).map_err(|refusal| self.0.refuse(refusal))?;
         self.0.check_nesting(table.nesting(&|inner| matches!(inner.rows, Rows::Natural(_)))?)?;
         Ok(table)

@@ -5,6 +5,7 @@ mod encodings;
 mod filters;
 mod hosts;
 mod keys;
+mod layers;
 mod limits;
 mod order;
 mod reuse;

@@ -104,6 +104,7 @@ async fn a_shuffle_in_a_cte_subquery_or_view_reaches_the_limit() {
         "SELECT id FROM (SELECT id FROM v LIMIT 9000) WHERE id IN (SELECT -x FROM t)",
         "SELECT id FROM v JOIN four USING (k)",
         "SELECT id FROM four LEFT JOIN v USING (k)",
+        "SELECT id FROM v JOIN four USING (k) QUALIFY row_number() OVER (PARTITION BY k) <= 250",
         "SELECT DISTINCT id FROM v",
         "SELECT id FROM v WHERE id < 5000 UNION ALL SELECT id FROM v WHERE id >= 5000",
         "SELECT id, count(*) OVER (PARTITION BY id / 1000) FROM v",
@@ -181,6 +182,9 @@ async fn random_is_fair_anywhere_in_an_order() {
         "SELECT id FROM t ORDER BY -ln(random()) / (k + 1) LIMIT 1000",
         "SELECT id, random() + random() AS r FROM t ORDER BY r LIMIT 1000",
         "SELECT id FROM t QUALIFY row_number() OVER (PARTITION BY k ORDER BY random()) <= 250 ORDER BY id",
+        "SELECT id FROM t QUALIFY row_number() OVER (PARTITION BY id / 500 ORDER BY random()) <= 99 LIMIT 1000",
+        "SELECT id FROM (SELECT *, random() AS r FROM t) AS s JOIN four USING (k) ORDER BY r LIMIT 1000",
+        "SELECT DISTINCT id, random() AS r FROM t ORDER BY r LIMIT 1000",
         "SELECT id FROM t QUALIFY ntile(20) OVER (ORDER BY random()) = 1 ORDER BY id",
         "SELECT first_value(id ORDER BY random()) AS one FROM t GROUP BY id % 500 ORDER BY one",
         "SELECT DISTINCT ON (id % 500) id FROM t ORDER BY id % 500, random()",
@@ -191,6 +195,7 @@ async fn random_is_fair_anywhere_in_an_order() {
     }
     let groups = rows(&ctx, "SELECT k FROM t ORDER BY k DESC, random() LIMIT 9").await;
     assert!(groups.iter().all(|row| row[0] == "3"));
+    assert!(is_spread(&rows(&ctx, "SELECT id FROM t ORDER BY uuid() LIMIT 1000").await, N));
     // Two random numbers of one row are independent, so their sum is seldom near 2.
     let sums = rows(&ctx, "SELECT random() + random() AS r FROM t ORDER BY r DESC LIMIT 1 OFFSET 2500").await;
     assert!((numbers(&sums, 0)[0] - 1.5).abs() < 0.03, "{sums:?}");
@@ -220,6 +225,28 @@ async fn a_sample_of_a_sample_is_uniform_under_one_seed() {
         orders.push((numbers(first, 0)[0] * 3.0 + numbers(first, 1)[0] - 1.0) as usize);
     }
     assert!(is_even(orders.into_iter(), 9));
+}
+
+#[tokio::test]
+async fn shuffles_of_different_rows_are_independent_under_one_seed() {
+    let ctx = with_ids(session(2, 8192)).await;
+    seed(&ctx, Some(1)).await;
+    rows(&ctx, "CREATE TABLE u AS SELECT id + 1 AS id FROM t").await;
+    let numbered = |table| format!("SELECT id, row_number() OVER (ORDER BY random()) AS n FROM {table}");
+    let paired =
+        |a, b| format!("SELECT corr(a.id, b.id) FROM ({}) a JOIN ({}) b USING (n)", numbered(a), numbered(b));
+    assert!(numbers(&rows(&ctx, &paired("t", "u")).await, 0)[0].abs() < 0.04);
+    assert!(numbers(&rows(&ctx, &paired("t", "t")).await, 0)[0] > 0.999, "the same rows get the same order");
+    let twice = "SELECT id, random() AS r FROM t UNION ALL SELECT id, random() FROM t ORDER BY r LIMIT 200";
+    let sample = assert_fair(&ctx, twice).await;
+    assert!(sample.iter().map(|row| &row[0]).collect::<BTreeSet<_>>().len() > 190);
+}
+
+#[tokio::test]
+async fn the_largest_limit_may_have_an_offset() {
+    let ctx = with_ids(session(2, 8192)).await;
+    let query = format!("SELECT id FROM t ORDER BY random() LIMIT {} OFFSET {}", i64::MAX, N - 1);
+    assert_eq!(rows(&ctx, &query).await.len(), 1);
 }
 
 #[tokio::test]

@@ -11,12 +11,9 @@ use datafusion::error::Result;
 use datafusion::logical_expr::{Aggregate, Distinct, DistinctOn, Expr, LogicalPlan, Sort, Window};
 
 use super::requests::{Requests, uniform};
-use super::trace::Trace;
 use crate::rewrite::order::{calls_of, with_calls};
 use crate::spec::Draw;
-use crate::support::logical::{
-    all_columns, has_random, is_random, last_column, named_as, project, unaliased,
-};
+use crate::support::logical::{all_columns, is_random, last_column, named_as, project, unaliased};
 
 pub(super) fn sort(sort: &Sort, requests: &Requests<'_>) -> Result<Option<LogicalPlan>> {
     let mut input = Keyed::new(&sort.input, requests);
@@ -91,13 +88,13 @@ impl<'a> Keyed<'a> {
         self.is_changed.then_some(self.plan)
     }
 
-    /// Settles the `keys` of one order. Those with `random()` become columns, because DataFusion cannot
-    /// always tell that rows are sorted by a longer expression.
+    /// Settles the `keys` of one order. Each that is volatile becomes a column, so that it is evaluated once for
+    /// each row. DataFusion also cannot always tell that rows are sorted by a longer expression.
     fn settle<'k>(&mut self, keys: impl Iterator<Item = &'k mut Expr>) -> Result<()> {
         let mut used = 0;
         for key in keys {
             let settled = self.settled(key.clone(), &mut used)?;
-            if has_random(key) {
+            if key.is_volatile() {
                 *key = self.column_for(settled)?;
             }
         }
@@ -129,6 +126,7 @@ impl<'a> Keyed<'a> {
         let mut columns = all_columns(&self.plan);
         columns.push(unaliased(&key).clone().alias(format!("random_join#key{}", columns.len())));
         self.plan = project(self.plan.clone(), columns)?;
+        self.is_changed = true;
         self.keys.push((key, last_column(&self.plan)));
         Ok(last_column(&self.plan))
     }
@@ -142,20 +140,54 @@ impl<'a> Keyed<'a> {
         Ok(self.numbers[which].clone())
     }
 
-    /// A `random()` in a `SELECT` list is evaluated once already, but it follows no seed.
     fn settle_selected(&mut self, column: &Column) -> Result<()> {
-        let Some(trace) = Trace::of(column, &self.plan) else {
-            return Ok(());
-        };
-        let Some(value) = trace.value().cloned() else {
-            return Ok(());
-        };
-        let mut below = Keyed::new(&trace.input(), self.requests);
-        let value = below.settled(value, &mut 0)?;
-        if let Some(below) = below.if_changed() {
-            self.plan = trace.with_value(value, below)?;
-            self.is_changed = true;
-        }
+        let place = self.plan.schema().index_of_column(column)?;
+        let settled = settle_selected(self.plan.clone(), place, self.requests)?;
+        self.is_changed |= settled.transformed;
+        self.plan = settled.data;
         Ok(())
+    }
+}
+
+/// Replaces each `random()` that the column of `plan` at `place` is computed from. One in a `SELECT` list
+/// is evaluated once already, but it follows no seed.
+fn settle_selected(
+    plan: LogicalPlan,
+    place: usize,
+    requests: &Requests<'_>,
+) -> Result<Transformed<LogicalPlan>> {
+    if let LogicalPlan::Projection(projection) = &plan {
+        let mut input = Keyed::new(&projection.input, requests);
+        let value = input.settled(unaliased(&projection.expr[place]).clone(), &mut 0)?;
+        let Some(input) = input.if_changed() else {
+            return Ok(Transformed::no(plan));
+        };
+        let mut columns = projection.expr.clone();
+        columns[place] = named_as(value, plan.schema().qualified_field(place).into());
+        return project(input, columns).map(Transformed::yes);
+    }
+    let mut places = places_in_inputs(&plan, place).into_iter();
+    plan.map_children(|input| match places.next().flatten() {
+        Some(place) => settle_selected(input, place, requests),
+        None => Ok(Transformed::no(input)),
+    })
+}
+
+/// For each input of `node`, which of its columns the node passes on as that at `place`.
+fn places_in_inputs(node: &LogicalPlan, place: usize) -> Vec<Option<usize>> {
+    let inputs = node.inputs().into_iter();
+    match node {
+        LogicalPlan::SubqueryAlias(_) | LogicalPlan::Union(_) => inputs.map(|_| Some(place)).collect(),
+        LogicalPlan::Filter(_)
+        | LogicalPlan::Limit(_)
+        | LogicalPlan::Sort(_)
+        | LogicalPlan::Window(_)
+        | LogicalPlan::Join(_)
+        | LogicalPlan::Aggregate(_)
+        | LogicalPlan::Distinct(Distinct::All(_)) => {
+            let column = Column::from(node.schema().qualified_field(place));
+            inputs.map(|input| input.schema().maybe_index_of_column(&column)).collect()
+        }
+        _ => Vec::new(),
     }
 }

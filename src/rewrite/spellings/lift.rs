@@ -1,7 +1,7 @@
 //! Moves a shuffle that has no `LIMIT` of its own, as in a CTE or a view, to where its order is used.
 //!
 //! A join or an aggregate above a shuffle loses the order. So the shuffle is dropped there, and a
-//! `LIMIT` further up gets a shuffle of its own. SQL leaves the order of such rows open, so this changes
+//! `LIMIT` or a window further up gets a shuffle of its own. SQL leaves the order of such rows open, so this changes
 //! no answer that SQL defines.
 
 use std::sync::Arc;
@@ -13,22 +13,46 @@ use datafusion::functions::math::expr_fn::random;
 use datafusion::logical_expr::{Aggregate, Distinct, Expr, LogicalPlan, Sort};
 
 use super::trace::is_shuffle;
-use crate::rewrite::order::is_by_row;
-use crate::support::logical::unaliased;
+use crate::rewrite::order::{calls_of, is_by_row};
+use crate::support::logical::{has_random, unaliased};
 
 /// What this very node does with the shuffles below it.
 pub(super) fn move_shuffles(node: LogicalPlan, config: &ConfigOptions) -> Result<Transformed<LogicalPlan>> {
     match &node {
-        LogicalPlan::Limit(limit) if loses_a_shuffle(&limit.input, Mixing::None, config) => {
-            node.map_children(|input| Ok(Transformed::yes(shuffled(input))))
-        }
         // A subquery here would run as a join, but the rows are still those of the shuffle.
         LogicalPlan::Projection(_) | LogicalPlan::Filter(_) if !is_by_row(&node, config) => {
             let lifted = without_shuffle(node)?;
             Ok(if lifted.transformed { lifted.update_data(shuffled) } else { lifted })
         }
         _ if ignores_order(&node) => node.map_children(without_shuffle),
+        LogicalPlan::Limit(_)
+        | LogicalPlan::Window(_)
+        | LogicalPlan::Sort(_)
+        | LogicalPlan::Aggregate(_)
+        | LogicalPlan::Distinct(_) => {
+            let is_limit = matches!(node, LogicalPlan::Limit(_));
+            node.map_children(|input| {
+                let is_lost =
+                    loses_a_shuffle(&input, Mixing::None, config) || (is_limit && is_drawn_by_group(&input));
+                Ok(if is_lost { Transformed::yes(shuffled(input)) } else { Transformed::no(input) })
+            })
+        }
         _ => Ok(Transformed::no(node)),
+    }
+}
+
+/// Whether the rows of `plan` come from a window that orders each group by `random()`. They come group by
+/// group, from whichever partition is quickest.
+fn is_drawn_by_group(plan: &LogicalPlan) -> bool {
+    match plan {
+        LogicalPlan::Projection(_) | LogicalPlan::Filter(_) | LogicalPlan::SubqueryAlias(_) => {
+            is_drawn_by_group(plan.inputs()[0])
+        }
+        LogicalPlan::Window(window) => calls_of(window).iter().any(|call| {
+            !call.params.partition_by.is_empty()
+                && call.params.order_by.iter().any(|key| has_random(&key.expr))
+        }),
+        _ => false,
     }
 }
 
@@ -62,7 +86,7 @@ fn ignores_order(node: &LogicalPlan) -> bool {
     }
 }
 
-/// The worst that has happened to the order of some rows on their way up to a `LIMIT`.
+/// The worst that has happened to the order of some rows on their way up.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Mixing {
     None,

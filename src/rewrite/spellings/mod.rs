@@ -21,7 +21,7 @@ use std::cell::Cell;
 use datafusion::common::tree_node::Transformed;
 use datafusion::config::ConfigOptions;
 use datafusion::error::Result;
-use datafusion::logical_expr::{LogicalPlan, LogicalPlanBuilder};
+use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder};
 use datafusion::optimizer::AnalyzerRule;
 
 pub(crate) use prepared::PruneLater;
@@ -31,7 +31,7 @@ pub(crate) use trace::is_shuffle;
 use super::order::{is_sample, keep_order_through};
 use crate::plan::has_request;
 use crate::spec::{Options, Settings};
-use crate::support::logical::{any_expr, any_node, any_own_expr, has_placeholder, has_random};
+use crate::support::logical::{any_expr, any_node, any_own_expr, has_placeholder};
 
 /// The rule for whole statements.
 #[derive(Debug)]
@@ -77,8 +77,9 @@ impl<'a> Rewriter<'a> {
     }
 
     fn rewrite(&self, plan: LogicalPlan) -> Result<LogicalPlan> {
-        let is_relevant =
-            |node: &LogicalPlan| matches!(node, LogicalPlan::Window(_)) || any_own_expr(node, has_random);
+        let is_relevant = |node: &LogicalPlan| {
+            matches!(node, LogicalPlan::Window(_)) || any_own_expr(node, Expr::is_volatile)
+        };
         // A plan with an open parameter cannot run. It comes back here once that is known.
         if !any_node(&plan, &is_relevant) || any_expr(&plan, has_placeholder) {
             return Ok(plan);
@@ -111,6 +112,7 @@ impl<'a> Rewriter<'a> {
             options: self.options,
             config: self.config,
             is_correlated: self.correlations.get() > 0,
+            made: Cell::new(0),
         };
         match node {
             LogicalPlan::Sort(sort) => {

@@ -1,5 +1,7 @@
 //! Puts a request for some rows in their place.
 
+use std::cell::Cell;
+
 use datafusion::common::{Column, plan_err};
 use datafusion::config::ConfigOptions;
 use datafusion::error::Result;
@@ -20,6 +22,8 @@ pub(super) struct Requests<'a> {
     pub config: &'a ConfigOptions,
     /// Whether that place is inside a correlated subquery.
     pub is_correlated: bool,
+    /// The requests made so far. Those for one order must be independent, as the branches of a union are.
+    pub made: Cell<u32>,
 }
 
 /// What `random()` could have given a row that arrives at `time`. It rises with the time if `ascending`,
@@ -59,7 +63,8 @@ impl Requests<'_> {
             Expr::from(column.clone()).alias(format!("{}#{place}", column.name))
         };
         let rows = Rows::Query(project(rows, columns.iter().enumerate().map(plain))?);
-        let scan = RequestTable::new(Request { rows, draw, options: self.options })?.into_scan()?;
+        let number = self.made.replace(self.made.get() + 1);
+        let scan = RequestTable::new(Request { rows, draw, options: self.options, number })?.into_scan()?;
         let mut restored = all_columns(&scan);
         for (value, column) in restored.iter_mut().zip(columns) {
             *value = named_as(value.clone(), column);

@@ -3,7 +3,9 @@
 
 pub(crate) mod count;
 mod drawer;
+mod seed;
 mod sorted;
 
 pub(crate) use drawer::{Demand, Drawer};
+pub(crate) use seed::seed_for_rows;
 pub(crate) use sorted::draw_by_sorting;

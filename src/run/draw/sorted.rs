@@ -10,7 +10,10 @@
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
 
-use arrow::array::{Array, ArrayRef, AsArray, Float64Array, LargeBinaryArray, RecordBatch, UInt64Array};
+use arrow::array::{
+    Array, ArrayRef, AsArray, BooleanArray, Float64Array, LargeBinaryArray, RecordBatch, UInt64Array,
+};
+use arrow::compute::filter;
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef, UInt64Type};
 use datafusion::common::internal_datafusion_err;
 use datafusion::error::Result;
@@ -25,9 +28,10 @@ use futures::StreamExt;
 use futures::stream::{self, BoxStream};
 use renum::{Shuffle, lock};
 
+use crate::run::encode::digest;
 use crate::run::resources::with_half_the_pool;
 use crate::spec::{Origin, Recipe};
-use crate::support::arrays::{row_converter, to_rows};
+use crate::support::arrays::{detach, row_converter, to_rows};
 use crate::support::batch::batch_of;
 
 /// The first `fetch` rows of a recipe whose one input is `scan`.
@@ -40,61 +44,83 @@ pub(crate) fn draw_by_sorting(
 ) -> Result<SendableRecordBatchStream> {
     let gathered: Vec<usize> = recipe.output.gathered_from(0).map(|(_, column)| column).collect();
     let carried = scan.schema().project(&gathered)?;
-    let counted = Arc::new(AtomicU64::new(0));
+    let tally = Arc::new(Tally { rows: 0.into(), seed: seed.into() });
 
-    let content =
-        ContentKeys { gathered, tiebreak: recipe.inputs[0].tiebreak.clone(), rows: Arc::clone(&counted) };
-    let first_sort = KeyedSort::new(&carried, DataType::LargeBinary, None, &with_half_the_pool(context)?);
-    let by_content =
-        first_sort.run(execute_stream(scan, Arc::clone(context))?, move |batch| content.split(batch))?;
+    let content = ContentKeys { gathered, recipe: Arc::clone(recipe), tally: Arc::clone(&tally) };
+    let first_sort = KeyedSort::new(&carried, DataType::LargeBinary, &with_half_the_pool(context)?);
+    let rows = execute_stream(scan, Arc::clone(context))?;
+    let by_content = first_sort.run(rows, move |batch| content.key(batch))?;
 
-    let mut order = Order { rows: counted, seed, shuffle: None, next_slot: 0 };
-    let mut clock = Order { rows: Arc::clone(&order.rows), seed, shuffle: None, next_slot: 0 };
-    let second_sort = KeyedSort::new(&carried, DataType::UInt64, fetch, context);
-    let by_position = second_sort.run(by_content, move |batch| Ok(order.split(batch)))?;
+    let mut positions = PositionKeys { tally: Arc::clone(&tally), fetch, order: None, next_slot: 0 };
+    let second_sort = KeyedSort::new(&carried, DataType::UInt64, context);
+    let by_position = second_sort.run(by_content, move |batch| positions.key(batch))?;
 
     let schema = Arc::clone(&recipe.output.schema);
     let recipe = Arc::clone(recipe);
-    let output = by_position.map(move |batch| output(&recipe, &batch?, clock.shuffle()));
+    let mut shuffle = None;
+    let output = by_position
+        .map(move |batch| output(&recipe, &batch?, shuffle.get_or_insert_with(|| tally.shuffle())));
     Ok(Box::pin(RecordBatchStreamAdapter::new(schema, output)))
 }
 
-/// The columns that a sort carries, and its key.
-type KeyedColumns = (Vec<ArrayRef>, ArrayRef);
+/// The columns that a sort carries, and then its key.
+type KeyedColumns = Vec<ArrayRef>;
 
-/// Keys the rows of the scan by their content, and counts them.
+/// What the order depends on. It is complete by the time that the first sort gives a row.
+struct Tally {
+    rows: AtomicU64,
+    seed: AtomicU64,
+}
+
+impl Tally {
+    fn shuffle(&self) -> Shuffle {
+        Shuffle::new(self.rows.load(Ordering::Relaxed), self.seed.load(Ordering::Relaxed))
+    }
+}
+
+/// Keys the rows of the scan by their content, and tallies them.
 struct ContentKeys {
     gathered: Vec<usize>,
-    tiebreak: Vec<usize>,
-    rows: Arc<AtomicU64>,
+    recipe: Arc<Recipe>,
+    tally: Arc<Tally>,
 }
 
 impl ContentKeys {
-    fn split(&self, batch: &RecordBatch) -> Result<KeyedColumns> {
-        self.rows.fetch_add(batch.num_rows() as u64, Ordering::Relaxed);
-        Ok((batch.project(&self.gathered)?.columns().to_vec(), content(&batch.project(&self.tiebreak)?)?))
+    fn key(&self, batch: &RecordBatch) -> Result<KeyedColumns> {
+        let compared = batch.project(&self.recipe.inputs[0].tiebreak)?;
+        self.tally.rows.fetch_add(batch.num_rows() as u64, Ordering::Relaxed);
+        if self.recipe.mixes_rows_into_seed {
+            self.tally.seed.fetch_add(digest(compared.columns())?, Ordering::Relaxed);
+        }
+        Ok([batch.project(&self.gathered)?.columns(), &[content(&compared)?]].concat())
     }
 }
 
-/// The order of the rows, which is known once the first sort has counted them.
-struct Order {
-    rows: Arc<AtomicU64>,
-    seed: u64,
-    shuffle: Option<Shuffle>,
+/// Keys the rows of the first sort by their positions, and drops all but the first `fetch`. A top-k sort
+/// would keep whole batches alive for a few rows of each.
+struct PositionKeys {
+    tally: Arc<Tally>,
+    fetch: Option<usize>,
+    /// The shuffle, and the position at which its wanted rows end.
+    order: Option<(Shuffle, u64)>,
     next_slot: u64,
 }
 
-impl Order {
-    fn shuffle(&mut self) -> &mut Shuffle {
-        self.shuffle.get_or_insert_with(|| Shuffle::new(self.rows.load(Ordering::Relaxed), self.seed))
-    }
-
-    /// Keys the next rows of the first sort by their positions.
-    fn split(&mut self, batch: &RecordBatch) -> KeyedColumns {
+impl PositionKeys {
+    fn key(&mut self, batch: &RecordBatch) -> Result<KeyedColumns> {
+        let (shuffle, end) = self.order.get_or_insert_with(|| {
+            let shuffle = self.tally.shuffle();
+            let end = self.fetch.map_or(u64::MAX, |fetch| shuffle.end_of_first(fetch as u64));
+            (shuffle, end)
+        });
         let mut numbers: Vec<u64> = (self.next_slot..).take(batch.num_rows()).collect();
         self.next_slot += batch.num_rows() as u64;
-        self.shuffle().to_positions(&mut numbers);
-        (batch.columns()[..batch.num_columns() - 1].to_vec(), Arc::new(UInt64Array::from(numbers)))
+        shuffle.to_positions(&mut numbers);
+        let wanted: BooleanArray = numbers.iter().map(|position| Some(position < end)).collect();
+
+        let mut columns = batch.columns()[..batch.num_columns() - 1].to_vec();
+        columns.push(Arc::new(UInt64Array::from(numbers)));
+        columns.iter().map(|column| Ok(detach(&filter(column, &wanted)?)?)).collect()
     }
 }
 
@@ -122,34 +148,29 @@ fn output(recipe: &Recipe, batch: &RecordBatch, shuffle: &mut Shuffle) -> Result
 /// One of DataFusion's sorts, by a key that is added to each batch.
 struct KeyedSort {
     schema: SchemaRef,
-    fetch: Option<usize>,
     context: Arc<TaskContext>,
 }
 
 impl KeyedSort {
-    fn new(carried: &Schema, key: DataType, fetch: Option<usize>, context: &Arc<TaskContext>) -> Self {
+    fn new(carried: &Schema, key: DataType, context: &Arc<TaskContext>) -> Self {
         let key = Arc::new(Field::new("random_join#key", key, false));
         let fields: Vec<_> = carried.fields().iter().cloned().chain([key]).collect();
-        Self { schema: Arc::new(Schema::new(fields)), fetch, context: Arc::clone(context) }
+        Self { schema: Arc::new(Schema::new(fields)), context: Arc::clone(context) }
     }
 
     fn run(
         self,
         rows: SendableRecordBatchStream,
-        mut split: impl FnMut(&RecordBatch) -> Result<KeyedColumns> + Send + 'static,
+        mut key: impl FnMut(&RecordBatch) -> Result<KeyedColumns> + Send + 'static,
     ) -> Result<SendableRecordBatchStream> {
         let schema = Arc::clone(&self.schema);
-        let keyed = rows.map(move |batch| {
-            let (mut columns, key) = split(&batch?)?;
-            columns.push(key);
-            Ok(RecordBatch::try_new(Arc::clone(&schema), columns)?)
-        });
+        let keyed = rows.map(move |batch| Ok(RecordBatch::try_new(Arc::clone(&schema), key(&batch?)?)?));
         let once = Arc::new(OneStream { schema: Arc::clone(&self.schema), rows: Mutex::new(keyed.boxed()) });
         let input = StreamingTableExec::try_new(Arc::clone(&self.schema), vec![once], None, [], false, None)?;
         let place = self.schema.fields().len() - 1;
         let key =
             PhysicalSortExpr::new_default(Arc::new(Column::new(self.schema.field(place).name(), place)));
-        SortExec::new([key].into(), Arc::new(input)).with_fetch(self.fetch).execute(0, self.context)
+        SortExec::new([key].into(), Arc::new(input)).execute(0, self.context)
     }
 }
 

@@ -8,10 +8,11 @@ mod column;
 mod dense;
 mod dictionary;
 mod domain;
+mod hash;
 mod join;
 
 pub(crate) use column::{KeyColumn, working_type};
-pub(crate) use dense::{values, with_integer};
 pub(crate) use dictionary::comparable;
 pub(crate) use domain::Domain;
+pub(crate) use hash::{absorb, digest, mix};
 pub(crate) use join::{IndexedJoin, InputKeys};

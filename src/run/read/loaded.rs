@@ -94,6 +94,10 @@ impl LoadedScan {
         })
     }
 
+    pub(crate) fn batches(&self) -> &[RecordBatch] {
+        &self.batches
+    }
+
     pub(crate) fn column(&self, column: usize) -> impl ExactSizeIterator<Item = &ArrayRef> {
         self.batches.iter().map(move |batch| batch.column(column))
     }

@@ -4,22 +4,12 @@ use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, RecordBatch};
 use arrow::datatypes::DataType;
-use arrow::row::{RowConverter, SortField};
-use datafusion::common::utils::normalize_float_zero;
 use datafusion::error::Result;
 
 use super::grid::Grid;
-use crate::run::encode::{values, with_integer, working_type};
+use crate::run::encode::{absorb, mix};
 use crate::spec::Recipe;
-use crate::support::arrays::cast_exactly;
 use crate::support::batch::split;
-
-/// The finaliser of `SplitMix64`.
-pub(crate) fn mix(mut bits: u64) -> u64 {
-    bits = (bits ^ (bits >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
-    bits = (bits ^ (bits >> 27)).wrapping_mul(0x94d0_49bb_1331_11eb);
-    bits ^ (bits >> 31)
-}
 
 /// Sends the rows of a recipe's inputs to the cells of a grid.
 #[derive(Clone)]
@@ -70,30 +60,4 @@ impl Router {
         }
         Ok(())
     }
-}
-
-/// Mixes each row's value into its hash. Values that are equal as a `data_type` do the same.
-///
-/// DataFusion's own hash may change between its releases, and seeded orders would change with it.
-fn absorb(array: &ArrayRef, data_type: &DataType, hashes: &mut [u64]) -> Result<()> {
-    let array = normalize_float_zero(&cast_exactly(array, &working_type(data_type))?);
-    let integers = with_integer!(array.data_type(), T => {
-        let nulls = array.nulls();
-        for (row, (hash, &value)) in hashes.iter_mut().zip(&values::<T>(&array)).enumerate() {
-            let value = if nulls.is_some_and(|nulls| nulls.is_null(row)) { 0 } else { Into::<i128>::into(value) };
-            *hash = mix(hash.wrapping_add(value as u64) ^ (value >> 64) as u64);
-        }
-    });
-    // A type with no row format is no key. It does not help to spread the rows, which is no harm.
-    if integers.is_none()
-        && let Ok(converter) = RowConverter::new(vec![SortField::new(array.data_type().clone())])
-    {
-        for (hash, row) in hashes.iter_mut().zip(&converter.convert_columns(&[array])?) {
-            for word in row.data().chunks(size_of::<u64>()) {
-                *hash =
-                    mix(hash.wrapping_add(word.iter().fold(0, |word, &byte| word << 8 | u64::from(byte))));
-            }
-        }
-    }
-    Ok(())
 }

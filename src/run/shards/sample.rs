@@ -8,12 +8,11 @@ use renum::{Count, Lease, Workers};
 
 use super::merge::{Run, arrivals, merge};
 use super::needs::MemoryNeeds;
-use super::route::mix;
 use super::shard::Shard;
 use super::store::{Piece, Store};
 use crate::run::draw::count::{NO_ROWS, add_counts, count};
-use crate::run::draw::{Demand, Drawer};
-use crate::run::encode::IndexedJoin;
+use crate::run::draw::{Demand, Drawer, seed_for_rows};
+use crate::run::encode::{IndexedJoin, mix};
 use crate::run::gather::Gatherer;
 use crate::run::index::Indexer;
 use crate::run::read::LoadedScan;
@@ -101,6 +100,7 @@ impl ShardSampler<'_> {
             }
             scans.push(scan);
         }
+        let seed = seed_for_rows(seed, self.recipe, &scans, self.workers)?;
         Ok(OpenShard { number: shard.number, seed, join: self.indexer.index(&scans)?, scans })
     }
 

@@ -1,0 +1,31 @@
+//! Gives different rows independent orders under one seed.
+//!
+//! Plain SQL has one seed for a whole statement. Two shuffles of as many rows would get the same permutation
+//! from it, so pairing them at random would pair the smallest with the smallest. Mixing in a hash of the rows
+//! keeps them apart, and the same rows still get the same order in any statement.
+
+use std::sync::Arc;
+
+use renum::Workers;
+
+use crate::run::encode::digest;
+use crate::run::read::LoadedScan;
+use crate::run::resources::Outcome;
+use crate::spec::Recipe;
+
+/// The seed with which to draw from `scans`.
+pub(crate) fn seed_for_rows(
+    seed: u64,
+    recipe: &Recipe,
+    scans: &[Arc<LoadedScan>],
+    workers: &Workers,
+) -> Outcome<u64> {
+    if !recipe.mixes_rows_into_seed {
+        return Ok(seed);
+    }
+    let input = &recipe.inputs[0];
+    let digests = workers.map(scans[input.scan].batches(), |batch| -> Outcome<u64> {
+        Ok(digest(batch.project(&input.tiebreak)?.columns())?)
+    })?;
+    Ok(digests.into_iter().fold(seed, u64::wrapping_add))
+}

@@ -55,6 +55,26 @@ def draw(times: dict[str, tuple[float, float]], cap: float, path: Path) -> None:
     figure.savefig(path, dpi=90)
 
 
+def curve(shell: Shell, work: Workload, path: Path) -> None:
+    """Time against the rows drawn from a whole join, beside a peer that computes the join."""
+    print(f"\n| Rows of {work.name} | random_join | DuckDB sort |\n|--:|--:|--:|")
+    rows = shell.time(work).rows
+    limits = [10**power for power in range(1, len(str(rows)))] + [rows]
+    ours, theirs = [], []
+    for limit in limits:
+        sample = replace(work, limit=limit if limit < rows else None)
+        ours.append(shell.time(sample).seconds)
+        theirs.append(engines.time_peer("DuckDB sort", sample, limit, cap=600))
+        print(f"| {limit:,} | {ours[-1]:.3f} s | {theirs[-1]:.2f} s |", flush=True)
+    figure, axes = plt.subplots(figsize=(7, 2.8), layout="constrained")
+    axes.plot(limits, theirs, "o-", color="C1", label="computing the join, then ORDER BY random() (DuckDB)")
+    axes.plot(limits, ours, "o-", color="C0", label="random_join, with its indexing")
+    axes.set(xscale="log", yscale="log", ylabel="seconds", xlabel=f"rows drawn from {work.name}")
+    axes.yaxis.set_major_formatter("{x:g}")
+    axes.legend(loc="center left", frameon=False)
+    figure.savefig(path, dpi=100)
+
+
 def scaling(shell: Shell, data: workloads.Data) -> None:
     print("\n| LIMIT 500 | Measure | At 1 | At 10 | Growth |\n|---|---|--:|--:|--:|")
     for works in data.scaled():
@@ -122,7 +142,7 @@ def main() -> None:
     )
     parser.add_argument(
         "--only",
-        choices=["peers", "scaling", "cores", "memory", "shards"],
+        choices=["peers", "curve", "scaling", "cores", "memory", "shards"],
         action="append",
         help="run some parts",
     )
@@ -133,6 +153,7 @@ def main() -> None:
     )
     parts = {
         "peers": lambda: compare(shell, data.compared(), options.cap, options.figure),
+        "curve": lambda: curve(shell, data.whole(), options.figure.with_name("curve.png")),
         "scaling": lambda: scaling(shell, data),
         "cores": lambda: cores(shell, data.threaded()),
         "memory": lambda: memory(shell, data),

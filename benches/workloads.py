@@ -145,6 +145,9 @@ class Data:
         }
         return [self.graph(shape, edges, "web", 500) for shape, edges in shapes.items()]
 
+    def whole(self) -> Workload:
+        return self.graph("all triangles", TRIANGLE, "facebook", None)
+
     def endless(self) -> Workload:
         return self.graph("paths of 3", "xy yz zw", "facebook", None)
 
@@ -152,7 +155,7 @@ class Data:
         return [
             self.graph("500 triangles", TRIANGLE, "web", 500),
             self.graph("500 triangles", TRIANGLE, "facebook", 500),
-            self.graph("all triangles", TRIANGLE, "facebook", None),
+            self.whole(),
             *self.threaded(),
             self.graph("100k 4-cycles", "xy yz zw wx", "wiki", 10**5),
             self.graph("all 4-cliques", CLIQUE4, "gnutella", None),

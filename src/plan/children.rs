@@ -65,7 +65,7 @@ impl ChildPlanner {
     pub(super) async fn plan_child(&self, plan: &LogicalPlan) -> Result<Arc<dyn ExecutionPlan>> {
         match with_room_to_poll(self.0.create_physical_plan(plan)).await {
             // DataFusion refuses such a plan with a sort-merge join, whose inputs are not yet partitioned.
-            Err(_) if !self.0.config_options().optimizer.prefer_hash_join => self.plan_alone(plan).await,
+            Err(_) => self.plan_alone(plan).await,
             planned => planned,
         }
     }

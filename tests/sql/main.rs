@@ -11,6 +11,7 @@ mod order;
 mod reuse;
 mod rewrite;
 mod shards;
+mod shared_build;
 mod shuffles;
 mod slt;
 mod statements;

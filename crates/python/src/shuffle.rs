@@ -10,7 +10,6 @@ use datafusion::datasource::ViewTable;
 use datafusion::error::Result;
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::Expr;
-use datafusion::optimizer::Analyzer;
 use datafusion::prelude::SQLOptions;
 use datafusion::sql::parser::{CopyToSource, DFParser, Statement};
 use datafusion::sql::sqlparser::ast::{
@@ -105,6 +104,9 @@ pub(crate) fn table(arguments: &[Expr], state: &SessionState) -> Result<Arc<dyn 
         .with_allow_dml(false)
         .with_allow_statements(false)
         .verify_plan(&plan)?;
-    let typed = Analyzer::new().execute_and_check(plan, state.config_options(), |_, _| {})?;
-    Ok(Arc::new(ViewTable::new(typed, None)))
+    // The call may be hidden in one of the host's views, so the rewrite must not wait to see it.
+    let mut options = state.config_options().as_ref().clone();
+    options.set("random_join.rewrite", "true")?;
+    let rewritten = state.analyzer().execute_and_check(plan, &options, |_, _| {})?;
+    Ok(Arc::new(ViewTable::new(rewritten, None)))
 }

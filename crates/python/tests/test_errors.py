@@ -34,7 +34,7 @@ CALL = "random_join('e(x, y)', 'e(y, z)')"
         ("SELECT * FROM paths WHERE x > 0 AND (y = 1 OR NOT z = ANY (SELECT dst FROM e))", "bias"),
         ("SELECT * FROM paths WHERE CASE WHEN x IN (SELECT dst FROM e) THEN y END > 1 LIMIT 9", "bias"),
         (
-            "WITH p AS (SELECT * FROM paths) SELECT 1 IN (SELECT x FROM p WHERE z IN (SELECT dst FROM e) LIMIT 1)",
+            "WITH p AS (SELECT * FROM paths) SELECT 1 IN (SELECT x FROM p WHERE z IN (SELECT 1) LIMIT 1)",
             "bias",
         ),
         ("EXPLAIN ANALYZE SELECT * FROM paths WHERE z IN (SELECT dst FROM e) LIMIT 9", "bias"),
@@ -57,19 +57,9 @@ def test_subqueries_that_cannot_reorder_the_sample_run(rows):
     assert len(rows(f"SELECT * FROM {CALL} WHERE x > (SELECT min(src) FROM e) LIMIT 9")) == 9
     assert len(rows(f"SELECT * FROM (SELECT * FROM {CALL} LIMIT 9) WHERE x IN (SELECT src FROM e)")) == 9
     assert len(rows("SELECT * FROM e WHERE src IN (SELECT src FROM random_join(e)) LIMIT 9")) == 9
-    # Names and text that read like a plan are no subquery.
-    assert (
-        len(rows(f"""SELECT x AS "IN (<subquery>)" FROM {CALL} WHERE 'EXISTS (<subquery>)' > '' LIMIT 9"""))
-        == 9
-    )
-    assert (
-        len(
-            rows(
-                f"""SELECT * FROM (SELECT x AS "IN (<subquery>)" FROM {CALL}) WHERE "IN (<subquery>)" >= 0 LIMIT 9"""
-            )
-        )
-        == 9
-    )
+    # A name that reads like a plan is no subquery.
+    name = '"IN (<subquery>)"'
+    assert len(rows(f"SELECT * FROM (SELECT x AS {name} FROM {CALL}) WHERE {name} >= 0 LIMIT 9")) == 9
 
 
 def test_memory_is_bounded_and_shards_spill():

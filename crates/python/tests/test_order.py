@@ -88,10 +88,12 @@ def test_order_by_random_above_a_call_stops_early_and_keeps_the_seed(ctx, rows):
 
 def test_order_by_random_is_uniform_inside_an_input_and_above_an_aggregate(ctx, rows):
     ctx.sql("CREATE TABLE n AS SELECT value FROM range(50000)")
+    ctx.sql("CREATE VIEW sorted AS SELECT DISTINCT value FROM random_join(n) ORDER BY value LIMIT 50000")
     tenths = [(value // 5000,) for value in range(50000)]
     for query in (
         "SELECT value / 5000 FROM random_join('SELECT * FROM n ORDER BY random() LIMIT 3000')",
         "SELECT value / 5000 FROM random_join(n) GROUP BY value ORDER BY random() LIMIT 3000",
+        "SELECT value / 5000 FROM sorted ORDER BY random() LIMIT 3000",
     ):
         assert fits(rows(query), tenths)
 

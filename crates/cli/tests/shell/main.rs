@@ -1,6 +1,7 @@
 //! The shell, run as a user runs it.
 
 mod datasets;
+mod docs;
 mod files;
 
 use std::io::Write;

@@ -6,8 +6,8 @@ use std::process::Command;
 /// Each package with its features, for `cargo tree` with these arguments.
 fn features(arguments: &[&str]) -> BTreeSet<String> {
     let mut tree = Command::new(env!("CARGO"));
-    tree.current_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/../.."));
-    tree.args(["tree", "--locked", "--offline", "--prefix", "none", "--format", "{p} {f}"]);
+    tree.current_dir(env!("CARGO_MANIFEST_DIR"));
+    tree.args(["tree", "--locked", "--prefix", "none", "--format", "{p} {f}"]);
     let output = tree.args(arguments).output().unwrap();
     assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
     let lines = String::from_utf8(output.stdout).unwrap();

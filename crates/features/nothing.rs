@@ -1,0 +1,1 @@
+//! A package needs a target. `Cargo.toml` says what this one is for.

@@ -3,13 +3,11 @@
 use std::fmt;
 use std::sync::Arc;
 
-use arrow::datatypes::Schema;
 use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::common::{internal_datafusion_err, internal_err};
 use datafusion::error::Result;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
-use datafusion::physical_expr::expressions::Column;
-use datafusion::physical_expr::{EquivalenceProperties, LexOrdering, OrderingRequirements, PhysicalSortExpr};
+use datafusion::physical_expr::{EquivalenceProperties, OrderingRequirements};
 use datafusion::physical_plan::execution_plan::{
     Boundedness, ChildrenPropertiesMode, EmissionType, ReplaceChildrenOptions,
 };
@@ -19,7 +17,7 @@ use datafusion::physical_plan::{
     InputDistributionRequirements, Partitioning, PhysicalExpr, PlanProperties,
 };
 
-use super::steps::{Split, Step};
+use super::steps::{Split, Step, from_end};
 
 #[derive(Debug)]
 pub(super) struct StageExec {
@@ -30,22 +28,8 @@ pub(super) struct StageExec {
     metrics: ExecutionPlanMetricsSet,
 }
 
-/// A column of `schema`, counted from its last.
-fn from_end(schema: &Schema, place: usize) -> Arc<dyn PhysicalExpr> {
-    let place = schema.fields().len() - 1 - place;
-    Arc::new(Column::new(schema.field(place).name(), place))
-}
-
 fn partitions_of(plan: &Arc<dyn ExecutionPlan>) -> usize {
     plan.output_partitioning().partition_count()
-}
-
-impl Split {
-    /// By time, and then by shard.
-    fn arrival_order(&self) -> Option<LexOrdering> {
-        let key = |place| PhysicalSortExpr::new_default(from_end(&self.drawn_schema(), place));
-        (!self.recipe.counts()).then(|| LexOrdering::new([key(1), key(0)])).flatten()
-    }
 }
 
 impl StageExec {

@@ -10,6 +10,7 @@ use arrow::datatypes::{DataType, Field, Schema, SchemaRef, UInt32Type};
 use datafusion::error::Result;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_expr::expressions::Column;
+use datafusion::physical_expr::{LexOrdering, PhysicalExpr, PhysicalSortExpr};
 use datafusion::physical_plan::metrics::{ExecutionPlanMetricsSet, Time};
 use datafusion::physical_plan::repartition::BatchPartitioner;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
@@ -80,7 +81,19 @@ fn routes(partitions: usize) -> Result<Vec<u32>> {
     Ok(routes.into_iter().flatten().collect())
 }
 
+/// A column of `schema`, counted from its last.
+pub(super) fn from_end(schema: &Schema, place: usize) -> Arc<dyn PhysicalExpr> {
+    let place = schema.fields().len() - 1 - place;
+    Arc::new(Column::new(schema.field(place).name(), place))
+}
+
 impl Split {
+    /// By time, and then by shard.
+    pub(super) fn arrival_order(&self) -> Option<LexOrdering> {
+        let key = |place| PhysicalSortExpr::new_default(from_end(&self.drawn_schema(), place));
+        (!self.recipe.counts()).then(|| LexOrdering::new([key(1), key(0)])).flatten()
+    }
+
     pub(super) fn routed_schema(input: &Schema) -> SchemaRef {
         widened(input, [("shard", DataType::UInt32), ("route", DataType::UInt32)])
     }

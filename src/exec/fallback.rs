@@ -1,4 +1,4 @@
-//! Executions a shuffle as a random join, and by sorting if that fails.
+//! Runs a shuffle as a random join, and by sorting if that fails.
 //!
 //! A random join holds all of its inputs, where a hash join streams one side. It also evaluates a
 //! key on rows that an earlier join might have dropped. So it can fail where the query as written

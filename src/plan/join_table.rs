@@ -51,7 +51,7 @@ impl JoinTable {
         session: &dyn Session,
     ) -> Result<Arc<dyn ExecutionPlan>> {
         let schema = self.schema();
-        let selected = wanted.projection.cloned().unwrap_or_else(|| (0..schema.fields().len()).collect());
+        let selected = wanted.columns(&schema);
         let output = Arc::new(schema.project(&selected)?);
         let (selected, fetch, partitions) = match self.task {
             Task::Count => (Vec::new(), None, 1),

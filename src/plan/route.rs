@@ -29,7 +29,7 @@ use super::join_table::{Cluster, JoinTable};
 use super::scan::{Wanted, unique_scan};
 use crate::exec::{Fallback, OrderByRandomExec};
 use crate::spec::{Draw, JoinSpec, Method, Options, Rows, Settings, Task, arrival_field, drawn_schema};
-use crate::support::logical::{all_columns, last_column, named_as, project, with_input};
+use crate::support::logical::{all_columns, is_row_wise, last_column, named_as, project, with_input};
 
 /// What all ways to run one request have in common.
 pub(super) struct Route<'a> {
@@ -42,12 +42,17 @@ pub(super) struct Route<'a> {
     pub already_shuffled: fn(&LogicalPlan, bool) -> Result<Option<LogicalPlan>>,
 }
 
-/// A plan whose rows come in random order, and what to run if it fails.
-struct Ways {
-    first: LogicalPlan,
-    second: Option<LogicalPlan>,
-    /// Whether the seed, if there is one, gives both the same order.
-    agree: bool,
+/// Plans whose rows come in random order.
+struct Attempts {
+    preferred: LogicalPlan,
+    fallback: Option<LogicalPlan>,
+    fallback_keeps_the_seed: bool,
+}
+
+impl Attempts {
+    fn only(preferred: LogicalPlan) -> Self {
+        Self { preferred, fallback: None, fallback_keeps_the_seed: true }
+    }
 }
 
 impl Route<'_> {
@@ -80,11 +85,7 @@ impl Route<'_> {
 
     async fn query(&self, query: &LogicalPlan, wanted: Wanted<'_>) -> Result<Arc<dyn ExecutionPlan>> {
         let schema = drawn_schema(query.schema().inner(), self.draw.is_timed());
-        let selected = wanted.projection.cloned().unwrap_or_else(|| (0..schema.fields().len()).collect());
-        let narrow = |plan: LogicalPlan| {
-            let plan = LogicalPlanBuilder::new(plan).select(selected.iter().copied())?;
-            if wanted.limit.is_some() { plan.limit(0, wanted.limit)?.build() } else { plan.build() }
-        };
+        let selected = wanted.columns(&schema);
         let mut rows = query.clone();
         if let Some(predicate) = conjunction(wanted.filters.to_vec()) {
             rows = LogicalPlanBuilder::new(rows).filter(predicate)?.build()?;
@@ -92,20 +93,21 @@ impl Route<'_> {
 
         let planner = ChildPlanner::new(self.session)?;
         if self.draw == Draw::Times && self.options.seed.is_none() {
-            return planner.plan_child(&narrow(with_fresh_times(rows)?)?).await;
+            return planner.plan_child(&narrow(with_fresh_times(rows)?, &selected, wanted.limit)?).await;
         }
-        let ways = self.ways(planner.optimize_rows(rows)?, wanted.limit.is_some())?;
-        let first = planner.plan_child(&narrow(ways.first)?).await?;
+        let attempts = self.attempts(&planner.optimize_rows(rows)?, wanted.limit.is_some())?;
+        let preferred = planner.plan_child(&narrow(attempts.preferred, &selected, wanted.limit)?).await?;
         if self.cluster.is_some() {
-            return Ok(first);
+            return Ok(preferred);
         }
-        let fallback = match ways.second {
-            Some(second) => Some(self.fallback(narrow(second)?, ways.agree, planner).await),
-            None => None,
-        };
+        let mut fallback = None;
+        if let Some(plan) = attempts.fallback {
+            let plan = narrow(plan, &selected, wanted.limit)?;
+            fallback = Some(self.fallback(plan, attempts.fallback_keeps_the_seed, planner).await);
+        }
         let schema = Arc::new(schema.project(&selected)?);
         let partitions = self.session.config().target_partitions();
-        Ok(Arc::new(OrderByRandomExec::new(first, fallback, wanted.limit.is_some(), schema, partitions)))
+        Ok(Arc::new(OrderByRandomExec::new(preferred, fallback, wanted.limit.is_some(), schema, partitions)))
     }
 
     async fn fallback(&self, plan: LogicalPlan, covers_memory: bool, planner: ChildPlanner) -> Fallback {
@@ -118,28 +120,29 @@ impl Route<'_> {
         Fallback { plan, covers_memory }
     }
 
-    fn ways(&self, rows: LogicalPlan, has_limit: bool) -> Result<Ways> {
-        let (by_row, core) = split_by_row(&rows);
-        let restored = |core: LogicalPlan| self.restore(&by_row, core);
-        if let Some(call) = (self.already_shuffled)(core, self.draw.is_timed())? {
-            return Ok(Ways { first: restored(call)?, second: None, agree: true });
+    fn attempts(&self, rows: &LogicalPlan, has_limit: bool) -> Result<Attempts> {
+        let (by_row, core) = split_by_row(rows);
+        if let Some(shuffled) = (self.already_shuffled)(core, self.draw.is_timed())? {
+            return Ok(Attempts::only(self.restore(&by_row, shuffled)?));
         }
         let is_seeded = self.options.seed.is_some();
         let sorted = if is_seeded {
-            restored(self.one_input(core, Task::Sort)?)?
+            self.restore(&by_row, self.one_input(core, Task::Sort)?)?
         } else {
             sorted_by_fresh_times(rows.clone())?
         };
-        if let Some(pieces) = join_by_condition(core)? {
-            let table = self.table(pieces.join, Task::Draw);
-            let first = restored(self.assemble(core, table, pieces.predicates, pieces.columns)?)?;
-            return Ok(Ways { first, second: Some(sorted), agree: !is_seeded });
-        }
-        if has_limit && !is_seeded {
-            return Ok(Ways { first: sorted, second: None, agree: true });
-        }
-        let first = restored(self.one_input(core, Task::Draw)?)?;
-        Ok(Ways { first, second: Some(sorted), agree: !(is_seeded && self.options.is_sharded()) })
+        let (drawn, has_another_order) = match join_by_condition(core)? {
+            Some(Pieces { join, predicates, columns }) => {
+                (self.assemble(core, self.table(join, Task::Draw), predicates, columns)?, true)
+            }
+            None if has_limit && !is_seeded => return Ok(Attempts::only(sorted)),
+            None => (self.one_input(core, Task::Draw)?, self.options.is_sharded()),
+        };
+        Ok(Attempts {
+            preferred: self.restore(&by_row, drawn)?,
+            fallback: Some(sorted),
+            fallback_keeps_the_seed: !(is_seeded && has_another_order),
+        })
     }
 
     /// `core`, computed in full and then drawn from.
@@ -192,14 +195,20 @@ impl Route<'_> {
     }
 }
 
+/// The `selected` columns of the first rows of `plan`.
+fn narrow(plan: LogicalPlan, selected: &[usize], limit: Option<usize>) -> Result<LogicalPlan> {
+    let plan = LogicalPlanBuilder::new(plan).select(selected.iter().copied())?;
+    if limit.is_some() { plan.limit(0, limit)?.build() } else { plan.build() }
+}
+
 /// The operators at the top of `plan` that treat each row by itself, and what is below them. A sort
 /// among them is left out, since a shuffle undoes it.
 fn split_by_row(mut plan: &LogicalPlan) -> (Vec<&LogicalPlan>, &LogicalPlan) {
     let mut by_row = Vec::new();
     loop {
         match plan {
-            LogicalPlan::Projection(_) | LogicalPlan::Filter(_) | LogicalPlan::SubqueryAlias(_) => {
-                by_row.push(plan)
+            _ if is_row_wise(plan) => {
+                by_row.push(plan);
             }
             LogicalPlan::Sort(sort) if sort.fetch.is_none() => {}
             _ => return (by_row, plan),

@@ -36,6 +36,13 @@ pub(super) struct Wanted<'a> {
     pub limit: Option<usize>,
 }
 
+impl Wanted<'_> {
+    /// The places of the wanted columns of a table with this `schema`.
+    pub(super) fn columns(&self, schema: &Schema) -> Vec<usize> {
+        self.projection.cloned().unwrap_or_else(|| (0..schema.fields().len()).collect())
+    }
+}
+
 /// Which of `filters` a table takes over. Taking one lets the limit above it reach the table.
 /// A filter on the last column of a `timed` table must wait until the row is drawn.
 pub(super) fn take_filters(

@@ -160,9 +160,12 @@ impl TableProvider for RequestTable {
     }
 
     fn supports_filters_pushdown(&self, filters: &[&Expr]) -> Result<Vec<TableProviderFilterPushDown>> {
-        Ok(match self.request.draw {
-            Draw::Count => vec![TableProviderFilterPushDown::Unsupported; filters.len()],
-            draw => take_filters(filters, &self.schema, draw.is_timed()),
+        Ok(match (&self.request.rows, self.request.draw) {
+            // Fewer rows would get other times from a seed, and two filters over one view would disagree.
+            (_, Draw::Count) | (Rows::Query(_), Draw::TimedShuffle | Draw::Times) => {
+                vec![TableProviderFilterPushDown::Unsupported; filters.len()]
+            }
+            (_, draw) => take_filters(filters, &self.schema, draw.is_timed()),
         })
     }
 

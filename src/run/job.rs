@@ -205,8 +205,9 @@ impl Job {
 
     fn reader(&self, sizes: Arc<ScanSizes>) -> Reader {
         // A caller that waits for a failure to free its memory has a fallback, and needs no advice.
-        let counts_on = self.context.session_config().get_extension::<RunningJobs>().is_none();
-        Reader { sizes, rows_read: self.metrics.rows_read.clone(), counts_on }
+        let counts_rows_that_do_not_fit =
+            self.context.session_config().get_extension::<RunningJobs>().is_none();
+        Reader { sizes, rows_read: self.metrics.rows_read.clone(), counts_rows_that_do_not_fit }
     }
 }
 

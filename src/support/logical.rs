@@ -83,6 +83,11 @@ pub(crate) fn reads_enclosing_recursion(plan: &LogicalPlan) -> bool {
     })
 }
 
+/// Whether this very node makes at most one row of each row, whatever the others are.
+pub(crate) fn is_row_wise(node: &LogicalPlan) -> bool {
+    matches!(node, LogicalPlan::Projection(_) | LogicalPlan::Filter(_) | LogicalPlan::SubqueryAlias(_))
+}
+
 /// The column of `plan` at `place`.
 pub(crate) fn column_at(plan: &LogicalPlan, place: usize) -> Expr {
     Expr::Column(Column::from(plan.schema().qualified_field(place)))

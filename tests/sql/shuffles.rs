@@ -158,7 +158,7 @@ async fn a_selected_random_has_the_values_that_the_plain_query_could_give() {
             let query = format!("SELECT a.id, random() AS r FROM {from} ORDER BY r {direction} LIMIT 2000");
             let mut keys = numbers(&rows(&ctx, &query).await, 1);
             if direction == "DESC" {
-                keys.iter_mut().for_each(|key| *key = 1.0 - *key);
+                keys = keys.iter().map(|key| 1.0 - key).collect();
             }
             // They are the 2,000 smallest of so many uniform numbers, and so are uniform below the last.
             assert!(
@@ -240,6 +240,19 @@ async fn shuffles_of_different_rows_are_independent_under_one_seed() {
     let twice = "SELECT id, random() AS r FROM t UNION ALL SELECT id, random() FROM t ORDER BY r LIMIT 200";
     let sample = assert_fair(&ctx, twice).await;
     assert!(sample.iter().map(|row| &row[0]).collect::<BTreeSet<_>>().len() > 190);
+}
+
+#[tokio::test]
+async fn a_filter_above_a_seeded_view_changes_none_of_its_numbers() {
+    let ctx = with_ids(session(2, 8192)).await;
+    seed(&ctx, Some(1)).await;
+    rows(
+        &ctx,
+        "CREATE VIEW v AS SELECT id, k, row_number() OVER (PARTITION BY k ORDER BY random()) AS n FROM t",
+    )
+    .await;
+    let all = rows(&ctx, "SELECT k, id FROM v WHERE n <= 40 ORDER BY k, n").await;
+    assert_eq!(rows(&ctx, "SELECT k, id FROM v WHERE n <= 40 AND k = 1 ORDER BY n").await, all[40..80]);
 }
 
 #[tokio::test]

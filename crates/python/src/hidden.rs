@@ -48,7 +48,7 @@ impl Visitor for Finder {
     fn pre_visit_statement(&mut self, statement: &SqlStatement) -> ControlFlow<Infallible> {
         match statement {
             SqlStatement::CreateTable(table) => {
-                self.found.extend(table.query.iter().map(ToString::to_string))
+                self.found.extend(table.query.iter().map(ToString::to_string));
             }
             SqlStatement::Prepare { statement, .. }
                 if matches!(**statement, SqlStatement::Query(_) | SqlStatement::Insert(_)) =>

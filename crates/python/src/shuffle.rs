@@ -5,7 +5,7 @@ use std::ops::ControlFlow;
 use std::sync::Arc;
 
 use datafusion::catalog::TableProvider;
-use datafusion::common::{internal_datafusion_err, plan_err};
+use datafusion::common::{ScalarValue, internal_datafusion_err, plan_err};
 use datafusion::datasource::ViewTable;
 use datafusion::error::Result;
 use datafusion::execution::SessionState;
@@ -13,7 +13,8 @@ use datafusion::logical_expr::Expr;
 use datafusion::prelude::SQLOptions;
 use datafusion::sql::parser::{CopyToSource, DFParser, Statement};
 use datafusion::sql::sqlparser::ast::{
-    Expr as SqlExpr, Query, Statement as SqlStatement, Value, visit_expressions,
+    Expr as SqlExpr, FunctionArguments, Query, Statement as SqlStatement, Value, Visit, Visitor,
+    visit_expressions,
 };
 use futures::FutureExt;
 
@@ -42,7 +43,7 @@ impl Handover {
             own,
             |expr| matches!(expr, SqlExpr::Value(own) if matches!(own.value, Value::Placeholder(_))),
         );
-        if !has(own, is_random) || !query.contains("ORDER BY") || has_parameter {
+        if !has(own, is_random) || own.visit(&mut OrderFinder).is_continue() || has_parameter {
             return None;
         }
         // Printing can change what a literal with quotes or backslashes says.
@@ -79,11 +80,32 @@ fn query_of(statement: &mut Statement) -> Option<&mut Query> {
 }
 
 fn has(query: &Query, test: impl Fn(&SqlExpr) -> bool) -> bool {
-    visit_expressions(
-        query,
-        |expr| if test(expr) { ControlFlow::Break(()) } else { ControlFlow::Continue(()) },
-    )
-    .is_break()
+    visit_expressions(query, |expr| break_if(test(expr))).is_break()
+}
+
+/// Breaks at anything that may have an `ORDER BY`: a query, a window function or an aggregate.
+struct OrderFinder;
+
+impl Visitor for OrderFinder {
+    type Break = ();
+
+    fn pre_visit_query(&mut self, query: &Query) -> ControlFlow<()> {
+        break_if(query.order_by.is_some())
+    }
+
+    fn pre_visit_expr(&mut self, expr: &SqlExpr) -> ControlFlow<()> {
+        let SqlExpr::Function(call) = expr else {
+            return ControlFlow::Continue(());
+        };
+        break_if(
+            call.over.is_some()
+                || matches!(&call.args, FunctionArguments::List(list) if !list.clauses.is_empty()),
+        )
+    }
+}
+
+fn break_if(found: bool) -> ControlFlow<()> {
+    if found { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
 }
 
 fn is_random(expr: &SqlExpr) -> bool {
@@ -92,7 +114,7 @@ fn is_random(expr: &SqlExpr) -> bool {
 
 /// The table for a call of [`FUNCTION`].
 pub(crate) fn table(arguments: &[Expr], state: &SessionState) -> Result<Arc<dyn TableProvider>> {
-    let Some(Some(query)) = arguments.first().and_then(Expr::as_literal).and_then(|text| text.try_as_str())
+    let Some(Some(query)) = arguments.first().and_then(Expr::as_literal).and_then(ScalarValue::try_as_str)
     else {
         return plan_err!("{FUNCTION} takes a query");
     };

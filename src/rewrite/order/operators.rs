@@ -5,7 +5,7 @@ use datafusion::logical_expr::{Expr, LogicalPlan};
 
 use super::windows::{restores_order, sorts};
 use crate::plan::RequestTable;
-use crate::support::logical::{any_own_expr, any_part, subquery_of};
+use crate::support::logical::{any_own_expr, any_part, is_row_wise, subquery_of};
 
 /// Whether DataFusion runs `expr` by a join, which reorders rows. An uncorrelated scalar subquery is a
 /// constant, unless it is set to be a join too.
@@ -19,8 +19,7 @@ pub(super) fn becomes_join(expr: &Expr, config: &ConfigOptions) -> bool {
 
 /// Whether this very node treats each row by itself, and keeps their order.
 pub(in crate::rewrite) fn is_by_row(node: &LogicalPlan, config: &ConfigOptions) -> bool {
-    matches!(node, LogicalPlan::Projection(_) | LogicalPlan::Filter(_) | LogicalPlan::SubqueryAlias(_))
-        && !any_own_expr(node, |expr| becomes_join(expr, config))
+    is_row_wise(node) && !any_own_expr(node, |expr| becomes_join(expr, config))
 }
 
 /// Whether the rows of `plan` are in the order of a request below it.

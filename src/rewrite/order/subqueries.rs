@@ -8,9 +8,10 @@ use std::sync::Arc;
 
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::common::{Column, plan_err};
+use datafusion::config::ConfigOptions;
 use datafusion::error::Result;
 use datafusion::logical_expr::utils::{conjunction, split_conjunction};
-use datafusion::logical_expr::{Expr, Filter, LogicalPlan, LogicalPlanBuilder, Projection};
+use datafusion::logical_expr::{Expr, Filter, Limit, LogicalPlan, LogicalPlanBuilder, Projection};
 use datafusion::optimizer::{ApplyOrder, OptimizerConfig, OptimizerRule};
 
 use super::operators::becomes_join;
@@ -32,53 +33,71 @@ impl OptimizerRule for SubqueriesIntoInputs {
     }
 
     fn rewrite(&self, plan: LogicalPlan, config: &dyn OptimizerConfig) -> Result<Transformed<LogicalPlan>> {
-        let reorders = |predicate: &Expr| becomes_join(predicate, &config.options());
-        let filter = match &plan {
-            LogicalPlan::Filter(filter) if reorders(&filter.predicate) => filter,
-            LogicalPlan::Limit(limit) => {
-                let is_reordering = |node: &&LogicalPlan| matches!(node, LogicalPlan::Filter(filter) if reorders(&filter.predicate));
-                if path_to_join(&limit.input).is_some_and(|path| path.iter().any(is_reordering)) {
-                    return plan_err!(
-                        "random_join: the subquery in WHERE reorders the sample, so this LIMIT would bias it; \
-                         write ORDER BY random() before the LIMIT"
-                    );
-                }
-                return Ok(Transformed::no(plan));
+        let config = config.options();
+        let filtered = match &plan {
+            LogicalPlan::Limit(limit) => refuse_reordering_below(limit, &config).map(|()| None)?,
+            LogicalPlan::Filter(filter) if becomes_join(&filter.predicate, &config) => {
+                move_subqueries(filter, &config)?
             }
-            _ => return Ok(Transformed::no(plan)),
+            _ => None,
         };
-        let Some(Below { table, mut join, columns }) = Below::of(&filter.input)? else {
-            // Above a limit, the subquery filters a fixed sample.
-            let is_limit =
-                |node: &&LogicalPlan| matches!(node, LogicalPlan::Limit(limit) if limit.fetch.is_some());
-            if path_to_join(&filter.input).is_some_and(|path| !path.iter().any(is_limit)) {
-                return plan_err!(
-                    "random_join: a subquery in WHERE would reorder the rows; \
-                     put it directly on the call, below any OFFSET, window function or unnest"
-                );
-            }
-            return Ok(Transformed::no(plan));
-        };
-        let (moved, kept): (Vec<&Expr>, Vec<&Expr>) =
-            split_conjunction(&filter.predicate).into_iter().partition(|predicate| reorders(predicate));
-        for predicate in moved {
-            move_into_input(predicate, &filter.input, &columns, &mut join)?;
-        }
-        let table = table.changed(|request| {
-            if let Rows::Natural(inputs) = &mut request.rows {
-                inputs.iter_mut().zip(join.inputs).for_each(|(named, filtered)| named.plan = filtered.plan);
-            }
-        })?;
-        let input = with_table(&filter.input, table)?;
-        Ok(Transformed::yes(match conjunction(kept.into_iter().cloned()) {
-            Some(predicate) => LogicalPlan::Filter(Filter::try_new(predicate, Arc::new(input))?),
-            None => input,
-        }))
+        Ok(filtered.map_or(Transformed::no(plan), Transformed::yes))
     }
 }
 
+fn refuse_reordering_below(limit: &Limit, config: &ConfigOptions) -> Result<()> {
+    let path = path_to_call(&limit.input).unwrap_or_default();
+    if path
+        .iter()
+        .any(|node| matches!(node, LogicalPlan::Filter(filter) if becomes_join(&filter.predicate, config)))
+    {
+        return plan_err!(
+            "random_join: the subquery in WHERE reorders the sample, so this LIMIT would bias it; \
+             write ORDER BY random() before the LIMIT"
+        );
+    }
+    Ok(())
+}
+
+/// For a filter that stands too far above a call to be moved. Above a limit, it filters a fixed sample.
+fn refuse_unless_limited(filter: &Filter) -> Result<()> {
+    let Some(path) = path_to_call(&filter.input) else {
+        return Ok(());
+    };
+    if path.iter().any(|node| matches!(node, LogicalPlan::Limit(limit) if limit.fetch.is_some())) {
+        return Ok(());
+    }
+    plan_err!(
+        "random_join: a subquery in WHERE would reorder the rows; \
+         put it directly on the call, below any OFFSET, window function or unnest"
+    )
+}
+
+/// The rows of `filter`, with its subqueries in the inputs of the call below it. `None` if there is no such call.
+fn move_subqueries(filter: &Filter, config: &ConfigOptions) -> Result<Option<LogicalPlan>> {
+    let Some(CallBelow { table, mut join, columns }) = CallBelow::of(&filter.input)? else {
+        return refuse_unless_limited(filter).map(|()| None);
+    };
+    let (moved, kept): (Vec<&Expr>, Vec<&Expr>) = split_conjunction(&filter.predicate)
+        .into_iter()
+        .partition(|predicate| becomes_join(predicate, config));
+    for predicate in moved {
+        move_into_input(predicate, &filter.input, &columns, &mut join)?;
+    }
+    let table = table.changed(|request| {
+        if let Rows::Natural(inputs) = &mut request.rows {
+            inputs.iter_mut().zip(join.inputs).for_each(|(named, filtered)| named.plan = filtered.plan);
+        }
+    })?;
+    let input = with_table(&filter.input, table)?;
+    Ok(Some(match conjunction(kept.into_iter().cloned()) {
+        Some(predicate) => LogicalPlan::Filter(Filter::try_new(predicate, Arc::new(input))?),
+        None => input,
+    }))
+}
+
 /// The operators between `plan` and a `random_join`, if all of them pass its order on.
-fn path_to_join(mut plan: &LogicalPlan) -> Option<Vec<&LogicalPlan>> {
+fn path_to_call(mut plan: &LogicalPlan) -> Option<Vec<&LogicalPlan>> {
     let mut path = Vec::new();
     loop {
         match plan {
@@ -107,14 +126,14 @@ fn call_scanned_by(node: &LogicalPlan) -> Option<(RequestTable, JoinSpec)> {
 }
 
 /// A `random_join` under operators that treat each row by itself.
-struct Below {
+struct CallBelow {
     table: RequestTable,
     join: JoinSpec,
     /// The columns of the topmost operator, in terms of the join's.
     columns: Vec<Expr>,
 }
 
-impl Below {
+impl CallBelow {
     fn of(plan: &LogicalPlan) -> Result<Option<Self>> {
         match plan {
             LogicalPlan::TableScan(scan) if scan.fetch.is_none() => {

@@ -29,7 +29,7 @@ impl WithoutThresholds {
     }
 }
 
-fn is_random(node: &Arc<dyn ExecutionPlan>) -> Result<bool> {
+fn draws_random_numbers(node: &Arc<dyn ExecutionPlan>) -> Result<bool> {
     let mut volatile = false;
     node.apply_expressions(&mut |expr| {
         volatile |= is_volatile(expr);
@@ -52,7 +52,7 @@ impl PhysicalOptimizerRule for WithoutThresholds {
         plan: Arc<dyn ExecutionPlan>,
         config: &ConfigOptions,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        if !plan.exists(is_random)? {
+        if !plan.exists(draws_random_numbers)? {
             return self.0.optimize(plan, config);
         }
         let mut config = config.clone();

@@ -18,7 +18,7 @@ use crate::support::logical::{all_columns, is_random, last_column, named_as, pro
 pub(super) fn sort(sort: &Sort, requests: &Requests<'_>) -> Result<Option<LogicalPlan>> {
     let mut input = Keyed::new(&sort.input, requests);
     let mut expr = sort.expr.clone();
-    input.settle(expr.iter_mut().map(|key| &mut key.expr))?;
+    input.fix_keys(expr.iter_mut().map(|key| &mut key.expr))?;
     let Some(input) = input.if_changed() else {
         return Ok(None);
     };
@@ -30,7 +30,7 @@ pub(super) fn window(window: &Window, requests: &Requests<'_>) -> Result<Option<
     let mut input = Keyed::new(&window.input, requests);
     let mut calls = calls_of(window);
     for call in &mut calls {
-        input.settle(call.params.order_by.iter_mut().map(|key| &mut key.expr))?;
+        input.fix_keys(call.params.order_by.iter_mut().map(|key| &mut key.expr))?;
     }
     let Some(input) = input.if_changed() else {
         return Ok(None);
@@ -46,7 +46,7 @@ pub(super) fn aggregate(aggregate: &Aggregate, requests: &Requests<'_>) -> Resul
     for (call, name) in aggregate.aggr_expr.iter().zip(names) {
         let mut call = unaliased(call).clone();
         if let Expr::AggregateFunction(call) = &mut call {
-            input.settle(call.params.order_by.iter_mut().map(|key| &mut key.expr))?;
+            input.fix_keys(call.params.order_by.iter_mut().map(|key| &mut key.expr))?;
         }
         calls.push(named_as(call, name.clone()));
     }
@@ -63,7 +63,7 @@ pub(super) fn distinct(distinct: &Distinct, requests: &Requests<'_>) -> Result<O
     };
     let mut input = Keyed::new(&distinct.input, requests);
     let mut sort_expr = distinct.sort_expr.clone();
-    input.settle(sort_expr.iter_mut().flatten().skip(distinct.on_expr.len()).map(|key| &mut key.expr))?;
+    input.fix_keys(sort_expr.iter_mut().flatten().skip(distinct.on_expr.len()).map(|key| &mut key.expr))?;
     let keyed = |input| DistinctOn { input: Arc::new(input), sort_expr, ..distinct.clone() };
     Ok(input.if_changed().map(|input| LogicalPlan::Distinct(Distinct::On(keyed(input)))))
 }
@@ -88,35 +88,35 @@ impl<'a> Keyed<'a> {
         self.is_changed.then_some(self.plan)
     }
 
-    /// Settles the `keys` of one order. Each that is volatile becomes a column, so that it is evaluated once for
+    /// Each volatile key of one order becomes a column, so that it is evaluated once for
     /// each row. DataFusion also cannot always tell that rows are sorted by a longer expression.
-    fn settle<'k>(&mut self, keys: impl Iterator<Item = &'k mut Expr>) -> Result<()> {
+    fn fix_keys<'k>(&mut self, keys: impl Iterator<Item = &'k mut Expr>) -> Result<()> {
         let mut used = 0;
         for key in keys {
-            let settled = self.settled(key.clone(), &mut used)?;
+            let replaced = self.replace_random(key.clone(), &mut used)?;
             if key.is_volatile() {
-                *key = self.column_for(settled)?;
+                *key = self.column_for(replaced)?;
             }
         }
         Ok(())
     }
 
-    /// `expr`, with numbers from the `used`th on in place of `random()`. The columns that it reads are
-    /// settled too.
-    fn settled(&mut self, expr: Expr, used: &mut usize) -> Result<Expr> {
+    /// `expr`, with numbers from the `used`th on in place of `random()`. The same is done
+    /// behind the columns that it reads.
+    fn replace_random(&mut self, expr: Expr, used: &mut usize) -> Result<Expr> {
         let mut columns: Vec<Column> = expr.column_refs().into_iter().cloned().collect();
         columns.sort();
         for column in &columns {
-            self.settle_selected(column)?;
+            self.replace_behind(column)?;
         }
-        let settled = expr.transform_up(|part| {
+        let replaced = expr.transform_up(|part| {
             if !is_random(&part) {
                 return Ok(Transformed::no(part));
             }
             *used += 1;
             self.number(*used - 1).map(Transformed::yes)
         });
-        Ok(settled?.data)
+        Ok(replaced?.data)
     }
 
     fn column_for(&mut self, key: Expr) -> Result<Expr> {
@@ -140,25 +140,25 @@ impl<'a> Keyed<'a> {
         Ok(self.numbers[which].clone())
     }
 
-    fn settle_selected(&mut self, column: &Column) -> Result<()> {
+    fn replace_behind(&mut self, column: &Column) -> Result<()> {
         let place = self.plan.schema().index_of_column(column)?;
-        let settled = settle_selected(self.plan.clone(), place, self.requests)?;
-        self.is_changed |= settled.transformed;
-        self.plan = settled.data;
+        let replaced = replace_selected_random(self.plan.clone(), place, self.requests)?;
+        self.is_changed |= replaced.transformed;
+        self.plan = replaced.data;
         Ok(())
     }
 }
 
 /// Replaces each `random()` that the column of `plan` at `place` is computed from. One in a `SELECT` list
 /// is evaluated once already, but it follows no seed.
-fn settle_selected(
+fn replace_selected_random(
     plan: LogicalPlan,
     place: usize,
     requests: &Requests<'_>,
 ) -> Result<Transformed<LogicalPlan>> {
     if let LogicalPlan::Projection(projection) = &plan {
         let mut input = Keyed::new(&projection.input, requests);
-        let value = input.settled(unaliased(&projection.expr[place]).clone(), &mut 0)?;
+        let value = input.replace_random(unaliased(&projection.expr[place]).clone(), &mut 0)?;
         let Some(input) = input.if_changed() else {
             return Ok(Transformed::no(plan));
         };
@@ -168,7 +168,7 @@ fn settle_selected(
     }
     let mut places = places_in_inputs(&plan, place).into_iter();
     plan.map_children(|input| match places.next().flatten() {
-        Some(place) => settle_selected(input, place, requests),
+        Some(place) => replace_selected_random(input, place, requests),
         None => Ok(Transformed::no(input)),
     })
 }

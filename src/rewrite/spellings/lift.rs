@@ -14,7 +14,7 @@ use datafusion::logical_expr::{Aggregate, Distinct, Expr, LogicalPlan, Sort};
 
 use super::trace::is_shuffle;
 use crate::rewrite::order::{calls_of, is_by_row};
-use crate::support::logical::{has_random, unaliased};
+use crate::support::logical::{has_random, is_row_wise, unaliased};
 
 /// What this very node does with the shuffles below it.
 pub(super) fn move_shuffles(node: LogicalPlan, config: &ConfigOptions) -> Result<Transformed<LogicalPlan>> {
@@ -45,9 +45,7 @@ pub(super) fn move_shuffles(node: LogicalPlan, config: &ConfigOptions) -> Result
 /// group, from whichever partition is quickest.
 fn is_drawn_by_group(plan: &LogicalPlan) -> bool {
     match plan {
-        LogicalPlan::Projection(_) | LogicalPlan::Filter(_) | LogicalPlan::SubqueryAlias(_) => {
-            is_drawn_by_group(plan.inputs()[0])
-        }
+        _ if is_row_wise(plan) => is_drawn_by_group(plan.inputs()[0]),
         LogicalPlan::Window(window) => calls_of(window).iter().any(|call| {
             !call.params.partition_by.is_empty()
                 && call.params.order_by.iter().any(|key| has_random(&key.expr))
@@ -62,9 +60,7 @@ pub(super) fn without_shuffle(plan: LogicalPlan) -> Result<Transformed<LogicalPl
         LogicalPlan::Sort(sort) if sort.fetch.is_none() && is_shuffle(&sort) => {
             Ok(Transformed::yes(without_shuffle(Arc::unwrap_or_clone(sort.input))?.data))
         }
-        LogicalPlan::Projection(_) | LogicalPlan::Filter(_) | LogicalPlan::SubqueryAlias(_) => {
-            plan.map_children(without_shuffle)
-        }
+        _ if is_row_wise(&plan) => plan.map_children(without_shuffle),
         _ => Ok(Transformed::no(plan)),
     }
 }

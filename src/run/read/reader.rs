@@ -47,8 +47,8 @@ pub(crate) fn open(scans: &[Arc<dyn ExecutionPlan>], context: &Arc<TaskContext>)
 pub(crate) struct Reader {
     pub sizes: Arc<ScanSizes>,
     pub rows_read: Count,
-    /// Whether rows that do not fit are counted, so that the error can say how many shards would.
-    pub counts_on: bool,
+    /// So that the error can say how many shards would fit.
+    pub counts_rows_that_do_not_fit: bool,
 }
 
 /// The first time that a sink was refused memory.
@@ -101,7 +101,7 @@ impl Reader {
                 self.sizes.measure(scan, &batch);
             }
             match sink.as_mut().map_or(Ok(()), |sink| sink.take(batch)) {
-                Err(Stop::Core(error)) if self.counts_on => {
+                Err(Stop::Core(error)) if self.counts_rows_that_do_not_fit => {
                     refusal.get_or_init(|| Refusal { error, time: Instant::now() });
                 }
                 taken => taken?,

@@ -68,7 +68,9 @@ impl Grid {
     fn best_dimension(&self, rows: &[usize], first_dimension: usize) -> usize {
         let mut cuts = vec![0.0_f64; self.shares.len()];
         for (own, load) in self.fixed.iter().zip(self.loads(rows)) {
-            own.iter().for_each(|&dimension| cuts[dimension] += load);
+            for &dimension in own {
+                cuts[dimension] += load;
+            }
         }
         let best = (first_dimension..cuts.len()).min_by(|&a, &b| cuts[b].total_cmp(&cuts[a]));
         best.unwrap_or(first_dimension)

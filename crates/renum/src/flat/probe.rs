@@ -87,7 +87,9 @@ impl<'a, W: Word> Prober<'a, W> {
                     set(radices, std::iter::repeat_n(part.radix(), len));
                 });
                 if let Some(listed) = &part.listed {
-                    digits.iter_mut().for_each(|digit| *digit = listed[digit.index()]);
+                    for digit in digits {
+                        *digit = listed[digit.index()];
+                    }
                 }
                 self.whole.offsets[later] = rest;
                 self.read_core(part, known);

@@ -57,15 +57,15 @@ def summary(runs: list[tuple[str, float]]) -> Timing:
 class Shell:
     path: Path
 
-    def run(
-        self, work: Workload, queries: list[str], cores: int | None = None, memory: str | None = None
+    def run(self, work: Workload, queries: list[str], cores: int | None = None) -> tuple[str, float]:
+        """Runs the queries once the workload's tables are in memory."""
+        return self.execute([*work.loads(), *queries], cores)
+
+    def execute(
+        self, statements: list[str], cores: int | None = None, memory: str | None = None
     ) -> tuple[str, float]:
-        """What the shell printed, and its peak resident MB. Under a `memory` limit, tables stay on disk."""
-        statements = [
-            "SET datafusion.explain.format = 'indent'",
-            *work.loads("VIEW" if memory else "TABLE"),
-            *queries,
-        ]
+        """What the shell printed, and its peak resident MB."""
+        statements = ["SET datafusion.explain.format = 'indent'", *statements]
         command = [str(self.path), "--format", "csv", *(word for text in statements for word in ("-c", text))]
         if memory:
             command += ["--memory-limit", memory]
@@ -82,7 +82,7 @@ class Shell:
             out.seek(0)
             printed = out.read()
         if process.returncode:
-            raise SystemExit(f"{work.name} failed: {printed[-500:]}")
+            raise SystemExit(f"{statements[-1]} failed: {printed[-500:]}")
         return printed, peak * 1024 / 1e6
 
     def time(self, work: Workload, cores: int | None = None, again: bool = False) -> Timing:
@@ -95,8 +95,9 @@ class Shell:
         queries = ["SET random_join.cache_size = 0", query, query] if again else [query]
         return summary([self.run(work, queries, cores) for _ in range(3)])
 
-    def time_on_files(self, work: Workload, memory: str) -> Timing:
-        return summary([self.run(work, [work.sampled(work.limit)], memory=memory)])
+    def time_on_files(self, statements: list[str], memory: str | None = None) -> Timing:
+        """The median of three processes. The last statement must give one row that starts with a count."""
+        return summary([self.execute(statements, memory=memory) for _ in range(3)])
 
     def metric(self, work: Workload, rows: int, name: str) -> int:
         return int(
@@ -104,42 +105,50 @@ class Shell:
         )
 
 
+def columns_of(query: str) -> list[str]:
+    return duckdb.sql(query).columns
+
+
 def peers_for(work: Workload) -> list[str]:
     """A reservoir needs a size."""
     return PEERS if work.limit else PEERS[1:]
 
 
-def connect(peer: str, work: Workload) -> Callable[[str], int]:
+def connect(peer: str, loads: list[str]) -> Callable[[str], int]:
     """Loads the tables, and returns a function that counts a query's rows as they stream by."""
     if peer.startswith("DuckDB"):
         spill = str(Path(tempfile.gettempdir(), "random-join-spill"))
         db = duckdb.connect(config={"memory_limit": f"{RAM * 0.6:.0f}B", "temp_directory": spill})
-        for statement in ["SET enable_progress_bar = false", *work.loads()]:
+        for statement in ["SET enable_progress_bar = false", *loads]:
             db.execute(statement)
         return lambda query: sum(batch.num_rows for batch in db.sql(query).to_arrow_reader())
     context = datafusion.SessionContext().enable_url_table()
-    for statement in work.loads():
+    for statement in loads:
         context.sql(statement)
     return lambda query: sum(batch.to_pyarrow().num_rows for batch in context.sql(query).execute_stream())
 
 
-def serve(peer: str, work: Workload, pipe: Connection) -> None:
+def serve(peer: str, loads: list[str], query: str, pipe: Connection) -> None:
     resource.setrlimit(resource.RLIMIT_DATA, (RAM * 3 // 4, RAM * 3 // 4))
-    tail = "ORDER BY random()" + (f" LIMIT {work.limit}" if work.limit else "")
-    if peer == "DuckDB sample":
-        tail = f"USING SAMPLE reservoir({work.limit} ROWS)"
-    count = connect(peer, work)
+    count = connect(peer, loads)
     pipe.send(None)
     while True:
         start = time.perf_counter()
-        rows = count(f"SELECT * FROM ({work.plain()}) {tail}")
+        rows = count(query)
         pipe.send((time.perf_counter() - start, rows))
 
 
 def time_peer(peer: str, work: Workload, rows: int, cap: float) -> float:
+    tail = "ORDER BY random()" + (f" LIMIT {work.limit}" if work.limit else "")
+    if peer == "DuckDB sample":
+        tail = f"USING SAMPLE reservoir({work.limit} ROWS)"
+    return time_query(peer, work.loads(), f"SELECT * FROM ({work.plain()}) {tail}", rows, cap)
+
+
+def time_query(peer: str, loads: list[str], query: str, rows: int, cap: float) -> float:
     """The best of up to three runs. A peer that is stopped or runs out of memory counts as `cap`."""
     ours, theirs = multiprocessing.Pipe()
-    process = multiprocessing.get_context("spawn").Process(target=serve, args=(peer, work, theirs))
+    process = multiprocessing.get_context("spawn").Process(target=serve, args=(peer, loads, query, theirs))
     process.start()
     theirs.close()
     times: list[float] = []
@@ -148,10 +157,10 @@ def time_peer(peer: str, work: Workload, rows: int, cap: float) -> float:
         while len(times) < 3 and sum(times) < 1 and ours.poll(cap):
             seconds, returned = ours.recv()
             if returned != rows:
-                raise SystemExit(f"{work.name}: {peer} returned {returned} rows, and random_join {rows}")
+                raise SystemExit(f"{query}: {peer} returned {returned} rows, and random_join {rows}")
             times.append(seconds)
     except EOFError:
-        print(f"{peer} failed on {work.name}")
+        print(f"{peer} failed on {query}")
     finally:
         process.kill()
         process.join()

@@ -1,7 +1,7 @@
 """Times `random_join` beside DuckDB and DataFusion, and measures how it scales.
 
-Every engine has its tables in memory before the clock starts. The clock then covers planning, index
-building and all the rows.
+Every engine has its tables in memory before the clock starts, except in the part `lake`, which reads
+files. The clock covers planning, index building and all the rows.
 """
 
 import argparse
@@ -12,6 +12,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 
 import engines
+import lake
 import workloads
 from engines import Shell
 from workloads import Workload
@@ -86,6 +87,7 @@ def scaling(shell: Shell, data: workloads.Data) -> None:
         ):
             figures = f"{small:,.0f} {unit} | {large:,.0f} {unit} | {large / small:.1f}"
             print(f"| {works[0].name} | {measure} | {figures} |", flush=True)
+    lake.scaling(shell, data)
 
 
 def cores(shell: Shell, works: list[Workload]) -> None:
@@ -120,8 +122,6 @@ def shards(shell: Shell, data: workloads.Data) -> None:
         print(
             f"| {count} | {shuffled:,} | {largest:,} | {largest / rows:.1%} | {seconds:.2f} s |", flush=True
         )
-    run = shell.time_on_files(replace(data.tpch("chain", 10), shards=64, limit=10_000), "512m")
-    print(f"\nTPC-H at scale 10 from Parquet, within 512m: {run.seconds:.0f} s, {run.peak_mb:.0f} MB")
 
 
 def main() -> None:
@@ -142,7 +142,7 @@ def main() -> None:
     )
     parser.add_argument(
         "--only",
-        choices=["peers", "curve", "scaling", "cores", "memory", "shards"],
+        choices=["peers", "curve", "lake", "scaling", "cores", "memory", "shards"],
         action="append",
         help="run some parts",
     )
@@ -154,6 +154,7 @@ def main() -> None:
     parts = {
         "peers": lambda: compare(shell, data.compared(), options.cap, options.figure),
         "curve": lambda: curve(shell, data.whole(), options.figure.with_name("curve.png")),
+        "lake": lambda: lake.compare(shell, data, options.cap),
         "scaling": lambda: scaling(shell, data),
         "cores": lambda: cores(shell, data.threaded()),
         "memory": lambda: memory(shell, data),

@@ -42,8 +42,8 @@ class Workload:
     limit: int | None
     shards: int = 1
 
-    def loads(self, kind: str = "TABLE") -> list[str]:
-        return [f"CREATE {kind} {name} AS SELECT * FROM {quoted(path)}" for name, path in self.tables.items()]
+    def loads(self) -> list[str]:
+        return [f"CREATE TABLE {name} AS SELECT * FROM {quoted(path)}" for name, path in self.tables.items()]
 
     def input_rows(self) -> int:
         return sum(duckdb.read_parquet(str(path)).shape[0] for path in self.tables.values())
@@ -115,16 +115,21 @@ class Data:
         atoms = ["routes(line1, a, b)", "routes(line2, b, c)", f"routes(line3, c, {last})"]
         return Workload(f"{shape}, {name}", atoms, {"routes": table}, limit)
 
-    def tpch_table(self, atom: str, scale: int) -> tuple[str, Path]:
-        name, folder = atom.partition("(")[0], self.folder / f"tpch-{scale}"
-
-        def query(_: duckdb.DuckDBPyConnection) -> str:
+    def tpch_file(self, name: str, scale: int) -> Path:
+        """A table with all of its columns, as the generator writes it."""
+        folder = self.folder / f"tpch-{scale}"
+        path = folder / f"{name}.parquet"
+        if not path.exists():
             generator = Path(sys.executable).with_name("tpcgen-cli")
             arguments = ["tpch", "parquet", "-s", str(scale), f"--tables={name}", f"--output-dir={folder}"]
             subprocess.run([generator, *arguments], check=True, capture_output=True)
-            return f"SELECT {TPCH[atom]} FROM {quoted(folder / f'{name}.parquet')}"
+        return path
 
-        return name, self.table(f"{name}-{scale}", query)
+    def tpch_table(self, atom: str, scale: int) -> tuple[str, Path]:
+        name = atom.partition("(")[0]
+        return name, self.table(
+            f"{name}-{scale}", lambda _: f"SELECT {TPCH[atom]} FROM {quoted(self.tpch_file(name, scale))}"
+        )
 
     def tpch(self, shape: str, scale: int = 1) -> Workload:
         atoms = list(TPCH)[: {"chain": 3, "cycle": 4}[shape]]

@@ -10,9 +10,12 @@
 //!        RepartitionExec: Hash(route)   one for each input
 //!          RandomJoinRouteExec          copies each row for every shard that needs it
 //! ```
+//!
+//! Large files give these stages only keys and addresses. The task that merges then fetches the other columns.
 
 #![allow(clippy::missing_errors_doc, reason = "internal")]
 
+mod files;
 mod logical;
 mod physical;
 mod scheduler;

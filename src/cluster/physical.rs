@@ -11,10 +11,22 @@ use datafusion_proto::physical_plan::to_proto::serialize_physical_expr;
 use datafusion_proto::protobuf;
 use prost::Message;
 
+use super::files::{FetchMessage, ScanMessage};
 use super::stage::StageExec;
 use super::steps::{Split, Step};
 use super::wire;
-use crate::spec::{Filter, Origin, Recipe, RecipeInput, RecipeScan, Selection, Task, Variable};
+use crate::spec::{Content, Filter, Origin, Recipe, RecipeInput, RecipeScan, Selection, Task, Variable};
+
+/// It has one of its fields.
+#[derive(Message)]
+struct OperatorMessage {
+    #[prost(message, optional, tag = 1)]
+    stage: Option<StageMessage>,
+    #[prost(message, optional, tag = 2)]
+    scan: Option<ScanMessage>,
+    #[prost(message, optional, tag = 3)]
+    fetch: Option<FetchMessage>,
+}
 
 #[derive(Message)]
 struct StageMessage {
@@ -55,10 +67,11 @@ struct InputMessage {
     scan: u64,
     #[prost(uint64, repeated, tag = 3)]
     keys: Vec<u64>,
-    #[prost(uint64, repeated, tag = 4)]
-    tiebreak: Vec<u64>,
+    /// Whether its content is a column of fingerprints, if it has any.
+    #[prost(bool, optional, tag = 4)]
+    has_fingerprints: Option<bool>,
     #[prost(uint64, repeated, tag = 5)]
-    identity: Vec<u64>,
+    content: Vec<u64>,
 }
 
 #[derive(Message)]
@@ -101,24 +114,34 @@ fn decode_selection(message: Option<&SelectionMessage>) -> Result<Selection> {
     })
 }
 
-/// `None` if `plan` is not one of this crate's stages. `codec` encodes the functions of its filter.
+/// `None` if `plan` is not one of this crate's operators. `codec` encodes the functions in its expressions.
 pub fn encode_plan(plan: &dyn ExecutionPlan, codec: &dyn PhysicalExtensionCodec) -> Result<Option<Vec<u8>>> {
-    let Some(StageExec { step, split, .. }) = plan.downcast_ref() else {
-        return Ok(None);
+    let message = OperatorMessage {
+        stage: plan.downcast_ref().map(|stage| encode_stage(stage, codec)).transpose()?,
+        scan: plan.downcast_ref().map(|scan| ScanMessage::new(scan, codec)).transpose()?,
+        fetch: plan.downcast_ref().map(|fetch| FetchMessage::new(fetch, codec)).transpose()?,
     };
+    let is_own = message.stage.is_some() || message.scan.is_some() || message.fetch.is_some();
+    Ok(is_own.then(|| wire::seal(&message)))
+}
+
+fn encode_stage(
+    StageExec { step, split, .. }: &StageExec,
+    codec: &dyn PhysicalExtensionCodec,
+) -> Result<StageMessage> {
     let Recipe { inputs, scans, task, variables, output, filter, options, mixes_rows_into_seed } =
         &*split.recipe;
-    let input = |RecipeInput { label, scan, keys, tiebreak, identity }: &RecipeInput| InputMessage {
+    let input = |RecipeInput { label, scan, keys, content }: &RecipeInput| InputMessage {
         label: label.clone(),
         scan: *scan as u64,
         keys: wire::numbers(keys.iter().flat_map(|&(column, variable)| [column, variable])),
-        tiebreak: wire::numbers(tiebreak.iter().copied()),
-        identity: wire::numbers(identity.iter().copied()),
+        has_fingerprints: content.as_ref().map(|content| matches!(content, Content::Fingerprints(_))),
+        content: wire::numbers(content.iter().flat_map(Content::columns).copied()),
     };
     let variable = |own: &Variable| {
         Ok(VariableMessage { name: own.name.clone(), data_type: Some((&own.data_type).try_into()?) })
     };
-    Ok(Some(wire::seal(&StageMessage {
+    Ok(StageMessage {
         step: match *step {
             Step::Merge => 0,
             Step::Shards => 1,
@@ -139,7 +162,7 @@ pub fn encode_plan(plan: &dyn ExecutionPlan, codec: &dyn PhysicalExtensionCodec)
         filtered: filter.as_ref().map(|filter| encode_selection(&filter.selection)).transpose()?,
         options: wire::settings(options),
         mixes_rows_into_seed: *mixes_rows_into_seed,
-    })))
+    })
 }
 
 /// `None` if `bytes` are not from [`encode_plan`].
@@ -149,15 +172,29 @@ pub fn decode_plan(
     context: &TaskContext,
     codec: &dyn PhysicalExtensionCodec,
 ) -> Result<Option<Arc<dyn ExecutionPlan>>> {
-    let Some(stage) = wire::open::<StageMessage>(bytes)? else {
-        return Ok(None);
-    };
+    Ok(Some(match wire::open::<OperatorMessage>(bytes)? {
+        None => return Ok(None),
+        Some(OperatorMessage { stage: Some(stage), .. }) => decode_stage(stage, children, context, codec)?,
+        Some(OperatorMessage { scan: Some(scan), .. }) => scan.plan(children, context, codec)?,
+        Some(OperatorMessage { fetch: Some(fetch), .. }) => fetch.plan(children, context, codec)?,
+        Some(_) => return Err(wire::damaged("no operator")),
+    }))
+}
+
+fn decode_stage(
+    stage: StageMessage,
+    children: &[Arc<dyn ExecutionPlan>],
+    context: &TaskContext,
+    codec: &dyn PhysicalExtensionCodec,
+) -> Result<Arc<dyn ExecutionPlan>> {
     let input = |input: InputMessage| RecipeInput {
         label: input.label,
         scan: input.scan as usize,
         keys: wire::pairs(&input.keys).collect(),
-        tiebreak: wire::sizes(&input.tiebreak),
-        identity: wire::sizes(&input.identity),
+        content: input.has_fingerprints.map(|has_fingerprints| match input.content[..] {
+            [column] if has_fingerprints => Content::Fingerprints(column as usize),
+            _ => Content::Columns(wire::sizes(&input.content)),
+        }),
     };
     let variable = |own: VariableMessage| {
         Ok(Variable { name: own.name, data_type: wire::data_type(own.data_type.as_ref())? })
@@ -186,5 +223,5 @@ pub fn decode_plan(
     };
     let (fetch, sizes) = (stage.fetch.map(|fetch| fetch as usize), wire::sizes(&stage.sizes));
     let split = Split { recipe, fetch, sizes, partitions: stage.partitions as usize };
-    StageExec::try_new(step, Arc::new(split), children.to_vec()).map(Some)
+    StageExec::try_new(step, Arc::new(split), children.to_vec())
 }

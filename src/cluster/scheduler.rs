@@ -2,9 +2,12 @@
 
 use std::sync::Arc;
 
+use arrow::array::UInt64Array;
+use arrow::datatypes::{DataType, Field, Schema};
 use async_trait::async_trait;
 use datafusion::catalog::Session;
 use datafusion::common::plan_err;
+use datafusion::datasource::memory::MemorySourceConfig;
 use datafusion::error::Result;
 use datafusion::physical_optimizer::optimizer::PhysicalOptimizer;
 use datafusion::physical_plan::projection::{ProjectionExec, ProjectionExpr};
@@ -13,9 +16,11 @@ use futures::TryStreamExt;
 
 use super::stage::StageExec;
 use super::steps::{Split, Step};
+use crate::exec::RandomJoinScanExec;
 use crate::plan::Cluster;
 use crate::run::exact_rows;
 use crate::spec::{Recipe, Settings};
+use crate::support::batch::batch_of;
 
 #[derive(Debug)]
 pub(super) struct Scheduler;
@@ -46,10 +51,25 @@ impl Cluster for Scheduler {
         let partitions = session.config().target_partitions();
         let split = Arc::new(Split { recipe: Arc::new(recipe.by_shard()), fetch, sizes, partitions });
         let stage = |step, children| StageExec::try_new(step, Arc::clone(&split), children);
-        let routes =
-            scans.into_iter().enumerate().map(|(number, scan)| stage(Step::Route(number), vec![scan]));
+        let route = |(number, scan)| stage(Step::Route(number), vec![divisible(scan)?]);
+        let routes = scans.into_iter().enumerate().map(route);
         stage(Step::Merge, vec![stage(Step::Shards, routes.collect::<Result<_>>()?)?])
     }
+}
+
+/// Ballista cuts only DataFusion's own scans down to a task's partitions. So a scan of large files gets
+/// the numbers of its partitions from one of those.
+fn divisible(scan: Arc<dyn ExecutionPlan>) -> Result<Arc<dyn ExecutionPlan>> {
+    let Some(RandomJoinScanExec { files, columns, .. }) = scan.downcast_ref() else {
+        return Ok(scan);
+    };
+    let schema = Arc::new(Schema::new(vec![Field::new("partition", DataType::UInt64, false)]));
+    let mut numbers = Vec::new();
+    for number in 0..files.partitions as u64 {
+        numbers.push(vec![batch_of(&schema, vec![Arc::new(UInt64Array::from(vec![number]))], 1)?]);
+    }
+    let numbers = MemorySourceConfig::try_new_exec(&numbers, schema, None)?;
+    Ok(Arc::new(RandomJoinScanExec::new(Arc::clone(files), columns.clone(), Some(numbers))))
 }
 
 /// Shares must come from the true sizes, or a seed would not fix the order. Where statistics do not

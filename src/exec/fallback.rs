@@ -31,10 +31,13 @@ use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt, stream};
 
 use super::operator::{Executions, one_stream_properties};
-use crate::run::{RunningJobs, memory_limit};
+use crate::run::{RunningJobs, is_change_of_file, memory_limit};
 use crate::support::batch::{batch_of, own_size};
 
 type Batches = BoxStream<'static, Result<RecordBatch>>;
+
+const TRY_SHARDS: &str = "ORDER BY random() ran out of memory both as a random join and as a sort; with a LIMIT, \
+    SET random_join.shards = 64 or more lets the inputs spill to disk";
 
 /// Another way to the same rows, in as fair an order.
 #[derive(Debug, Clone)]
@@ -82,15 +85,20 @@ impl OrderByRandomExec {
         };
         match attempt {
             Ok(rows) => Ok(rows),
+            Err(error) if is_change_of_file(&error) => Err(error),
             Err(error) if is_lack_of_memory(&error) && !fallback.covers_memory => Err(error.context(
                 "ORDER BY random() would give another order for this seed with less memory; raise the memory \
                  limit, SET random_join.shards, or SET random_join.seed = '' for a sample that is not repeatable",
             )),
-            Err(_) => {
+            Err(error) => {
                 fallbacks.add(1);
                 let sorted = reset_plan_states(fallback.plan.await.map_err(DataFusionError::Shared)?)?;
                 let context = limit.map_or_else(|| Arc::clone(&context), |limit| fit_sorts(&context, limit));
-                Ok(execute_stream(sorted, context)?.boxed())
+                let was_too_large = is_lack_of_memory(&error);
+                let rows = execute_stream(sorted, context)?.map_err(move |second| {
+                    if was_too_large && is_lack_of_memory(&second) { second.context(TRY_SHARDS) } else { second }
+                });
+                Ok(rows.boxed())
             }
         }
     }

@@ -60,6 +60,10 @@ impl ChildPlanner {
         Optimizer::with_rules(rules.cloned().collect()).optimize(plan, &*self.0, |_, _| {})
     }
 
+    pub(super) fn optimize(&self, plan: &LogicalPlan) -> Result<LogicalPlan> {
+        self.0.optimize(plan)
+    }
+
     /// A plan to become part of another, along with which it will be optimized. Some physical rules
     /// fail on a plan that has been through them.
     pub(super) async fn plan_child(&self, plan: &LogicalPlan) -> Result<Arc<dyn ExecutionPlan>> {

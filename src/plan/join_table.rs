@@ -13,9 +13,9 @@ use datafusion::error::Result;
 use datafusion::logical_expr::{Expr, TableProviderFilterPushDown, TableType};
 use datafusion::physical_plan::ExecutionPlan;
 
-use super::lower::lower;
+use super::lower::{Lowered, Lowering};
 use super::scan::{Wanted, take_filters};
-use crate::exec::RandomJoinExec;
+use crate::exec::{RandomJoinExec, RandomJoinFetchExec};
 use crate::spec::{JoinSpec, Options, Recipe, Task, count_schema, drawn_schema};
 
 #[derive(Debug)]
@@ -53,23 +53,29 @@ impl JoinTable {
         let schema = self.schema();
         let selected = wanted.columns(&schema);
         let output = Arc::new(schema.project(&selected)?);
-        let (selected, fetch, partitions) = match self.task {
+        let (selected, limit, partitions) = match self.task {
             Task::Count => (Vec::new(), None, 1),
             Task::Draw | Task::Sort => (selected, wanted.limit, session.config().target_partitions()),
         };
-        let mut options = self.options;
-        if self.cluster.is_some() {
-            // A task that is run again must draw the rows that it drew before.
-            options.seed.get_or_insert_with(rand::random);
-        }
-        let (mut recipe, scans) =
-            lower(&self.join, self.task, options, &selected, wanted.filters, session).await?;
-        recipe.output.schema = output;
+        let lowering = Lowering {
+            task: self.task,
+            options: self.options,
+            selected: &selected,
+            schema: output,
+            filters: wanted.filters,
+            limit,
+            is_on_cluster: self.cluster.is_some(),
+        };
+        let Lowered { mut recipe, children, fetch } = lowering.lower(&self.join, session).await?;
         recipe.mixes_rows_into_seed = self.is_whole_query;
-        match &self.cluster {
-            Some(cluster) => cluster.stages(recipe, scans, fetch, session).await,
-            None => Ok(Arc::new(RandomJoinExec::new(recipe, scans, fetch, partitions))),
-        }
+        let drawn = match &self.cluster {
+            Some(cluster) => cluster.stages(recipe, children, limit, session).await?,
+            None => Arc::new(RandomJoinExec::new(recipe, children, limit, partitions)),
+        };
+        Ok(match fetch {
+            Some(fetch) => Arc::new(RandomJoinFetchExec::new(Arc::new(fetch), drawn, limit)),
+            None => drawn,
+        })
     }
 }
 

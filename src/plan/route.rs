@@ -5,6 +5,7 @@
 //! | The inputs of a call | A random join | An error |
 //! | A query over a call | That call | An error |
 //! | A query over inner equi-joins | A random join | A sort |
+//! | A table of Parquet files | A random join of one input | A sort |
 //! | Any other query, with a limit and no seed | A top-k sort, which holds only those rows | An error |
 //! | Any other query | A random join of one input | A sort |
 //!
@@ -26,6 +27,7 @@ use futures::{FutureExt, TryFutureExt};
 use super::apart::{Pieces, as_one_input, join_by_condition, join_by_name};
 use super::children::ChildPlanner;
 use super::join_table::{Cluster, JoinTable};
+use super::lower::is_parquet_table;
 use super::scan::{Wanted, unique_scan};
 use crate::exec::{Fallback, OrderByRandomExec};
 use crate::spec::{Draw, JoinSpec, Method, Options, Rows, Settings, Task, arrival_field, drawn_schema};
@@ -131,11 +133,13 @@ impl Route<'_> {
         } else {
             sorted_by_fresh_times(rows.clone())?
         };
+        // A cluster would send the address of every row to one task.
+        let has_addresses = is_parquet_table(core) && self.cluster.is_none();
         let (drawn, has_another_order) = match join_by_condition(core)? {
             Some(Pieces { join, predicates, columns }) => {
                 (self.assemble(core, self.table(join, Task::Draw), predicates, columns)?, true)
             }
-            None if has_limit && !is_seeded => return Ok(Attempts::only(sorted)),
+            None if has_limit && !is_seeded && !has_addresses => return Ok(Attempts::only(sorted)),
             None => (self.one_input(core, Task::Draw)?, self.options.is_sharded()),
         };
         Ok(Attempts {

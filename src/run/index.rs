@@ -1,14 +1,13 @@
 //! Encodes and indexes a job's inputs, as far as the cache does not have them.
 
 use std::collections::HashMap;
-use std::collections::hash_map::Entry;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 use arrow::datatypes::DataType;
-use renum::{Table, Workers};
+use renum::{Table, Workers, lock};
 
 use super::cache::{Cache, CachedJoin, ColumnOrigin, EncodedColumn, KeyTable, LayoutKey};
-use super::encode::{IndexedJoin, KeyColumn, working_type};
+use super::encode::{IndexedJoin, KeyColumn};
 use super::read::LoadedScan;
 use super::resources::{IndexMetrics, Outcome, PoolBudget, Threads};
 use crate::spec::Recipe;
@@ -29,6 +28,8 @@ pub(crate) struct Indexer<'a> {
     cache: Option<Arc<Cache>>,
     /// The most bytes that the cache may keep.
     cache_size: usize,
+    /// The columns that have been encoded for the next join.
+    encoded: Mutex<HashMap<ColumnId, Arc<EncodedColumn>>>,
 }
 
 impl<'a> Indexer<'a> {
@@ -38,7 +39,15 @@ impl<'a> Indexer<'a> {
         threads: &Threads,
         metrics: &'a IndexMetrics,
     ) -> Self {
-        Self { recipe, budget, workers: threads.workers(budget), metrics, cache: None, cache_size: 0 }
+        Self {
+            recipe,
+            budget,
+            workers: threads.workers(budget),
+            metrics,
+            cache: None,
+            cache_size: 0,
+            encoded: Mutex::default(),
+        }
     }
 
     pub(crate) fn with_cache(self, cache: Option<Arc<Cache>>, cache_size: usize) -> Self {
@@ -48,6 +57,7 @@ impl<'a> Indexer<'a> {
     pub(crate) fn index(&self, scans: &[Arc<LoadedScan>]) -> Outcome<Arc<IndexedJoin>> {
         let _timer = self.metrics.time.timer();
         let tables = self.tables(scans)?;
+        lock(&self.encoded).clear();
         let layout = LayoutKey::new(self.recipe, &tables);
         if let Some(join) = self.cache.as_ref().and_then(|cache| cache.join(&layout)) {
             self.metrics.record(&join.sampler, 0, join.sorted + join.reused, self.budget.reserved());
@@ -63,44 +73,57 @@ impl<'a> Indexer<'a> {
         Ok(join)
     }
 
+    /// A `column` of a scan, as the key of a `variable`. The next call of [`Self::index`] takes it over.
+    pub(crate) fn key(
+        &self,
+        (scan, loaded): (usize, &LoadedScan),
+        (column, variable): (usize, usize),
+    ) -> Outcome<Arc<KeyColumn>> {
+        Ok(Arc::clone(&self.column(&self.id(scan, column, variable), loaded)?.key))
+    }
+
+    fn id(&self, scan: usize, column: usize, variable: usize) -> ColumnId {
+        ColumnId { scan, column, working: self.recipe.variables[variable].working_type() }
+    }
+
     /// The table of each input. Inputs share a column or a table wherever they can.
     fn tables(&self, scans: &[Arc<LoadedScan>]) -> Outcome<Vec<KeyTable>> {
-        let mut encoded: HashMap<ColumnId, Arc<EncodedColumn>> = HashMap::new();
         let mut built: HashMap<(usize, Vec<ColumnId>), KeyTable> = HashMap::new();
         let mut tables = Vec::new();
         for input in &self.recipe.inputs {
-            let (mut ids, mut columns) = (Vec::new(), Vec::new());
-            for &(column, variable) in &input.keys {
-                let working = working_type(&self.recipe.variables[variable].data_type);
-                let id = ColumnId { scan: input.scan, column, working };
-                columns.push(Arc::clone(match encoded.entry(id.clone()) {
-                    Entry::Occupied(known) => known.into_mut(),
-                    Entry::Vacant(new) => new.insert(self.column(&id, &scans[input.scan])?),
-                }));
-                ids.push(id);
-            }
-            let rows = scans[input.scan].chunking.rows();
-            let table =
-                built.entry((input.scan, ids)).or_insert_with(|| self.table(input.scan, rows, columns));
-            tables.push(table.clone());
+            let scan = &scans[input.scan];
+            let ids: Vec<_> =
+                input.keys.iter().map(|&(column, variable)| self.id(input.scan, column, variable)).collect();
+            let columns = ids.iter().map(|id| self.column(id, scan)).collect::<Outcome<_>>()?;
+            let build = || self.table(input.scan, scan.chunking.rows(), columns);
+            tables.push(built.entry((input.scan, ids)).or_insert_with(build).clone());
         }
         Ok(tables)
     }
 
     fn column(&self, id: &ColumnId, scan: &LoadedScan) -> Outcome<Arc<EncodedColumn>> {
-        let source = &self.recipe.scans[id.scan];
+        if let Some(known) = lock(&self.encoded).get(id) {
+            return Ok(Arc::clone(known));
+        }
+        let column = self.reuse_or_encode(id, scan)?;
+        lock(&self.encoded).insert(id.clone(), Arc::clone(&column));
+        Ok(column)
+    }
+
+    fn reuse_or_encode(&self, id: &ColumnId, scan: &LoadedScan) -> Outcome<Arc<EncodedColumn>> {
+        let (source, values) = (&self.recipe.scans[id.scan], scan.values(id.column));
         let origin = source.provenance.clone().map(|provenance| ColumnOrigin {
             provenance,
-            column: source.columns[id.column],
+            column: source.columns[id.column].clone(),
             working: id.working.clone(),
         });
         if let (Some(cache), Some(origin)) = (&self.cache, &origin)
-            && let Some(known) = cache.column(origin, scan.column(id.column))
+            && let Some(known) = cache.column(origin, &values)
         {
             return Ok(known);
         }
-        let key = KeyColumn::new(scan, id.column, &id.working, &self.workers)?;
-        Ok(Arc::new(EncodedColumn::new(origin, key, scan.column(id.column).cloned().collect())))
+        let key = KeyColumn::new(&values, &scan.chunking, &id.working, &self.workers)?;
+        Ok(Arc::new(EncodedColumn::new(origin, key, values)))
     }
 
     fn table(&self, scan: usize, rows: u32, columns: Vec<Arc<EncodedColumn>>) -> KeyTable {

@@ -7,23 +7,24 @@ use arrow::datatypes::SchemaRef;
 use datafusion::error::Result;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_plan::ExecutionPlan;
-use datafusion::physical_plan::metrics::ExecutionPlanMetricsSet;
+use datafusion::physical_plan::metrics::{Count, ExecutionPlanMetricsSet};
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt, stream};
 
 use super::advice::Advisor;
-use super::cache::{Cache, YieldingPool};
-use super::draw::count::{count, send_count};
-use super::draw::{Demand, Drawer, draw_by_sorting, seed_for_rows};
-use super::gather::Gatherer;
+use super::draw::count::send_count;
+use super::draw::{Demand, draw_by_sorting};
+use super::files::Rereader;
 use super::index::Indexer;
-use super::read::{LoadedScan, Reader, ScanSizes, Source, exact_rows, open};
+use super::read::{Reader, ScanSizes, Source, exact_rows, open};
 use super::resources::{
-    Budgets, Metrics, Outcome, Outlet, RunningJobs, ShardMetrics, Threads, memory_limit, on_thread,
+    Budgets, FileMetrics, Metrics, Outcome, Outlet, RunningJobs, ShardMetrics, Threads, bytes_read,
+    memory_limit, on_thread,
 };
 use super::shards::{Dealer, Dealing, MemoryNeeds, Shard, ShardSampler, Splitter, Store};
-use crate::spec::{Recipe, Settings, Task};
+use super::whole::{Scans, WholeSampler};
+use crate::spec::{Recipe, Task};
 
 type Batches = BoxStream<'static, Result<RecordBatch>>;
 
@@ -59,12 +60,12 @@ impl Job {
                 );
             }
             let sizes = Arc::new(ScanSizes::new(scans.iter().map(|scan| exact_rows(&**scan))));
-            let sources = open(&scans, &self.context)?;
             if self.recipe.options.is_sharded() {
+                let sources = open(scans.iter().enumerate(), &self.context)?;
                 let dealing = Dealing::for_whole_scans(&self.recipe, &sizes);
                 self.start_shards(sources, sizes, dealing, schema).await
             } else {
-                self.start_whole(sources, sizes).await
+                self.start_whole(scans, sizes).await
             }
         })
     }
@@ -85,36 +86,23 @@ impl Job {
         when_polled(Arc::clone(&schema), self.start_shards(sources, sizes, dealing, schema))
     }
 
-    async fn start_whole(self, sources: Vec<Source>, sizes: Arc<ScanSizes>) -> Result<Batches> {
+    async fn start_whole(self, plans: Vec<Arc<dyn ExecutionPlan>>, sizes: Arc<ScanSizes>) -> Result<Batches> {
         let advisor = Advisor { needs: self.needs(&sizes), can_spill: self.can_spill(), shards: None };
         let reader = self.reader(sizes);
-        let scans =
-            LoadedScan::read_all(&reader, sources, self.recipe.scans.len(), &self.budgets.working).await;
+        let scans = Scans::read(&self.recipe, plans, self.fetch, reader, &self.budgets, &self.context).await;
         let scans = scans.map_err(|stop| advisor.explain(stop))?;
         self.on_thread(advisor, |job, outlet, threads| job.draw_whole(scans, outlet, threads))
     }
 
-    fn draw_whole(&self, scans: Vec<Arc<LoadedScan>>, outlet: &Outlet, threads: &Threads) -> Outcome<()> {
-        let (recipe, metrics) = (&*self.recipe, &self.metrics.draw);
-        let cache_size = Settings::of(self.context.session_config().options()).cache_size;
-        let cache = self.context.session_config().get_extension::<Cache>();
-        let cache =
-            cache.filter(|cache| cache_size > 0 && YieldingPool::can_hold(self.context.memory_pool(), cache));
-        let indexer = Indexer::new(recipe, &self.budgets.indexes, threads, &self.metrics.index);
-        let join = indexer.with_cache(cache, cache_size).index(&scans)?;
-
-        let workers = &threads.workers(&self.budgets.working);
-        if recipe.counts() {
-            let count = count(&join, self.seed(), recipe.options.error, metrics, workers)?;
-            return send_count(count, &recipe.output.schema, outlet, workers);
-        }
-        let seed = seed_for_rows(self.seed(), recipe, &scans, workers)?;
-        let gatherer = Gatherer::new(recipe, &join, scans, workers)?;
-        let mut drawer = Drawer::new(&join.sampler, seed, gatherer, self.demand(), metrics, workers)?;
-        while let Some((batches, lease)) = drawer.next(workers)? {
-            outlet.send(batches, lease)?;
-        }
-        Ok(())
+    fn draw_whole(&self, scans: Scans, outlet: &Outlet, threads: &Threads) -> Outcome<()> {
+        let Self { recipe, context, budgets, metrics, .. } = self;
+        let has_files = recipe.scans.iter().any(|scan| scan.files.is_some());
+        let bytes = if has_files { bytes_read(&self.metrics_set, 0) } else { Count::new() };
+        let reread = FileMetrics { rows: metrics.rows_read.clone(), bytes };
+        let rereader = &Rereader { context, budget: &budgets.working, threads, metrics: &reread };
+        let sampler =
+            WholeSampler { recipe, seed: self.seed(), context, budgets, threads, rereader, metrics };
+        sampler.draw(scans, self.demand(), outlet)
     }
 
     async fn start_shards(

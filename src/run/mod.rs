@@ -4,28 +4,37 @@
 //!  on the runtime       on a thread of its own
 //!
 //!  read  ------------>  encode --> index <--> cache
-//!                                    |
-//!  reader <-- channel <-- gather <-- draw
+//!    ^                               |
+//!  files --> fetch <--- gather <--- draw
+//!              |
+//!            reader
 //! ```
 //!
-//! [`Job`] hands each stage what it needs. `shards` runs the stages from `encode` on once for each part of
-//! a join. Nothing heavy runs on the runtime's threads, and dropping the stream raises a flag that every
+//! [`Job`] hands each stage what it needs. `whole` runs the stages from `encode` to `gather` once, unless
+//! `lookups` make an index needless, and `shards` runs them for each part of a join. `fetch` is a job of
+//! its own, for the columns that were left in large files. Nothing heavy runs on the runtime's threads, and dropping the stream raises a flag that every
 //! stage looks at.
 
 mod advice;
 mod cache;
 mod draw;
 mod encode;
+mod fetch;
+mod files;
 mod gather;
 mod index;
 mod job;
+mod lookups;
 mod read;
 mod resources;
 mod shards;
+mod whole;
 
 pub(crate) use cache::{Cache, TrimCache, YieldingPool};
+pub(crate) use fetch::fetch_late;
+pub(crate) use files::{Pass, is_change_of_file, rows_in_footer, version_of};
 pub(crate) use job::Job;
-pub(crate) use resources::{RunningJobs, memory_limit};
+pub(crate) use resources::{RunningJobs, bytes_read, memory_limit};
 #[cfg(feature = "cluster")]
 pub(crate) use {
     draw::count::{NO_ROWS, add_counts, count_in, count_row},

@@ -7,7 +7,10 @@
 //! | [`Request`] | `sql`, `rewrite` | These rows, drawn this way |
 //! | [`JoinSpec`] | `plan` | Which inputs they come from, and which of their columns are equal |
 //! | [`Recipe`] | `plan` | Which columns of which child plans are read, encoded and gathered |
+//!
+//! An input in large [`Files`] leaves its other columns there, and a [`Fetch`] says how drawn rows get them.
 
+mod files;
 mod join;
 mod options;
 mod provenance;
@@ -15,9 +18,12 @@ mod recipe;
 mod request;
 mod settings;
 
+pub(crate) use files::{Fetch, Fetched, FileColumn, Files, Part, ROW_BITS};
 pub(crate) use join::{Input, JoinSpec, Key, Place};
 pub(crate) use options::{Complaint, MAX_SHARDS, Method, Options};
 pub(crate) use provenance::Provenance;
-pub(crate) use recipe::{Filter, Origin, Recipe, RecipeInput, RecipeScan, Selection, Task, Variable};
+pub(crate) use recipe::{
+    Content, FEW_ROWS, Filter, Origin, Recipe, RecipeInput, RecipeScan, Selection, Task, Variable,
+};
 pub(crate) use request::{Draw, NamedInput, Request, Rows, arrival_field, count_schema, drawn_schema};
 pub(crate) use settings::Settings;

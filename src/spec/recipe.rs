@@ -1,13 +1,25 @@
 //! A join as it is executed: which columns of which child plans are keys, and which are output.
 
+use std::slice;
 use std::sync::Arc;
 
+use arrow::array::{ArrayRef, RecordBatch};
+use arrow::buffer::ScalarBuffer;
 use arrow::datatypes::{DataType, SchemaRef};
+use datafusion::common::cast::as_uint64_array;
+use datafusion::common::internal_err;
+use datafusion::error::Result;
 use datafusion::physical_plan::PhysicalExpr;
 
+use super::files::{FileColumn, Files};
 use super::options::Options;
 use super::provenance::Provenance;
 use super::request::drawn_schema;
+use crate::support::arrays::viewed_type;
+use crate::support::fingerprint::fingerprints;
+
+/// Up to this limit, all rows are drawn before any is looked up, so that files are read once for all of them.
+pub(crate) const FEW_ROWS: usize = 1 << 16;
 
 #[derive(Debug, Clone)]
 pub(crate) struct Recipe {
@@ -41,10 +53,50 @@ pub(crate) struct RecipeInput {
     pub scan: usize,
     /// Each key column of the scan, ascending, with its variable.
     pub keys: Vec<(usize, usize)>,
-    /// With a seed, the columns that order the rows of one key tuple.
-    pub tiebreak: Vec<usize>,
-    /// With shards, the columns whose hash spreads the rows where keys cannot.
-    pub identity: Vec<usize>,
+    /// With a seed, it orders the rows that share a key. With shards, it spreads them. `None` if neither is needed.
+    pub content: Option<Content>,
+}
+
+/// Where the fingerprints of an input's rows come from.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(crate) enum Content {
+    /// They are computed from these columns of its scan.
+    Columns(Vec<usize>),
+    /// This column of its scan has them.
+    Fingerprints(usize),
+    /// They are computed from `columns` of its files, at the `addresses` in a column of its scan.
+    InFiles { columns: Vec<usize>, addresses: usize },
+}
+
+impl Content {
+    /// The columns of the scan that it needs.
+    pub(crate) fn columns(&self) -> &[usize] {
+        match self {
+            Self::Columns(columns) => columns,
+            Self::Fingerprints(column) | Self::InFiles { addresses: column, .. } => slice::from_ref(column),
+        }
+    }
+
+    pub(crate) fn columns_mut(&mut self) -> &mut [usize] {
+        match self {
+            Self::Columns(columns) => columns,
+            Self::Fingerprints(column) | Self::InFiles { addresses: column, .. } => slice::from_mut(column),
+        }
+    }
+
+    /// The fingerprints of so many `rows`, from the `values` of its [`Self::columns`].
+    pub(crate) fn of_values(&self, values: &[ArrayRef], rows: usize) -> Result<ScalarBuffer<u64>> {
+        match self {
+            Self::Columns(_) => Ok(fingerprints(values, rows)?.into()),
+            Self::Fingerprints(_) => Ok(as_uint64_array(&values[0])?.values().clone()),
+            Self::InFiles { .. } => internal_err!("these fingerprints must be read from their files"),
+        }
+    }
+
+    /// The fingerprints of a batch of the scan.
+    pub(crate) fn of(&self, batch: &RecordBatch) -> Result<ScalarBuffer<u64>> {
+        self.of_values(batch.project(self.columns())?.columns(), batch.num_rows())
+    }
 }
 
 impl RecipeInput {
@@ -53,14 +105,16 @@ impl RecipeInput {
     }
 }
 
-/// What the index cache needs to know of a child plan.
+/// What a job knows of a child plan.
 #[derive(Debug, Clone, Default)]
 pub(crate) struct RecipeScan {
     /// `None` if its rows are not worth keeping indexes for.
     pub provenance: Option<Provenance>,
-    /// For each of its columns, the place among the `width` columns of the input.
-    pub columns: Vec<usize>,
+    /// Which of the input's `width` columns it gives.
+    pub columns: Vec<FileColumn>,
     pub width: usize,
+    /// The large files that it reads. Only then are its columns not all the input's own.
+    pub files: Option<Arc<Files>>,
 }
 
 /// A key that at least two inputs have.
@@ -68,6 +122,13 @@ pub(crate) struct RecipeScan {
 pub(crate) struct Variable {
     pub name: String,
     pub data_type: DataType,
+}
+
+impl Variable {
+    /// The type in which it is encoded.
+    pub(crate) fn working_type(&self) -> DataType {
+        viewed_type(&self.data_type)
+    }
 }
 
 /// Where the values of a column come from.
@@ -108,11 +169,14 @@ pub(crate) struct Filter {
 impl Recipe {
     /// The recipe of one shard, in which inputs that read the same scan have different rows.
     pub(crate) fn by_shard(&self) -> Self {
+        if self.options.is_sharded() { self.with_own_scans() } else { self.clone() }
+    }
+
+    /// With a scan for each input, of which nothing more is known.
+    pub(crate) fn with_own_scans(&self) -> Self {
         let mut recipe = self.clone();
-        if self.options.is_sharded() {
-            recipe.scans = vec![RecipeScan::default(); self.inputs.len()];
-            recipe.inputs.iter_mut().enumerate().for_each(|(number, input)| input.scan = number);
-        }
+        recipe.scans = vec![RecipeScan::default(); self.inputs.len()];
+        recipe.inputs.iter_mut().enumerate().for_each(|(number, input)| input.scan = number);
         recipe
     }
 
@@ -128,10 +192,19 @@ impl Recipe {
         self.task == Task::Count
     }
 
-    /// Whether anything is taken from the rows of `input`.
+    /// The columns of its scan that are taken from the rows of `input`, for the filter or the output.
+    pub(crate) fn gathered_from(&self, input: usize) -> impl Iterator<Item = usize> {
+        let selections = self.filter.iter().map(|filter| &filter.selection).chain([&self.output]);
+        selections.flat_map(move |selection| selection.gathered_from(input)).map(|(_, column)| column)
+    }
+
     pub(crate) fn gathers_from(&self, input: usize) -> bool {
-        let mut selections = self.filter.iter().map(|filter| &filter.selection).chain([&self.output]);
-        selections.any(|selection| selection.gathered_from(input).next().is_some())
+        self.gathered_from(input).next().is_some()
+    }
+
+    /// The inputs that read `scan`, with their numbers.
+    pub(crate) fn readers_of(&self, scan: usize) -> impl Iterator<Item = (usize, &RecipeInput)> + Clone {
+        self.inputs.iter().enumerate().filter(move |(_, input)| input.scan == scan)
     }
 
     /// The inputs and keys, as `EXPLAIN` shows them.

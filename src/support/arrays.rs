@@ -45,6 +45,15 @@ pub(crate) fn plain_type(data_type: &DataType) -> DataType {
     }
 }
 
+/// [`plain_type`], with text and bytes as views, which have no limit on their total size.
+pub(crate) fn viewed_type(data_type: &DataType) -> DataType {
+    match plain_type(data_type) {
+        text if text.is_string() => Utf8View,
+        DataType::Binary | DataType::LargeBinary => BinaryView,
+        other => other,
+    }
+}
+
 fn has_encoding(data_type: &DataType) -> bool {
     matches!(data_type, Dictionary(..) | RunEndEncoded(..))
         || (data_type.is_nested() && plain_type(data_type) != *data_type)

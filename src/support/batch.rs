@@ -6,7 +6,7 @@ use arrow::array::{Array, ArrayData, ArrayRef, AsArray, RecordBatch, RecordBatch
 use arrow::buffer::Buffer;
 use arrow::compute::take;
 use arrow::datatypes::DataType::{BinaryView, Dictionary, LargeListView, ListView, Utf8View};
-use arrow::datatypes::SchemaRef;
+use arrow::datatypes::{Field, Schema, SchemaRef};
 use arrow::error::ArrowError;
 
 use super::arrays::detach;
@@ -19,6 +19,12 @@ pub(crate) fn batch_of(
 ) -> Result<RecordBatch, ArrowError> {
     let options = RecordBatchOptions::new().with_row_count(Some(rows));
     RecordBatch::try_new_with_options(Arc::clone(schema), columns, &options)
+}
+
+/// A batch whose columns need no names.
+pub(crate) fn unnamed_batch(columns: Vec<ArrayRef>, rows: usize) -> Result<RecordBatch, ArrowError> {
+    let fields = columns.iter().map(|column| Field::new("", column.data_type().clone(), true));
+    batch_of(&Arc::new(Schema::new(fields.collect::<Vec<_>>())), columns, rows)
 }
 
 /// The memory of a batch's rows, without what they share with the inputs: the bytes behind views,

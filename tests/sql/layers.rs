@@ -5,7 +5,25 @@ use std::path::{Path, PathBuf};
 /// Each module of a folder may import only those before it.
 const LAYERS: [(&str, &[&str]); 2] = [
     ("", &["support", "spec", "run", "exec", "plan", "rewrite", "sql", "cluster"]),
-    ("run", &["resources", "read", "encode", "cache", "index", "gather", "draw", "shards", "advice", "job"]),
+    (
+        "run",
+        &[
+            "resources",
+            "read",
+            "files",
+            "encode",
+            "cache",
+            "index",
+            "gather",
+            "draw",
+            "lookups",
+            "fetch",
+            "whole",
+            "shards",
+            "advice",
+            "job",
+        ],
+    ),
 ];
 
 fn sources(module: &Path) -> Vec<PathBuf> {

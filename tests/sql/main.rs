@@ -2,6 +2,7 @@
 
 mod differential;
 mod encodings;
+mod files;
 mod filters;
 mod hosts;
 mod keys;

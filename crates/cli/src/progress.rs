@@ -16,6 +16,7 @@ use datafusion::error::Result;
 use datafusion::execution::context::QueryPlanner;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::logical_expr::LogicalPlan;
+use datafusion::physical_plan::metrics::{MetricValue, MetricsSet};
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::streaming::{PartitionStream, StreamingTableExec};
 use datafusion::physical_plan::{ExecutionPlan, execute_stream};
@@ -41,9 +42,10 @@ impl QueryPlanner for ProgressPlanner {
         session: &dyn Session,
     ) -> Result<Arc<dyn ExecutionPlan>> {
         let plan = DefaultPhysicalPlanner::default().create_physical_plan(logical, session).await?;
-        let mut joins = Vec::new();
+        let (mut joins, mut fetches) = (Vec::new(), Vec::new());
         plan.apply(|node| {
             joins.extend((node.name() == "RandomJoinExec").then(|| Arc::clone(node)));
+            fetches.extend((node.name() == "RandomJoinFetchExec").then(|| Arc::clone(node)));
             Ok(TreeNodeRecursion::Continue)
         })?;
         // A join's inputs are planned here too, by a session with no physical optimizer.
@@ -52,8 +54,13 @@ impl QueryPlanner for ProgressPlanner {
         }
         let unlimited = joins.iter().all(|join| join.fetch().is_none())
             && !logical.exists(|node| Ok(matches!(node, LogicalPlan::Limit(_))))?;
-        let watched =
-            Watched { schema: plan.schema(), plan, joins, shown_rows: self.shown_rows.filter(|_| unlimited) };
+        let watched = Watched {
+            schema: plan.schema(),
+            plan,
+            joins,
+            fetches,
+            shown_rows: self.shown_rows.filter(|_| unlimited),
+        };
         Ok(Arc::new(StreamingTableExec::try_new(
             Arc::clone(&watched.schema),
             vec![Arc::new(watched)],
@@ -70,6 +77,8 @@ struct Watched {
     plan: Arc<dyn ExecutionPlan>,
     schema: SchemaRef,
     joins: Vec<Arc<dyn ExecutionPlan>>,
+    /// The second passes over large files.
+    fetches: Vec<Arc<dyn ExecutionPlan>>,
     shown_rows: Option<usize>,
 }
 
@@ -93,16 +102,28 @@ impl Drop for Closer {
     }
 }
 
+/// The sum of a `metric` over some operators.
+fn total(operators: &[Arc<dyn ExecutionPlan>], metric: &str) -> Amount {
+    let sets: Vec<_> = operators.iter().filter_map(|operator| operator.metrics()).collect();
+    let values = sets.iter().flat_map(MetricsSet::iter).map(|metric| metric.value());
+    Amount(
+        values
+            .filter(|value| value.name() == metric)
+            .map(MetricValue::as_usize)
+            .fold(0, usize::saturating_add),
+    )
+}
+
 impl Watched {
-    fn total(&self, metric: &str) -> usize {
-        let metrics = self.joins.iter().filter_map(|join| join.metrics());
-        let values = metrics.flat_map(|set| {
-            set.iter()
-                .filter(|m| m.value().name() == metric)
-                .map(|m| m.value().as_usize())
-                .collect::<Vec<_>>()
-        });
-        values.fold(0, usize::saturating_add)
+    fn status(&self) -> String {
+        let [read, drawn, estimate] =
+            ["rows_read", "output_rows", "estimated_rows"].map(|name| total(&self.joins, name));
+        let [fetched, wanted] = ["rows_fetched", "rows_wanted"].map(|name| total(&self.fetches, name));
+        let verb = if self.fetches.is_empty() { "emitted" } else { "drawn" };
+        let of_all = if estimate.0 > 0 { format!(" of about {estimate}") } else { String::new() };
+        let second_pass =
+            if wanted.0 > 0 { format!(", {fetched} of {wanted} input rows fetched") } else { String::new() };
+        format!("{read} rows read, {drawn} {verb}{of_all}{second_pass}")
     }
 
     async fn draw(mut self, line: Arc<Mutex<Line>>, returned: Arc<AtomicUsize>) {
@@ -113,8 +134,7 @@ impl Watched {
                 if line.closed {
                     return;
                 }
-                let [read, emitted, estimate] =
-                    ["rows_read", "output_rows", "estimated_rows"].map(|name| Amount(self.total(name)));
+                let estimate = total(&self.joins, "estimated_rows");
                 if let Some(shown) =
                     self.shown_rows.take_if(|shown| returned.load(Ordering::Relaxed) > *shown)
                 {
@@ -123,10 +143,7 @@ impl Watched {
                          press Ctrl-C and add LIMIT {shown}."
                     );
                 }
-                eprint!("{CLEAR_LINE}{read} rows read, {emitted} emitted");
-                if estimate.0 > 0 {
-                    eprint!(" of about {estimate}");
-                }
+                eprint!("{CLEAR_LINE}{}", self.status());
                 line.drawn = true;
             }
             tokio::time::sleep(REDRAW).await;

@@ -1,5 +1,6 @@
 //! A real scheduler and two executors, each a process on loopback, against one machine.
 
+use std::collections::BTreeSet;
 use std::fs::File;
 use std::net::TcpListener;
 use std::process::{Child, Command, Output, Stdio};
@@ -102,6 +103,10 @@ impl Cluster {
             ),
             ("names", "SELECT value AS x, 'the name of vertex ' || (value % 50) AS name FROM range(300)"),
             ("same", "SELECT value AS id, 7 AS x FROM range(9000)"),
+            (
+                "wide",
+                "SELECT value % 400 AS x, value AS id, repeat(value || ' ', 200) AS text FROM range(6000)",
+            ),
         ] {
             for part in 0..2 {
                 let path = cluster.folder.path().join(format!("{name}/{part}.parquet"));
@@ -116,7 +121,7 @@ impl Cluster {
         let folder = self.folder.path().display();
         let declare =
             |name| format!("CREATE EXTERNAL TABLE {name} STORED AS PARQUET LOCATION '{folder}/{name}/'");
-        ["e", "names", "same"]
+        ["e", "names", "same", "wide"]
             .map(declare)
             .into_iter()
             .chain(statements.split("; ").map(String::from))
@@ -214,6 +219,30 @@ fn a_seeded_query_gives_the_rows_of_one_machine_in_their_order() {
     let in_memory =
         cluster.send("CREATE TABLE m(x INT); SELECT * FROM random_join(m)").wait_with_output().unwrap();
     assert!(String::from_utf8_lossy(&in_memory.stderr).contains("the table m cannot be sent to a cluster"));
+}
+
+#[test]
+fn large_files_send_only_keys_and_addresses_to_the_shards() {
+    let cluster = Cluster::start();
+    for query in [
+        "SELECT * FROM random_join(wide, names, seed => 1) LIMIT 30",
+        "SELECT text, name FROM random_join(wide, names, seed => 2, shards => 4) WHERE id > 999 LIMIT 30",
+    ] {
+        let rows = cluster.rows(query);
+        assert!(rows.lines().count() == 31 && rows == cluster.local_rows(query), "{query}");
+        let plan = cluster.rows(&format!("SET datafusion.explain.format = 'indent'; EXPLAIN {query}"));
+        assert!(
+            plan.contains("columns=[x, #fingerprint, #address]")
+                || plan.contains("columns=[x, #address, #fingerprint]"),
+            "{plan}"
+        );
+    }
+    let unseeded = cluster.rows("SELECT id, text FROM random_join(wide, names, shards => 4) LIMIT 700");
+    let rows: Vec<_> = unseeded.lines().skip(1).map(|line| line.split_once(',').unwrap()).collect();
+    let ids: BTreeSet<u32> = rows.iter().map(|(id, _)| id.parse().unwrap()).collect();
+    assert!(ids.len() == 700 && rows.iter().all(|(id, text)| *text == format!("{id} ").repeat(200)));
+    let (low, odd) = (ids.range(..3000).count(), ids.iter().filter(|&id| id % 2 == 1).count());
+    assert!((290..410).contains(&low) && (290..410).contains(&odd), "{low} low and {odd} odd ids of 700");
 }
 
 #[test]

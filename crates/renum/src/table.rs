@@ -67,6 +67,30 @@ impl Table {
         self.rows
     }
 
+    /// Whether no two rows have the same keys. Rows with a NULL key do not count.
+    pub fn is_unique(&self, workers: &Workers) -> Result<bool> {
+        const BLOCK: usize = 4096;
+        let [column] = &self.columns[..] else {
+            let all: Vec<usize> = (0..self.columns.len()).collect();
+            return Ok(!self.index(&all, false, workers)?.0.has_repeats());
+        };
+        let mut seen = workers.buffer::<u64>((column.domain() as usize).div_ceil(64))?;
+        let mut codes = [0; BLOCK];
+        for first in (0..self.rows as usize).step_by(BLOCK) {
+            workers.check()?;
+            let codes = &mut codes[..BLOCK.min(self.rows as usize - first)];
+            column.read(first, codes);
+            for &code in codes.iter().filter(|&&code| code != NULL) {
+                let (bits, bit) = (&mut seen[code as usize / 64], 1 << (code % 64));
+                if *bits & bit != 0 {
+                    return Ok(false);
+                }
+                *bits |= bit;
+            }
+        }
+        Ok(true)
+    }
+
     pub(crate) fn domain(&self, column: usize) -> u32 {
         self.domains[column]
     }

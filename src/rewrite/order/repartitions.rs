@@ -14,7 +14,8 @@ use datafusion::physical_plan::{
 };
 
 const BY_ROW: [&str; 4] = ["ProjectionExec", "FilterExec", "UnnestExec", "async_func"];
-const PASSING_ON: [&str; 6] = [
+const PASSING_ON: [&str; 7] = [
+    "RandomJoinFetchExec",
     "CoalescePartitionsExec",
     "GlobalLimitExec",
     "LocalLimitExec",

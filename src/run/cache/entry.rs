@@ -8,47 +8,57 @@ use datafusion::common::utils::memory::RecordBatchMemoryCounter;
 use renum::{Lease, Table, Workers, lock};
 
 use crate::run::encode::{IndexedJoin, InputKeys, KeyColumn};
-use crate::spec::{Method, Provenance, Recipe};
+use crate::run::read::Values;
+use crate::spec::{FileColumn, Method, Provenance, Recipe};
 
 /// A column of some source, compared in some type. Its values may change from one query to the next.
 #[derive(Debug, PartialEq)]
 pub(crate) struct ColumnOrigin {
     pub provenance: Provenance,
-    pub column: usize,
+    pub column: FileColumn,
     pub working: DataType,
 }
 
-/// A key column, with the arrays that it was encoded from.
+/// A key column, with the values that it was encoded from.
 #[derive(Debug)]
 pub(crate) struct EncodedColumn {
     /// `None` if its rows will not come again.
     pub origin: Option<ColumnOrigin>,
     pub key: Arc<KeyColumn>,
-    arrays: Vec<ArrayRef>,
-    /// For the arrays, from the time that the cache holds them.
+    values: Values,
+    /// For arrays, from the time that the cache holds them. Packed values have their own.
     lease: Mutex<Option<Lease>>,
 }
 
 impl EncodedColumn {
-    pub(crate) fn new(origin: Option<ColumnOrigin>, key: KeyColumn, arrays: Vec<ArrayRef>) -> Self {
-        Self { origin, key: Arc::new(key), arrays, lease: Mutex::default() }
+    pub(crate) fn new(origin: Option<ColumnOrigin>, key: KeyColumn, values: Values) -> Self {
+        Self { origin, key: Arc::new(key), values, lease: Mutex::default() }
     }
 
-    pub(super) fn was_made_from<'a>(&self, arrays: impl ExactSizeIterator<Item = &'a ArrayRef>) -> bool {
-        arrays.len() == self.arrays.len()
-            && arrays
-                .zip(&self.arrays)
-                .all(|(new, old)| Arc::ptr_eq(new, old) || new.to_data().ptr_eq(&old.to_data()) || new == old)
+    pub(super) fn was_made_from(&self, values: &Values) -> bool {
+        let same = |(new, old): (&ArrayRef, &ArrayRef)| {
+            Arc::ptr_eq(new, old) || new.to_data().ptr_eq(&old.to_data()) || new == old
+        };
+        match (values, &self.values) {
+            (Values::Arrays(new), Values::Arrays(old)) => {
+                new.len() == old.len() && new.iter().zip(old).all(same)
+            }
+            (Values::Packed(new), Values::Packed(old)) => new == old,
+            _ => false,
+        }
     }
 
     /// `None` if there is no room for the arrays, or if their rows will not come again.
     fn reserve_arrays(&self, workers: &Workers) -> Option<()> {
+        self.origin.as_ref()?;
+        let Values::Arrays(arrays) = &self.values else {
+            return Some(());
+        };
         if lock(&self.lease).is_some() {
             return Some(());
         }
-        self.origin.as_ref()?;
         let mut counter = RecordBatchMemoryCounter::new();
-        for array in &self.arrays {
+        for array in arrays {
             counter.count_batch(&RecordBatch::try_from_iter([("key", Arc::clone(array))]).ok()?);
         }
         let lease = workers.lease(counter.memory_usage()).ok()?;

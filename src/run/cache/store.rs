@@ -2,11 +2,11 @@
 
 use std::sync::{Arc, Mutex, Weak};
 
-use arrow::array::ArrayRef;
 use renum::{Table, lock};
 
 use super::entry::{CachedJoin, ColumnOrigin, EncodedColumn, KeyTable, LayoutKey};
 use crate::run::encode::IndexedJoin;
+use crate::run::read::Values;
 use crate::run::resources::PoolBudget;
 
 #[derive(Debug, Default)]
@@ -23,15 +23,11 @@ impl Cache {
     }
 
     /// The encoding of these very values. An encoding of older ones is dropped.
-    pub(crate) fn column<'a>(
-        &self,
-        origin: &ColumnOrigin,
-        arrays: impl ExactSizeIterator<Item = &'a ArrayRef>,
-    ) -> Option<Arc<EncodedColumn>> {
+    pub(crate) fn column(&self, origin: &ColumnOrigin, values: &Values) -> Option<Arc<EncodedColumn>> {
         let entries = self.entries();
         let mut columns = entries.iter().rev().flat_map(|entry| entry.columns());
         let known = columns.find(|known| known.origin.as_ref() == Some(origin))?;
-        if known.was_made_from(arrays) {
+        if known.was_made_from(values) {
             return Some(Arc::clone(known));
         }
         self.remove(|entry| entry.columns().any(|own| Arc::ptr_eq(own, known)));

@@ -7,6 +7,7 @@ use renum::{Lease, Order, Progress, Rows, Sampler, Tuning, Workers};
 
 use crate::run::gather::Gatherer;
 use crate::run::resources::{DrawMetrics, Outcome, Portion};
+use crate::spec::FEW_ROWS;
 use crate::support::batch::own_size;
 
 /// The most memory for one portion of batches, for each thread.
@@ -85,9 +86,14 @@ impl<'a> Drawer<'a> {
     /// The next batches, which may be none, or `None` at the end.
     pub(crate) fn next(&mut self, workers: &Workers) -> Outcome<Option<Portion>> {
         let _timer = self.metrics.time.timer();
-        while self.left() > 0 && self.waiting.is_empty() && !self.ended {
+        let settles = self.settles_now();
+        let needed = if settles { self.left() } else { self.left().min(1) };
+        while self.waiting_rows() < needed && !self.ended {
             self.draw(workers)?;
             self.report();
+        }
+        if settles {
+            self.gatherer.settle(&self.waiting, needed, workers)?;
         }
         let is_done = self.left() == 0 || self.waiting.is_empty();
         let portion = if is_done { None } else { Some(self.portion(workers)?) };
@@ -95,12 +101,22 @@ impl<'a> Drawer<'a> {
         Ok(portion)
     }
 
+    /// Whether all rows are drawn before the first is gathered.
+    fn settles_now(&self) -> bool {
+        let takes_few = self.demand.suppliers == 1 && self.left() <= FEW_ROWS;
+        self.gathered == 0 && takes_few && self.gatherer.gains_from_settling(self.left())
+    }
+
+    fn waiting_rows(&self) -> usize {
+        self.waiting.iter().map(|rows| rows.len).sum()
+    }
+
     /// The rows to draw for those that are still expected to be taken, if there is a limit.
     fn wanted(&self) -> Option<u64> {
         let likely = self.demand.expected()?.saturating_sub(self.sent).max(self.sent / 2).min(self.left());
         // Under a filter, each row that is wanted takes as many draws as those before it did.
         let draws_each = (self.gathered + 1) as f64 / (self.sent + 1) as f64;
-        Some((likely as f64 * draws_each) as u64)
+        Some(((likely as f64 * draws_each) as u64).saturating_sub(self.waiting_rows() as u64))
     }
 
     fn draw(&mut self, workers: &Workers) -> Outcome<()> {
@@ -143,9 +159,8 @@ impl<'a> Drawer<'a> {
 
     /// The number of waiting rows for the next portion, whose memory `lease` then covers.
     fn reserve_room(&self, lease: &mut Lease, threads: usize) -> Outcome<usize> {
-        let waiting: usize = self.waiting.iter().map(|rows| rows.len).sum();
         let affordable = PORTION_BYTES * threads / self.demand.sharers / self.width;
-        let mut room = waiting.min(affordable).min(FIRST_PORTION + 32 * self.gathered).max(1);
+        let mut room = self.waiting_rows().min(affordable).min(FIRST_PORTION + 32 * self.gathered).max(1);
         if !self.gatherer.has_filter() {
             room = room.min(self.left());
         }

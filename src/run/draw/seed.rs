@@ -8,7 +8,6 @@ use std::sync::Arc;
 
 use renum::Workers;
 
-use crate::run::encode::digest;
 use crate::run::read::LoadedScan;
 use crate::run::resources::Outcome;
 use crate::spec::Recipe;
@@ -20,12 +19,16 @@ pub(crate) fn seed_for_rows(
     scans: &[Arc<LoadedScan>],
     workers: &Workers,
 ) -> Outcome<u64> {
-    if !recipe.mixes_rows_into_seed {
-        return Ok(seed);
-    }
     let input = &recipe.inputs[0];
-    let digests = workers.map(scans[input.scan].batches(), |batch| -> Outcome<u64> {
-        Ok(digest(batch.project(&input.tiebreak)?.columns())?)
-    })?;
+    let Some(content) = input.content.as_ref().filter(|_| recipe.mixes_rows_into_seed) else {
+        return Ok(seed);
+    };
+    let digests = workers
+        .map(scans[input.scan].batches(), |batch| -> Outcome<u64> { Ok(digest(&content.of(batch)?)) })?;
     Ok(digests.into_iter().fold(seed, u64::wrapping_add))
+}
+
+/// A hash of rows, whatever their order. The wrapping sum of several is that of all their rows.
+pub(super) fn digest(fingerprints: &[u64]) -> u64 {
+    fingerprints.iter().copied().fold(0, u64::wrapping_add)
 }

@@ -1,18 +1,16 @@
 //! The seeded order of one input, by two sorts that can spill.
 //!
-//! In memory, slot `s` of a single input holds the row that comes `s`th by content, and a permutation
+//! In memory, slot `s` of a single input holds the row that comes `s`th by fingerprint, and a permutation
 //! gives each slot its position. The same steps work on a stream:
 //!
 //! ```text
-//!  rows --sort by content--> the row's slot --permutation--> its position --sort by position--> rows
+//!  rows --sort by fingerprint--> the row's slot --permutation--> its position --sort by position--> rows
 //! ```
 
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
 
-use arrow::array::{
-    Array, ArrayRef, AsArray, BooleanArray, Float64Array, LargeBinaryArray, RecordBatch, UInt64Array,
-};
+use arrow::array::{ArrayRef, AsArray, BooleanArray, Float64Array, RecordBatch, UInt64Array};
 use arrow::compute::filter;
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef, UInt64Type};
 use datafusion::common::internal_datafusion_err;
@@ -28,11 +26,12 @@ use futures::StreamExt;
 use futures::stream::{self, BoxStream};
 use renum::{Shuffle, lock};
 
-use crate::run::encode::digest;
+use super::seed::digest;
 use crate::run::resources::with_half_the_pool;
 use crate::spec::{Origin, Recipe};
-use crate::support::arrays::{detach, row_converter, to_rows};
+use crate::support::arrays::detach;
 use crate::support::batch::batch_of;
+use crate::support::fingerprint::mix;
 
 /// The first `fetch` rows of a recipe whose one input is `scan`.
 pub(crate) fn draw_by_sorting(
@@ -47,12 +46,12 @@ pub(crate) fn draw_by_sorting(
     let tally = Arc::new(Tally { rows: 0.into(), seed: seed.into() });
 
     let content = ContentKeys { gathered, recipe: Arc::clone(recipe), tally: Arc::clone(&tally) };
-    let first_sort = KeyedSort::new(&carried, DataType::LargeBinary, &with_half_the_pool(context)?);
+    let first_sort = KeyedSort::new(&carried, &with_half_the_pool(context)?);
     let rows = execute_stream(scan, Arc::clone(context))?;
     let by_content = first_sort.run(rows, move |batch| content.key(batch))?;
 
     let mut positions = PositionKeys { tally: Arc::clone(&tally), fetch, order: None, next_slot: 0 };
-    let second_sort = KeyedSort::new(&carried, DataType::UInt64, context);
+    let second_sort = KeyedSort::new(&carried, context);
     let by_position = second_sort.run(by_content, move |batch| positions.key(batch))?;
 
     let schema = Arc::clone(&recipe.output.schema);
@@ -78,7 +77,7 @@ impl Tally {
     }
 }
 
-/// Keys the rows of the scan by their content, and tallies them.
+/// Keys the rows of the scan by their fingerprints, and tallies them.
 struct ContentKeys {
     gathered: Vec<usize>,
     recipe: Arc<Recipe>,
@@ -87,12 +86,16 @@ struct ContentKeys {
 
 impl ContentKeys {
     fn key(&self, batch: &RecordBatch) -> Result<KeyedColumns> {
-        let compared = batch.project(&self.recipe.inputs[0].tiebreak)?;
+        let fingerprints = match &self.recipe.inputs[0].content {
+            Some(content) => content.of(batch)?,
+            None => vec![0; batch.num_rows()].into(),
+        };
         self.tally.rows.fetch_add(batch.num_rows() as u64, Ordering::Relaxed);
         if self.recipe.mixes_rows_into_seed {
-            self.tally.seed.fetch_add(digest(compared.columns())?, Ordering::Relaxed);
+            self.tally.seed.fetch_add(digest(&fingerprints), Ordering::Relaxed);
         }
-        Ok([batch.project(&self.gathered)?.columns(), &[content(&compared)?]].concat())
+        let keys = UInt64Array::from_iter_values(fingerprints.iter().copied().map(mix));
+        Ok([batch.project(&self.gathered)?.columns(), &[Arc::new(keys)]].concat())
     }
 }
 
@@ -124,15 +127,6 @@ impl PositionKeys {
     }
 }
 
-/// Bytes that compare as the rows do. Rows with no columns are all alike.
-fn content(rows: &RecordBatch) -> Result<ArrayRef> {
-    if rows.num_columns() == 0 {
-        return Ok(Arc::new(LargeBinaryArray::from_iter_values(vec![b""; rows.num_rows()])));
-    }
-    let converter = row_converter(rows.columns().iter().map(Array::data_type))?;
-    Ok(Arc::new(LargeBinaryArray::from_iter_values(&to_rows(&converter, rows.columns())?)))
-}
-
 /// The recipe's columns, from the gathered ones and the positions after them.
 fn output(recipe: &Recipe, batch: &RecordBatch, shuffle: &mut Shuffle) -> Result<RecordBatch> {
     let mut columns = batch.columns().to_vec();
@@ -152,8 +146,8 @@ struct KeyedSort {
 }
 
 impl KeyedSort {
-    fn new(carried: &Schema, key: DataType, context: &Arc<TaskContext>) -> Self {
-        let key = Arc::new(Field::new("random_join#key", key, false));
+    fn new(carried: &Schema, context: &Arc<TaskContext>) -> Self {
+        let key = Arc::new(Field::new("random_join#key", DataType::UInt64, false));
         let fields: Vec<_> = carried.fields().iter().cloned().chain([key]).collect();
         Self { schema: Arc::new(Schema::new(fields)), context: Arc::clone(context) }
     }

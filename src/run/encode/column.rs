@@ -5,60 +5,93 @@ use std::sync::Arc;
 use arrow::array::{Array, ArrayRef};
 use arrow::datatypes::DataType;
 use datafusion::common::utils::normalize_float_zero;
+use datafusion::error::Result;
 use renum::{Column, Lease, Workers};
 
-use super::dense::{self, with_integer};
-use super::dictionary;
 use super::domain::Domain;
-use crate::run::read::LoadedScan;
+use super::{dense, dictionary};
+use crate::run::read::{Chunking, Packed, Values};
 use crate::run::resources::Outcome;
-use crate::support::arrays::{cast_exactly, plain_type};
+use crate::support::arrays::cast_exactly;
+use crate::support::integers::with_integer;
 
-/// The type in which a key of type `common` is encoded. Views have no limit on their total size.
-pub(crate) fn working_type(common: &DataType) -> DataType {
-    match plain_type(common) {
-        text if text.is_string() => DataType::Utf8View,
-        DataType::Binary | DataType::LargeBinary => DataType::BinaryView,
-        other => other,
-    }
+/// `array` in the `working` type of its key, in which equal values have equal bits.
+pub(crate) fn as_key(array: &ArrayRef, working: &DataType) -> Result<ArrayRef> {
+    Ok(normalize_float_zero(&cast_exactly(array, working)?))
 }
 
-/// A column under its own codes, which depend on no other column.
+/// A column under its own codes, which depend on no other column, nor on whether it was packed.
 #[derive(Debug)]
 pub(crate) struct KeyColumn {
     pub codes: Arc<dyn Column>,
     pub domain: Domain,
     pub rows: usize,
     /// For copies of the values that the codes are read from.
-    _lease: Lease,
+    _lease: Option<Lease>,
 }
 
 impl KeyColumn {
     pub(crate) fn new(
-        scan: &LoadedScan,
-        column: usize,
+        values: &Values,
+        chunking: &Chunking,
         working: &DataType,
         workers: &Workers,
     ) -> Outcome<Self> {
-        let rows = scan.chunking.rows() as usize;
-        let copies = working.is_floating() || scan.column(column).any(|array| array.data_type() != working);
-        let mut lease =
-            workers.lease(usize::from(copies) * rows * working.primitive_width().unwrap_or(16))?;
-        let arrays: Vec<ArrayRef> = if copies {
-            let convert = |array| -> Outcome<_> { Ok(normalize_float_zero(&cast_exactly(array, working)?)) };
-            workers.map(scan.column(column), convert)?
-        } else {
-            scan.column(column).cloned().collect()
+        let arrays = match values {
+            Values::Arrays(arrays) => arrays,
+            Values::Packed(packed) => return Self::of_packed(packed, chunking, working, workers),
         };
-        let dense = with_integer!(working, T => dense::encode::<T>(&arrays, &scan.chunking, workers)?);
-        let (codes, domain) = if let Some(Some((codes, span))) = dense {
-            (codes, Domain::Dense(span))
-        } else {
-            let (codes, dictionary) = dictionary::encode(&arrays, working, workers)?;
-            drop(arrays);
-            lease.shrink(0);
-            (Arc::new(codes) as _, Domain::Listed(Arc::new(dictionary)))
-        };
-        Ok(Self { codes, domain, rows, _lease: lease })
+        if !working.is_floating() && arrays.iter().all(|array| array.data_type() == working) {
+            return Self::of_arrays(arrays, None, chunking, working, workers);
+        }
+        let lease = lease_copies(chunking.rows() as usize, working, workers)?;
+        let copies = workers.map(arrays, |array| -> Outcome<_> { Ok(as_key(array, working)?) })?;
+        Self::of_arrays(&copies, Some(lease), chunking, working, workers)
     }
+
+    /// `arrays` are of the `working` type, and `lease` covers them if they are copies.
+    fn of_arrays(
+        arrays: &[ArrayRef],
+        lease: Option<Lease>,
+        chunking: &Chunking,
+        working: &DataType,
+        workers: &Workers,
+    ) -> Outcome<Self> {
+        let rows = chunking.rows() as usize;
+        if let Some(Some((codes, span))) =
+            with_integer!(working, T => dense::encode::<T>(arrays, chunking, workers)?)
+        {
+            return Ok(Self { codes, domain: Domain::Dense(span), rows, _lease: lease });
+        }
+        let (codes, dictionary) = dictionary::encode(arrays, working, workers)?;
+        Ok(Self { codes: Arc::new(codes), domain: Domain::Listed(Arc::new(dictionary)), rows, _lease: None })
+    }
+
+    fn of_packed(
+        packed: &Arc<Packed>,
+        chunking: &Chunking,
+        working: &DataType,
+        workers: &Workers,
+    ) -> Outcome<Self> {
+        let (own, rows) = (&packed.data_type, chunking.rows() as usize);
+        if !packed.lists.is_empty() && matches!(working, DataType::Utf8View | DataType::BinaryView) {
+            let (codes, dictionary) = dictionary::encode_numbered(packed, chunking, working, workers)?;
+            let domain = Domain::Listed(Arc::new(dictionary));
+            return Ok(Self { codes: Arc::new(codes), domain, rows, _lease: None });
+        }
+        let keeps_its_numbers = own == working || (own.is_integer() && working.is_integer());
+        if keeps_its_numbers && let Some((codes, span)) = dense::encode_packed(packed, chunking) {
+            return Ok(Self { codes, domain: Domain::Dense(span), rows, _lease: None });
+        }
+        let lease = lease_copies(rows, working, workers)?;
+        let copies = workers.map(chunking.pieces(0, rows), |(batch, rows)| -> Outcome<_> {
+            let places: Vec<_> = rows.map(|row| (batch, row)).collect();
+            Ok(as_key(&packed.take(&places)?, working)?)
+        })?;
+        Self::of_arrays(&copies, Some(lease), chunking, working, workers)
+    }
+}
+
+fn lease_copies(rows: usize, working: &DataType, workers: &Workers) -> renum::Result<Lease> {
+    workers.lease(rows * working.primitive_width().unwrap_or(size_of::<u128>()))
 }

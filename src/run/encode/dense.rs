@@ -1,94 +1,21 @@
 //! Integer keys that lie close together need no dictionary: a code is a value minus a base.
 
+use std::ops::Range;
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayData, ArrayRef, make_array};
-use arrow::buffer::{Buffer, NullBuffer, ScalarBuffer};
-use arrow::datatypes::{ArrowNativeType, DataType};
+use arrow::array::{Array, ArrayRef};
+use arrow::buffer::{NullBuffer, ScalarBuffer};
+use arrow::datatypes::DataType;
 use arrow::error::ArrowError;
 use renum::{Column, NULL, Workers, vectorised};
 
-use crate::run::read::Chunking;
+use crate::run::read::{Chunking, Packed};
+use crate::support::integers::{Integer, array_of, extremes, values};
 
 /// The most codes for each row. An index takes four bytes for each code.
 const CODES_PER_ROW: i128 = 4;
 /// Codes that any column may have, however few its rows.
 const FREE_CODES: i128 = 1024;
-
-/// The storage of an integer, date, time or decimal.
-pub(crate) trait Integer: ArrowNativeType + Ord + std::hash::Hash + Into<i128> {
-    const EXTREMES: (Self, Self);
-    fn wrap(value: i128) -> Self;
-}
-
-macro_rules! integer {
-    ($($type:ty),*) => {$(
-        impl Integer for $type {
-            const EXTREMES: (Self, Self) = (Self::MIN, Self::MAX);
-
-            #[inline]
-            fn wrap(value: i128) -> Self {
-                value as Self
-            }
-        }
-    )*};
-}
-
-integer!(i8, i16, i32, i64, i128, u8, u16, u32, u64);
-
-/// Evaluates to `Some($body)` with `$T` as the [`Integer`] that stores `$data_type`, or to `None`.
-macro_rules! with_integer {
-    ($data_type:expr, $T:ident => $body:expr) => {{
-        use arrow::datatypes::DataType::*;
-        match $data_type {
-            Int8 => Some({
-                type $T = i8;
-                $body
-            }),
-            Int16 => Some({
-                type $T = i16;
-                $body
-            }),
-            Int32 | Date32 | Time32(_) | Decimal32(..) => Some({
-                type $T = i32;
-                $body
-            }),
-            Int64 | Date64 | Time64(_) | Timestamp(..) | Duration(_) | Decimal64(..) => Some({
-                type $T = i64;
-                $body
-            }),
-            Decimal128(..) => Some({
-                type $T = i128;
-                $body
-            }),
-            UInt8 => Some({
-                type $T = u8;
-                $body
-            }),
-            UInt16 => Some({
-                type $T = u16;
-                $body
-            }),
-            UInt32 => Some({
-                type $T = u32;
-                $body
-            }),
-            UInt64 => Some({
-                type $T = u64;
-                $body
-            }),
-            _ => None,
-        }
-    }};
-}
-
-pub(crate) use with_integer;
-
-/// The values of an array whose type is stored as `T`.
-pub(crate) fn values<T: Integer>(array: &ArrayRef) -> ScalarBuffer<T> {
-    let data = array.to_data();
-    ScalarBuffer::new(data.buffers()[0].clone(), data.offset(), data.len())
-}
 
 /// The consecutive integers that some codes stand for.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -107,14 +34,22 @@ impl Span {
         Some(Self { base, len: last as u32 + 1 })
     }
 
+    /// Covers the least and greatest values of all pieces of a column.
+    fn around(extremes: impl Iterator<Item = (i128, i128)>, rows: usize) -> Option<Self> {
+        match extremes.reduce(|all, own| (all.0.min(own.0), all.1.max(own.1))) {
+            Some((low, high)) => Self::covering(low, high, rows),
+            None => Self::covering(0, 0, 0),
+        }
+    }
+
     /// The values that `codes` stand for.
     pub(crate) fn decode(self, codes: &[u32], data_type: &DataType) -> Result<ArrayRef, ArrowError> {
-        let values = with_integer!(data_type, T => {
-            let decode = |&code: &u32| T::wrap(self.base + i128::from(code));
-            Buffer::from_vec(vectorised(#[inline(always)] || codes.iter().map(decode).collect::<Vec<T>>()))
-        });
-        let data = ArrayData::builder(data_type.clone()).len(codes.len());
-        Ok(make_array(data.buffers(values.into_iter().collect()).build()?))
+        array_of(codes.iter().map(|&code| self.base + i128::from(code)), None, data_type)
+    }
+
+    /// The code of `value`, if it has one.
+    pub(crate) fn code_of(self, value: i128) -> Option<u32> {
+        u32::try_from(value.checked_sub(self.base)?).ok().filter(|&code| code < self.len)
     }
 }
 
@@ -163,27 +98,42 @@ pub(crate) fn encode<T: Integer>(
         |array: &ArrayRef| (values::<T>(array), array.nulls().filter(|n| n.null_count() > 0).cloned());
     let chunks: Vec<_> = arrays.iter().map(chunk).collect();
     let rows = chunking.rows() as usize;
-    let none = (T::EXTREMES.1, T::EXTREMES.0);
-    let widen = |(low, high): (T, T), value: T| (low.min(value), high.max(value));
     let extremes = workers.map(workers.split(rows, 1 << 18), |rows| {
-        let mut extremes = none;
-        for (chunk, rows) in chunking.pieces(rows.start, rows.len()) {
-            let (values, nulls) = (&chunks[chunk].0[rows.clone()], &chunks[chunk].1);
-            extremes = match nulls {
-                Some(nulls) => {
-                    let valid = nulls.inner().slice(rows.start, rows.len());
-                    valid.set_indices().map(|row| values[row]).fold(extremes, widen)
-                }
-                None => vectorised(
-                    #[inline(always)]
-                    || values.iter().copied().fold(extremes, widen),
-                ),
-            };
-        }
-        Ok::<_, renum::Error>(extremes)
+        let of_piece = |(chunk, rows): (usize, Range<usize>)| {
+            let (values, nulls) = &chunks[chunk];
+            let nulls = nulls.as_ref().map(|nulls| nulls.slice(rows.start, rows.len()));
+            extremes(&values[rows], nulls.as_ref())
+        };
+        Ok::<Vec<_>, renum::Error>(chunking.pieces(rows.start, rows.len()).filter_map(of_piece).collect())
     })?;
-    let (low, high) = extremes.iter().fold(none, |all, own| (all.0.min(own.0), all.1.max(own.1)));
-    let span =
-        if low <= high { Span::covering(low.into(), high.into(), rows) } else { Span::covering(0, 0, 0) };
+    let span = Span::around(extremes.into_iter().flatten(), rows);
     Ok(span.map(|span| (Arc::new(DenseColumn { chunks, chunking: chunking.clone(), span }) as _, span)))
+}
+
+/// Reads codes straight from packed integers.
+#[derive(Debug)]
+struct PackedColumn {
+    packed: Arc<Packed>,
+    chunking: Chunking,
+    span: Span,
+}
+
+impl Column for PackedColumn {
+    fn domain(&self) -> u32 {
+        self.span.len
+    }
+
+    fn read(&self, first: usize, mut codes: &mut [u32]) {
+        for (chunk, rows) in self.chunking.pieces(first, codes.len()) {
+            let codes = codes.split_off_mut(..rows.len()).unwrap_or_default();
+            self.packed.frames[chunk].read_codes(rows, self.span.base, codes);
+        }
+    }
+}
+
+/// As [`encode`], for packed integers.
+pub(crate) fn encode_packed(packed: &Arc<Packed>, chunking: &Chunking) -> Option<(Arc<dyn Column>, Span)> {
+    let extremes = packed.frames.iter().filter_map(|frame| frame.extremes);
+    let span = Span::around(extremes, chunking.rows() as usize)?;
+    Some((Arc::new(PackedColumn { packed: Arc::clone(packed), chunking: chunking.clone(), span }), span))
 }

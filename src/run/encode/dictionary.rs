@@ -14,10 +14,10 @@ use arrow::row::{RowConverter, Rows};
 use hashbrown::{DefaultHashBuilder, HashTable};
 use renum::{Buffer, Column, Lease, NULL, Workers};
 
-use super::dense::{values, with_integer};
-use crate::run::read::Chunking;
+use crate::run::read::{Chunking, Packed};
 use crate::run::resources::Outcome;
-use crate::support::arrays::{row_converter, to_rows};
+use crate::support::arrays::{cast_exactly, row_converter, to_rows};
+use crate::support::integers::{values, with_integer};
 
 /// Rows between two looks at the cancellation flag.
 const BLOCK: usize = 1 << 14;
@@ -82,6 +82,32 @@ pub(crate) fn encode(
     Ok((Codes { codes, domain: values.len() as u32 }, Dictionary { values, _lease: lease }))
 }
 
+/// As [`encode`], for packed texts. Only their lists are hashed and sorted.
+pub(crate) fn encode_numbered(
+    packed: &Packed,
+    chunking: &Chunking,
+    data_type: &DataType,
+    workers: &Workers,
+) -> Outcome<(Codes, Dictionary)> {
+    let lists = Chunking::new(packed.lists.iter().map(Array::len));
+    let _views = workers.lease(lists.rows() as usize * size_of::<u128>())?;
+    let views = packed.lists.iter().map(|list| cast_exactly(list, data_type));
+    let (listed, dictionary) = encode(&views.collect::<Result<Vec<_>, _>>()?, data_type, workers)?;
+
+    let mut codes = workers.buffer::<u32>(chunking.rows() as usize)?;
+    workers.fill(&mut codes, |first, mut codes| {
+        for (batch, rows) in chunking.pieces(first, codes.len()) {
+            let batch = &packed.numbered[batch];
+            let of_list = &listed.codes[lists.rows_of(batch.list).start as usize..];
+            let codes = codes.split_off_mut(..rows.len()).unwrap_or_default();
+            for (code, &number) in codes.iter_mut().zip(&batch.numbers[rows]) {
+                *code = of_list[number as usize];
+            }
+        }
+    })?;
+    Ok((Codes { codes, domain: listed.domain }, dictionary))
+}
+
 /// Copies the bytes of some views, so that they do not keep the whole input alive.
 fn compact<T: ByteViewType>(views: &GenericByteViewArray<T>, lease: &mut Lease) -> renum::Result<ArrayRef> {
     lease.resize(lease.bytes() + views.len() * size_of::<u128>() + views.total_buffer_bytes_used())?;
@@ -89,11 +115,7 @@ fn compact<T: ByteViewType>(views: &GenericByteViewArray<T>, lease: &mut Lease) 
 }
 
 /// Rows as bytes that compare as the rows do.
-pub(crate) fn comparable(
-    converter: &RowConverter,
-    columns: &[ArrayRef],
-    workers: &Workers,
-) -> Outcome<(Rows, Lease)> {
+fn comparable(converter: &RowConverter, columns: &[ArrayRef], workers: &Workers) -> Outcome<(Rows, Lease)> {
     let guess = |column: &ArrayRef| column.len() * (size_of::<usize>() + size_of::<u128>());
     let mut lease = workers.lease(columns.iter().map(guess).sum())?;
     let rows = to_rows(converter, columns)?;

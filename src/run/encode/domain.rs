@@ -1,9 +1,10 @@
 //! What the codes of a key stand for, and how the codes of several columns become one set.
 
+use std::cmp::Ordering;
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, AsArray, UInt32Array};
-use arrow::compute::take;
+use arrow::array::{Array, ArrayRef, AsArray, UInt32Array, make_comparator};
+use arrow::compute::{SortOptions, take};
 use arrow::datatypes::DataType;
 use arrow::error::ArrowError;
 use datafusion::common::exec_datafusion_err;
@@ -13,6 +14,7 @@ use super::dense::Span;
 use super::dictionary::{self, Dictionary};
 use crate::run::resources::Outcome;
 use crate::support::arrays::cast_exactly;
+use crate::support::integers::{values, with_integer};
 
 /// The values that some codes stand for, in order.
 #[derive(Debug, Clone)]
@@ -51,6 +53,36 @@ impl Domain {
             Self::Dense(span) => span.decode(&(0..span.len).collect::<Vec<_>>(), working)?,
             Self::Listed(dictionary) => Arc::clone(&dictionary.values),
         })
+    }
+
+    /// The codes of those `keys` that have one. They must be of the key's working type.
+    pub(crate) fn codes_of(&self, keys: &ArrayRef) -> Result<Vec<u32>, ArrowError> {
+        let nulls = keys.logical_nulls();
+        let rows = (0..keys.len()).filter(|&row| nulls.as_ref().is_none_or(|nulls| nulls.is_valid(row)));
+        let listed = match self {
+            Self::Listed(dictionary) => &dictionary.values,
+            Self::Dense(span) => {
+                let codes = with_integer!(keys.data_type(), T => {
+                    let values = values::<T>(keys);
+                    rows.filter_map(|row| span.code_of(values[row].into())).collect()
+                });
+                return Ok(codes.unwrap_or_default());
+            }
+        };
+        let compare = make_comparator(listed, keys, SortOptions::default())?;
+        let find = |row: usize| {
+            let mut codes = 0..listed.len();
+            while !codes.is_empty() {
+                let middle = codes.start.midpoint(codes.end);
+                match compare(middle, row) {
+                    Ordering::Less => codes.start = middle + 1,
+                    Ordering::Equal => return Some(middle as u32),
+                    Ordering::Greater => codes.end = middle,
+                }
+            }
+            None
+        };
+        Ok(rows.filter_map(find).collect())
     }
 
     /// The values of `codes`, in a type that holds them all.

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use arrow::datatypes::DataType;
 use renum::{Atom, Bounds, Join, Sampler, Table, Workers};
 
-use super::column::{KeyColumn, working_type};
+use super::column::KeyColumn;
 use super::domain::{Domain, SharedDomain};
 use crate::run::resources::Outcome;
 use crate::spec::{Method, Recipe};
@@ -74,7 +74,7 @@ fn share_domains(recipe: &Recipe, members: &[Members<'_>], workers: &Workers) ->
     let mut merged: HashMap<(Vec<_>, DataType), SharedDomain> = HashMap::new();
     let mut shared = Vec::new();
     for (columns, variable) in members.iter().zip(&recipe.variables) {
-        let identity = (columns.keys().collect(), working_type(&variable.data_type));
+        let identity = (columns.keys().collect(), variable.working_type());
         if !merged.contains_key(&identity) {
             let domains: Vec<&Domain> = columns.values().map(|column| &column.domain).collect();
             let rows = columns.values().map(|column| column.rows).sum();

@@ -8,11 +8,8 @@ mod column;
 mod dense;
 mod dictionary;
 mod domain;
-mod hash;
 mod join;
 
-pub(crate) use column::{KeyColumn, working_type};
-pub(crate) use dictionary::comparable;
+pub(crate) use column::{KeyColumn, as_key};
 pub(crate) use domain::Domain;
-pub(crate) use hash::{absorb, digest, mix};
 pub(crate) use join::{IndexedJoin, InputKeys};

@@ -1,113 +1,137 @@
 //! Which row a [`Pick`] stands for.
 //!
-//! A pick names the nth row among those with one key. Which row that is depends on the order in
-//! which the rows arrived, and a seeded order must not. So with a seed, each run of rows is put in
-//! the order of its other columns when it is first hit. Rows that tie there cannot be told apart.
+//! A pick names the nth row among those with one key, its *run*. Which row that is depends on the order
+//! in which the rows arrived, and a seeded order must not. So with a seed, a run is put in the order of its
+//! fingerprints when it is first hit. Rows that tie there are equal, but for a chance of 2^-64 for each pair.
 
+use std::collections::HashMap;
 use std::ops::Range;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
+use std::sync::{Arc, Mutex};
 
-use arrow::array::Array;
-use arrow::row::{RowConverter, Rows};
-use renum::{Buffer, Index, Lease, Pick, Workers};
+use renum::{Buffer, Index, Pick, Workers, lock};
 
-use crate::run::encode::comparable;
-use crate::run::read::{Chunking, LoadedScan};
-use crate::run::resources::{Outcome, halving};
-use crate::support::arrays::row_converter;
+use super::contents::Contents;
+use super::runs::{RunSorter, TASK_ROWS, tasks};
+use crate::run::resources::Outcome;
 
-/// Rows that are converted for comparison at a time.
-const PIECE: usize = 8192;
-/// Fewer rows are converted at a time if they would take more than this.
-const PIECE_BYTES: usize = 4 << 20;
 /// Marks the place of a run that is not yet in order.
 const UNSORTED: u32 = u32::MAX;
+/// Settling pays for an index with this many rows for each pick, and with more than [`TASK_ROWS`].
+const ROWS_PER_PICK: usize = 16;
 
 pub(super) struct RowFinder<'a> {
     index: &'a Index,
-    pub scan: Arc<LoadedScan>,
-    tiebreak: &'a [usize],
-    /// The rows at the places of the runs, if their order matters. Threads that sort one run at
-    /// the same time write the same numbers.
-    sorted: Option<Buffer<AtomicU32>>,
+    /// `None` if the order of a run does not matter.
+    contents: Option<Contents<'a>>,
+    /// The rows at the places that were known ahead.
+    settled: HashMap<u32, u32>,
+    /// The rows at all places. Threads that sort one run at the same time write the same numbers.
+    sorted: Mutex<Option<Arc<Buffer<AtomicU32>>>>,
 }
 
 impl<'a> RowFinder<'a> {
-    pub(super) fn new(
-        index: &'a Index,
-        scan: Arc<LoadedScan>,
-        tiebreak: &'a [usize],
-        workers: &Workers,
-    ) -> Outcome<Self> {
-        let mut sorted = None;
-        if !tiebreak.is_empty() && index.has_repeats() {
-            let lease = workers.lease(index.places() as usize * size_of::<u32>())?;
-            sorted = Some(Buffer::new((0..index.places()).map(|_| UNSORTED.into()).collect(), lease));
+    pub(super) fn new(index: &'a Index, contents: Option<Contents<'a>>) -> Self {
+        let contents = contents.filter(|_| index.has_repeats());
+        Self { index, contents, settled: HashMap::new(), sorted: Mutex::default() }
+    }
+
+    /// Whether it gains from knowing so many `picks` ahead.
+    pub(super) fn gains_from_settling(&self, picks: usize) -> bool {
+        let is_large = self.index.places() as usize > TASK_ROWS.max(ROWS_PER_PICK * picks);
+        self.contents.as_ref().is_some_and(|contents| is_large || contents.are_in_files())
+    }
+
+    /// Finds the rows of all `picks` at once. Files are then read once, and no memory is needed for other rows.
+    pub(super) fn settle(&mut self, picks: &[Pick], workers: &Workers) -> Outcome<()> {
+        let runs = self.open_runs(picks);
+        let Some(sorter) = self.sorter(&runs, workers)? else {
+            return Ok(());
+        };
+        let mut places: Vec<u32> = picks.iter().map(|&pick| self.place(pick)).collect();
+        places.sort_unstable();
+        let (long, short): (Vec<_>, Vec<_>) = runs.into_iter().partition(|run| run.len() > TASK_ROWS);
+
+        let found = workers.map(tasks(&short), |runs| -> Outcome<_> {
+            let mut found = Vec::new();
+            sorter.sort(runs, |place, row| {
+                found.extend(places.binary_search(&place).ok().map(|_| (place, row)))
+            })?;
+            Ok(found)
+        })?;
+        self.settled.extend(found.into_iter().flatten());
+        for run in long {
+            let [from, to] = [run.start, run.end].map(|bound| places.partition_point(|&place| place < bound));
+            let own = &places[from..to];
+            self.settled.extend(own.iter().copied().zip(sorter.select(&run, own)?));
         }
-        Ok(Self { index, scan, tiebreak, sorted })
+        Ok(())
     }
 
     pub(super) fn rows(&self, picks: &[Pick], workers: &Workers) -> Outcome<Vec<u32>> {
-        let Some(sorted) = &self.sorted else {
-            let row = |pick: &Pick| self.index.row(self.index.run(pick.tuple).start + pick.copy);
-            return Ok(picks.iter().map(row).collect());
+        if self.contents.is_none() {
+            return Ok(picks.iter().map(|&pick| self.index.row(self.place(pick))).collect());
+        }
+        if let Some(rows) = picks.iter().map(|&pick| self.known(pick)).collect() {
+            return Ok(rows);
+        }
+        let sorted = self.sorted(workers)?;
+        let row = |pick: Pick| {
+            self.known(pick).unwrap_or_else(|| sorted[self.place(pick) as usize].load(Ordering::Relaxed))
         };
-        let row = |pick: &Pick| match self.index.run(pick.tuple) {
-            run if run.len() == 1 => self.index.row(run.start),
-            run => sorted[(run.start + pick.copy) as usize].load(Ordering::Relaxed),
-        };
+        let open: Vec<Pick> = picks.iter().copied().filter(|&pick| row(pick) == UNSORTED).collect();
+        let runs = self.open_runs(&open);
+        if let Some(sorter) = self.sorter(&runs, workers)? {
+            for runs in tasks(&runs) {
+                sorter.sort(runs, |place, row| sorted[place as usize].store(row, Ordering::Relaxed))?;
+            }
+        }
+        Ok(picks.iter().map(|&pick| row(pick)).collect())
+    }
+
+    fn place(&self, pick: Pick) -> u32 {
+        self.index.run(pick.tuple).start + pick.copy
+    }
+
+    /// The row of `pick`, if its run need not be sorted for it.
+    fn known(&self, pick: Pick) -> Option<u32> {
+        match self.index.run(pick.tuple) {
+            run if run.len() == 1 => Some(self.index.row(run.start)),
+            run => self.settled.get(&(run.start + pick.copy)).copied(),
+        }
+    }
+
+    /// The runs of those `picks` whose rows are not known, each once.
+    fn open_runs(&self, picks: &[Pick]) -> Vec<Range<u32>> {
         let mut tuples: Vec<u32> =
-            picks.iter().filter(|pick| row(pick) == UNSORTED).map(|pick| pick.tuple).collect();
+            picks.iter().filter(|&&pick| self.known(pick).is_none()).map(|pick| pick.tuple).collect();
         tuples.sort_unstable();
         tuples.dedup();
-        let (mut runs, mut len) = (Vec::new(), 0);
-        for (number, &tuple) in tuples.iter().enumerate() {
-            runs.push(self.index.run(tuple));
-            len += self.index.run(tuple).len();
-            if len >= PIECE || number + 1 == tuples.len() {
-                self.sort(&std::mem::take(&mut runs), std::mem::take(&mut len), sorted, workers)?;
-            }
-        }
-        Ok(picks.iter().map(row).collect())
+        tuples.into_iter().map(|tuple| self.index.run(tuple)).collect()
     }
 
-    /// The rows' other columns as bytes that compare, in as many pieces as their types need.
-    fn convert(
-        &self,
-        converter: &RowConverter,
-        rows: &[u32],
-        workers: &Workers,
-    ) -> Outcome<Vec<(Rows, Lease)>> {
-        halving(0..rows.len(), &|part| {
-            comparable(converter, &self.scan.take(self.tiebreak, rows[part].to_vec())?, workers)
-        })
-    }
-
-    /// Puts each of `runs`, which have `len` rows in all, in order.
-    fn sort(&self, runs: &[Range<u32>], len: usize, sorted: &[AtomicU32], workers: &Workers) -> Outcome<()> {
-        let (mut rows, mut order) = (workers.buffer::<u32>(len)?, workers.buffer::<u32>(len)?);
-        for (rank, place) in runs.iter().cloned().flatten().enumerate() {
-            (rows[rank], order[rank]) = (self.index.row(place), rank as u32);
-        }
-        let types = self.tiebreak.iter().filter_map(|&column| self.scan.column(column).next());
-        let converter = row_converter(types.map(Array::data_type))?;
-        let step = (PIECE_BYTES / self.scan.row_bytes().max(1)).clamp(1, PIECE);
-        let pieces = workers.map(rows.chunks(step), |rows| self.convert(&converter, rows, workers))?;
-        let pieces: Vec<_> = pieces.into_iter().flatten().collect();
-        let chunking = Chunking::new(pieces.iter().map(|(piece, _)| piece.num_rows()));
-        let key = |&rank: &u32| {
-            let (piece, row) = chunking.locate(rank);
-            (pieces[piece].0.row(row), rank)
+    /// `None` if there is nothing to sort.
+    fn sorter<'w>(&self, runs: &[Range<u32>], workers: &'w Workers) -> Outcome<Option<RunSorter<'w>>>
+    where
+        'a: 'w,
+    {
+        let Some(contents) = self.contents.as_ref().filter(|_| !runs.is_empty()) else {
+            return Ok(None);
         };
-        let mut rest = &mut order[..];
-        for run in runs {
-            let order = rest.split_off_mut(..run.len()).unwrap_or_default();
-            workers.sort_by(order, |a, b| key(a).cmp(&key(b)))?;
-            for (place, &rank) in run.clone().zip(&*order) {
-                sorted[place as usize].store(rows[rank as usize], Ordering::Relaxed);
-            }
+        Ok(Some(RunSorter {
+            index: self.index,
+            fingerprints: contents.covering(runs, self.index, workers)?,
+            workers,
+        }))
+    }
+
+    fn sorted(&self, workers: &Workers) -> Outcome<Arc<Buffer<AtomicU32>>> {
+        let mut sorted = lock(&self.sorted);
+        if let Some(sorted) = &*sorted {
+            return Ok(Arc::clone(sorted));
         }
-        Ok(())
+        let lease = workers.lease(self.index.places() as usize * size_of::<u32>())?;
+        let places = Buffer::new((0..self.index.places()).map(|_| UNSORTED.into()).collect(), lease);
+        Ok(Arc::clone(sorted.insert(Arc::new(places))))
     }
 }

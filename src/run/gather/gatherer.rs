@@ -1,5 +1,6 @@
 //! The columns of drawn rows, for those that pass the filter.
 
+use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -7,8 +8,10 @@ use arrow::array::{Array, ArrayRef, Float64Array, RecordBatch};
 use datafusion::common::cast::as_boolean_array;
 use renum::{Rows, Workers};
 
+use super::contents::Contents;
 use super::finder::RowFinder;
 use crate::run::encode::{Domain, IndexedJoin};
+use crate::run::files::Rereader;
 use crate::run::read::LoadedScan;
 use crate::run::resources::{Outcome, halving};
 use crate::spec::{Filter, Origin, Recipe, Selection};
@@ -18,28 +21,46 @@ pub(crate) struct Gatherer<'a> {
     recipe: &'a Recipe,
     domains: &'a [Domain],
     /// For each input that columns are gathered from.
-    finders: Vec<Option<RowFinder<'a>>>,
+    finders: Vec<Option<(RowFinder<'a>, Arc<LoadedScan>)>>,
 }
 
 impl<'a> Gatherer<'a> {
-    /// Lets go of the scans that nothing is gathered from.
+    /// Lets go of the scans that nothing is gathered from. A `rereader` is needed where contents are in files.
     pub(crate) fn new(
         recipe: &'a Recipe,
         join: &'a IndexedJoin,
         scans: Vec<Arc<LoadedScan>>,
-        workers: &Workers,
-    ) -> Outcome<Self> {
+        rereader: Option<&'a Rereader<'a>>,
+    ) -> Self {
         let mut finders = Vec::new();
         for (number, input) in recipe.inputs.iter().enumerate() {
-            finders.push(match join.sampler.index(number) {
-                Some(index) if recipe.gathers_from(number) => {
-                    Some(RowFinder::new(index, Arc::clone(&scans[input.scan]), &input.tiebreak, workers)?)
-                }
-                _ => None,
-            });
+            let (scan, files) = (&scans[input.scan], recipe.scans[input.scan].files.as_ref());
+            let content = input.content.as_ref().filter(|_| recipe.options.seed.is_some());
+            let contents =
+                content.map(|content| Contents::new(content, Arc::clone(scan), files.zip(rereader)));
+            let index = join.sampler.index(number).filter(|_| recipe.gathers_from(number));
+            finders.push(index.map(|index| (RowFinder::new(index, contents), Arc::clone(scan))));
         }
         drop(scans);
-        Ok(Self { recipe, domains: &join.domains, finders })
+        Self { recipe, domains: &join.domains, finders }
+    }
+
+    /// Whether it gains from being shown all of so many `rows` before it gathers any.
+    pub(crate) fn gains_from_settling(&self, rows: usize) -> bool {
+        !self.has_filter()
+            && self.finders.iter().flatten().any(|(finder, _)| finder.gains_from_settling(rows))
+    }
+
+    /// Finds the input rows of the first `count` of those in `drawn`.
+    pub(crate) fn settle(&mut self, drawn: &VecDeque<Rows>, count: usize, workers: &Workers) -> Outcome<()> {
+        for (input, finder) in self.finders.iter_mut().enumerate() {
+            if let Some((finder, _)) = finder.as_mut().filter(|(finder, _)| finder.gains_from_settling(count))
+            {
+                let picks = drawn.iter().flat_map(|rows| &rows.picks[input]).take(count);
+                finder.settle(&picks.copied().collect::<Vec<_>>(), workers)?;
+            }
+        }
+        Ok(())
     }
 
     pub(crate) fn has_filter(&self) -> bool {
@@ -96,9 +117,9 @@ impl<'a> Gatherer<'a> {
         }
         for (input, finder) in self.finders.iter().enumerate() {
             let (places, columns): (Vec<usize>, Vec<usize>) = selection.gathered_from(input).unzip();
-            if let Some(finder) = finder.as_ref().filter(|_| !columns.is_empty()) {
+            if let Some((finder, scan)) = finder.as_ref().filter(|_| !columns.is_empty()) {
                 let numbers = finder.rows(&rows.picks[input][part.clone()], workers)?;
-                for (place, array) in places.into_iter().zip(finder.scan.take(&columns, numbers)?) {
+                for (place, array) in places.into_iter().zip(scan.take(&columns, numbers)?) {
                     arrays[place] = Some(array);
                 }
             }

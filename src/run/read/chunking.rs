@@ -28,6 +28,11 @@ impl Chunking {
         self.starts[self.starts.len() - 1]
     }
 
+    /// The numbers of a chunk's rows.
+    pub(crate) fn rows_of(&self, chunk: usize) -> Range<u32> {
+        self.starts[chunk]..self.starts[chunk + 1]
+    }
+
     #[inline]
     pub(crate) fn locate(&self, row: u32) -> (usize, usize) {
         let mut chunk = self.signposts[(row >> SIGNPOST_BITS) as usize] as usize;

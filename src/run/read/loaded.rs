@@ -1,5 +1,6 @@
 //! The batches of a scan, kept in memory and addressed by row number.
 
+use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex, OnceLock};
 
@@ -13,55 +14,46 @@ use datafusion::error::Result;
 use renum::{Lease, MAX_ROWS, Workers, lock};
 
 use super::chunking::Chunking;
-use super::reader::{Reader, Sink, Source};
-use crate::run::resources::{Outcome, PoolBudget};
-use crate::support::arrays::{interleave, take};
+use super::packed::Packed;
+use crate::run::resources::{Outcome, PoolBudget, halving};
+use crate::support::arrays::{detach, interleave, take};
+use crate::support::batch::unnamed_batch;
 
 /// The largest column that is copied into one array. In larger ones, cache misses dominate anyway.
 const WHOLE_BYTES: usize = 16 << 20;
+/// The rows of one batch of a subset.
+const SUBSET_ROWS: usize = 8192;
 
 /// All rows of one child plan.
 #[derive(Debug)]
 pub(crate) struct LoadedScan {
+    /// A column that is packed has only a placeholder here.
     batches: Vec<RecordBatch>,
+    packed: BTreeMap<usize, Arc<Packed>>,
     pub chunking: Chunking,
     /// The rows that have been taken so far.
     taken: AtomicUsize,
     wholes: Vec<OnceLock<Option<(ArrayRef, Lease)>>>,
     budget: Arc<PoolBudget>,
-    account: Arc<Mutex<MemoryAccount>>,
+    _account: Arc<Mutex<MemoryAccount>>,
+}
+
+/// All values of one column.
+#[derive(Debug, Clone)]
+pub(crate) enum Values {
+    Arrays(Vec<ArrayRef>),
+    Packed(Arc<Packed>),
 }
 
 /// What a child's batches take. Batches may be slices of one buffer, which counts once.
 #[derive(Debug)]
-struct MemoryAccount {
+pub(super) struct MemoryAccount {
     counter: RecordBatchMemoryCounter,
     lease: Lease,
     rows: usize,
 }
 
 impl LoadedScan {
-    /// Reads all rows of so many `scans`.
-    pub(crate) async fn read_all(
-        reader: &Reader,
-        sources: Vec<Source>,
-        scans: usize,
-        budget: &Arc<PoolBudget>,
-    ) -> Outcome<Vec<Arc<Self>>> {
-        let accounts: Vec<_> = (0..scans).map(|_| MemoryAccount::open(budget)).collect();
-        let sink_for =
-            |scan: usize| LoadingSink { account: Arc::clone(&accounts[scan]), batches: Vec::new() };
-        let mut batches = vec![Vec::new(); scans];
-        for (scan, own) in reader.read(sources, sink_for).await? {
-            batches[scan].extend(own);
-        }
-        Ok(batches
-            .into_iter()
-            .zip(accounts)
-            .map(|(batches, account)| Self::new(batches, account, budget))
-            .collect())
-    }
-
     /// Loads the batch that `get` gives for each of `pieces`.
     pub(crate) fn from_pieces<P: Sync>(
         pieces: &[P],
@@ -75,11 +67,12 @@ impl LoadedScan {
             lock(&account).add(&batch)?;
             Ok(batch)
         })?;
-        Ok(Self::new(batches, account, budget))
+        Ok(Self::new(batches, BTreeMap::new(), account, budget))
     }
 
-    fn new(
+    pub(super) fn new(
         batches: Vec<RecordBatch>,
+        packed: BTreeMap<usize, Packed>,
         account: Arc<Mutex<MemoryAccount>>,
         budget: &Arc<PoolBudget>,
     ) -> Arc<Self> {
@@ -87,10 +80,11 @@ impl LoadedScan {
         Arc::new(Self {
             chunking: Chunking::new(batches.iter().map(RecordBatch::num_rows)),
             batches,
+            packed: packed.into_iter().map(|(column, packed)| (column, Arc::new(packed))).collect(),
             taken: AtomicUsize::new(0),
             wholes: (0..width).map(|_| OnceLock::new()).collect(),
             budget: Arc::clone(budget),
-            account,
+            _account: account,
         })
     }
 
@@ -98,13 +92,34 @@ impl LoadedScan {
         &self.batches
     }
 
-    pub(crate) fn column(&self, column: usize) -> impl ExactSizeIterator<Item = &ArrayRef> {
-        self.batches.iter().map(move |batch| batch.column(column))
+    pub(crate) fn values(&self, column: usize) -> Values {
+        match self.packed.get(&column) {
+            Some(packed) => Values::Packed(Arc::clone(packed)),
+            None => {
+                Values::Arrays(self.batches.iter().map(|batch| Arc::clone(batch.column(column))).collect())
+            }
+        }
     }
 
-    /// The mean bytes of a row.
-    pub(crate) fn row_bytes(&self) -> usize {
-        lock(&self.account).lease.bytes().div_ceil(self.chunking.rows().max(1) as usize)
+    /// What `change` makes of each batch.
+    pub(crate) fn map(
+        &self,
+        change: impl Fn(&RecordBatch) -> Result<RecordBatch> + Sync,
+        workers: &Workers,
+    ) -> Outcome<Arc<Self>> {
+        Self::from_pieces(&self.batches, change, &self.budget, workers)
+    }
+
+    /// A copy of some `rows`, in which nothing is packed.
+    pub(crate) fn subset(&self, rows: &[u32], workers: &Workers) -> Outcome<Arc<Self>> {
+        let columns: Vec<usize> = (0..self.wholes.len()).collect();
+        let copy = |rows: &[u32]| -> Outcome<RecordBatch> {
+            let taken = self.take(&columns, rows.to_vec())?;
+            Ok(unnamed_batch(taken.iter().map(detach).collect::<Result<_, _>>()?, rows.len())?)
+        };
+        let copies = workers
+            .map(rows.chunks(SUBSET_ROWS), |rows| halving(0..rows.len(), &|part| copy(&rows[part])))?;
+        Self::from_pieces(&copies.concat(), |batch| Ok(batch.clone()), &self.budget, workers)
     }
 
     /// The values of some columns in the given rows, of which there is at least one.
@@ -113,20 +128,26 @@ impl LoadedScan {
         let rows = UInt32Array::from(rows);
         let (mut arrays, mut places) = (Vec::new(), Vec::new());
         for &column in columns {
-            if let Some(whole) = self.whole(column, taken) {
+            let packed = self.packed.get(&column);
+            if packed.is_none()
+                && let Some(whole) = self.whole(column, taken)
+            {
                 arrays.push(take(whole, &rows)?);
                 continue;
             }
             if places.is_empty() {
                 places.extend(rows.values().iter().map(|&row| self.chunking.locate(row)));
             }
-            arrays.push(interleave(&self.chunks(column), &places)?);
+            arrays.push(match packed {
+                Some(packed) => packed.take(&places)?,
+                None => interleave(&self.chunks(column), &places)?,
+            });
         }
         Ok(arrays)
     }
 
     fn chunks(&self, column: usize) -> Vec<&dyn Array> {
-        self.column(column).map(AsRef::as_ref).collect()
+        self.batches.iter().map(|batch| batch.column(column).as_ref()).collect()
     }
 
     /// The column as one array, from which rows are several times quicker to take. It is copied
@@ -161,32 +182,13 @@ impl LoadedScan {
     }
 }
 
-struct LoadingSink {
-    account: Arc<Mutex<MemoryAccount>>,
-    batches: Vec<RecordBatch>,
-}
-
-impl Sink for LoadingSink {
-    type Output = Vec<RecordBatch>;
-
-    fn take(&mut self, batch: RecordBatch) -> Outcome<()> {
-        lock(&self.account).add(&batch)?;
-        self.batches.push(batch);
-        Ok(())
-    }
-
-    fn finish(self) -> Outcome<Self::Output> {
-        Ok(self.batches)
-    }
-}
-
 impl MemoryAccount {
-    fn open(budget: &Arc<PoolBudget>) -> Arc<Mutex<Self>> {
+    pub(super) fn open(budget: &Arc<PoolBudget>) -> Arc<Mutex<Self>> {
         let lease = budget.empty_lease();
         Arc::new(Mutex::new(Self { counter: RecordBatchMemoryCounter::new(), lease, rows: 0 }))
     }
 
-    fn add(&mut self, batch: &RecordBatch) -> Outcome<()> {
+    pub(super) fn add(&mut self, batch: &RecordBatch) -> Outcome<()> {
         self.rows += batch.num_rows();
         if self.rows > MAX_ROWS {
             let complaint = "filter it, or ask for more shards";

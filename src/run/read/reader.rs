@@ -32,10 +32,13 @@ pub(crate) struct Source {
     pub rows: SendableRecordBatchStream,
 }
 
-/// Starts every partition of every scan.
-pub(crate) fn open(scans: &[Arc<dyn ExecutionPlan>], context: &Arc<TaskContext>) -> Result<Vec<Source>> {
+/// Starts every partition of `plans`, each of which comes with the number of its scan.
+pub(crate) fn open<'a>(
+    plans: impl Iterator<Item = (usize, &'a Arc<dyn ExecutionPlan>)>,
+    context: &Arc<TaskContext>,
+) -> Result<Vec<Source>> {
     let mut sources = Vec::new();
-    for (scan, plan) in scans.iter().enumerate() {
+    for (scan, plan) in plans {
         for partition in 0..plan.output_partitioning().partition_count() {
             sources.push(Source { scan, rows: plan.execute(partition, Arc::clone(context))? });
         }

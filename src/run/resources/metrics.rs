@@ -62,6 +62,15 @@ impl IndexMetrics {
         let others = self.method.to_string();
         self.method.set(&if others.is_empty() || others == own { own } else { "flat+tree" });
     }
+
+    /// For a join that was sampled through so many `rows` of its largest input, and has no index.
+    pub(crate) fn record_lookups(&self, rows: usize) {
+        for figure in [&self.sorted, &self.reused, &self.bytes] {
+            figure.raise_to(0);
+        }
+        self.bound.raise_by(rows as u128);
+        self.method.set(&"lookups");
+    }
 }
 
 pub(crate) struct DrawMetrics {
@@ -110,6 +119,41 @@ impl ShardMetrics {
             rows_shuffled: figure(set, "rows_shuffled"),
             largest_shard: figure(set, "largest_shard"),
             spilled_bytes: summary(set).spilled_bytes(0),
+        }
+    }
+}
+
+/// What was read from files.
+#[derive(Clone)]
+pub(crate) struct FileMetrics {
+    pub rows: Count,
+    /// As they are stored.
+    pub bytes: Count,
+}
+
+pub(crate) fn bytes_read(set: &ExecutionPlanMetricsSet, partition: usize) -> Count {
+    summary(set).counter("bytes_read", partition)
+}
+
+pub(crate) struct FetchMetrics {
+    pub output_rows: Count,
+    pub time: Time,
+    pub rounds: Count,
+    /// The rows that were asked for. Those that have come are counted in `files`.
+    pub rows_wanted: Count,
+    pub files: FileMetrics,
+    pub inputs_loaded: Count,
+}
+
+impl FetchMetrics {
+    pub(crate) fn new(set: &ExecutionPlanMetricsSet) -> Self {
+        Self {
+            output_rows: summary(set).output_rows(0),
+            time: summary(set).subset_time("fetch_time", 0),
+            rounds: summary(set).counter("rounds", 0),
+            rows_wanted: summary(set).counter("rows_wanted", 0),
+            files: FileMetrics { rows: summary(set).counter("rows_fetched", 0), bytes: bytes_read(set, 0) },
+            inputs_loaded: summary(set).counter("inputs_loaded", 0),
         }
     }
 }

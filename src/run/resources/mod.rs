@@ -8,6 +8,8 @@ mod thread;
 
 pub(crate) use budget::{Budgets, PoolBudget, RunningJobs, memory_limit};
 pub(crate) use half::with_half_the_pool;
-pub(crate) use metrics::{DrawMetrics, IndexMetrics, Metrics, ShardMetrics};
+pub(crate) use metrics::{
+    DrawMetrics, FetchMetrics, FileMetrics, IndexMetrics, Metrics, ShardMetrics, bytes_read,
+};
 pub(crate) use stop::{Outcome, Stop, halving};
 pub(crate) use thread::{Outlet, Portion, Threads, on_thread};

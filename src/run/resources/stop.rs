@@ -16,6 +16,10 @@ pub(crate) enum Stop {
 }
 
 impl Stop {
+    pub(crate) fn is_lack_of_memory(&self) -> bool {
+        matches!(self, Self::Core(renum::Error::OutOfMemory { .. }))
+    }
+
     /// Whether there were too many bytes for an array's offsets, or values for its dictionary's keys.
     fn is_overflow(&self) -> bool {
         matches!(self, Self::Engine(DataFusionError::ArrowError(error, _)) if is_overflow(error))

@@ -1,18 +1,23 @@
 //! Runs blocking work on its own thread, and shows its batches as a stream that can be dropped.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::pin::pin;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, LazyLock};
 
 use arrow::array::RecordBatch;
-use datafusion::common::internal_err;
+use datafusion::common::{exec_datafusion_err, internal_err};
 use datafusion::error::Result;
 use datafusion::physical_plan::metrics::Count;
+use futures::executor::block_on;
+use futures::future::{Either, select};
 use futures::{Stream, TryStreamExt, stream};
 use renum::{Lease, Workers};
+use tokio::runtime::Handle;
 use tokio::sync::mpsc;
 
 use super::budget::PoolBudget;
+use super::stop::Outcome;
 
 /// Batches, and the memory that they take.
 pub(crate) type Portion = (Vec<RecordBatch>, Lease);
@@ -38,9 +43,21 @@ impl Outlet {
 pub(crate) struct Threads {
     count: usize,
     cancelled: Arc<AtomicBool>,
+    runtime: Handle,
+    /// It is closed when the stream is dropped.
+    channel: mpsc::Sender<Result<Portion>>,
 }
 
 impl Threads {
+    /// Blocks until `work` is done. The tasks that it spawns run on the runtime.
+    pub(crate) fn wait<T>(&self, work: impl Future<Output = Outcome<T>>) -> Outcome<T> {
+        let _within = self.runtime.enter();
+        match block_on(select(pin!(work), pin!(self.channel.closed()))) {
+            Either::Left((outcome, _)) => outcome,
+            Either::Right(_) => Err(renum::Error::Cancelled.into()),
+        }
+    }
+
     /// The threads, with their memory from `budget`.
     pub(crate) fn workers(&self, budget: &Arc<PoolBudget>) -> Workers {
         Workers::new(self.count, Arc::clone(budget) as _, Arc::clone(&self.cancelled))
@@ -70,8 +87,13 @@ pub(crate) fn on_thread(
         LazyLock::new(|| std::thread::available_parallelism().map_or(1, usize::from));
     let (sender, mut receiver) = mpsc::channel(1);
     let cancel = Cancel(Arc::default());
+    let threads = Threads {
+        count: most_threads.min(*CORES),
+        cancelled: Arc::clone(&cancel.0),
+        runtime: Handle::try_current().map_err(|error| exec_datafusion_err!("random_join: {error}"))?,
+        channel: sender.clone(),
+    };
     let outlet = Outlet { sender, output_rows };
-    let threads = Threads { count: most_threads.min(*CORES), cancelled: Arc::clone(&cancel.0) };
     std::thread::Builder::new().name("random-join".into()).spawn(move || {
         // A panic must not pass for the end of the rows.
         let outcome = catch_unwind(AssertUnwindSafe(|| work(&outlet, &threads)));

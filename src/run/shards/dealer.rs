@@ -60,8 +60,7 @@ impl Dealing {
             }
             Self::ByCell(router) => {
                 let mut parts = Vec::new();
-                for (input, _) in router.recipe.inputs.iter().enumerate().filter(|(_, own)| own.scan == scan)
-                {
+                for (input, _) in router.recipe.readers_of(scan) {
                     parts.extend(addressed(input, router.cells(input, batch)?));
                 }
                 Ok(parts)

@@ -2,14 +2,14 @@
 
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, RecordBatch};
-use arrow::datatypes::DataType;
+use arrow::array::{ArrayRef, RecordBatch, UInt64Array};
 use datafusion::error::Result;
 
 use super::grid::Grid;
-use crate::run::encode::{absorb, mix};
+use crate::run::encode::as_key;
 use crate::spec::Recipe;
 use crate::support::batch::split;
+use crate::support::fingerprint::{absorb, mix};
 
 /// Sends the rows of a recipe's inputs to the cells of a grid.
 #[derive(Clone)]
@@ -31,20 +31,21 @@ impl Router {
         let own = &self.recipe.inputs[input];
         let mut cells = vec![0; batch.num_rows()];
         for &(column, variable) in &own.keys {
-            let key = (batch.column(column), &self.recipe.variables[variable].data_type);
-            self.step_along(variable, &[key], &mut cells)?;
+            let key = || as_key(batch.column(column), &self.recipe.variables[variable].working_type());
+            self.step_along(variable, key, &mut cells)?;
         }
-        let whole_row =
-            own.identity.iter().map(|&column| (batch.column(column), batch.column(column).data_type()));
-        self.step_along(self.recipe.variables.len() + input, &whole_row.collect::<Vec<_>>(), &mut cells)?;
+        if let Some(content) = &own.content {
+            let fingerprints = || Ok(Arc::new(UInt64Array::new(content.of(batch)?, None)) as _);
+            self.step_along(self.recipe.variables.len() + input, fingerprints, &mut cells)?;
+        }
         Ok(split(batch, self.grid.shards(), cells.into_iter().map(Some))?)
     }
 
-    /// Moves each row's cell along a `dimension`, by the hash of some `columns` in the given types.
+    /// Moves each row's cell along a `dimension`, by the hash of a `column`.
     fn step_along(
         &self,
         dimension: usize,
-        columns: &[(&ArrayRef, &DataType)],
+        column: impl FnOnce() -> Result<ArrayRef>,
         cells: &mut [usize],
     ) -> Result<()> {
         let (share, stride) = self.grid.dimension(dimension);
@@ -52,9 +53,7 @@ impl Router {
             return Ok(());
         }
         let mut hashes = vec![mix(u64::from(self.salt + 1) << 32 | dimension as u64); cells.len()];
-        for (column, data_type) in columns {
-            absorb(column, data_type, &mut hashes)?;
-        }
+        absorb(&column()?, &mut hashes)?;
         for (cell, hash) in cells.iter_mut().zip(hashes) {
             *cell += (((hash >> 32) * share as u64) >> 32) as usize * stride;
         }

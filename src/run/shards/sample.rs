@@ -12,13 +12,14 @@ use super::shard::Shard;
 use super::store::{Piece, Store};
 use crate::run::draw::count::{NO_ROWS, add_counts, count};
 use crate::run::draw::{Demand, Drawer, seed_for_rows};
-use crate::run::encode::{IndexedJoin, mix};
+use crate::run::encode::IndexedJoin;
 use crate::run::gather::Gatherer;
 use crate::run::index::Indexer;
 use crate::run::read::LoadedScan;
 use crate::run::resources::{DrawMetrics, Outcome, Outlet, PoolBudget};
 use crate::spec::Recipe;
 use crate::support::batch::{copied_size, split};
+use crate::support::fingerprint::mix;
 
 /// The rows that a merge of stored runs should hold at a time.
 const MERGE_ROWS: usize = 1 << 15;
@@ -106,8 +107,7 @@ impl ShardSampler<'_> {
 
     /// Takes the shard's scans.
     fn drawer<'s>(&'s self, shard: &'s mut OpenShard, demand: Demand) -> Outcome<Drawer<'s>> {
-        let gatherer =
-            Gatherer::new(self.recipe, &shard.join, std::mem::take(&mut shard.scans), self.workers)?;
+        let gatherer = Gatherer::new(self.recipe, &shard.join, std::mem::take(&mut shard.scans), None);
         Drawer::new(&shard.join.sampler, shard.seed, gatherer, demand, self.metrics, self.workers)
     }
 

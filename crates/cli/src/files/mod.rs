@@ -13,6 +13,7 @@ mod plain;
 mod profile;
 mod records;
 mod sample;
+mod scan;
 mod separator;
 mod source;
 mod table;

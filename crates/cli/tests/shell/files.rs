@@ -116,7 +116,7 @@ fn a_large_regular_file_goes_to_the_stock_reader_and_one_odd_row_keeps_it_away()
         let out = run("a.csv", format!("{rows}{last}"), &[query, &format!("EXPLAIN {query}")]).out;
         let (front, back) = rows.split_at(rows.find("\n35000,").unwrap() + 1);
         assert_eq!(run("a.csv", format!("{front}{last}\n{back}"), &[query]).out.trim(), wanted);
-        assert!(out.contains(wanted) && out.contains("DataSourceExec") == stock, "{last}: {out}");
+        assert!(out.contains(wanted) && out.contains("format: csv") == stock, "{last}: {out}");
     }
 }
 
@@ -171,4 +171,22 @@ fn compressed_and_rewritten_files_are_read() {
     let sum = "SELECT sum(value) AS total FROM random_join('b.txt.gz', 'b.txt.gz')";
     let out = run("unused", "", &[&copy(4), sum, &copy(500), sum]).out;
     assert!(out.contains(r#"{"total":6}"#) && out.contains(r#"{"total":124750}"#), "{out}");
+}
+
+#[test]
+fn a_large_text_file_is_read_twice_and_not_held() {
+    let lines = (0..30_000).map(|id| format!("{id};{};{}\n", id % 7, format!("no. {id} ").repeat(20)));
+    let content: String = ["id;k;text\n".to_owned()].into_iter().chain(lines).collect();
+    let query =
+        "SELECT id, text FROM random_join('wide.txt', 'SELECT * FROM range(5) AS r(k)', seed => 1) LIMIT 50";
+    let run = |flags: &[&str], query: &str| {
+        let arguments = [flags, &["-q", "--format", "csv", "-c", query]].concat();
+        shell(&[("wide.txt", content.as_bytes())], &arguments, "").out
+    };
+    let (small_pool, explain) = (["--memory-limit", "4m"], format!("EXPLAIN {query}"));
+    assert!(
+        run(&small_pool, &explain).contains("RandomJoinFetchExec") && !run(&[], &explain).contains("Fetch")
+    );
+    let sample = run(&small_pool, query);
+    assert!(sample.lines().count() == 51 && sample == run(&[], query), "{sample}");
 }

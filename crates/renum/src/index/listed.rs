@@ -1,10 +1,11 @@
 //! Indexes that are a table's rows as they come, for when sorting them would be wasted.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use super::{Index, Shared};
 use crate::simd::vectorised;
-use crate::{Column, NULL, Result, Workers};
+use crate::{Buffer, Column, NULL, Result, Workers};
 
 /// The rows that are compared at a time.
 const BLOCK: usize = 1024;
@@ -18,29 +19,81 @@ pub(crate) fn unsorted(columns: &[&dyn Column], rows: u32, workers: &Workers) ->
     Ok(Index { len: rows, columns, offsets, starts: None, rows: None, in_place: true })
 }
 
-/// The index of a table whose keys already ascend, as primary keys and edge lists often do.
+/// The index of a table that is already in the order of its keys, as primary keys, their details and
+/// edge lists often are. It takes no memory for each row, only for each tuple.
 pub(super) fn presorted(columns: &[&dyn Column], rows: u32, workers: &Workers) -> Result<Option<Index>> {
     let len = rows as usize;
-    let block = BLOCK.min(len / SAMPLES);
-    let sample = |column: &&dyn Column| {
-        let mut codes = vec![0; SAMPLES * block];
-        for (number, codes) in codes.chunks_mut(block).enumerate() {
-            column.read(number * (len / SAMPLES), codes);
-        }
-        codes
+    let sample =
+        |number: usize| number * (len / SAMPLES)..number * (len / SAMPLES) + BLOCK.min(len / SAMPLES);
+    if len < SAMPLES || (0..SAMPLES).any(|number| count_tuples(columns, sample(number)).is_none()) {
+        return Ok(None);
+    }
+    let ranges = workers.split(len, 1 << 16);
+    let counts = workers.map(ranges.clone(), |rows| Ok::<_, crate::Error>(count_tuples(columns, rows)))?;
+    let Some(counts) = counts.into_iter().collect::<Option<Vec<usize>>>() else {
+        return Ok(None);
     };
-    if block == 0 || !ascend(&columns.iter().map(sample).collect::<Vec<_>>()) {
-        return Ok(None);
-    }
-    let columns = read_all(columns, len, workers)?;
-    let verdicts = workers.map(workers.split(len, 1 << 16), |rows| {
-        let rows = rows.start.saturating_sub(1)..rows.end;
-        Ok::<_, crate::Error>(ascend(&columns.iter().map(|codes| &codes[rows.clone()]).collect::<Vec<_>>()))
+    let tuples: usize = counts.iter().sum();
+    let (columns, starts) = if tuples == len {
+        (read_all(columns, len, workers)?, None)
+    } else {
+        let starts = run_starts(columns, ranges, &counts, workers)?;
+        let first_codes = columns.iter().map(|&column| codes_at(column, &starts[..tuples], workers));
+        (first_codes.collect::<Result<_>>()?, Some(Arc::new(starts)))
+    };
+    Ok(Some(Index { in_place: true, ..Index::new(tuples as u32, columns, starts, None, workers)? }))
+}
+
+/// The number of tuples that start among `rows`, if those are in order.
+fn count_tuples(columns: &[&dyn Column], rows: Range<usize>) -> Option<usize> {
+    let mut tuples = 0;
+    let count =
+        |_, starts: &[bool]| tuples += starts.iter().map(|&starts| u32::from(starts)).sum::<u32>() as usize;
+    compare_neighbours(columns, rows, count).then_some(tuples)
+}
+
+/// The first row of each tuple, and then the number of rows. `counts` has the tuples of each of the `ranges`.
+fn run_starts(
+    columns: &[&dyn Column],
+    ranges: Vec<Range<usize>>,
+    counts: &[usize],
+    workers: &Workers,
+) -> Result<Buffer<u32>> {
+    let mut starts = workers.buffer::<u32>(counts.iter().sum::<usize>() + 1)?;
+    let mut rest = &mut starts[..];
+    let shares: Vec<_> =
+        counts.iter().map(|&count| rest.split_off_mut(..count).unwrap_or_default()).collect();
+    rest.fill(ranges.last().map_or(0, |rows| rows.end as u32));
+    workers.map(ranges.into_iter().zip(shares), |(rows, mut share)| {
+        let mut found = [0; BLOCK];
+        compare_neighbours(columns, rows, |first, starts| {
+            let mut len = 0;
+            for (row, &starts) in (first as u32..).zip(starts) {
+                found[len] = row;
+                len += usize::from(starts);
+            }
+            share.split_off_mut(..len).unwrap_or_default().copy_from_slice(&found[..len]);
+        });
+        Ok::<_, crate::Error>(())
     })?;
-    if verdicts.contains(&false) {
-        return Ok(None);
-    }
-    Ok(Some(Index { in_place: true, ..Index::new(rows, columns, None, None, workers)? }))
+    Ok(starts)
+}
+
+/// The codes of some `rows`, which ascend.
+fn codes_at(column: &dyn Column, rows: &[u32], workers: &Workers) -> Result<Shared> {
+    let mut codes = workers.buffer(rows.len())?;
+    workers.fill(&mut codes, |first, codes| {
+        let rows = &rows[first..first + codes.len()];
+        let (mut block, mut read) = ([0; BLOCK], 0..0);
+        for (code, row) in codes.iter_mut().zip(rows.iter().map(|&row| row as usize)) {
+            if row >= read.end {
+                read = row..(row + BLOCK).min(rows[rows.len() - 1] as usize + 1);
+                column.read(row, &mut block[..read.len()]);
+            }
+            *code = block[row - read.start];
+        }
+    })?;
+    Ok(Arc::new(codes))
 }
 
 pub(super) fn read_all(columns: &[&dyn Column], rows: usize, workers: &Workers) -> Result<Vec<Shared>> {
@@ -52,47 +105,76 @@ pub(super) fn read_all(columns: &[&dyn Column], rows: usize, workers: &Workers) 
     columns.iter().map(read).collect()
 }
 
-/// Whether each row is above the one before, and no code is NULL. There is a column and a row.
-fn ascend(columns: &[impl AsRef<[u32]>]) -> bool {
-    let pairs = columns[0].as_ref().len() - 1;
-    let block_ascends = |first: usize| {
-        let above = &mut [false; BLOCK][..BLOCK.min(pairs - first)];
+/// Shows `see` each block of `rows`: its first row, and whether each row starts a tuple. It stops and returns
+/// false if a row is below the one before, or has a NULL.
+fn compare_neighbours(
+    columns: &[&dyn Column],
+    rows: Range<usize>,
+    mut see: impl FnMut(usize, &[bool]),
+) -> bool {
+    let mut codes = [0; BLOCK + 1];
+    for first in rows.clone().step_by(BLOCK) {
+        let len = BLOCK.min(rows.end - first);
+        let (above, below) = (&mut [false; BLOCK][..len], &mut [false; BLOCK][..len]);
+        let mut has_null = false;
         for column in columns.iter().rev() {
-            let codes = &column.as_ref()[first..];
-            for (above, (earlier, later)) in above.iter_mut().zip(codes.iter().zip(&codes[1..])) {
-                *above = (earlier < later) | ((earlier == later) & *above);
-            }
+            // The table's first row is compared with itself.
+            column.read(first.saturating_sub(1), &mut codes[..1]);
+            column.read(first, &mut codes[1..=len]);
+            vectorised(
+                #[inline(always)]
+                || {
+                    let pairs = codes.iter().zip(&codes[1..]);
+                    for ((above, below), (earlier, later)) in above.iter_mut().zip(&mut *below).zip(pairs) {
+                        *above = (earlier < later) | ((earlier == later) & *above);
+                        *below = (earlier > later) | ((earlier == later) & *below);
+                        has_null |= *later == NULL;
+                    }
+                },
+            );
         }
-        !above.contains(&false)
-    };
-    vectorised(
-        #[inline(always)]
-        || {
-            (0..pairs).step_by(BLOCK).all(block_ascends)
-                && !columns.iter().any(|c| c.as_ref().contains(&NULL))
-        },
-    )
+        if has_null || below.contains(&true) {
+            return false;
+        }
+        above[0] |= first == 0;
+        see(first, above);
+    }
+    true
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
 
+    const ROWS: u32 = 50_000;
+
+    fn index(columns: &[Vec<u32>; 2]) -> Option<Index> {
+        presorted(&[&columns[0], &columns[1]], ROWS, &Workers::unlimited(2)).unwrap()
+    }
+
     #[test]
     fn one_row_out_of_order_is_noticed_anywhere() {
-        let is_presorted = |columns: &[Vec<u32>; 2]| {
-            presorted(&[&columns[0], &columns[1]], 50_000, &Workers::unlimited(2)).unwrap().is_some()
-        };
-        let sorted: [Vec<u32>; 2] =
-            [(0..50_000).map(|n| n / 3).collect(), (0..50_000).map(|n| n % 3).collect()];
-        assert!(is_presorted(&sorted));
+        let sorted: [Vec<u32>; 2] = [(0..ROWS).map(|n| n / 3).collect(), (0..ROWS).map(|n| n % 3).collect()];
+        assert!(!index(&sorted).unwrap().has_repeats());
         for row in [1, 1024, 2000, 8192, 8193, 49_999] {
-            let (mut repeated, mut null) = (sorted.clone(), sorted.clone());
-            for codes in &mut repeated {
-                codes[row] = codes[row - 1];
-            }
+            let (mut swapped, mut null) = (sorted.clone(), sorted.clone());
+            swapped.iter_mut().for_each(|codes| codes.swap(row - 1, row));
             null[1][row] = NULL;
-            assert!(!is_presorted(&repeated) && !is_presorted(&null), "row {row}");
+            assert!(index(&swapped).is_none() && index(&null).is_none(), "row {row}");
+        }
+    }
+
+    #[test]
+    fn repeated_keys_become_runs() {
+        for run in [2, 7, 1024, 20_000] {
+            let tuple = |row: u32| [row / run / 2, row / run % 2];
+            let index =
+                index(&[0, 1].map(|column| (0..ROWS).map(|row| tuple(row)[column]).collect())).unwrap();
+            assert_eq!(index.len(), ROWS.div_ceil(run));
+            for number in 0..index.len() {
+                assert_eq!(index.run(number), number * run..ROWS.min((number + 1) * run));
+                assert_eq!([0, 1].map(|column| index.column(column)[number as usize]), tuple(number * run));
+            }
         }
     }
 }

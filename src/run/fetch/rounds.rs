@@ -1,0 +1,71 @@
+//! Collects drawn rows into rounds that grow.
+
+use std::time::{Duration, Instant};
+
+use arrow::array::RecordBatch;
+use datafusion::execution::SendableRecordBatchStream;
+use futures::stream::Fuse;
+use futures::{StreamExt, TryStreamExt};
+use renum::Lease;
+
+use crate::run::resources::Outcome;
+use crate::support::batch::own_size;
+
+/// Each round is this many times as large as the one before.
+const GROWTH: usize = 16;
+/// Without a limit, a round that is slow to fill goes ahead after this long, or after as long as the last one took.
+const PATIENCE: Duration = Duration::from_secs(1);
+
+pub(super) struct Rounds {
+    drawn: Fuse<SendableRecordBatchStream>,
+    /// The rows that the limit still allows.
+    left: Option<usize>,
+    size: usize,
+    largest: usize,
+    last_end: Instant,
+}
+
+pub(super) struct Round {
+    pub batches: Vec<RecordBatch>,
+    /// The most rows that may come after these.
+    pub to_come: usize,
+    _lease: Lease,
+}
+
+impl Rounds {
+    /// A round has whole batches, so it may be a little larger than the `first` or `largest` size.
+    pub(super) fn new(
+        drawn: SendableRecordBatchStream,
+        limit: Option<usize>,
+        first: usize,
+        largest: usize,
+    ) -> Self {
+        Self { drawn: drawn.fuse(), left: limit, size: first.min(largest), largest, last_end: Instant::now() }
+    }
+
+    /// Later rounds need have no more than so many `rows`.
+    pub(super) fn keep_small(&mut self, rows: usize) {
+        self.size = self.size.min(rows);
+    }
+
+    pub(super) async fn next(&mut self, mut lease: Lease) -> Outcome<Option<Round>> {
+        let deadline = Instant::now() + self.last_end.elapsed().max(PATIENCE);
+        let (mut batches, mut rows) = (Vec::new(), 0);
+        // Reading on to the end lets the join give its memory back before the last round needs it.
+        while (rows < self.size || self.left == Some(0))
+            && let Some(batch) = self.drawn.try_next().await?
+        {
+            rows += batch.num_rows();
+            self.left = self.left.map(|left| left.saturating_sub(batch.num_rows()));
+            let is_full = lease.resize(lease.bytes() + own_size(&batch)).is_err();
+            batches.extend((batch.num_rows() > 0).then_some(batch));
+            if rows > 0 && (is_full || (self.left.is_none() && Instant::now() > deadline)) {
+                break;
+            }
+        }
+        self.size = self.size.max(rows.saturating_mul(GROWTH)).min(self.largest);
+        self.last_end = Instant::now();
+        let to_come = if self.drawn.is_done() { 0 } else { self.left.unwrap_or(usize::MAX) };
+        Ok((rows > 0).then_some(Round { batches, to_come, _lease: lease }))
+    }
+}

@@ -1,0 +1,15 @@
+//! Reads an input's [`Files`](crate::spec::Files): all of their rows, or those at some addresses.
+//!
+//! DataFusion's own readers do the decoding, so rows are the same as in any other scan. This module gives each
+//! row its address, chooses the rows and pages to read, and notices when a file has changed.
+
+mod parquet;
+mod pass;
+mod reread;
+mod shape;
+mod version;
+
+pub(crate) use parquet::rows_in_footer;
+pub(crate) use pass::Pass;
+pub(crate) use reread::Rereader;
+pub(crate) use version::{is_change_of_file, version_of};

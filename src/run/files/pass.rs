@@ -1,0 +1,217 @@
+//! One pass over an input's files, for some of its columns.
+
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, RecordBatch, UInt32Array, UInt64Array};
+use arrow::compute::take;
+use datafusion::common::cast::as_int64_array;
+use datafusion::common::internal_datafusion_err;
+use datafusion::datasource::listing::PartitionedFile;
+use datafusion::datasource::physical_plan::{FileGroup, FileScanConfig, ParquetSource};
+use datafusion::datasource::source::DataSource;
+use datafusion::error::Result;
+use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::object_store::ObjectStore;
+use datafusion::physical_expr::projection::ProjectionExprs;
+use datafusion::physical_plan::metrics::Count;
+use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
+use futures::{Stream, StreamExt, TryStreamExt, future, stream};
+
+use super::parquet;
+use super::shape::Shape;
+use super::version::verify;
+use crate::spec::{FileColumn, Files, ROW_BITS};
+use crate::support::batch::batch_of;
+
+/// A store that is not a local disk is asked this many times as much at once, since most of the time is waiting.
+const REMOTE_LANES: usize = 4;
+
+/// Why the files are read.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Purpose {
+    /// For all of the input's rows, as any scan would. A later pass notices if a file changed meanwhile.
+    Scan,
+    /// For all of them again.
+    Reload,
+    /// For those at addresses that an earlier pass gave.
+    Fetch,
+    /// For those that the input has at addresses of the table.
+    Probe,
+}
+
+pub(crate) struct Pass {
+    files: Arc<Files>,
+    purpose: Purpose,
+    /// Reads the columns of the table that `shape` needs, and for Parquet the number of each row.
+    table: FileScanConfig,
+    shape: Shape,
+    store: Arc<dyn ObjectStore>,
+    context: Arc<TaskContext>,
+    bytes_read: Count,
+}
+
+/// What is read of one part.
+struct Piece {
+    part: usize,
+    file: PartitionedFile,
+    /// The numbers of the rows to keep, ascending, where the reader cannot skip the others.
+    kept: Option<Vec<u64>>,
+}
+
+impl Pass {
+    /// The first pass, which reads the `columns` of all rows.
+    pub(crate) fn scan(
+        files: &Arc<Files>,
+        columns: &[FileColumn],
+        context: &Arc<TaskContext>,
+        bytes_read: Count,
+    ) -> Result<Arc<Self>> {
+        Self::new(files, Purpose::Scan, columns, context, bytes_read)
+    }
+
+    pub(super) fn new(
+        files: &Arc<Files>,
+        purpose: Purpose,
+        columns: &[FileColumn],
+        context: &Arc<TaskContext>,
+        bytes_read: Count,
+    ) -> Result<Arc<Self>> {
+        let filter = files.filter.as_ref().filter(|_| purpose != Purpose::Fetch);
+        let shape = Shape::new(files, columns, filter)?;
+        let store = context.runtime_env().object_store(&files.table.object_store_url)?;
+        let options = context.session_config().options();
+
+        let mut table = files.table.clone();
+        let mut read = ProjectionExprs::from_indices(&shape.read, &*table.projected_schema()?);
+        if let Some(source) = files.table.file_source.downcast_ref::<ParquetSource>() {
+            let skips_rows = matches!(purpose, Purpose::Fetch | Purpose::Probe);
+            table.file_source = parquet::counting(source, &store, skips_rows, bytes_read.clone());
+            // Statistics then rule out row groups and pages. The filter still sees the rest.
+            if let Some(filter) = filter
+                && let Some(pruned) =
+                    table.try_pushdown_filters(vec![Arc::clone(filter)], options)?.updated_node
+                && let Some(pruned) = pruned.downcast_ref::<FileScanConfig>()
+            {
+                table = pruned.clone();
+            }
+            read = ProjectionExprs::new(read.iter().cloned().chain([parquet::row_number(options)?]));
+        }
+        let projected = table.file_source.try_pushdown_projection(&read)?;
+        table.file_source = projected.ok_or_else(|| internal_datafusion_err!("files cannot be projected"))?;
+        let (files, context) = (Arc::clone(files), Arc::clone(context));
+        Ok(Arc::new(Self { files, purpose, table, shape, store, context, bytes_read }))
+    }
+
+    /// The rows of one partition. Partitions follow each other in the files, and have about as many bytes each.
+    pub(crate) fn partition(self: &Arc<Self>, partition: usize) -> SendableRecordBatchStream {
+        let total: u64 = self.files.parts.iter().map(|part| part.file.effective_size()).sum();
+        let share = (total + 1).div_ceil(self.files.partitions as u64);
+        let own = partition as u64 * share..(partition as u64 + 1) * share;
+        let (mut pieces, mut end) = (Vec::new(), 0);
+        for (number, part) in self.files.parts.iter().enumerate() {
+            let start = end;
+            end += part.file.effective_size();
+            let (from, to) = (own.start.max(start), own.end.min(end));
+            let file = match self.files.is_parquet() {
+                true if from < to => part.file.clone().with_range((from - start) as i64, (to - start) as i64),
+                false if own.contains(&start.midpoint(end)) => part.file.clone(),
+                _ => continue,
+            };
+            pieces.push(Piece { part: number, file, kept: None });
+        }
+        self.lane(pieces)
+    }
+
+    /// The rows at `addresses`, which ascend, in streams that can be read at once.
+    pub(super) fn lanes(self: &Arc<Self>, addresses: &[u64]) -> Vec<SendableRecordBatchStream> {
+        let is_local = self.table.object_store_url.as_str().starts_with("file:");
+        let lanes = self.files.partitions * if is_local { 1 } else { REMOTE_LANES };
+        let share = addresses.len().div_ceil(lanes).max(1);
+        // Any other format would be read from the start of the part for each of its pieces.
+        let longest = if self.files.is_parquet() { share } else { usize::MAX };
+
+        let mut pieces: Vec<Vec<Piece>> = (0..lanes).map(|_| Vec::new()).collect();
+        let mut first = 0;
+        for of_part in addresses.chunk_by(|a, b| a >> ROW_BITS == b >> ROW_BITS) {
+            for own in of_part.chunks(longest) {
+                pieces[(first + own.len() / 2) / share].push(self.piece_at(own));
+                first += own.len();
+            }
+        }
+        pieces.into_iter().map(|pieces| self.lane(pieces)).collect()
+    }
+
+    /// `addresses` are all of one part.
+    fn piece_at(&self, addresses: &[u64]) -> Piece {
+        let number = (addresses[0] >> ROW_BITS) as usize;
+        let part = &self.files.parts[number];
+        let rows: Vec<u64> = addresses.iter().map(|address| address % (1 << ROW_BITS)).collect();
+        if self.files.is_parquet() {
+            Piece { part: number, file: parquet::only_rows(part, &rows), kept: None }
+        } else {
+            Piece { part: number, file: part.file.clone(), kept: Some(rows) }
+        }
+    }
+
+    fn lane(self: &Arc<Self>, pieces: Vec<Piece>) -> SendableRecordBatchStream {
+        let pass = Arc::clone(self);
+        let rows = stream::iter(pieces).flat_map(move |piece| Arc::clone(&pass).checked(piece));
+        let rows = rows.try_filter(|batch| future::ready(batch.num_rows() > 0));
+        Box::pin(RecordBatchStreamAdapter::new(Arc::clone(&self.shape.schema), rows))
+    }
+
+    /// The rows of `piece`, which end in an error unless all came from the version that was planned with.
+    fn checked(self: Arc<Self>, piece: Piece) -> impl Stream<Item = Result<RecordBatch>> {
+        let (number, is_first_pass) = (piece.part, self.purpose == Purpose::Scan);
+        let pass = Arc::clone(&self);
+        let check = move || {
+            let pass = Arc::clone(&pass);
+            async move { verify(&pass.files, &pass.files.parts[number], &*pass.store).await }
+        };
+        let checks = usize::from(!is_first_pass);
+        let failure = |checked: Result<()>| future::ready(checked.err().map(Err));
+        let [before, after] =
+            [check(), check()].map(|check| stream::once(check).take(checks).filter_map(failure));
+        // A changed file mostly shows as bytes that make no sense.
+        let rows = stream::iter([self.read(piece)]).try_flatten().or_else(move |error| {
+            let checked = check();
+            async move { Err(checked.await.err().unwrap_or(error)) }
+        });
+        before.chain(rows).chain(after)
+    }
+
+    fn read(self: Arc<Self>, piece: Piece) -> Result<impl Stream<Item = Result<RecordBatch>>> {
+        let is_parquet = self.files.is_parquet();
+        self.bytes_read.add(if is_parquet { 0 } else { piece.file.effective_size() as usize });
+        let mut table = self.table.clone();
+        table.file_groups = vec![FileGroup::new(vec![piece.file])];
+        let batches = table.open(0, Arc::clone(&self.context))?;
+
+        let base = (piece.part as u64) << ROW_BITS;
+        let are_picked = matches!(self.purpose, Purpose::Fetch | Purpose::Probe);
+        let mut next_row = 0;
+        Ok(batches.map(move |batch| {
+            let mut batch = batch?;
+            let rows = next_row..next_row + batch.num_rows() as u64;
+            next_row = rows.end;
+            let addresses: Vec<u64> = if is_parquet {
+                let numbers = as_int64_array(batch.column(batch.num_columns() - 1))?;
+                numbers.values().iter().map(|&row| base + row as u64).collect()
+            } else if let Some(kept) = &piece.kept {
+                let [from, to] = [rows.start, rows.end].map(|bound| kept.partition_point(|&row| row < bound));
+                batch =
+                    take_rows(&batch, kept[from..to].iter().map(|row| (row - rows.start) as u32).collect())?;
+                kept[from..to].iter().map(|row| base + row).collect()
+            } else {
+                (base + rows.start..base + rows.end).collect()
+            };
+            self.shape.apply(batch, Arc::new(UInt64Array::from(addresses)), are_picked)
+        }))
+    }
+}
+
+fn take_rows(batch: &RecordBatch, rows: Vec<u32>) -> Result<RecordBatch> {
+    let rows = UInt32Array::from(rows);
+    let columns = batch.columns().iter().map(|column| take(column, &rows, None));
+    Ok(batch_of(batch.schema_ref(), columns.collect::<Result<Vec<ArrayRef>, _>>()?, rows.len())?)
+}

@@ -1,0 +1,45 @@
+//! Rows that were read from files, found by their addresses.
+
+use std::sync::Arc;
+
+use datafusion::common::internal_datafusion_err;
+use datafusion::error::Result;
+
+use super::loaded::{LoadedScan, Values};
+use super::packed::Packed;
+
+pub(crate) struct AddressedRows {
+    pub scan: Arc<LoadedScan>,
+    /// `None` if there are no rows.
+    addresses: Option<Arc<Packed>>,
+    /// The first address of each batch and its number, ascending.
+    batches: Vec<(u64, usize)>,
+}
+
+impl AddressedRows {
+    /// The `column` of `scan` must be packed, and ascend in each batch.
+    pub(crate) fn new(scan: Arc<LoadedScan>, column: usize) -> Self {
+        let addresses = match scan.values(column) {
+            Values::Packed(addresses) => Some(addresses),
+            Values::Arrays(_) => None,
+        };
+        let frames = addresses.iter().flat_map(|addresses| &addresses.frames);
+        let mut batches: Vec<_> = frames.map(|frame| frame.low() as u64).zip(0..).collect();
+        batches.sort_unstable();
+        Self { scan, addresses, batches }
+    }
+
+    /// The number of the row at each of `addresses`.
+    pub(crate) fn rows_at(&self, addresses: &[u64]) -> Result<Vec<u32>> {
+        let missing = |address| internal_datafusion_err!("the row at address {address} was not fetched");
+        addresses.iter().map(|&address| self.row_at(address).ok_or_else(|| missing(address))).collect()
+    }
+
+    #[inline]
+    fn row_at(&self, address: u64) -> Option<u32> {
+        let place = self.batches.partition_point(|&(first, _)| first <= address).checked_sub(1)?;
+        let batch = self.batches[place].1;
+        let row = self.addresses.as_ref()?.frames[batch].find(address.into())?;
+        Some(self.scan.chunking.rows_of(batch).start + row as u32)
+    }
+}

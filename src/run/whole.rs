@@ -1,0 +1,155 @@
+//! Draws from a join that is not split into shards.
+
+use std::sync::Arc;
+
+use datafusion::execution::TaskContext;
+use datafusion::physical_plan::ExecutionPlan;
+
+use super::cache::{Cache, YieldingPool};
+use super::draw::count::{count, send_count};
+use super::draw::{Demand, Drawer, seed_for_rows};
+use super::files::Rereader;
+use super::gather::Gatherer;
+use super::index::Indexer;
+use super::lookups::{Fact, LookupSampler, may_look_up};
+use super::read::{LoadedScan, Packing, Reader, load, open};
+use super::resources::{Budgets, Metrics, Outcome, Outlet, Threads, memory_limit};
+use crate::spec::{Recipe, Settings};
+
+/// About what indexing takes for each row.
+const INDEX_BYTES: usize = 16;
+
+/// A job's scans, which are read in one go or two.
+pub(super) struct Scans {
+    plans: Vec<Arc<dyn ExecutionPlan>>,
+    reader: Reader,
+    packings: Vec<Packing>,
+    /// The scan that is unread is empty here.
+    loaded: Vec<Arc<LoadedScan>>,
+    unread: Option<usize>,
+}
+
+impl Scans {
+    /// Reads all scans but the largest of Parquet files, if lookups may make that needless.
+    pub(super) async fn read(
+        recipe: &Recipe,
+        plans: Vec<Arc<dyn ExecutionPlan>>,
+        fetch: Option<usize>,
+        reader: Reader,
+        budgets: &Budgets,
+        context: &Arc<TaskContext>,
+    ) -> Outcome<Self> {
+        let parquet_rows = |scan: &usize| {
+            recipe.scans[*scan].files.as_ref().filter(|own| own.is_parquet()).map(|own| own.rows)
+        };
+        let largest = (0..plans.len()).max_by_key(parquet_rows).filter(|scan| parquet_rows(scan).is_some());
+        let unread = largest.filter(|_| may_look_up(recipe, fetch));
+
+        let packing = |scan| Packing::of(recipe, scan, &budgets.working, &budgets.indexes);
+        let packings: Vec<_> = (0..plans.len()).map(packing).collect();
+        let sources = open(plans.iter().enumerate().filter(|&(scan, _)| Some(scan) != unread), context)?;
+        let loaded = load(&reader, sources, &packings, &budgets.working).await?;
+        Ok(Self { plans, reader, packings, loaded, unread })
+    }
+
+    async fn finish(
+        mut self,
+        budgets: &Budgets,
+        context: &Arc<TaskContext>,
+    ) -> Outcome<Vec<Arc<LoadedScan>>> {
+        if let Some(scan) = self.unread {
+            let sources = open([(scan, &self.plans[scan])].into_iter(), context)?;
+            self.loaded[scan] =
+                load(&self.reader, sources, &self.packings, &budgets.working).await?.remove(scan);
+        }
+        Ok(self.loaded)
+    }
+}
+
+pub(super) struct WholeSampler<'a> {
+    pub recipe: &'a Recipe,
+    pub seed: u64,
+    pub context: &'a Arc<TaskContext>,
+    pub budgets: &'a Budgets,
+    pub threads: &'a Threads,
+    pub rereader: &'a Rereader<'a>,
+    pub metrics: &'a Metrics,
+}
+
+impl WholeSampler<'_> {
+    pub(super) fn draw(&self, scans: Scans, demand: Demand, outlet: &Outlet) -> Outcome<()> {
+        let (recipe, metrics) = (self.recipe, &self.metrics.draw);
+        let indexer = self.indexer();
+        if may_look_up(recipe, demand.fetch) && self.draw_by_lookups(&scans, &indexer, demand, outlet)? {
+            return Ok(());
+        }
+        let scans = self.threads.wait(scans.finish(self.budgets, self.context))?;
+        let join = indexer.index(&scans)?;
+
+        let workers = &self.threads.workers(&self.budgets.working);
+        if recipe.counts() {
+            let count = count(&join, self.seed, recipe.options.error, metrics, workers)?;
+            return send_count(count, &recipe.output.schema, outlet, workers);
+        }
+        let seed = seed_for_rows(self.seed, recipe, &scans, workers)?;
+        let gatherer = Gatherer::new(recipe, &join, scans, Some(self.rereader));
+        let mut drawer = Drawer::new(&join.sampler, seed, gatherer, demand, metrics, workers)?;
+        while let Some((batches, lease)) = drawer.next(workers)? {
+            outlet.send(batches, lease)?;
+        }
+        Ok(())
+    }
+
+    fn cache_size(&self) -> usize {
+        Settings::of(self.context.session_config().options()).cache_size
+    }
+
+    fn indexer(&self) -> Indexer<'_> {
+        let cache = self.context.session_config().get_extension::<Cache>();
+        let cache = cache.filter(|cache| {
+            self.cache_size() > 0 && YieldingPool::can_hold(self.context.memory_pool(), cache)
+        });
+        let indexer = Indexer::new(self.recipe, &self.budgets.indexes, self.threads, &self.metrics.index);
+        indexer.with_cache(cache, self.cache_size())
+    }
+
+    /// Tells whether it has sent the rows. Indexes that can be kept are built instead, for the queries to come.
+    fn draw_by_lookups(
+        &self,
+        scans: &Scans,
+        indexer: &Indexer<'_>,
+        demand: Demand,
+        outlet: &Outlet,
+    ) -> Outcome<bool> {
+        let facts: Vec<Fact<'_>> =
+            self.recipe.inputs.iter().map(|input| self.as_fact(input.scan, scans)).collect();
+        let index_bytes = INDEX_BYTES * facts.iter().map(Fact::rows).sum::<usize>();
+        let room = self.cache_size().min(memory_limit(self.context).map_or(usize::MAX, |limit| limit / 2));
+        let pays = if facts.len() == 1 { scans.unread.is_some() } else { index_bytes > room };
+        let Some(input) = (0..facts.len()).max_by_key(|&input| facts[input].rows()).filter(|_| pays) else {
+            return Ok(false);
+        };
+        let is_unread =
+            |(other, fact): (usize, &Fact<'_>)| other != input && matches!(fact, Fact::Unread { .. });
+        if facts.iter().enumerate().any(is_unread) {
+            return Ok(false);
+        }
+        let sampler = LookupSampler {
+            recipe: self.recipe,
+            scans: &scans.loaded,
+            indexer,
+            budget: &self.budgets.working,
+            threads: self.threads,
+            metrics: self.metrics,
+        };
+        sampler.draw(input, &facts[input], demand, outlet)
+    }
+
+    fn as_fact<'s>(&'s self, scan: usize, scans: &'s Scans) -> Fact<'s> {
+        let own = &self.recipe.scans[scan];
+        match own.files.as_ref().filter(|_| scans.unread == Some(scan)) {
+            Some(files) => Fact::Unread { files, columns: &own.columns, rereader: self.rereader },
+            None => Fact::Loaded(&scans.loaded[scan]),
+        }
+    }
+}

@@ -1,0 +1,106 @@
+//! An input whose rows are in files, where they can be read again.
+//!
+//! The files are cut into *parts*. A row's *address* is the number of its part, followed by its own number
+//! there, counted before any filter.
+
+use std::sync::Arc;
+
+use arrow::datatypes::{DataType, Field, FieldRef, Schema, SchemaRef};
+use datafusion::datasource::listing::PartitionedFile;
+use datafusion::datasource::physical_plan::{FileScanConfig, ParquetSource};
+use datafusion::physical_plan::PhysicalExpr;
+
+/// The bits of an address that number the rows of a part.
+pub(crate) const ROW_BITS: u32 = 40;
+
+#[derive(Debug)]
+pub(crate) struct Files {
+    pub label: String,
+    /// Reads all columns of the table. It has no files of its own.
+    pub table: FileScanConfig,
+    pub parts: Vec<Part>,
+    /// Whether each machine of a cluster may have its own copy of the files.
+    pub may_be_copies: bool,
+    /// Which of the table's rows the input has.
+    pub filter: Option<Arc<dyn PhysicalExpr>>,
+    /// The input's columns, in terms of the table's.
+    pub columns: Vec<Arc<dyn PhysicalExpr>>,
+    pub schema: SchemaRef,
+    /// The table's rows. For any format but Parquet, this is a guess.
+    pub rows: usize,
+    /// A guess at the memory that each of the input's columns would take.
+    pub column_bytes: Vec<usize>,
+    /// How many partitions read the files at once.
+    pub partitions: usize,
+}
+
+/// A whole Parquet file, or a range of bytes in any other.
+#[derive(Debug, Clone)]
+pub(crate) struct Part {
+    pub file: PartitionedFile,
+    /// Changes when the file does.
+    pub version: String,
+    /// Known only for Parquet.
+    pub rows: u64,
+}
+
+/// What can be read for each row of some [`Files`].
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(crate) enum FileColumn {
+    /// One of the input's columns.
+    Own(usize),
+    /// The fingerprint of some of them.
+    Fingerprint(Vec<usize>),
+    Address,
+}
+
+impl Files {
+    /// Whether a row can be read without those before it.
+    pub(crate) fn is_parquet(&self) -> bool {
+        self.table.file_source.is::<ParquetSource>()
+    }
+
+    pub(crate) fn bytes_of(&self, columns: impl IntoIterator<Item = usize>) -> usize {
+        columns.into_iter().map(|column| self.column_bytes[column]).sum()
+    }
+
+    pub(crate) fn schema_of(&self, columns: &[FileColumn]) -> SchemaRef {
+        let field = |column: &FileColumn| match column {
+            FileColumn::Own(column) => Arc::clone(&self.schema.fields()[*column]),
+            FileColumn::Fingerprint(_) => own_field("fingerprint"),
+            FileColumn::Address => own_field("address"),
+        };
+        Arc::new(Schema::new(columns.iter().map(field).collect::<Vec<_>>()))
+    }
+}
+
+fn own_field(name: &str) -> FieldRef {
+    Arc::new(Field::new(format!("#{name}"), DataType::UInt64, false))
+}
+
+/// How drawn rows get the columns that were left in their files.
+#[derive(Debug)]
+pub(crate) struct Fetch {
+    pub sources: Vec<Arc<Files>>,
+    pub schema: SchemaRef,
+    /// Where each field of `schema` comes from.
+    pub columns: Vec<Fetched>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Fetched {
+    /// A column of the drawn rows.
+    Drawn(usize),
+    /// A `column` of one of the sources, at the addresses in a column of the drawn rows.
+    Late { source: usize, column: usize, addresses: usize },
+}
+
+impl Fetch {
+    /// For each column that is found at the `addresses` in a column of the drawn rows: its place here, and in its source.
+    pub(crate) fn found_at(&self, addresses: usize) -> impl Iterator<Item = (usize, usize)> {
+        self.columns.iter().enumerate().filter_map(move |(place, origin)| match *origin {
+            Fetched::Late { column, addresses: own, .. } if own == addresses => Some((place, column)),
+            _ => None,
+        })
+    }
+}

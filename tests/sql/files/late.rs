@@ -1,0 +1,129 @@
+//! Rows that are fetched late are those that the same tables give in memory.
+
+use datafusion::prelude::SessionContext;
+use rand::prelude::*;
+
+use super::layouts::{Layout, SALES, pooled, sales, shops};
+use crate::support::*;
+
+/// Each is run with a seed. Whether they are joins, calls or shuffles, all of them fetch from `sales`.
+const QUERIES: [&str; 12] = [
+    "SELECT * FROM random_join(sales, shops) LIMIT 150",
+    "SELECT note FROM random_join(sales, shops) LIMIT 40 OFFSET 100",
+    "SELECT * FROM random_join(sales, shops, shards => 4) LIMIT 150",
+    "SELECT * FROM random_join(sales, shops, method => 'tree') WHERE year > 0 AND id < 5000 LIMIT 60",
+    "SELECT note, about FROM random_join(sales, shops) WHERE price * 4 < length(about) - shop LIMIT 90",
+    "SELECT * FROM sales ORDER BY random() LIMIT 200",
+    "SELECT upper(note), extra FROM sales WHERE year = 1 AND price > 20 ORDER BY random() LIMIT 70",
+    "SELECT * FROM sales JOIN shops ON code = sign ORDER BY random() LIMIT 120",
+    "SELECT note, about FROM sales s JOIN shops ON s.shop << 40 = far ORDER BY random() LIMIT 50",
+    "SELECT a.note, b.note, b.id FROM sales a JOIN sales b ON a.price = b.price ORDER BY random() LIMIT 80",
+    "SELECT * FROM random_join('SELECT shop, note || (100 / extra) AS n FROM sales WHERE extra <> 0', shops) LIMIT 99",
+    "SELECT * FROM random_join(sales, shops)",
+];
+
+async fn in_memory() -> SessionContext {
+    let ctx = rewriting(session(2, 8192)).await;
+    register(&ctx, "sales", &sales(), 3000);
+    register(&ctx, "shops", &shops(), 500);
+    ctx
+}
+
+async fn plan(ctx: &SessionContext, query: &str) -> String {
+    explain(ctx, &format!("EXPLAIN {query}")).await
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_seed_gives_the_rows_of_tables_in_memory_in_any_layout() {
+    let early = in_memory().await;
+    seed(&early, Some(7)).await;
+    let mut wanted = Vec::new();
+    for query in QUERIES {
+        assert!(!plan(&early, query).await.contains("RandomJoinScanExec"));
+        wanted.push(rows(&early, query).await);
+    }
+    let mut rng = StdRng::seed_from_u64(1);
+    for (number, format) in
+        ["parquet", "parquet", "parquet", "parquet", "csv", "json"].into_iter().enumerate()
+    {
+        let (layout, folder) = (Layout::random(format, &mut rng), tempfile::tempdir().unwrap());
+        let late = pooled(rng.random_range(1..4), *[300, 8192].choose(&mut rng).unwrap()).await;
+        layout.declare(&late, "sales", &sales(), folder.path()).await;
+        layout.declare(&late, "shops", &shops(), folder.path()).await;
+        seed(&late, Some(7)).await;
+        rows(&late, &format!("SET datafusion.execution.parquet.pushdown_filters = {}", number == 1)).await;
+
+        let mut early: Vec<&str> = Vec::new();
+        // Text is slow to read in a build for tests, so each format of it gets half of the queries.
+        let step = if format == "parquet" { 1 } else { 2 };
+        for (query, wanted) in QUERIES.iter().zip(&wanted).skip(number % step).step_by(step) {
+            early.extend((!plan(&late, query).await.contains("RandomJoinFetchExec")).then_some(*query));
+            assert!(!wanted.is_empty() && rows(&late, query).await == *wanted, "{query} over {layout:?}");
+        }
+        assert!(early.len() <= if format == "parquet" { 0 } else { 3 }, "{early:?} over {layout:?}");
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_whole_join_has_the_rows_of_the_plain_one_whether_its_columns_fit_or_not() {
+    let query = "SELECT a.id, a.note, b.note FROM sales a JOIN sales b ON a.id = b.id + 1";
+    let wanted = sorted_rows(&in_memory().await, query).await;
+    for wide in ["note", "repeat(note, 8) AS note"] {
+        let (late, folder) = (pooled(2, 1000).await, tempfile::tempdir().unwrap());
+        Layout { files: 2, ..Layout::PLAIN }.declare(&late, "stored", &sales(), folder.path()).await;
+        rows(&late, &format!("CREATE VIEW sales AS SELECT id, {wide} FROM stored")).await;
+        let inputs = "'SELECT id, note AS a FROM sales', 'SELECT id + 1 AS id, note AS b FROM sales'";
+        let sample = format!("SELECT id, left(a, 242), left(b, 242) FROM random_join({inputs})");
+
+        assert!(sorted_rows(&late, &sample).await == wanted, "{wide}");
+        let fits = wide == "note";
+        assert_eq!(metric(&late, &sample, "inputs_loaded").await, if fits { 2 } else { 0 });
+        assert_eq!(metric(&late, &sample, "rounds").await > 1, !fits);
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn explain_shows_what_each_pass_reads() {
+    let (ctx, folder) = (pooled(2, 8192).await, tempfile::tempdir().unwrap());
+    Layout::PLAIN.declare(&ctx, "sales", &sales(), folder.path()).await;
+    register(&ctx, "shops", &shops(), 500);
+    let query = "SELECT shop, note, about FROM random_join(sales, shops) LIMIT 20";
+    let shown = plan(&ctx, query).await;
+    assert!(shown.contains("RandomJoinFetchExec: late=[note]"), "{shown}");
+    assert!(shown.contains("format=parquet, files=1, columns=[shop, #address]"), "{shown}");
+    assert_eq!((metric(&ctx, query, "rows_fetched").await, metric(&ctx, query, "rounds").await), (20, 1));
+
+    let keys = "SELECT count(*) FROM random_join(sales, shops)";
+    assert!(!plan(&ctx, keys).await.contains("#address"));
+    let volatile = "SELECT * FROM random_join('SELECT *, random() AS r FROM sales') LIMIT 20";
+    assert!(!plan(&ctx, volatile).await.contains("RandomJoinScanExec"));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn packed_keys_are_reused_until_their_values_change() {
+    let (ctx, folder) = (pooled(2, 8192).await, tempfile::tempdir().unwrap());
+    Layout::PLAIN.declare(&ctx, "sales", &sales(), folder.path()).await;
+    for key in ["shop", "code"] {
+        let query = format!("SELECT a.id FROM sales a JOIN sales b USING ({key}) ORDER BY random() LIMIT 5");
+        assert_eq!(metric(&ctx, &query, "indexes_sorted").await, 1);
+        assert_eq!(metric(&ctx, &query, "indexes_sorted").await, 0);
+    }
+    let count = "SELECT estimate FROM random_join_count('sales(id, _, _, _, _, _, _)', 'sales(id, _, _, _, _, _, _)')";
+    assert_eq!(rows(&ctx, count).await[0][0], (SALES + 200).to_string());
+    rows(&ctx, "INSERT INTO sales SELECT * FROM sales WHERE id = 500").await;
+    assert_eq!(rows(&ctx, count).await[0][0], (SALES + 203).to_string());
+}
+
+#[tokio::test]
+async fn a_dropped_stream_gives_its_memory_back_on_one_thread() {
+    use futures::StreamExt;
+    let (ctx, folder) = (pooled(2, 100).await, tempfile::tempdir().unwrap());
+    Layout::PLAIN.declare(&ctx, "sales", &sales(), folder.path()).await;
+    rows(&ctx, "SET random_join.cache_size = 0").await;
+    let query = "SELECT a.note FROM sales a JOIN sales b USING (year) ORDER BY random()";
+    assert!(plan(&ctx, query).await.contains("RandomJoinFetchExec"));
+    let mut stream = ctx.sql(query).await.unwrap().execute_stream().await.unwrap();
+    assert!(stream.next().await.unwrap().unwrap().num_rows() > 0);
+    drop(stream);
+    pool_drains(&ctx).await;
+}

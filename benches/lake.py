@@ -72,6 +72,8 @@ def compare(shell: Shell, data: Data, cap: float) -> None:
 def scaling(shell: Shell, data: Data) -> None:
     """Rows for the table of `speed.scaling`."""
     for name, settings in (("star in files", ()), ("star in files, with a seed", (SEED,))):
-        small, large = (Sample(name, rows=500, settings=settings).time(shell, data, scale) for scale in (1, 10))
+        small, large = (
+            Sample(name, rows=500, settings=settings).time(shell, data, scale) for scale in (1, 10)
+        )
         figures = f"{small.seconds * 1000:,.0f} ms | {large.seconds * 1000:,.0f} ms"
         print(f"| {name} | first run | {figures} | {large.seconds / small.seconds:.1f} |", flush=True)

@@ -5,7 +5,7 @@
 //! | The inputs of a call | A random join | An error |
 //! | A query over a call | That call | An error |
 //! | A query over inner equi-joins | A random join | A sort |
-//! | A table of Parquet files | A random join of one input | A sort |
+//! | A large table of Parquet files | A random join of one input | A sort |
 //! | Any other query, with a limit and no seed | A top-k sort, which holds only those rows | An error |
 //! | Any other query | A random join of one input | A sort |
 //!
@@ -17,6 +17,7 @@ use std::sync::Arc;
 
 use datafusion::catalog::Session;
 use datafusion::common::internal_err;
+use datafusion::common::tree_node::TreeNode;
 use datafusion::error::Result;
 use datafusion::functions::math::expr_fn::{ln, random};
 use datafusion::logical_expr::utils::conjunction;
@@ -29,9 +30,11 @@ use super::children::ChildPlanner;
 use super::join_table::{Cluster, JoinTable};
 use super::lower::is_parquet_table;
 use super::scan::{Wanted, unique_scan};
-use crate::exec::{Fallback, OrderByRandomExec};
+use crate::exec::{Fallback, OrderByRandomExec, RandomJoinFetchExec};
 use crate::spec::{Draw, JoinSpec, Method, Options, Rows, Settings, Task, arrival_field, drawn_schema};
-use crate::support::logical::{all_columns, is_row_wise, last_column, named_as, project, with_input};
+use crate::support::logical::{
+    all_columns, any_own_expr, asks_its_file, is_row_wise, last_column, named_as, project, with_input,
+};
 
 /// What all ways to run one request have in common.
 pub(super) struct Route<'a> {
@@ -49,11 +52,13 @@ struct Attempts {
     preferred: LogicalPlan,
     fallback: Option<LogicalPlan>,
     fallback_keeps_the_seed: bool,
+    /// Whether the fallback is better, unless the preferred plan fetches only the rows within its limit.
+    counts_on_late_fetch: bool,
 }
 
 impl Attempts {
     fn only(preferred: LogicalPlan) -> Self {
-        Self { preferred, fallback: None, fallback_keeps_the_seed: true }
+        Self { preferred, fallback: None, fallback_keeps_the_seed: true, counts_on_late_fetch: false }
     }
 }
 
@@ -97,8 +102,12 @@ impl Route<'_> {
         if self.draw == Draw::Times && self.options.seed.is_none() {
             return planner.plan_child(&narrow(with_fresh_times(rows)?, &selected, wanted.limit)?).await;
         }
-        let attempts = self.attempts(&planner.optimize_rows(rows)?, wanted.limit.is_some())?;
-        let preferred = planner.plan_child(&narrow(attempts.preferred, &selected, wanted.limit)?).await?;
+        let mut attempts = self.attempts(&planner.optimize_rows(rows)?, wanted.limit.is_some())?;
+        let mut preferred = planner.plan_child(&narrow(attempts.preferred, &selected, wanted.limit)?).await?;
+        let is_let_down = attempts.counts_on_late_fetch && !fetches_few(&preferred)?;
+        if let Some(top_k) = attempts.fallback.take_if(|_| is_let_down) {
+            preferred = planner.plan_child(&narrow(top_k, &selected, wanted.limit)?).await?;
+        }
         if self.cluster.is_some() {
             return Ok(preferred);
         }
@@ -135,17 +144,19 @@ impl Route<'_> {
         };
         // A cluster would send the address of every row to one task.
         let has_addresses = is_parquet_table(core) && self.cluster.is_none();
+        let could_be_top_k = has_limit && !is_seeded;
         let (drawn, has_another_order) = match join_by_condition(core)? {
             Some(Pieces { join, predicates, columns }) => {
                 (self.assemble(core, self.table(join, Task::Draw), predicates, columns)?, true)
             }
-            None if has_limit && !is_seeded && !has_addresses => return Ok(Attempts::only(sorted)),
+            None if could_be_top_k && !has_addresses => return Ok(Attempts::only(sorted)),
             None => (self.one_input(core, Task::Draw)?, self.options.is_sharded()),
         };
         Ok(Attempts {
             preferred: self.restore(&by_row, drawn)?,
             fallback: Some(sorted),
             fallback_keeps_the_seed: !(is_seeded && has_another_order),
+            counts_on_late_fetch: could_be_top_k && has_addresses,
         })
     }
 
@@ -199,6 +210,11 @@ impl Route<'_> {
     }
 }
 
+/// Whether `plan` fetches columns late, under a limit.
+fn fetches_few(plan: &Arc<dyn ExecutionPlan>) -> Result<bool> {
+    plan.exists(|node| Ok(node.is::<RandomJoinFetchExec>() && node.fetch().is_some()))
+}
+
 /// The `selected` columns of the first rows of `plan`.
 fn narrow(plan: LogicalPlan, selected: &[usize], limit: Option<usize>) -> Result<LogicalPlan> {
     let plan = LogicalPlanBuilder::new(plan).select(selected.iter().copied())?;
@@ -211,7 +227,7 @@ fn split_by_row(mut plan: &LogicalPlan) -> (Vec<&LogicalPlan>, &LogicalPlan) {
     let mut by_row = Vec::new();
     loop {
         match plan {
-            _ if is_row_wise(plan) => {
+            _ if is_row_wise(plan) && !any_own_expr(plan, asks_its_file) => {
                 by_row.push(plan);
             }
             LogicalPlan::Sort(sort) if sort.fetch.is_none() => {}

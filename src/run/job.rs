@@ -19,10 +19,10 @@ use super::files::Rereader;
 use super::index::Indexer;
 use super::read::{Reader, ScanSizes, Source, exact_rows, open};
 use super::resources::{
-    Budgets, FileMetrics, Metrics, Outcome, Outlet, RunningJobs, ShardMetrics, Threads, bytes_read,
+    Budgets, FileMetrics, Metrics, Outcome, Outlet, RunningJobs, ShardMetrics, Store, Threads, bytes_read,
     memory_limit, on_thread,
 };
-use super::shards::{Dealer, Dealing, MemoryNeeds, Shard, ShardSampler, Splitter, Store};
+use super::shards::{Dealer, Dealing, MemoryNeeds, Shard, ShardSampler, Splitter};
 use super::whole::{Scans, WholeSampler};
 use crate::spec::{Recipe, Task};
 

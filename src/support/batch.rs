@@ -70,9 +70,24 @@ pub(crate) fn split(
     }
     let mut copies = Vec::new();
     for (group, rows) in members.into_iter().enumerate().filter(|(_, rows)| !rows.is_empty()) {
-        let rows = UInt32Array::from(rows);
-        let columns = batch.columns().iter().map(|column| detach(&take(column, &rows, None)?));
-        copies.push((group, batch_of(batch.schema_ref(), columns.collect::<Result<_, _>>()?, rows.len())?));
+        copies.push((group, copy_rows(batch, rows)?));
     }
     Ok(copies)
+}
+
+/// A copy of some `rows`, which shares no strings or dictionary values with `batch`.
+pub(crate) fn copy_rows(batch: &RecordBatch, rows: Vec<u32>) -> Result<RecordBatch, ArrowError> {
+    let rows = UInt32Array::from(rows);
+    let columns = batch.columns().iter().map(|column| detach(&take(column, &rows, None)?));
+    batch_of(batch.schema_ref(), columns.collect::<Result<_, _>>()?, rows.len())
+}
+
+/// `batches`, none longer than `most` rows.
+pub(crate) fn cut(batches: &[RecordBatch], most: usize) -> Vec<RecordBatch> {
+    let mut pieces = Vec::new();
+    for batch in batches {
+        let rows = batch.num_rows();
+        pieces.extend((0..rows).step_by(most).map(|start| batch.slice(start, most.min(rows - start))));
+    }
+    pieces
 }

@@ -9,7 +9,7 @@ use arrow::error::ArrowError;
 use twox_hash::XxHash64;
 
 use super::arrays::{cast_exactly, row_converter, to_rows, viewed_type};
-use super::integers::{values, with_integer};
+use super::integers::{values, wide, with_integer};
 
 /// Stands for a NULL. It is the golden ratio in fixed point, and any other pattern of bits would do.
 const NULL: u64 = 0x9e37_79b9_7f4a_7c15;
@@ -37,7 +37,7 @@ pub(crate) fn absorb(array: &ArrayRef, hashes: &mut [u64]) -> Result<(), ArrowEr
     let array = &cast_exactly(array, &hashed_type)?;
     let as_integers = with_integer!(hashed_type, T => {
         let values = values::<T>(array);
-        each_row(array, hashes, |hash, row| with_number(hash, values[row].into()));
+        each_row(array, hashes, |hash, row| with_number(hash, wide(values[row])));
     });
     match hashed_type {
         _ if as_integers.is_some() => {}

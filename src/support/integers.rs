@@ -81,6 +81,11 @@ pub(crate) fn values<T: Integer>(array: &ArrayRef) -> ScalarBuffer<T> {
     ScalarBuffer::new(data.buffers()[0].clone(), data.offset(), data.len())
 }
 
+#[inline]
+pub(crate) fn wide(number: impl Integer) -> i128 {
+    number.into()
+}
+
 pub(crate) fn is_stored_as_integer(data_type: &DataType) -> bool {
     with_integer!(data_type, T => size_of::<T>()).is_some()
 }

@@ -67,6 +67,12 @@ pub(crate) fn has_random(expr: &Expr) -> bool {
     any_part(expr, is_random)
 }
 
+/// Whether `expr` calls a function that only a scan of files can evaluate.
+pub(crate) fn asks_its_file(expr: &Expr) -> bool {
+    let asks = |name: &str| matches!(name, "input_file_name" | "file_row_index");
+    any_part(expr, |part| matches!(part, Expr::ScalarFunction(call) if asks(call.name())))
+}
+
 /// Whether `plan` reads the last step of a recursive CTE that is defined around it and not in it.
 pub(crate) fn reads_enclosing_recursion(plan: &LogicalPlan) -> bool {
     any_node(plan, &|node| {

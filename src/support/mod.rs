@@ -3,6 +3,7 @@
 pub(crate) mod arrays;
 pub(crate) mod batch;
 pub(crate) mod fingerprint;
+pub(crate) mod groups;
 pub(crate) mod integers;
 pub(crate) mod logical;
 pub(crate) mod stack;

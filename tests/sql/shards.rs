@@ -174,7 +174,7 @@ async fn a_full_disk_is_named_and_no_file_stays() {
     let error = try_rows(&ctx, &format!("SELECT * FROM random_join({FACTS}, shards => 16) LIMIT 5"))
         .await
         .unwrap_err();
-    assert!(error.to_string().contains("cannot spill shards to disk"), "{error}");
+    assert!(error.to_string().contains("cannot spill rows to disk"), "{error}");
     all_is_returned(&ctx).await;
 }
 

@@ -3,6 +3,7 @@
 mod by_row;
 mod columns;
 mod files;
+mod listing;
 mod passes;
 mod scans;
 mod sizes;

@@ -14,7 +14,7 @@ use super::dense::Span;
 use super::dictionary::{self, Dictionary};
 use crate::run::resources::Outcome;
 use crate::support::arrays::cast_exactly;
-use crate::support::integers::{values, with_integer};
+use crate::support::integers::{values, wide, with_integer};
 
 /// The values that some codes stand for, in order.
 #[derive(Debug, Clone)]
@@ -64,7 +64,7 @@ impl Domain {
             Self::Dense(span) => {
                 let codes = with_integer!(keys.data_type(), T => {
                     let values = values::<T>(keys);
-                    rows.filter_map(|row| span.code_of(values[row].into())).collect()
+                    rows.filter_map(|row| span.code_of(wide(values[row]))).collect()
                 });
                 return Ok(codes.unwrap_or_default());
             }

@@ -1,28 +1,30 @@
-//! Puts the output together from the drawn rows and those of each source.
+//! Gets the rows that each round needs, in the memory that there is.
 
-use std::ops::Range;
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, RecordBatch};
-use datafusion::common::cast::as_uint64_array;
+use arrow::array::RecordBatch;
 use datafusion::error::Result;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_plan::metrics::ExecutionPlanMetricsSet;
 use futures::Stream;
 use renum::Workers;
 
+use super::output::Output;
 use super::rounds::Rounds;
 use super::source::Source;
 use crate::run::files::Rereader;
 use crate::run::read::AddressedRows;
-use crate::run::resources::{Budgets, FetchMetrics, Outcome, Outlet, halving, memory_limit, on_thread};
-use crate::spec::{FEW_ROWS, Fetch, Fetched};
-use crate::support::batch::{batch_of, own_size};
+use crate::run::resources::{
+    FetchMetrics, Outcome, Piece, PoolBudget, Store, memory_limit, on_thread, unless_out_of_memory,
+};
+use crate::spec::{FEW_ROWS, Fetch};
+use crate::support::batch::cut;
+use crate::support::groups::groups_of;
 
 /// The first round of a reader that gives no limit, where a few rows cost less than many.
 const FIRST_ROWS: usize = 1024;
-/// The most memory for the batches that one thread puts together at a time.
-const PIECE_BYTES: usize = 4 << 20;
+/// The most of the pool that fetched rows leave free.
+const SPARE_BYTES: usize = 64 << 20;
 
 /// The output of `fetch` for the `drawn` rows, of which there are no more than `limit`.
 pub(crate) fn fetch_late(
@@ -32,29 +34,22 @@ pub(crate) fn fetch_late(
     metrics: &ExecutionPlanMetricsSet,
     context: Arc<TaskContext>,
 ) -> Result<impl Stream<Item = Result<RecordBatch>> + use<>> {
-    let (budget, metrics) = (Budgets::new(&context).working, FetchMetrics::new(metrics));
+    // The join goes on drawing meanwhile, and the output needs room too.
+    let spare = memory_limit(&context).map_or(0, |pool| (pool / 8).min(SPARE_BYTES));
+    let budget = PoolBudget::leaving(spare, "RandomJoinFetch", &context);
+    let output_budget = PoolBudget::leaving(0, "RandomJoinFetchOutput", &context);
+    let metrics = FetchMetrics::new(metrics);
     let threads = context.session_config().target_partitions();
     on_thread(threads, metrics.output_rows.clone(), move |outlet, threads| {
-        // Half of the pool is for sources that are loaded whole, and an eighth for a round.
-        let pool = memory_limit(&context).unwrap_or(usize::MAX);
-        let count = fetch.sources.len();
-        let sources: Vec<_> =
-            (0..count).map(|number| Source::new(&fetch, number, pool / 2 / count)).collect();
-        let row_bytes = sources.iter().map(Source::row_bytes).sum::<usize>().max(1);
+        let rereader = Rereader { context: &context, budget: &budget, threads, metrics: &metrics.files };
+        let workers = &threads.workers(&budget);
+        let output =
+            Output { fetch: &fetch, pool: memory_limit(&context), budget: &output_budget, workers, outlet };
+        let mut fetcher = Fetcher::new(&fetch, &rereader, &metrics, workers, output);
+
         let can_skip = fetch.sources.iter().all(|files| files.is_parquet());
         let first = if limit.is_none() && can_skip { FIRST_ROWS } else { FEW_ROWS };
-        let mut rounds = Rounds::new(drawn, limit, first, (pool / 8 / row_bytes).max(1));
-
-        let rereader = Rereader { context: &context, budget: &budget, threads, metrics: &metrics.files };
-        let mut fetcher = Fetcher {
-            fetch: &fetch,
-            sources,
-            piece_rows: (PIECE_BYTES.min(pool / 64) / row_bytes).max(1),
-            rereader: &rereader,
-            metrics: &metrics,
-            workers: &threads.workers(&budget),
-            outlet,
-        };
+        let mut rounds = Rounds::new(drawn, limit, first, fetcher.largest_round());
         while let Some(round) = threads.wait(rounds.next(budget.empty_lease()))? {
             fetcher.round(&round.batches, round.to_come)?;
             if fetcher.sources.iter().all(Source::is_loaded) {
@@ -65,25 +60,90 @@ pub(crate) fn fetch_late(
     })
 }
 
+/// Half of the pool is for sources that are loaded whole, a quarter for a round's addresses, and an
+/// eighth for the columns of one slice of it.
 struct Fetcher<'a> {
-    fetch: &'a Fetch,
     sources: Vec<Source<'a>>,
-    /// The most rows that one thread puts together at a time.
-    piece_rows: usize,
+    /// The size of the pool.
+    pool: usize,
     rereader: &'a Rereader<'a>,
     metrics: &'a FetchMetrics,
     workers: &'a Workers,
-    outlet: &'a Outlet,
+    output: Output<'a>,
 }
 
-impl Fetcher<'_> {
+impl<'a> Fetcher<'a> {
+    fn new(
+        fetch: &'a Fetch,
+        rereader: &'a Rereader<'a>,
+        metrics: &'a FetchMetrics,
+        workers: &'a Workers,
+        output: Output<'a>,
+    ) -> Self {
+        let (pool, count) = (memory_limit(rereader.context).unwrap_or(usize::MAX), fetch.sources.len());
+        let sources = (0..count).map(|number| Source::new(fetch, number, pool / 2 / count)).collect();
+        Self { sources, pool, rereader, metrics, workers, output }
+    }
+
+    fn slice_rows(&self) -> usize {
+        let row_bytes: usize =
+            self.sources.iter().filter(|source| !source.is_loaded()).map(Source::row_bytes).sum();
+        (self.pool / 8).checked_div(row_bytes).unwrap_or(usize::MAX).max(1)
+    }
+
+    fn largest_round(&self) -> usize {
+        if !self.rereader.context.runtime_env().disk_manager.tmp_files_enabled() {
+            return self.slice_rows();
+        }
+        let sorting = self.sources.iter().map(Source::address_bytes).max().unwrap_or(0);
+        let drawn =
+            self.sources.iter().map(|source| source.addresses.len() * size_of::<u64>()).sum::<usize>();
+        (self.pool / 4 / (sorting + drawn).max(1)).max(1)
+    }
+
     fn round(&mut self, drawn: &[RecordBatch], to_come: usize) -> Outcome<()> {
         let (rows, timer) = (drawn.iter().map(RecordBatch::num_rows).sum(), self.metrics.time.timer());
         for source in &mut self.sources {
             source.consider_loading(rows, to_come, self.rereader, self.metrics)?;
         }
         drop(timer);
-        self.send_or_split(&cut(drawn, self.piece_rows))
+        let drawn = cut(drawn, (self.slice_rows() / 4).max(1));
+        match &groups_of(&drawn, self.slice_rows(), RecordBatch::num_rows)[..] {
+            [only] => self.send_or_split(only),
+            slices => self.send_through_disk(slices),
+        }
+    }
+
+    /// If memory is short after all, the slices that are left get passes of their own.
+    fn send_through_disk(&mut self, slices: &[&[RecordBatch]]) -> Outcome<()> {
+        let Rereader { context, budget, .. } = *self.rereader;
+        let store = Arc::new(Store::new(context, true, budget, self.metrics.spilled_bytes.clone()));
+        let mut scattered = unless_out_of_memory(self.scatter(slices, &store))?;
+        for (number, slice) in slices.iter().enumerate() {
+            let load = |(source, pieces): (&Source<'_>, &mut Vec<Vec<Piece>>)| {
+                source.rows_from(&std::mem::take(&mut pieces[number]), &store, budget, self.workers)
+            };
+            let loaded = scattered
+                .as_mut()
+                .map(|pieces| self.sources.iter().zip(pieces).map(load).collect::<Outcome<Vec<_>>>());
+            if let Some(fetched) = unless_out_of_memory(loaded.transpose())?.flatten() {
+                self.send(slice, &fetched)?;
+            } else {
+                scattered = None;
+                self.send_or_split(slice)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// For each source and each slice, its stored rows.
+    fn scatter(&self, slices: &[&[RecordBatch]], store: &Arc<Store>) -> Outcome<Vec<Vec<Vec<Piece>>>> {
+        let _timer = self.metrics.time.timer();
+        self.metrics.rounds.add(1);
+        self.sources
+            .iter()
+            .map(|source| source.scatter(slices, store, self.rereader, self.metrics, self.workers))
+            .collect()
     }
 
     /// Rows may be wider than was guessed. Half of them are then fetched at a time.
@@ -110,54 +170,8 @@ impl Fetcher<'_> {
             .collect()
     }
 
-    fn send(&self, drawn: &[RecordBatch], fetched: &[Arc<AddressedRows>]) -> Outcome<()> {
-        for drawn in drawn.chunks(2 * self.workers.threads()) {
-            let complete = |batch: &RecordBatch| {
-                halving(0..batch.num_rows(), &|part| self.complete(batch, &part, fetched))
-            };
-            let batches = self.workers.map(drawn, complete)?.concat();
-            let lease = self.workers.lease(batches.iter().map(own_size).sum())?;
-            self.outlet.send(batches, lease)?;
-        }
-        Ok(())
+    fn send(&mut self, drawn: &[RecordBatch], fetched: &[Arc<AddressedRows>]) -> Outcome<()> {
+        self.sources.iter_mut().zip(fetched).for_each(|(source, fetched)| source.measure(fetched));
+        self.output.send(drawn, &self.sources, fetched)
     }
-
-    /// The output for a `part` of the `drawn` rows.
-    fn complete(
-        &self,
-        drawn: &RecordBatch,
-        part: &Range<usize>,
-        fetched: &[Arc<AddressedRows>],
-    ) -> Outcome<RecordBatch> {
-        let drawn = drawn.slice(part.start, part.len());
-        let mut columns: Vec<Option<ArrayRef>> = Vec::new();
-        for origin in &self.fetch.columns {
-            columns.push(match *origin {
-                Fetched::Drawn(column) => Some(Arc::clone(drawn.column(column))),
-                Fetched::Late { .. } => None,
-            });
-        }
-        for (source, fetched) in self.sources.iter().zip(fetched) {
-            for &addresses in &source.addresses {
-                let (places, own): (Vec<usize>, Vec<usize>) = self.fetch.found_at(addresses).unzip();
-                let own: Vec<usize> =
-                    own.iter().map(|column| source.columns.partition_point(|other| other < column)).collect();
-                let rows = fetched.rows_at(as_uint64_array(drawn.column(addresses))?.values())?;
-                for (place, column) in places.into_iter().zip(fetched.scan.take(&own, rows)?) {
-                    columns[place] = Some(column);
-                }
-            }
-        }
-        Ok(batch_of(&self.fetch.schema, columns.into_iter().flatten().collect(), part.len())?)
-    }
-}
-
-/// `batches`, none longer than `most` rows.
-fn cut(batches: &[RecordBatch], most: usize) -> Vec<RecordBatch> {
-    let mut pieces = Vec::new();
-    for batch in batches {
-        let rows = batch.num_rows();
-        pieces.extend((0..rows).step_by(most).map(|start| batch.slice(start, most.min(rows - start))));
-    }
-    pieces
 }

@@ -13,6 +13,8 @@ use crate::support::batch::own_size;
 
 /// Each round is this many times as large as the one before.
 const GROWTH: usize = 16;
+/// A round ends unless this many times its size could be had, so that there is room to fetch its rows.
+const HEADROOM: usize = 6;
 /// Without a limit, a round that is slow to fill goes ahead after this long, or after as long as the last one took.
 const PATIENCE: Duration = Duration::from_secs(1);
 
@@ -50,19 +52,21 @@ impl Rounds {
 
     pub(super) async fn next(&mut self, mut lease: Lease) -> Outcome<Option<Round>> {
         let deadline = Instant::now() + self.last_end.elapsed().max(PATIENCE);
-        let (mut batches, mut rows) = (Vec::new(), 0);
+        let (mut batches, mut rows, mut bytes) = (Vec::new(), 0, 0);
         // Reading on to the end lets the join give its memory back before the last round needs it.
         while (rows < self.size || self.left == Some(0))
             && let Some(batch) = self.drawn.try_next().await?
         {
             rows += batch.num_rows();
             self.left = self.left.map(|left| left.saturating_sub(batch.num_rows()));
-            let is_full = lease.resize(lease.bytes() + own_size(&batch)).is_err();
+            bytes += own_size(&batch);
+            let is_full = lease.resize(HEADROOM * bytes).is_err();
             batches.extend((batch.num_rows() > 0).then_some(batch));
             if rows > 0 && (is_full || (self.left.is_none() && Instant::now() > deadline)) {
                 break;
             }
         }
+        lease.shrink(bytes);
         self.size = self.size.max(rows.saturating_mul(GROWTH)).min(self.largest);
         self.last_end = Instant::now();
         let to_come = if self.drawn.is_done() { 0 } else { self.left.unwrap_or(usize::MAX) };

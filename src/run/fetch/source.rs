@@ -5,11 +5,12 @@ use std::sync::Arc;
 
 use arrow::array::RecordBatch;
 use datafusion::common::cast::as_uint64_array;
-use renum::Workers;
+use renum::{Buffer, Lease, Workers};
 
+use super::scatter::{Need, Scatter};
 use crate::run::files::Rereader;
-use crate::run::read::AddressedRows;
-use crate::run::resources::{FetchMetrics, Outcome};
+use crate::run::read::{AddressedRows, LoadedScan};
+use crate::run::resources::{FetchMetrics, Outcome, Piece, PoolBudget, Store, unless_out_of_memory};
 use crate::spec::{Fetch, Fetched, FileColumn, Files};
 
 /// Columns that take no more than this are loaded whole if they will be needed again.
@@ -23,6 +24,8 @@ pub(super) struct Source<'a> {
     pub columns: Vec<usize>,
     /// The columns of the drawn rows that have its addresses. A self-join has several.
     pub addresses: Vec<usize>,
+    /// The bytes of a row: a guess, until some have been fetched.
+    width: usize,
     /// The rows that all rounds have asked for, with their repeats.
     asked: usize,
     /// The most memory that it may be loaded into.
@@ -42,16 +45,27 @@ impl<'a> Source<'a> {
             }
         }
         let (columns, addresses) = (Vec::from_iter(columns), Vec::from_iter(addresses));
-        Self { files: &fetch.sources[number], columns, addresses, asked: 0, room, whole: None }
+        let files = &fetch.sources[number];
+        let width = files.bytes_of(columns.iter().copied()) / files.rows.max(1);
+        Self { files, columns, addresses, width, asked: 0, room, whole: None }
     }
 
     fn bytes(&self) -> usize {
         self.files.bytes_of(self.columns.iter().copied())
     }
 
-    /// A guess at the memory that it needs for each drawn row.
+    /// The memory that its columns take for each drawn row.
     pub(super) fn row_bytes(&self) -> usize {
-        self.addresses.len() * (self.bytes() / self.files.rows.max(1) + 3 * size_of::<u64>())
+        self.addresses.len() * (self.width + size_of::<u64>())
+    }
+
+    pub(super) fn measure(&mut self, fetched: &AddressedRows) {
+        self.width = fetched.scan.row_bytes();
+    }
+
+    /// The memory for each drawn row while the pass is made, however wide the rows are.
+    pub(super) fn address_bytes(&self) -> usize {
+        self.addresses.len() * 2 * size_of::<Need>()
     }
 
     pub(super) fn is_loaded(&self) -> bool {
@@ -74,24 +88,19 @@ impl<'a> Source<'a> {
         let most_asked = self.asked.saturating_add(to_come.saturating_mul(self.addresses.len()));
         let is_in_demand = self.asked >= self.files.rows / APPETITE && most_asked >= self.files.rows / 2;
         let pays = to_come > 0 && (is_in_demand || self.bytes() <= SMALL_BYTES);
-        if self.is_loaded() || !pays || self.bytes() > self.room {
+        if !pays || self.bytes() >= self.room {
             return Ok(());
         }
         metrics.rows_wanted.add(self.files.rows);
-        match rereader.reload(self.files, &self.file_columns()) {
-            Ok(whole) => {
-                self.whole = Some(Arc::new(whole));
-                metrics.inputs_loaded.add(1);
-            }
-            Err(stop) if stop.is_lack_of_memory() => self.room = 0,
-            Err(stop) => return Err(stop),
-        }
+        self.whole = unless_out_of_memory(rereader.reload(self.files, &self.file_columns()))?.map(Arc::new);
+        metrics.inputs_loaded.add(usize::from(self.is_loaded()));
+        // It gets one try.
+        self.room = 0;
         Ok(())
     }
 
-    /// Gives up its rows for good, and tells whether it had any.
+    /// Gives up its rows, and tells whether it had any.
     pub(super) fn unload(&mut self) -> bool {
-        self.room = 0;
         self.whole.take().is_some()
     }
 
@@ -106,18 +115,71 @@ impl<'a> Source<'a> {
         if let Some(whole) = &self.whole {
             return Ok(Arc::clone(whole));
         }
-        let len = self.addresses.len() * drawn.iter().map(RecordBatch::num_rows).sum::<usize>();
-        // The pass copies them.
-        let _lease = workers.lease(2 * len * size_of::<u64>())?;
-        let mut addresses = Vec::with_capacity(len);
-        for batch in drawn {
-            for &column in &self.addresses {
-                addresses.extend_from_slice(as_uint64_array(batch.column(column))?.values());
-            }
-        }
-        workers.sort_by(&mut addresses, Ord::cmp)?;
-        addresses.dedup();
+        let (addresses, _lease) = distinct_addresses(&self.needs(&[drawn], workers)?, workers)?;
         metrics.rows_wanted.add(addresses.len());
         Ok(Arc::new(rereader.fetch(self.files, &self.file_columns(), &addresses)?))
     }
+
+    /// Makes one pass for all `slices` of the drawn rows, and gives the rows of each as pieces in `store`.
+    /// They have one more column, of addresses. There are none if it is loaded.
+    pub(super) fn scatter(
+        &self,
+        slices: &[&[RecordBatch]],
+        store: &Arc<Store>,
+        rereader: &Rereader<'_>,
+        metrics: &FetchMetrics,
+        workers: &Workers,
+    ) -> Outcome<Vec<Vec<Piece>>> {
+        let mut pieces: Vec<Vec<Piece>> = slices.iter().map(|_| Vec::new()).collect();
+        if self.is_loaded() {
+            return Ok(pieces);
+        }
+        let needs = Arc::new(self.needs(slices, workers)?);
+        let (addresses, _lease) = distinct_addresses(&needs, workers)?;
+        metrics.rows_wanted.add(addresses.len());
+        let sink = || Scatter::new(&needs, slices.len(), store);
+        for lane in rereader.fetch_into(self.files, &self.file_columns(), &addresses, sink)? {
+            pieces.iter_mut().zip(lane).for_each(|(all, own)| all.extend(own));
+        }
+        Ok(pieces)
+    }
+
+    /// The rows for a slice, from the `pieces` that [`Self::scatter`] gave for it.
+    pub(super) fn rows_from(
+        &self,
+        pieces: &[Piece],
+        store: &Store,
+        budget: &Arc<PoolBudget>,
+        workers: &Workers,
+    ) -> Outcome<Arc<AddressedRows>> {
+        if let Some(whole) = &self.whole {
+            return Ok(Arc::clone(whole));
+        }
+        let scan = LoadedScan::from_pieces(pieces, |piece| store.get(piece), budget, workers)?;
+        Ok(Arc::new(AddressedRows::new(scan, self.columns.len(), budget)?))
+    }
+
+    /// The addresses that each of `slices` refers to, ascending.
+    fn needs(&self, slices: &[&[RecordBatch]], workers: &Workers) -> Outcome<Buffer<Need>> {
+        let rows: usize = slices.iter().copied().flatten().map(RecordBatch::num_rows).sum();
+        let lease = workers.lease(rows * self.addresses.len() * size_of::<Need>())?;
+        let mut needs = Vec::with_capacity(rows * self.addresses.len());
+        for (slice, batch) in
+            (0..).zip(slices).flat_map(|(slice, batches)| batches.iter().map(move |batch| (slice, batch)))
+        {
+            for &column in &self.addresses {
+                needs.extend(
+                    as_uint64_array(batch.column(column))?.values().iter().map(|&address| (address, slice)),
+                );
+            }
+        }
+        workers.sort_by(&mut needs, Ord::cmp)?;
+        Ok(Buffer::new(needs, lease))
+    }
+}
+
+/// The lease also covers the copy that a pass makes.
+fn distinct_addresses(needs: &[Need], workers: &Workers) -> Outcome<(Vec<u64>, Lease)> {
+    let lease = workers.lease(2 * needs.len() * size_of::<u64>())?;
+    Ok((needs.chunk_by(|a, b| a.0 == b.0).map(|equal| equal[0].0).collect(), lease))
 }

@@ -2,8 +2,7 @@
 
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, RecordBatch, UInt32Array, UInt64Array};
-use arrow::compute::take;
+use arrow::array::{RecordBatch, UInt64Array};
 use datafusion::common::cast::as_int64_array;
 use datafusion::common::internal_datafusion_err;
 use datafusion::datasource::listing::PartitionedFile;
@@ -21,7 +20,7 @@ use super::parquet;
 use super::shape::Shape;
 use super::version::verify;
 use crate::spec::{FileColumn, Files, ROW_BITS};
-use crate::support::batch::batch_of;
+use crate::support::batch::copy_rows;
 
 /// A store that is not a local disk is asked this many times as much at once, since most of the time is waiting.
 const REMOTE_LANES: usize = 4;
@@ -77,7 +76,7 @@ impl Pass {
         bytes_read: Count,
     ) -> Result<Arc<Self>> {
         let filter = files.filter.as_ref().filter(|_| purpose != Purpose::Fetch);
-        let shape = Shape::new(files, columns, filter)?;
+        let shape = Shape::new(files, columns, filter);
         let store = context.runtime_env().object_store(&files.table.object_store_url)?;
         let options = context.session_config().options();
 
@@ -188,7 +187,7 @@ impl Pass {
         let batches = table.open(0, Arc::clone(&self.context))?;
 
         let base = (piece.part as u64) << ROW_BITS;
-        let are_picked = matches!(self.purpose, Purpose::Fetch | Purpose::Probe);
+        let are_picked = is_parquet && matches!(self.purpose, Purpose::Fetch | Purpose::Probe);
         let mut next_row = 0;
         Ok(batches.map(move |batch| {
             let mut batch = batch?;
@@ -200,18 +199,12 @@ impl Pass {
             } else if let Some(kept) = &piece.kept {
                 let [from, to] = [rows.start, rows.end].map(|bound| kept.partition_point(|&row| row < bound));
                 batch =
-                    take_rows(&batch, kept[from..to].iter().map(|row| (row - rows.start) as u32).collect())?;
+                    copy_rows(&batch, kept[from..to].iter().map(|row| (row - rows.start) as u32).collect())?;
                 kept[from..to].iter().map(|row| base + row).collect()
             } else {
                 (base + rows.start..base + rows.end).collect()
             };
-            self.shape.apply(batch, Arc::new(UInt64Array::from(addresses)), are_picked)
+            self.shape.apply(&batch, Arc::new(UInt64Array::from(addresses)), are_picked)
         }))
     }
-}
-
-fn take_rows(batch: &RecordBatch, rows: Vec<u32>) -> Result<RecordBatch> {
-    let rows = UInt32Array::from(rows);
-    let columns = batch.columns().iter().map(|column| take(column, &rows, None));
-    Ok(batch_of(batch.schema_ref(), columns.collect::<Result<Vec<ArrayRef>, _>>()?, rows.len())?)
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 
 use super::pass::{Pass, Purpose};
-use crate::run::read::{AddressedRows, LoadedScan, Packing, Reader, ScanSizes, Source, load};
+use crate::run::read::{AddressedRows, LoadedScan, Packing, Reader, ScanSizes, Sink, Source, load};
 use crate::run::resources::{FileMetrics, Outcome, PoolBudget, Threads};
 use crate::spec::{FileColumn, Files};
 
@@ -27,6 +27,19 @@ impl Rereader<'_> {
     ) -> Outcome<AddressedRows> {
         let pass = self.pass(files, Purpose::Fetch, &with_address(columns))?;
         self.addressed(pass.lanes(addresses), columns.len())
+    }
+
+    /// As [`Self::fetch`], but each batch goes to a sink, with the addresses in its last column.
+    pub(crate) fn fetch_into<S: Sink>(
+        &self,
+        files: &Arc<Files>,
+        columns: &[FileColumn],
+        addresses: &[u64],
+        sink: impl Fn() -> S,
+    ) -> Outcome<Vec<S::Output>> {
+        let lanes = self.pass(files, Purpose::Fetch, &with_address(columns))?.lanes(addresses);
+        let outputs = self.threads.wait(self.reader().read(sources(lanes), |_| sink()))?;
+        Ok(outputs.into_iter().map(|(_, output)| output).collect())
     }
 
     /// The `columns` of all rows.
@@ -54,18 +67,24 @@ impl Rereader<'_> {
 
     fn addressed(&self, lanes: Vec<SendableRecordBatchStream>, addresses: usize) -> Outcome<AddressedRows> {
         let scan = self.load(lanes, Packing(vec![(addresses, Arc::clone(self.budget))]))?;
-        Ok(AddressedRows::new(scan, addresses))
+        AddressedRows::new(scan, addresses, self.budget)
     }
 
     fn load(&self, lanes: Vec<SendableRecordBatchStream>, packing: Packing) -> Outcome<Arc<LoadedScan>> {
-        let reader = Reader {
+        Ok(self.threads.wait(load(&self.reader(), sources(lanes), &[packing], self.budget))?.remove(0))
+    }
+
+    fn reader(&self) -> Reader {
+        Reader {
             sizes: Arc::new(ScanSizes::new([None].into_iter())),
             rows_read: self.metrics.rows.clone(),
             counts_rows_that_do_not_fit: false,
-        };
-        let sources = lanes.into_iter().map(|rows| Source { scan: 0, rows }).collect();
-        Ok(self.threads.wait(load(&reader, sources, &[packing], self.budget))?.remove(0))
+        }
     }
+}
+
+fn sources(lanes: Vec<SendableRecordBatchStream>) -> Vec<Source> {
+    lanes.into_iter().map(|rows| Source { scan: 0, rows }).collect()
 }
 
 fn with_address(columns: &[FileColumn]) -> Vec<FileColumn> {

@@ -3,13 +3,11 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, RecordBatch, UInt64Array};
+use arrow::array::{ArrayRef, NullArray, RecordBatch, UInt64Array};
 use arrow::compute::FilterBuilder;
-use arrow::datatypes::SchemaRef;
+use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use datafusion::common::cast::as_boolean_array;
-use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::error::Result;
-use datafusion::physical_expr::expressions::Column;
 use datafusion::physical_expr::utils::collect_columns;
 use datafusion::physical_plan::PhysicalExpr;
 
@@ -18,55 +16,64 @@ use crate::support::arrays::detach;
 use crate::support::batch::batch_of;
 use crate::support::fingerprint::fingerprints;
 
-type Expr = Arc<dyn PhysicalExpr>;
-
 pub(super) struct Shape {
     pub schema: SchemaRef,
-    /// The columns of the table that must be read, ascending. The expressions here are over those alone.
+    /// The columns of the table that must be read, ascending.
     pub read: Vec<usize>,
-    filter: Option<Expr>,
-    outputs: Vec<Output>,
-}
-
-enum Output {
-    Value(Expr),
-    Fingerprint(Vec<Expr>),
-    Address,
+    /// That of the table, with placeholders for the other columns. Expressions need its numbering, those with a lambda most of all.
+    table: SchemaRef,
+    files: Arc<Files>,
+    columns: Vec<FileColumn>,
+    filter: Option<Arc<dyn PhysicalExpr>>,
 }
 
 impl Shape {
-    pub(super) fn new(files: &Files, columns: &[FileColumn], filter: Option<&Expr>) -> Result<Self> {
+    pub(super) fn new(
+        files: &Arc<Files>,
+        columns: &[FileColumn],
+        filter: Option<&Arc<dyn PhysicalExpr>>,
+    ) -> Self {
         let own = columns.iter().flat_map(|column| match column {
             FileColumn::Own(column) => std::slice::from_ref(column),
             FileColumn::Fingerprint(columns) => columns,
             FileColumn::Address => &[],
         });
         let used = own.map(|&column| &files.columns[column]).chain(filter).flat_map(collect_columns);
-        let read = Vec::from_iter(used.map(|column| column.index()).collect::<BTreeSet<_>>());
+        let read: BTreeSet<usize> = used.map(|column| column.index()).collect();
 
-        let value = |&column: &usize| renumbered(&files.columns[column], &read);
-        let mut outputs = Vec::new();
-        for column in columns {
-            outputs.push(match column {
-                FileColumn::Own(column) => Output::Value(value(column)?),
-                FileColumn::Fingerprint(columns) => {
-                    Output::Fingerprint(columns.iter().map(value).collect::<Result<_>>()?)
-                }
-                FileColumn::Address => Output::Address,
-            });
+        let mut fields = files.table.file_source.table_schema().table_schema().fields().to_vec();
+        for (_, field) in fields.iter_mut().enumerate().filter(|(place, _)| !read.contains(place)) {
+            *field = Arc::new(Field::new(field.name(), DataType::Null, true));
         }
-        let filter = filter.map(|filter| renumbered(filter, &read)).transpose()?;
-        Ok(Self { schema: files.schema_of(columns), read, filter, outputs })
+        Self {
+            schema: files.schema_of(columns),
+            read: Vec::from_iter(read),
+            table: Arc::new(Schema::new(fields)),
+            files: Arc::clone(files),
+            columns: columns.to_vec(),
+            filter: filter.cloned(),
+        }
     }
 
-    /// The output for those of the table's `rows` that pass the filter. If they `are_picked` from among
+    /// `batch`, which starts with the columns that are read, as rows of the table.
+    fn as_table(&self, batch: &RecordBatch) -> Result<RecordBatch> {
+        let placeholder: ArrayRef = Arc::new(NullArray::new(batch.num_rows()));
+        let mut columns = vec![placeholder; self.table.fields().len()];
+        for (&place, column) in self.read.iter().zip(batch.columns()) {
+            columns[place] = Arc::clone(column);
+        }
+        Ok(batch_of(&self.table, columns, batch.num_rows())?)
+    }
+
+    /// The output for the rows of `batch` that pass the filter. If they `are_picked` from among
     /// others, they are copied, so that they do not keep whole pages alive.
     pub(super) fn apply(
         &self,
-        mut rows: RecordBatch,
+        batch: &RecordBatch,
         mut addresses: ArrayRef,
         mut are_picked: bool,
     ) -> Result<RecordBatch> {
+        let mut rows = self.as_table(batch)?;
         if let Some(filter) = &self.filter {
             let verdicts = filter.evaluate(&rows)?.into_array(rows.num_rows())?;
             let passing = FilterBuilder::new(as_boolean_array(&verdicts)?).optimize().build();
@@ -77,31 +84,19 @@ impl Shape {
         if len == 0 {
             return Ok(RecordBatch::new_empty(Arc::clone(&self.schema)));
         }
-        let evaluate = |value: &Expr| value.evaluate(&rows)?.into_array(len);
+        let evaluate = |column: &usize| self.files.columns[*column].evaluate(&rows)?.into_array(len);
         let mut columns: Vec<ArrayRef> = Vec::new();
-        for output in &self.outputs {
-            columns.push(match output {
-                Output::Value(value) if are_picked => detach(&evaluate(value)?)?,
-                Output::Value(value) => evaluate(value)?,
-                Output::Fingerprint(values) => {
-                    let values = values.iter().map(evaluate).collect::<Result<Vec<_>>>()?;
+        for column in &self.columns {
+            columns.push(match column {
+                FileColumn::Own(column) if are_picked => detach(&evaluate(column)?)?,
+                FileColumn::Own(column) => evaluate(column)?,
+                FileColumn::Fingerprint(columns) => {
+                    let values = columns.iter().map(evaluate).collect::<Result<Vec<_>>>()?;
                     Arc::new(UInt64Array::from(fingerprints(&values, len)?))
                 }
-                Output::Address => Arc::clone(&addresses),
+                FileColumn::Address => Arc::clone(&addresses),
             });
         }
         Ok(batch_of(&self.schema, columns, len)?)
     }
-}
-
-/// `value`, over only the columns that are `read`.
-fn renumbered(value: &Expr, read: &[usize]) -> Result<Expr> {
-    let renumbered = Arc::clone(value).transform_up(|part| {
-        let Some(column) = part.downcast_ref::<Column>() else {
-            return Ok(Transformed::no(part));
-        };
-        let place = read.partition_point(|&other| other < column.index());
-        Ok(Transformed::yes(Arc::new(Column::new(column.name(), place)) as _))
-    });
-    Ok(renumbered?.data)
 }

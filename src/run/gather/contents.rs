@@ -11,7 +11,7 @@ use renum::{Index, Workers, lock};
 
 use crate::run::files::Rereader;
 use crate::run::read::{AddressedRows, LoadedScan};
-use crate::run::resources::{Outcome, halving};
+use crate::run::resources::{Outcome, halving, unless_out_of_memory};
 use crate::spec::{Content, FileColumn, Files};
 use crate::support::batch::unnamed_batch;
 use crate::support::fingerprint::mix;
@@ -59,12 +59,10 @@ impl<'a> Contents<'a> {
             return Ok(all);
         }
         let rows: usize = runs.iter().map(Range::len).sum();
-        if rows > PIECE && rows > self.scan.chunking.rows() as usize / MANY {
-            match self.of_all_rows(workers) {
-                Ok(all) => return Ok(lock(&self.all).insert(all).clone()),
-                Err(stop) if stop.is_lack_of_memory() => {}
-                Err(stop) => return Err(stop),
-            }
+        if rows > PIECE.max(self.scan.chunking.rows() as usize / MANY)
+            && let Some(all) = unless_out_of_memory(self.of_all_rows(workers))?
+        {
+            return Ok(lock(&self.all).insert(all).clone());
         }
         let Content::InFiles { columns, addresses } = self.content else {
             return Ok(Fingerprints::InMemory {

@@ -12,8 +12,9 @@ use std::sync::{Arc, Mutex};
 use renum::{Buffer, Index, Pick, Workers, lock};
 
 use super::contents::Contents;
-use super::runs::{RunSorter, TASK_ROWS, tasks};
+use super::runs::{RunSorter, TASK_ROWS};
 use crate::run::resources::Outcome;
+use crate::support::groups::groups_of;
 
 /// Marks the place of a run that is not yet in order.
 const UNSORTED: u32 = u32::MAX;
@@ -52,10 +53,10 @@ impl<'a> RowFinder<'a> {
         places.sort_unstable();
         let (long, short): (Vec<_>, Vec<_>) = runs.into_iter().partition(|run| run.len() > TASK_ROWS);
 
-        let found = workers.map(tasks(&short), |runs| -> Outcome<_> {
+        let found = workers.map(groups_of(&short, TASK_ROWS, Range::len), |runs| -> Outcome<_> {
             let mut found = Vec::new();
             sorter.sort(runs, |place, row| {
-                found.extend(places.binary_search(&place).ok().map(|_| (place, row)))
+                found.extend(places.binary_search(&place).ok().map(|_| (place, row)));
             })?;
             Ok(found)
         })?;
@@ -82,7 +83,7 @@ impl<'a> RowFinder<'a> {
         let open: Vec<Pick> = picks.iter().copied().filter(|&pick| row(pick) == UNSORTED).collect();
         let runs = self.open_runs(&open);
         if let Some(sorter) = self.sorter(&runs, workers)? {
-            for runs in tasks(&runs) {
+            for runs in groups_of(&runs, TASK_ROWS, Range::len) {
                 sorter.sort(runs, |place, row| sorted[place as usize].store(row, Ordering::Relaxed))?;
             }
         }

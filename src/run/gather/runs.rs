@@ -53,7 +53,9 @@ impl RunSorter<'_> {
         let starts = sums_before(sizes.iter().copied());
         let bucket_at = |place: u32| starts.partition_point(|&start| start <= place - run.start) - 1;
         let mut is_wanted = vec![false; sizes.len()];
-        places.iter().for_each(|&place| is_wanted[bucket_at(place)] = true);
+        for &place in places {
+            is_wanted[bucket_at(place)] = true;
+        }
         let kept_starts = sums_before(sizes.iter().zip(&is_wanted).map(|(&size, &is)| size * u32::from(is)));
 
         let len = kept_starts[sizes.len()] as usize;
@@ -96,17 +98,4 @@ fn sums_before(sizes: impl Iterator<Item = u32>) -> Vec<u32> {
     let mut sums = vec![0];
     sizes.for_each(|size| sums.push(sums[sums.len() - 1] + size));
     sums
-}
-
-/// `runs` in groups that are each work for one task.
-pub(super) fn tasks(runs: &[Range<u32>]) -> Vec<&[Range<u32>]> {
-    let (mut tasks, mut first, mut rows) = (Vec::new(), 0, 0);
-    for (number, run) in runs.iter().enumerate() {
-        rows += run.len();
-        if rows >= TASK_ROWS || number + 1 == runs.len() {
-            tasks.push(&runs[first..=number]);
-            (first, rows) = (number + 1, 0);
-        }
-    }
-    tasks
 }

@@ -2,31 +2,35 @@
 
 use std::sync::Arc;
 
+use arrow::datatypes::DataType;
 use datafusion::common::internal_datafusion_err;
 use datafusion::error::Result;
 
 use super::loaded::{LoadedScan, Values};
-use super::packed::Packed;
+use super::packed::{Packed, Packer};
+use crate::run::resources::{Outcome, PoolBudget};
 
 pub(crate) struct AddressedRows {
     pub scan: Arc<LoadedScan>,
-    /// `None` if there are no rows.
-    addresses: Option<Arc<Packed>>,
+    addresses: Arc<Packed>,
     /// The first address of each batch and its number, ascending.
     batches: Vec<(u64, usize)>,
 }
 
 impl AddressedRows {
-    /// The `column` of `scan` must be packed, and ascend in each batch.
-    pub(crate) fn new(scan: Arc<LoadedScan>, column: usize) -> Self {
+    /// The addresses in the `column` of `scan` must ascend in each batch, and no two batches may overlap.
+    pub(crate) fn new(scan: Arc<LoadedScan>, column: usize, budget: &Arc<PoolBudget>) -> Outcome<Self> {
         let addresses = match scan.values(column) {
-            Values::Packed(addresses) => Some(addresses),
-            Values::Arrays(_) => None,
+            Values::Packed(addresses) => addresses,
+            Values::Arrays(arrays) => {
+                let mut packer = Packer::new(&DataType::UInt64, budget.empty_lease());
+                arrays.iter().try_for_each(|array| packer.add(array))?;
+                Arc::new(packer.finish()?)
+            }
         };
-        let frames = addresses.iter().flat_map(|addresses| &addresses.frames);
-        let mut batches: Vec<_> = frames.map(|frame| frame.low() as u64).zip(0..).collect();
+        let mut batches: Vec<_> = addresses.frames.iter().map(|frame| frame.low() as u64).zip(0..).collect();
         batches.sort_unstable();
-        Self { scan, addresses, batches }
+        Ok(Self { scan, addresses, batches })
     }
 
     /// The number of the row at each of `addresses`.
@@ -39,7 +43,7 @@ impl AddressedRows {
     fn row_at(&self, address: u64) -> Option<u32> {
         let place = self.batches.partition_point(|&(first, _)| first <= address).checked_sub(1)?;
         let batch = self.batches[place].1;
-        let row = self.addresses.as_ref()?.frames[batch].find(address.into())?;
+        let row = self.addresses.frames[batch].find(address.into())?;
         Some(self.scan.chunking.rows_of(batch).start + row as u32)
     }
 }

@@ -6,7 +6,7 @@ use arrow::array::{Array, ArrayRef};
 use arrow::buffer::NullBuffer;
 use renum::{NULL, vectorised};
 
-use crate::support::integers::{Integer, extremes, values};
+use crate::support::integers::{Integer, extremes, values, wide};
 
 #[derive(Debug, PartialEq)]
 pub(crate) struct Frame {
@@ -103,11 +103,6 @@ impl Frame {
             }
         }
     }
-}
-
-#[inline]
-fn wide(number: impl Integer) -> i128 {
-    number.into()
 }
 
 fn ascends<T: Integer>(values: &[T]) -> bool {

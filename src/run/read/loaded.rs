@@ -35,7 +35,7 @@ pub(crate) struct LoadedScan {
     taken: AtomicUsize,
     wholes: Vec<OnceLock<Option<(ArrayRef, Lease)>>>,
     budget: Arc<PoolBudget>,
-    _account: Arc<Mutex<MemoryAccount>>,
+    account: Arc<Mutex<MemoryAccount>>,
 }
 
 /// All values of one column.
@@ -84,7 +84,7 @@ impl LoadedScan {
             taken: AtomicUsize::new(0),
             wholes: (0..width).map(|_| OnceLock::new()).collect(),
             budget: Arc::clone(budget),
-            _account: account,
+            account,
         })
     }
 
@@ -99,6 +99,11 @@ impl LoadedScan {
                 Values::Arrays(self.batches.iter().map(|batch| Arc::clone(batch.column(column))).collect())
             }
         }
+    }
+
+    /// The mean bytes of a row, without its packed columns.
+    pub(crate) fn row_bytes(&self) -> usize {
+        lock(&self.account).lease.bytes().div_ceil(self.chunking.rows().max(1) as usize)
     }
 
     /// What `change` makes of each batch.

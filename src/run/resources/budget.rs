@@ -62,12 +62,9 @@ pub(crate) struct Budgets {
 impl Budgets {
     pub(crate) fn new(context: &TaskContext) -> Self {
         let meter = Arc::<Meter>::default();
-        let reserve = |name: &str, running| {
-            let reservation = MemoryConsumer::new(name).register(context.memory_pool());
-            Arc::new(PoolBudget { reservation, meter: Arc::clone(&meter), _running: running })
-        };
-        let running = context.session_config().get_extension::<RunningJobs>().map(|jobs| jobs.join());
-        Self { working: reserve("RandomJoin", running), indexes: reserve("RandomJoinIndexes", None), meter }
+        let working = Arc::new(PoolBudget::of_running_job("RandomJoin", context, Arc::clone(&meter)));
+        let indexes = Arc::new(PoolBudget::new("RandomJoinIndexes", context, Arc::clone(&meter)));
+        Self { working, indexes, meter }
     }
 }
 
@@ -76,11 +73,32 @@ impl Budgets {
 pub(crate) struct PoolBudget {
     reservation: MemoryReservation,
     meter: Arc<Meter>,
+    /// It refuses what would leave less than this free.
+    spare: usize,
     /// Dropped after the reservation, which ends the wait of [`RunningJobs`].
     _running: Option<oneshot::Sender<Infallible>>,
 }
 
 impl PoolBudget {
+    fn new(name: &str, context: &TaskContext, meter: Arc<Meter>) -> Self {
+        Self {
+            reservation: MemoryConsumer::new(name).register(context.memory_pool()),
+            meter,
+            spare: 0,
+            _running: None,
+        }
+    }
+
+    fn of_running_job(name: &str, context: &TaskContext, meter: Arc<Meter>) -> Self {
+        let running = context.session_config().get_extension::<RunningJobs>().map(|jobs| jobs.join());
+        Self { _running: running, ..Self::new(name, context, meter) }
+    }
+
+    /// For work that takes what it can get, beside other work that needs a `spare` amount.
+    pub(crate) fn leaving(spare: usize, name: &str, context: &TaskContext) -> Arc<Self> {
+        Arc::new(Self { spare, ..Self::of_running_job(name, context, Arc::default()) })
+    }
+
     pub(crate) fn reserved(&self) -> usize {
         self.reservation.size()
     }
@@ -93,8 +111,9 @@ impl PoolBudget {
 impl Budget for PoolBudget {
     fn reserve(&self, bytes: usize) -> bool {
         // Pools add without checking for overflow.
-        let granted = bytes < usize::MAX / 4 && self.reservation.try_grow(bytes).is_ok();
+        let granted = bytes < usize::MAX / 4 && self.reservation.try_grow(bytes + self.spare).is_ok();
         if granted {
+            self.reservation.shrink(self.spare);
             let held = self.meter.held.fetch_add(bytes, Ordering::Relaxed) + bytes;
             self.meter.peak.fetch_max(held, Ordering::Relaxed);
         }

@@ -143,6 +143,7 @@ pub(crate) struct FetchMetrics {
     pub rows_wanted: Count,
     pub files: FileMetrics,
     pub inputs_loaded: Count,
+    pub spilled_bytes: Count,
 }
 
 impl FetchMetrics {
@@ -154,6 +155,7 @@ impl FetchMetrics {
             rows_wanted: summary(set).counter("rows_wanted", 0),
             files: FileMetrics { rows: summary(set).counter("rows_fetched", 0), bytes: bytes_read(set, 0) },
             inputs_loaded: summary(set).counter("inputs_loaded", 0),
+            spilled_bytes: summary(set).spilled_bytes(0),
         }
     }
 }

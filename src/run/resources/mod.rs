@@ -1,9 +1,10 @@
-//! What the stages of a job draw on: memory, threads and metrics, and the ways in which they stop.
+//! What the stages of a job draw on: memory, disk, threads and metrics, and the ways in which they stop.
 
 mod budget;
 mod half;
 mod metrics;
 mod stop;
+mod store;
 mod thread;
 
 pub(crate) use budget::{Budgets, PoolBudget, RunningJobs, memory_limit};
@@ -11,5 +12,6 @@ pub(crate) use half::with_half_the_pool;
 pub(crate) use metrics::{
     DrawMetrics, FetchMetrics, FileMetrics, IndexMetrics, Metrics, ShardMetrics, bytes_read,
 };
-pub(crate) use stop::{Outcome, Stop, halving};
+pub(crate) use stop::{Outcome, Stop, halving, unless_out_of_memory};
+pub(crate) use store::{Piece, Store};
 pub(crate) use thread::{Outlet, Portion, Threads, on_thread};

@@ -64,6 +64,14 @@ impl From<Stop> for DataFusionError {
     }
 }
 
+/// For work that there is a way round: `None` if memory was refused.
+pub(crate) fn unless_out_of_memory<T>(outcome: Outcome<T>) -> Outcome<Option<T>> {
+    match outcome {
+        Err(stop) if stop.is_lack_of_memory() => Ok(None),
+        other => other.map(Some),
+    }
+}
+
 /// What `make` gives for `rows`: one thing, or as many as it takes for each column to fit an array of its type.
 pub(crate) fn halving<T>(rows: Range<usize>, make: &impl Fn(Range<usize>) -> Outcome<T>) -> Outcome<Vec<T>> {
     match make(rows.clone()) {

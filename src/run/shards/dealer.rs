@@ -10,9 +10,8 @@ use datafusion::error::Result;
 use renum::{Lease, Workers};
 
 use super::route::Router;
-use super::store::{Piece, Store};
 use crate::run::read::{Reader, ScanSizes, Sink, Source};
-use crate::run::resources::{Outcome, PoolBudget};
+use crate::run::resources::{Outcome, Piece, PoolBudget, Store};
 use crate::spec::Recipe;
 use crate::support::arrays::fit_together;
 use crate::support::batch::{copied_size, split};

@@ -16,7 +16,6 @@ mod route;
 mod sample;
 mod shard;
 mod split;
-mod store;
 
 pub(crate) use dealer::{Dealer, Dealing};
 pub(crate) use grid::Grid;
@@ -26,4 +25,3 @@ pub(crate) use route::Router;
 pub(crate) use sample::ShardSampler;
 pub(crate) use shard::Shard;
 pub(crate) use split::{Splitter, is_overfull};
-pub(crate) use store::Store;

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::dealer::Piles;
-use super::store::Piece;
+use crate::run::resources::Piece;
 
 /// An independent part of a join.
 pub(crate) struct Shard {

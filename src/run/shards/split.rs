@@ -9,9 +9,8 @@ use super::dealer::{Dealer, Dealing, Piles};
 use super::grid::Grid;
 use super::route::Router;
 use super::shard::Shard;
-use super::store::Piece;
 use crate::run::read::ScanSizes;
-use crate::run::resources::{Outcome, ShardMetrics};
+use crate::run::resources::{Outcome, Piece, ShardMetrics};
 use crate::spec::Recipe;
 
 /// A shard with this many times the rows that its grid meant it to have is split again.

@@ -63,5 +63,8 @@ async fn a_local_file_that_is_rewritten_or_removed_between_rounds_is_named() {
             .unwrap();
         let error = stream.try_collect::<Vec<_>>().await.unwrap_err().to_string();
         assert!(error.contains(&format!("sales/1.parquet {fate} while")), "{error}");
+
+        let count = rows(&ctx, "SELECT estimate FROM random_join_count(sales)").await;
+        assert_eq!(count[0][0], if fate == "changed" { "12000" } else { "4000" }, "the next query");
     }
 }

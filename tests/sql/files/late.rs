@@ -78,7 +78,8 @@ async fn a_whole_join_has_the_rows_of_the_plain_one_whether_its_columns_fit_or_n
         assert!(sorted_rows(&late, &sample).await == wanted, "{wide}");
         let fits = wide == "note";
         assert_eq!(metric(&late, &sample, "inputs_loaded").await, if fits { 2 } else { 0 });
-        assert_eq!(metric(&late, &sample, "rounds").await > 1, !fits);
+        let shown = explain(&late, &format!("EXPLAIN ANALYZE {sample}")).await;
+        assert_eq!(shown.contains("spilled_bytes=0"), fits, "{shown}");
     }
 }
 
@@ -112,6 +113,38 @@ async fn packed_keys_are_reused_until_their_values_change() {
     assert_eq!(rows(&ctx, count).await[0][0], (SALES + 200).to_string());
     rows(&ctx, "INSERT INTO sales SELECT * FROM sales WHERE id = 500").await;
     assert_eq!(rows(&ctx, count).await[0][0], (SALES + 203).to_string());
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn one_table_is_a_top_k_sort_unless_only_the_rows_within_the_limit_are_fetched() {
+    let (ctx, folder) = (pooled(2, 8192).await, tempfile::tempdir().unwrap());
+    Layout::PLAIN.declare(&ctx, "sales", &sales(), folder.path()).await;
+    Layout::PLAIN.declare(&ctx, "small", &sales().slice(0, 100), folder.path()).await;
+    for (from, is_top_k) in [("sales", false), ("sales WHERE random() < 0.9", true), ("small", true)] {
+        let shown = plan(&ctx, &format!("SELECT * FROM {from} ORDER BY random() LIMIT 5")).await;
+        assert_eq!(shown.contains("TopK"), is_top_k, "{shown}");
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn functions_that_depend_on_the_scan_or_on_the_places_of_columns_work() {
+    let (ctx, folder) = (pooled(2, 8192).await, tempfile::tempdir().unwrap());
+    Layout::PLAIN.declare(&ctx, "sales", &sales(), folder.path()).await;
+    seed(&ctx, Some(1)).await;
+    let placed =
+        "SELECT id, file_row_index(), input_file_name() FROM sales WHERE id > 99 ORDER BY random() LIMIT 9";
+    let sample = rows(&ctx, placed).await;
+    assert!(sample.len() == 9 && sample.iter().all(|row| row[0] == row[1] && row[2].ends_with("0.parquet")));
+
+    rows(&ctx, "SET datafusion.sql_parser.dialect = 'duckdb'").await;
+    let input = "SELECT id, array_transform([1], x -> x + id)[1] AS next, note FROM sales \
+                 WHERE array_any_match([year], y -> y > 1)";
+    let sample = rows(&ctx, &format!("SELECT id, next FROM random_join('{input}') LIMIT 9")).await;
+    let (ids, next) = (numbers(&sample, 0), numbers(&sample, 1));
+    assert!(
+        ids.len() == 9
+            && ids.iter().zip(next).all(|(&id, next)| id as u32 % 3 == 2 && next as u32 == id as u32 + 1)
+    );
 }
 
 #[tokio::test]

@@ -71,6 +71,7 @@ pub(super) fn shops() -> RecordBatch {
 }
 
 #[derive(Debug, Clone, Copy)]
+#[allow(clippy::struct_excessive_bools, reason = "the choices are independent")]
 pub(super) struct Layout {
     pub format: &'static str,
     pub files: usize,

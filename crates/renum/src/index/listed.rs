@@ -158,7 +158,9 @@ mod tests {
         assert!(!index(&sorted).unwrap().has_repeats());
         for row in [1, 1024, 2000, 8192, 8193, 49_999] {
             let (mut swapped, mut null) = (sorted.clone(), sorted.clone());
-            swapped.iter_mut().for_each(|codes| codes.swap(row - 1, row));
+            for codes in &mut swapped {
+                codes.swap(row - 1, row);
+            }
             null[1][row] = NULL;
             assert!(index(&swapped).is_none() && index(&null).is_none(), "row {row}");
         }

@@ -1,6 +1,6 @@
 //! Keeps batches in memory while there is room to spare, and in a spill file after that.
 //!
-//! A job has one file, with an Arrow IPC stream for each batch. A file for each shard would take more
+//! A store has one file, with an Arrow IPC stream for each batch. A file for each shard would take more
 //! descriptors than a process may have. The disk manager removes it when the store is dropped.
 
 use std::fs::File;
@@ -20,9 +20,10 @@ use datafusion::execution::spill_file::{SpillFile, SpillWriter};
 use datafusion::physical_plan::metrics::Count;
 use renum::{Budget, Lease, lock};
 
-use crate::run::resources::{Outcome, PoolBudget, memory_limit};
+use super::budget::{PoolBudget, memory_limit};
+use super::stop::Outcome;
 
-/// Batches that wait take at most this share of the pool. The rest is for the shard being sampled.
+/// Batches that wait take at most this share of the pool. The rest is for those being worked on.
 const WAITING_SHARE: usize = 8;
 
 /// A batch in a [`Store`].
@@ -108,7 +109,7 @@ impl Store {
         let bytes = stream.into_inner()?;
         let place = self.append(disk, &bytes).map_err(|error| {
             resources_datafusion_err!(
-                "random_join: cannot spill shards to disk after {}: {}; make room in the temporary directory, \
+                "random_join: cannot spill rows to disk after {}: {}; make room in the temporary directory, \
                  choose another with SET datafusion.runtime.temp_directory, or raise the memory limit",
                 human_readable_size(self.spilled_bytes.value()),
                 error.find_root().message().trim_end_matches('.')
@@ -123,7 +124,7 @@ impl Store {
         let spill = match &mut *spill {
             Some(spill) => spill,
             none => {
-                let file = disk.create_tmp_file("spilling the shards of random_join")?;
+                let file = disk.create_tmp_file("spilling the rows of random_join")?;
                 none.insert(Spill { writer: file.open_writer()?, file, len: 0 })
             }
         };
@@ -141,7 +142,7 @@ impl Store {
         };
         let path = lock(&self.spill).as_ref().and_then(|spill| Some(spill.file.path()?.to_owned()));
         let path =
-            path.ok_or_else(|| exec_datafusion_err!("random_join: shards can only spill to local files"))?;
+            path.ok_or_else(|| exec_datafusion_err!("random_join: rows can only spill to local files"))?;
         let context = format!("random_join: reading the spill file {}", path.display());
         match read_batch(&path, start, len) {
             Ok(Some(batch)) if batch.num_rows() == piece.rows => Ok(batch),

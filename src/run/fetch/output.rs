@@ -1,0 +1,78 @@
+//! Puts the output together from the drawn rows and those that were fetched for them.
+
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, RecordBatch};
+use datafusion::common::cast::as_uint64_array;
+use renum::Workers;
+
+use super::source::Source;
+use crate::run::read::AddressedRows;
+use crate::run::resources::{Outcome, Outlet, PoolBudget, halving};
+use crate::spec::{Fetch, Fetched};
+use crate::support::batch::{batch_of, cut, own_size};
+
+/// The most memory for one batch.
+const BATCH_BYTES: usize = 4 << 20;
+
+pub(super) struct Output<'a> {
+    pub fetch: &'a Fetch,
+    /// The size of the pool.
+    pub pool: Option<usize>,
+    pub budget: &'a Arc<PoolBudget>,
+    pub workers: &'a Workers,
+    pub outlet: &'a Outlet,
+}
+
+impl Output<'_> {
+    /// `fetched` has the rows of each of the `sources`.
+    pub(super) fn send(
+        &self,
+        drawn: &[RecordBatch],
+        sources: &[Source<'_>],
+        fetched: &[Arc<AddressedRows>],
+    ) -> Outcome<()> {
+        let at_once = 2 * self.workers.threads();
+        let batch_bytes = self.pool.map_or(BATCH_BYTES, |pool| BATCH_BYTES.min(pool / 32 / at_once));
+        let row_bytes = sources.iter().map(Source::row_bytes).sum::<usize>().max(1);
+        for drawn in cut(drawn, (batch_bytes / row_bytes).max(1)).chunks(at_once) {
+            let complete = |batch: &RecordBatch| {
+                halving(0..batch.num_rows(), &|part| {
+                    self.complete(&batch.slice(part.start, part.len()), sources, fetched)
+                })
+            };
+            let batches = self.workers.map(drawn, complete)?.concat();
+            let mut lease = self.budget.empty_lease();
+            lease.resize(batches.iter().map(own_size).sum())?;
+            self.outlet.send(batches, lease)?;
+        }
+        Ok(())
+    }
+
+    fn complete(
+        &self,
+        drawn: &RecordBatch,
+        sources: &[Source<'_>],
+        fetched: &[Arc<AddressedRows>],
+    ) -> Outcome<RecordBatch> {
+        let mut columns: Vec<Option<ArrayRef>> = Vec::new();
+        for origin in &self.fetch.columns {
+            columns.push(match *origin {
+                Fetched::Drawn(column) => Some(Arc::clone(drawn.column(column))),
+                Fetched::Late { .. } => None,
+            });
+        }
+        for (source, fetched) in sources.iter().zip(fetched) {
+            for &addresses in &source.addresses {
+                let (places, own): (Vec<usize>, Vec<usize>) = self.fetch.found_at(addresses).unzip();
+                let own: Vec<usize> =
+                    own.iter().map(|column| source.columns.partition_point(|other| other < column)).collect();
+                let rows = fetched.rows_at(as_uint64_array(drawn.column(addresses))?.values())?;
+                for (place, column) in places.into_iter().zip(fetched.scan.take(&own, rows)?) {
+                    columns[place] = Some(column);
+                }
+            }
+        }
+        Ok(batch_of(&self.fetch.schema, columns.into_iter().flatten().collect(), drawn.num_rows())?)
+    }
+}

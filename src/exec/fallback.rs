@@ -25,12 +25,11 @@ use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, EmptyRecordBatchStream, ExecutionPlan, PhysicalExpr, PlanProperties,
     execute_stream,
 };
-use datafusion::prelude::SessionConfig;
 use futures::future::{BoxFuture, Shared};
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt, stream};
 
-use super::operator::{Executions, one_stream_properties};
+use super::operator::{Executions, one_stream_properties, with_config};
 use crate::run::{RunningJobs, is_change_of_file, memory_limit};
 use crate::support::batch::{batch_of, own_size};
 
@@ -149,19 +148,6 @@ fn fit_sorts(context: &TaskContext, limit: usize) -> Arc<TaskContext> {
     let share = limit / 4 / config.target_partitions().max(2);
     let set_aside = config.options().execution.sort_spill_reservation_bytes.min(share);
     with_config(context, config.with_sort_spill_reservation_bytes(set_aside))
-}
-
-fn with_config(context: &TaskContext, config: SessionConfig) -> Arc<TaskContext> {
-    Arc::new(TaskContext::new(
-        context.task_id(),
-        context.session_id(),
-        config,
-        context.scalar_functions().clone(),
-        context.higher_order_functions().clone(),
-        context.aggregate_functions().clone(),
-        context.window_functions().clone(),
-        context.runtime_env(),
-    ))
 }
 
 impl DisplayAs for OrderByRandomExec {

@@ -16,8 +16,8 @@ use datafusion::physical_plan::{
 };
 use futures::{TryStreamExt, stream};
 
-use super::operator::{one_stream_properties, show};
-use crate::run::fetch_late;
+use super::operator::{one_stream_properties, show, with_config};
+use crate::run::{Handover, fetch_late};
 use crate::spec::{Fetch, Fetched};
 
 /// Replaces the addresses in the rows of its child by the columns that are found there, and keeps their order.
@@ -105,6 +105,8 @@ impl ExecutionPlan for RandomJoinFetchExec {
         if partition > 0 {
             return Ok(Box::pin(EmptyRecordBatchStream::new(self.schema())));
         }
+        let config = context.session_config().clone().with_extension(Arc::new(Handover::default()));
+        let context = with_config(&context, config);
         let Self { fetch, limit, drawn, metrics, .. } = self.clone();
         let start = async move {
             fetch_late(fetch, execute_stream(drawn, Arc::clone(&context))?, limit, &metrics, context)

@@ -32,7 +32,7 @@ mod whole;
 
 pub(crate) use cache::{Cache, TrimCache, YieldingPool};
 pub(crate) use fetch::fetch_late;
-pub(crate) use files::{Pass, is_change_of_file, rows_in_footer, version_of};
+pub(crate) use files::{Handover, Pass, is_change_of_file, rows_in_footer, version_of};
 pub(crate) use job::Job;
 pub(crate) use resources::{RunningJobs, bytes_read, memory_limit};
 #[cfg(feature = "cluster")]

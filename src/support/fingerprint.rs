@@ -3,9 +3,10 @@
 //! It does not depend on the width of an integer or a float, on the type that holds a text, or on an
 //! encoding. So the same rows have the same fingerprints in memory, in Parquet and in CSV.
 
-use arrow::array::{Array, ArrayRef, AsArray};
-use arrow::datatypes::{DataType, Float64Type};
+use arrow::array::{Array, ArrayRef, AsArray, GenericByteViewArray, MAX_INLINE_VIEW_LEN};
+use arrow::datatypes::{ByteViewType, DataType, Float64Type};
 use arrow::error::ArrowError;
+use renum::vectorised;
 use twox_hash::XxHash64;
 
 use super::arrays::{cast_exactly, row_converter, to_rows, viewed_type};
@@ -15,6 +16,7 @@ use super::integers::{values, wide, with_integer};
 const NULL: u64 = 0x9e37_79b9_7f4a_7c15;
 
 /// The finaliser of `SplitMix64`.
+#[inline]
 pub(crate) fn mix(mut bits: u64) -> u64 {
     bits = (bits ^ (bits >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
     bits = (bits ^ (bits >> 27)).wrapping_mul(0x94d0_49bb_1331_11eb);
@@ -45,20 +47,24 @@ pub(crate) fn absorb(array: &ArrayRef, hashes: &mut [u64]) -> Result<(), ArrowEr
             let values = array.as_primitive::<Float64Type>().values();
             each_row(array, hashes, |hash, row| mix(hash.wrapping_add(values[row].to_bits())));
         }
-        DataType::Utf8View => {
-            let texts = array.as_string_view();
-            each_row(array, hashes, |hash, row| XxHash64::oneshot(hash, texts.value(row).as_bytes()));
-        }
-        DataType::BinaryView => {
-            let bytes = array.as_binary_view();
-            each_row(array, hashes, |hash, row| XxHash64::oneshot(hash, bytes.value(row)));
-        }
+        DataType::Utf8View => absorb_views(array, array.as_string_view(), hashes),
+        DataType::BinaryView => absorb_views(array, array.as_binary_view(), hashes),
         _ => {
             let rows = to_rows(&row_converter([array.data_type()])?, std::slice::from_ref(array))?;
             each_row(array, hashes, |hash, row| XxHash64::oneshot(hash, rows.row(row).data()));
         }
     }
     Ok(())
+}
+
+/// A short value is all within its view, with its length.
+fn absorb_views<T: ByteViewType>(array: &ArrayRef, views: &GenericByteViewArray<T>, hashes: &mut [u64]) {
+    each_row(array, hashes, |hash, row| match views.views()[row] {
+        view if view as u32 <= MAX_INLINE_VIEW_LEN => {
+            mix(mix(hash.wrapping_add(view as u64)).wrapping_add((view >> 64) as u64))
+        }
+        _ => XxHash64::oneshot(hash, views.value(row).as_ref()),
+    });
 }
 
 #[inline]
@@ -70,10 +76,15 @@ fn with_number(hash: u64, number: i128) -> u64 {
 /// Replaces each hash by what `with_value` makes of it and its row, unless that is NULL.
 #[inline]
 fn each_row(array: &ArrayRef, hashes: &mut [u64], with_value: impl Fn(u64, usize) -> u64) {
-    let nulls = array.logical_nulls().filter(|nulls| nulls.null_count() > 0);
-    for (row, hash) in hashes.iter_mut().enumerate() {
-        let is_null = nulls.as_ref().is_some_and(|nulls| nulls.is_null(row));
-        *hash = if is_null { mix(mix(*hash) ^ NULL) } else { with_value(*hash, row) };
+    let rows = hashes.iter_mut().enumerate();
+    match array.logical_nulls().filter(|nulls| nulls.null_count() > 0) {
+        None => vectorised(
+            #[inline(always)]
+            || rows.for_each(|(row, hash)| *hash = with_value(*hash, row)),
+        ),
+        Some(nulls) => rows.zip(&nulls).for_each(|((row, hash), is_valid)| {
+            *hash = if is_valid { with_value(*hash, row) } else { mix(mix(*hash) ^ NULL) };
+        }),
     }
 }
 

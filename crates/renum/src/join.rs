@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
 
 use crate::index::Shared;
+use crate::table::Access;
 use crate::{Buffer, Index, Result, Table, Workers, lock};
 
 /// The most atoms in a join.
@@ -50,9 +51,9 @@ impl Atom {
     }
 }
 
-/// The identity of an index under shared codes: its table, whether it is sorted, and each column
-/// with its mapping.
-type IndexKey = (usize, bool, Vec<(usize, usize)>);
+/// The identity of an index under shared codes: its table, how it is used if it is sorted, and each
+/// column with its mapping.
+type IndexKey = (usize, Option<Access>, Vec<(usize, usize)>);
 
 /// A natural join of between one and [`MAX_ATOMS`] atoms, over variables below [`MAX_VARIABLES`].
 #[derive(Debug)]
@@ -104,23 +105,35 @@ impl Join {
 
     /// The index of `atom` over some of its variables in the given order, under shared codes.
     pub(crate) fn index(&self, atom: usize, order: &[usize], workers: &Workers) -> Result<Arc<Index>> {
+        self.sorted(atom, order, Access::Searched, workers)
+    }
+
+    /// The same for the root of an acyclic part, which is never searched unless other atoms share it.
+    pub(crate) fn root_index(&self, atom: usize, order: &[usize], workers: &Workers) -> Result<Arc<Index>> {
+        let sharers = self.atoms.iter().filter(|other| Arc::ptr_eq(&other.table, &self.atoms[atom].table));
+        self.sorted(atom, order, if sharers.count() > 1 { Access::Searched } else { Access::Walked }, workers)
+    }
+
+    fn sorted(&self, atom: usize, order: &[usize], access: Access, workers: &Workers) -> Result<Arc<Index>> {
         let atom = &self.atoms[atom];
         let wants_rows = |other: &Atom| other.needs_rows && Arc::ptr_eq(&other.table, &atom.table);
         let keep_rows = order.len() == atom.variables.len() && self.atoms.iter().any(wants_rows);
-        self.recoded(atom, order, true, workers, |columns| atom.table.index(columns, keep_rows, workers))
+        self.recoded(atom, order, Some(access), workers, |columns| {
+            atom.table.index(columns, keep_rows, access, workers)
+        })
     }
 
     /// The rows of `atom` as they come, with its variables in their own order, under shared codes.
     pub(crate) fn unsorted(&self, atom: usize, workers: &Workers) -> Result<Arc<Index>> {
         let atom = &self.atoms[atom];
-        self.recoded(atom, &atom.variables, false, workers, |_| atom.table.unsorted(workers))
+        self.recoded(atom, &atom.variables, None, workers, |_| atom.table.unsorted(workers))
     }
 
     fn recoded(
         &self,
         atom: &Atom,
         order: &[usize],
-        is_sorted: bool,
+        access: Option<Access>,
         workers: &Workers,
         own: impl FnOnce(&[usize]) -> Result<(Arc<Index>, bool)>,
     ) -> Result<Arc<Index>> {
@@ -128,7 +141,7 @@ impl Join {
         let mappings: Vec<Option<Shared>> = columns.iter().map(|&c| atom.mappings[c].clone()).collect();
         let address = |mapping: &Option<Shared>| mapping.as_ref().map_or(0, address_of);
         let parts = columns.iter().copied().zip(mappings.iter().map(address));
-        let key = (address_of(&atom.table), is_sorted, parts.collect());
+        let key = (address_of(&atom.table), access, parts.collect());
         if let Some((index, _)) = lock(&self.indexes).get(&key) {
             return Ok(Arc::clone(index));
         }

@@ -72,7 +72,7 @@ impl Table {
         const BLOCK: usize = 4096;
         let [column] = &self.columns[..] else {
             let all: Vec<usize> = (0..self.columns.len()).collect();
-            return Ok(!self.index(&all, false, workers)?.0.has_repeats());
+            return Ok(!self.index(&all, false, Access::Walked, workers)?.0.has_repeats());
         };
         let mut seen = workers.buffer::<u64>((column.domain() as usize).div_ceil(64))?;
         let mut codes = [0; BLOCK];
@@ -111,21 +111,34 @@ impl Table {
         &self,
         order: &[usize],
         keep_rows: bool,
+        access: Access,
         workers: &Workers,
     ) -> Result<(Arc<Index>, bool)> {
-        let known = lock(&self.indexes).get(order).cloned();
-        if let Some(index) = known.filter(|index| index.has_rows() || !keep_rows) {
-            return Ok((index, false));
-        }
+        let known = lock(&self.indexes).get(order).cloned().filter(|index| index.has_rows() || !keep_rows);
         // No lock is held meanwhile: a query that waited for another could not be cancelled.
-        let columns: Vec<&dyn Column> = order.iter().map(|&c| &*self.columns[c]).collect();
-        let mut index = sort(&columns, self.rows, keep_rows || self.always_rows, workers)?;
-        let mut indexes = lock(&self.indexes);
-        for other in indexes.values() {
+        let mut index = match &known {
+            Some(known) if access == Access::Walked || known.is_searchable() => {
+                return Ok((Arc::clone(known), false));
+            }
+            Some(known) => (**known).clone(),
+            None => {
+                let columns: Vec<&dyn Column> = order.iter().map(|&c| &*self.columns[c]).collect();
+                sort(&columns, self.rows, keep_rows || self.always_rows, workers)?
+            }
+        };
+        for other in lock(&self.indexes).values() {
             index.share_tuples(other);
         }
-        let index = Arc::new(index);
-        indexes.insert(order.to_vec(), Arc::clone(&index));
-        Ok((index, true))
+        let index = Arc::new(if access == Access::Searched { index.searchable(workers)? } else { index });
+        lock(&self.indexes).insert(order.to_vec(), Arc::clone(&index));
+        Ok((index, known.is_none()))
     }
+}
+
+/// How an index is used.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub(crate) enum Access {
+    /// Only by the numbers of its tuples, as the root of an acyclic join is.
+    Walked,
+    Searched,
 }

@@ -85,8 +85,8 @@ impl KeyColumn {
         }
         let lease = lease_copies(rows, working, workers)?;
         let copies = workers.map(chunking.pieces(0, rows), |(batch, rows)| -> Outcome<_> {
-            let places: Vec<_> = rows.map(|row| (batch, row)).collect();
-            Ok(as_key(&packed.take(&places)?, working)?)
+            let places: Vec<_> = rows.map(|row| (0, row)).collect();
+            Ok(as_key(&packed.take(batch, &places)?, working)?)
         })?;
         Self::of_arrays(&copies, Some(lease), chunking, working, workers)
     }

@@ -23,6 +23,8 @@ use crate::support::groups::groups_of;
 
 /// The first round of a reader that gives no limit, where a few rows cost less than many.
 const FIRST_ROWS: usize = 1024;
+/// That of a reader that gives one. Far fewer rows would touch nearly every page too.
+const LIMITED_FIRST_ROWS: usize = 1 << 20;
 /// The most of the pool that fetched rows leave free.
 const SPARE_BYTES: usize = 64 << 20;
 
@@ -48,7 +50,11 @@ pub(crate) fn fetch_late(
         let mut fetcher = Fetcher::new(&fetch, &rereader, &metrics, workers, output);
 
         let can_skip = fetch.sources.iter().all(|files| files.is_parquet());
-        let first = if limit.is_none() && can_skip { FIRST_ROWS } else { FEW_ROWS };
+        let first = match limit {
+            Some(_) => LIMITED_FIRST_ROWS,
+            None if can_skip => FIRST_ROWS,
+            None => FEW_ROWS,
+        };
         let mut rounds = Rounds::new(drawn, limit, first, fetcher.largest_round());
         while let Some(round) = threads.wait(rounds.next(budget.empty_lease()))? {
             fetcher.round(&round.batches, round.to_come)?;

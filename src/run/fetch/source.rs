@@ -116,8 +116,14 @@ impl<'a> Source<'a> {
             return Ok(Arc::clone(whole));
         }
         let (addresses, _lease) = distinct_addresses(&self.needs(&[drawn], workers)?, workers)?;
+        let columns = self.file_columns();
+        if let Some(handover) = rereader.handover()
+            && let Some(kept) = handover.take(self.files, &columns, &addresses, workers)?
+        {
+            return Ok(Arc::new(kept));
+        }
         metrics.rows_wanted.add(addresses.len());
-        Ok(Arc::new(rereader.fetch(self.files, &self.file_columns(), &addresses)?))
+        Ok(Arc::new(rereader.fetch(self.files, &columns, &addresses)?))
     }
 
     /// Makes one pass for all `slices` of the drawn rows, and gives the rows of each as pieces in `store`.

@@ -38,6 +38,12 @@ pub(super) enum Purpose {
     Probe,
 }
 
+impl Purpose {
+    fn skips_rows(self) -> bool {
+        matches!(self, Self::Fetch | Self::Probe)
+    }
+}
+
 pub(crate) struct Pass {
     files: Arc<Files>,
     purpose: Purpose,
@@ -83,8 +89,7 @@ impl Pass {
         let mut table = files.table.clone();
         let mut read = ProjectionExprs::from_indices(&shape.read, &*table.projected_schema()?);
         if let Some(source) = files.table.file_source.downcast_ref::<ParquetSource>() {
-            let skips_rows = matches!(purpose, Purpose::Fetch | Purpose::Probe);
-            table.file_source = parquet::counting(source, &store, skips_rows, bytes_read.clone());
+            table.file_source = parquet::counting(source, &store, purpose.skips_rows(), bytes_read.clone());
             // Statistics then rule out row groups and pages. The filter still sees the rest.
             if let Some(filter) = filter
                 && let Some(pruned) =
@@ -187,13 +192,17 @@ impl Pass {
         let batches = table.open(0, Arc::clone(&self.context))?;
 
         let base = (piece.part as u64) << ROW_BITS;
-        let are_picked = is_parquet && matches!(self.purpose, Purpose::Fetch | Purpose::Probe);
+        let skips_rows = self.purpose.skips_rows();
         let mut next_row = 0;
         Ok(batches.map(move |batch| {
             let mut batch = batch?;
             let rows = next_row..next_row + batch.num_rows() as u64;
             next_row = rows.end;
             let addresses: Vec<u64> = if is_parquet {
+                if skips_rows {
+                    // The reader's arrays have room for a full batch, and keep whole pages alive.
+                    batch = copy_rows(&batch, (0..batch.num_rows() as u32).collect())?;
+                }
                 let numbers = as_int64_array(batch.column(batch.num_columns() - 1))?;
                 numbers.values().iter().map(|&row| base + row as u64).collect()
             } else if let Some(kept) = &piece.kept {
@@ -204,7 +213,7 @@ impl Pass {
             } else {
                 (base + rows.start..base + rows.end).collect()
             };
-            self.shape.apply(&batch, Arc::new(UInt64Array::from(addresses)), are_picked)
+            self.shape.apply(&batch, Arc::new(UInt64Array::from(addresses)))
         }))
     }
 }

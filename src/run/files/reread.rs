@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 
+use super::handover::Handover;
 use super::pass::{Pass, Purpose};
 use crate::run::read::{AddressedRows, LoadedScan, Packing, Reader, ScanSizes, Sink, Source, load};
 use crate::run::resources::{FileMetrics, Outcome, PoolBudget, Threads};
@@ -18,6 +19,11 @@ pub(crate) struct Rereader<'a> {
 }
 
 impl Rereader<'_> {
+    /// It is there if a second pass follows the join, or is this.
+    pub(crate) fn handover(&self) -> Option<Arc<Handover>> {
+        self.context.session_config().get_extension()
+    }
+
     /// The `columns` of the rows at `addresses`, which ascend.
     pub(crate) fn fetch(
         &self,

@@ -65,19 +65,13 @@ impl Shape {
         Ok(batch_of(&self.table, columns, batch.num_rows())?)
     }
 
-    /// The output for the rows of `batch` that pass the filter. If they `are_picked` from among
-    /// others, they are copied, so that they do not keep whole pages alive.
-    pub(super) fn apply(
-        &self,
-        batch: &RecordBatch,
-        mut addresses: ArrayRef,
-        mut are_picked: bool,
-    ) -> Result<RecordBatch> {
+    /// The output for the rows of `batch` that pass the filter. If it drops some, the others are copied, so
+    /// that they do not keep whole pages alive.
+    pub(super) fn apply(&self, batch: &RecordBatch, mut addresses: ArrayRef) -> Result<RecordBatch> {
         let mut rows = self.as_table(batch)?;
         if let Some(filter) = &self.filter {
             let verdicts = filter.evaluate(&rows)?.into_array(rows.num_rows())?;
             let passing = FilterBuilder::new(as_boolean_array(&verdicts)?).optimize().build();
-            are_picked |= passing.count() < rows.num_rows();
             (rows, addresses) = (passing.filter_record_batch(&rows)?, passing.filter(&addresses)?);
         }
         let len = rows.num_rows();
@@ -88,7 +82,7 @@ impl Shape {
         let mut columns: Vec<ArrayRef> = Vec::new();
         for column in &self.columns {
             columns.push(match column {
-                FileColumn::Own(column) if are_picked => detach(&evaluate(column)?)?,
+                FileColumn::Own(column) if len < batch.num_rows() => detach(&evaluate(column)?)?,
                 FileColumn::Own(column) => evaluate(column)?,
                 FileColumn::Fingerprint(columns) => {
                     let values = columns.iter().map(evaluate).collect::<Result<Vec<_>>>()?;

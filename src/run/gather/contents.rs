@@ -11,13 +11,15 @@ use renum::{Index, Workers, lock};
 
 use crate::run::files::Rereader;
 use crate::run::read::{AddressedRows, LoadedScan};
-use crate::run::resources::{Outcome, halving, unless_out_of_memory};
+use crate::run::resources::{Outcome, halving, memory_limit, unless_out_of_memory};
 use crate::spec::{Content, FileColumn, Files};
 use crate::support::batch::unnamed_batch;
 use crate::support::fingerprint::mix;
 
 /// Once the fingerprints of one row in this many are wanted, it is quicker to get all of them.
 const MANY: usize = 8;
+/// The most memory for rows that are kept for the second pass.
+const KEPT_BYTES: usize = 128 << 20;
 /// The rows whose columns are taken at a time.
 const PIECE: usize = 2048;
 
@@ -74,11 +76,25 @@ impl<'a> Contents<'a> {
         let rows = runs.iter().cloned().flatten().map(|place| index.row(place)).collect();
         let mut wanted = numbers(&self.scan, *addresses, rows)?;
         workers.sort_by(&mut wanted, Ord::cmp)?;
+        Ok(self.fetched(*addresses, self.fetch(columns, &wanted)?))
+    }
+
+    /// The fingerprints of `columns` at some `addresses`. If the rows are few, their columns are kept too, so
+    /// that the second pass need not decode the same pages again.
+    fn fetch(&self, columns: &[usize], addresses: &[u64]) -> Outcome<Arc<AddressedRows>> {
         let (files, rereader) = self.files()?;
-        Ok(self.fetched(
-            *addresses,
-            rereader.fetch(files, &[FileColumn::Fingerprint(columns.clone())], &wanted)?,
-        ))
+        let fingerprint = [FileColumn::Fingerprint(columns.to_vec())];
+        let bytes = addresses.len() * (files.bytes_of(columns.iter().copied()) / files.rows.max(1));
+        let room = memory_limit(rereader.context).map_or(KEPT_BYTES, |pool| KEPT_BYTES.min(pool / 16));
+        if let Some(handover) = rereader.handover().filter(|_| bytes <= room) {
+            let all: Vec<_> =
+                fingerprint.iter().cloned().chain(columns.iter().copied().map(FileColumn::Own)).collect();
+            if let Some(rows) = unless_out_of_memory(rereader.fetch(files, &all, addresses))?.map(Arc::new) {
+                handover.keep(files, all, &rows);
+                return Ok(rows);
+            }
+        }
+        Ok(Arc::new(rereader.fetch(files, &fingerprint, addresses)?))
     }
 
     fn of_all_rows(&self, workers: &Workers) -> Outcome<Fingerprints> {
@@ -98,7 +114,8 @@ impl<'a> Contents<'a> {
             }
             Content::InFiles { columns, addresses } => {
                 let (files, rereader) = self.files()?;
-                self.fetched(*addresses, rereader.reload(files, &[FileColumn::Fingerprint(columns.clone())])?)
+                let all = rereader.reload(files, &[FileColumn::Fingerprint(columns.clone())])?;
+                self.fetched(*addresses, Arc::new(all))
             }
         })
     }
@@ -107,8 +124,8 @@ impl<'a> Contents<'a> {
         self.files.ok_or_else(|| internal_datafusion_err!("an input's files are missing"))
     }
 
-    fn fetched(&self, addresses: usize, fetched: AddressedRows) -> Fingerprints {
-        Fingerprints::Fetched { scan: Arc::clone(&self.scan), addresses, fetched: Arc::new(fetched) }
+    fn fetched(&self, addresses: usize, fetched: Arc<AddressedRows>) -> Fingerprints {
+        Fingerprints::Fetched { scan: Arc::clone(&self.scan), addresses, fetched }
     }
 }
 

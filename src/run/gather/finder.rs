@@ -45,7 +45,7 @@ impl<'a> RowFinder<'a> {
 
     /// Finds the rows of all `picks` at once. Files are then read once, and no memory is needed for other rows.
     pub(super) fn settle(&mut self, picks: &[Pick], workers: &Workers) -> Outcome<()> {
-        let runs = self.open_runs(picks);
+        let runs = self.runs_of(picks);
         let Some(sorter) = self.sorter(&runs, workers)? else {
             return Ok(());
         };
@@ -81,7 +81,7 @@ impl<'a> RowFinder<'a> {
             self.known(pick).unwrap_or_else(|| sorted[self.place(pick) as usize].load(Ordering::Relaxed))
         };
         let open: Vec<Pick> = picks.iter().copied().filter(|&pick| row(pick) == UNSORTED).collect();
-        let runs = self.open_runs(&open);
+        let runs = self.runs_of(&open);
         if let Some(sorter) = self.sorter(&runs, workers)? {
             for runs in groups_of(&runs, TASK_ROWS, Range::len) {
                 sorter.sort(runs, |place, row| sorted[place as usize].store(row, Ordering::Relaxed))?;
@@ -102,10 +102,9 @@ impl<'a> RowFinder<'a> {
         }
     }
 
-    /// The runs of those `picks` whose rows are not known, each once.
-    fn open_runs(&self, picks: &[Pick]) -> Vec<Range<u32>> {
-        let mut tuples: Vec<u32> =
-            picks.iter().filter(|&&pick| self.known(pick).is_none()).map(|pick| pick.tuple).collect();
+    /// Each comes once.
+    fn runs_of(&self, picks: &[Pick]) -> Vec<Range<u32>> {
+        let mut tuples: Vec<u32> = picks.iter().map(|pick| pick.tuple).collect();
         tuples.sort_unstable();
         tuples.dedup();
         tuples.into_iter().map(|tuple| self.index.run(tuple)).collect()

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use arrow::datatypes::DataType;
 use datafusion::common::internal_datafusion_err;
 use datafusion::error::Result;
+use renum::Workers;
 
 use super::loaded::{LoadedScan, Values};
 use super::packed::{Packed, Packer};
@@ -31,6 +32,12 @@ impl AddressedRows {
         let mut batches: Vec<_> = addresses.frames.iter().map(|frame| frame.low() as u64).zip(0..).collect();
         batches.sort_unstable();
         Ok(Self { scan, addresses, batches })
+    }
+
+    /// The same rows, with only some `columns`.
+    pub(crate) fn select(&self, columns: &[usize], workers: &Workers) -> Outcome<Self> {
+        let scan = self.scan.map(|batch| Ok(batch.project(columns)?), workers)?;
+        Ok(Self { scan, addresses: Arc::clone(&self.addresses), batches: self.batches.clone() })
     }
 
     /// The number of the row at each of `addresses`.

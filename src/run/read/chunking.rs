@@ -42,6 +42,15 @@ impl Chunking {
         (chunk, (row - self.starts[chunk]) as usize)
     }
 
+    /// The chunks that `rows` lie in, and each row's place, with chunks counted from the first of those.
+    /// Arrow's kernels take time for every chunk that they are given.
+    pub(crate) fn locate_all(&self, rows: &[u32]) -> (Range<usize>, Vec<(usize, usize)>) {
+        let chunk_of = |row: Option<&u32>| row.map_or(0, |&row| self.locate(row).0);
+        let (first, last) = (chunk_of(rows.iter().min()), chunk_of(rows.iter().max()));
+        let places = rows.iter().map(|&row| self.locate(row)).map(|(chunk, row)| (chunk - first, row));
+        (first..last + 1, places.collect())
+    }
+
     /// The chunks that `len` rows from `first` on lie in, each with its part of them.
     pub(crate) fn pieces(&self, first: usize, len: usize) -> impl Iterator<Item = (usize, Range<usize>)> {
         let (mut row, end) = (first as u32, (first + len) as u32);

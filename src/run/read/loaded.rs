@@ -1,6 +1,8 @@
 //! The batches of a scan, kept in memory and addressed by row number.
 
+use std::cell::OnceCell;
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex, OnceLock};
 
@@ -131,28 +133,24 @@ impl LoadedScan {
     pub(crate) fn take(&self, columns: &[usize], rows: Vec<u32>) -> Result<Vec<ArrayRef>, ArrowError> {
         let taken = self.taken.fetch_add(rows.len(), Ordering::Relaxed) + rows.len();
         let rows = UInt32Array::from(rows);
-        let (mut arrays, mut places) = (Vec::new(), Vec::new());
-        for &column in columns {
-            let packed = self.packed.get(&column);
-            if packed.is_none()
-                && let Some(whole) = self.whole(column, taken)
-            {
-                arrays.push(take(whole, &rows)?);
-                continue;
+        let places = OnceCell::new();
+        let take_column = |&column: &usize| {
+            let places = || places.get_or_init(|| self.chunking.locate_all(rows.values()));
+            if let Some(packed) = self.packed.get(&column) {
+                let (chunks, places) = places();
+                return packed.take(chunks.start, places);
             }
-            if places.is_empty() {
-                places.extend(rows.values().iter().map(|&row| self.chunking.locate(row)));
+            if let Some(whole) = self.whole(column, taken) {
+                return take(whole, &rows);
             }
-            arrays.push(match packed {
-                Some(packed) => packed.take(&places)?,
-                None => interleave(&self.chunks(column), &places)?,
-            });
-        }
-        Ok(arrays)
+            let (chunks, places) = places();
+            interleave(&self.chunks(column, chunks.clone()), places)
+        };
+        columns.iter().map(take_column).collect()
     }
 
-    fn chunks(&self, column: usize) -> Vec<&dyn Array> {
-        self.batches.iter().map(|batch| batch.column(column).as_ref()).collect()
+    fn chunks(&self, column: usize, chunks: Range<usize>) -> Vec<&dyn Array> {
+        self.batches[chunks].iter().map(|batch| batch.column(column).as_ref()).collect()
     }
 
     /// The column as one array, from which rows are several times quicker to take. It is copied
@@ -178,7 +176,7 @@ impl LoadedScan {
         if bytes > WHOLE_BYTES || lease.resize(bytes).is_err() {
             return None;
         }
-        let whole = concat(&self.chunks(column)).ok()?;
+        let whole = concat(&self.chunks(column, 0..self.batches.len())).ok()?;
         match whole.as_string_view_opt() {
             // Short strings are in their views, and later operators are faster without the buffers.
             Some(views) if views.total_buffer_bytes_used() == 0 => Some((Arc::new(views.gc()), lease)),

@@ -62,16 +62,16 @@ impl Packed {
         self.leases.extend(later.leases);
     }
 
-    /// The values at `places`, each a batch and a row in it.
-    pub(crate) fn take(&self, places: &[(usize, usize)]) -> Result<ArrayRef, ArrowError> {
+    /// The values at `places`, each a batch, counted from the `first`, and a row in it.
+    pub(crate) fn take(&self, first: usize, places: &[(usize, usize)]) -> Result<ArrayRef, ArrowError> {
         if self.lists.is_empty() {
             let nulls: NullBuffer =
-                places.iter().map(|&(batch, row)| self.frames[batch].is_valid(row)).collect();
-            let values = places.iter().map(|&(batch, row)| self.frames[batch].value(row));
+                places.iter().map(|&(batch, row)| self.frames[first + batch].is_valid(row)).collect();
+            let values = places.iter().map(|&(batch, row)| self.frames[first + batch].value(row));
             return array_of(values, Some(nulls), &self.data_type);
         }
         let in_list = |&(batch, row): &(usize, usize)| {
-            let Numbered { list, numbers } = &self.numbered[batch];
+            let Numbered { list, numbers } = &self.numbered[first + batch];
             (*list, numbers[row] as usize)
         };
         let lists: Vec<&dyn Array> = self.lists.iter().map(AsRef::as_ref).collect();

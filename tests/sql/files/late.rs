@@ -94,6 +94,10 @@ async fn explain_shows_what_each_pass_reads() {
     assert!(shown.contains("format=parquet, files=1, columns=[shop, #address]"), "{shown}");
     assert_eq!((metric(&ctx, query, "rows_fetched").await, metric(&ctx, query, "rounds").await), (20, 1));
 
+    // The rows that a seed had to read are not read again.
+    let seeded = "SELECT note FROM random_join(sales, shops, seed => 1) LIMIT 3";
+    assert_eq!(metric(&ctx, seeded, "rows_fetched").await, 0);
+
     let keys = "SELECT count(*) FROM random_join(sales, shops)";
     assert!(!plan(&ctx, keys).await.contains("#address"));
     let volatile = "SELECT * FROM random_join('SELECT *, random() AS r FROM sales') LIMIT 20";

@@ -22,7 +22,14 @@ const HEAVY: f64 = 8.0;
 impl<W: Word> Layout<W> {
     /// Fails with [`Error::TooManySlots`] if `W` is too narrow.
     pub(crate) fn new(join: &Join, workers: &Workers) -> Result<Self> {
-        let mut builder = Builder { join, workers, loose: None, sizes: HashMap::new(), caps: HashMap::new() };
+        let mut builder = Builder {
+            join,
+            workers,
+            loose: None,
+            sole_member: None,
+            sizes: HashMap::new(),
+            caps: HashMap::new(),
+        };
         let mut parts = Vec::new();
         if join.atoms().iter().all(|atom| atom.table.rows() > 0) {
             for core in cores(join) {
@@ -49,6 +56,8 @@ struct Builder<'a, W> {
     workers: &'a Workers,
     /// The atom that is left unsorted.
     loose: Option<usize>,
+    /// The root of the part that is being built, if that has no cycle.
+    sole_member: Option<usize>,
     /// By the addresses of what they were computed from, since a self-join repeats much.
     sizes: HashMap<Vec<usize>, Sizes<W>>,
     caps: HashMap<[usize; 2], Arc<Buffer<W>>>,
@@ -65,6 +74,7 @@ impl<W: Word> Builder<'_, W> {
         let ears = shapes.iter().map(|member| self.ears(&member.ears));
         let ears = ears.collect::<Result<_>>()?;
         let core = Core { shapes, ears };
+        self.sole_member = (shapes.len() == 1).then(|| shapes[0].atom);
         let rows = |member: &MemberShape| f64::from(self.join.atoms()[member.atom].table.rows());
         let enough = shapes.iter().map(rows).sum::<f64>() * SLOTS_PER_ROW;
         let plans = skeletons(shapes, self.join, enough);
@@ -160,6 +170,8 @@ impl<W: Word> Builder<'_, W> {
     ) -> Result<Node<W>> {
         let index = if self.loose == Some(atom) {
             self.join.unsorted(atom, self.workers)?
+        } else if self.sole_member == Some(atom) {
+            self.join.root_index(atom, order, self.workers)?
         } else {
             self.join.index(atom, order, self.workers)?
         };

@@ -28,6 +28,7 @@ pub struct Index {
     len: u32,
     columns: Vec<Shared>,
     /// The first tuple whose first code is at least the subscript. The last two entries are `len`.
+    /// An index that is only walked has just two.
     offsets: Shared,
     /// Where each tuple's run of rows starts, and where the last ends. `None` if no tuple repeats.
     starts: Option<Shared>,
@@ -45,9 +46,21 @@ impl Index {
         rows: Option<Shared>,
         workers: &Workers,
     ) -> Result<Self> {
-        let first = columns.first().map_or(&[][..], |column| column);
         let in_place = columns.is_empty();
-        Ok(Self { len, offsets: Arc::new(offsets(first, workers)?), columns, starts, rows, in_place })
+        Ok(Self { len, offsets: Arc::new(workers.buffer(2)?), columns, starts, rows, in_place })
+    }
+
+    /// Whether its tuples can be looked up by their codes.
+    pub(crate) fn is_searchable(&self) -> bool {
+        self.offsets.len() > 2 || self.len == 0 || self.columns.is_empty()
+    }
+
+    /// The same index with its offsets, which take four bytes for each code.
+    pub(crate) fn searchable(mut self, workers: &Workers) -> Result<Self> {
+        if !self.is_searchable() {
+            self.offsets = Arc::new(offsets(&self.columns[0], workers)?);
+        }
+        Ok(self)
     }
 
     /// The same index under other codes. Each mapping is strictly increasing, so nothing moves.
@@ -63,7 +76,6 @@ impl Index {
             })?;
             *column = Arc::new(codes);
         }
-        // An unsorted index has no offsets.
         if mappings.first().is_some_and(Option::is_some) && self.offsets.len() > 2 {
             recoded.offsets = Arc::new(offsets(&recoded.columns[0], workers)?);
         }
@@ -76,7 +88,9 @@ impl Index {
         let mut pairs = self.columns.iter().zip(&other.columns);
         if self.columns.len() == other.columns.len() && pairs.all(same) {
             self.columns.clone_from(&other.columns);
-            self.offsets = Arc::clone(&other.offsets);
+            if other.is_searchable() {
+                self.offsets = Arc::clone(&other.offsets);
+            }
         }
     }
 

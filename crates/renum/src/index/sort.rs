@@ -375,7 +375,8 @@ mod tests {
             }
             let columns: Vec<&dyn Column> = codes.iter().map(|c| c as &dyn Column).collect();
             for keep_rows in [false, true] {
-                let index = sort(&columns, rows, keep_rows, &Workers::unlimited(2)).unwrap();
+                let workers = Workers::unlimited(2);
+                let index = sort(&columns, rows, keep_rows, &workers).unwrap().searchable(&workers).unwrap();
                 assert_eq!(index.len() as usize, wanted.len());
                 for (tuple, (key, rows)) in (0..).zip(&wanted) {
                     assert_eq!(index.range(key.len(), |c| key[c]), tuple..tuple + 1);

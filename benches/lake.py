@@ -45,8 +45,8 @@ SAMPLES = [
     Sample("star, with a seed", settings=(SEED,)),
     Sample("star, within 512 MB", memory="512m"),
     Sample(
-        "star, within 512 MB, with a seed and 64 shards",
-        settings=(SEED, "SET random_join.shards = 64"),
+        "star, within 512 MB, with a seed and 32 shards",
+        settings=(SEED, "SET random_join.shards = 32"),
         memory="512m",
     ),
     Sample("star, a million rows", rows=10**6),

@@ -36,7 +36,7 @@ use crate::support::batch::{batch_of, own_size};
 type Batches = BoxStream<'static, Result<RecordBatch>>;
 
 const TRY_SHARDS: &str = "ORDER BY random() ran out of memory both as a random join and as a sort; with a LIMIT, \
-    SET random_join.shards = 64 or more lets the inputs spill to disk";
+    SET random_join.shards = 32 or more lets the inputs spill to disk";
 
 /// Another way to the same rows, in as fair an order.
 #[derive(Debug, Clone)]

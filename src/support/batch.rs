@@ -4,12 +4,12 @@ use std::sync::Arc;
 
 use arrow::array::{Array, ArrayData, ArrayRef, AsArray, RecordBatch, RecordBatchOptions, UInt32Array};
 use arrow::buffer::Buffer;
-use arrow::compute::take;
+use arrow::compute::{concat_batches, take};
 use arrow::datatypes::DataType::{BinaryView, Dictionary, LargeListView, ListView, Utf8View};
 use arrow::datatypes::{Field, Schema, SchemaRef};
 use arrow::error::ArrowError;
 
-use super::arrays::detach;
+use super::arrays::{detach, fit_together};
 
 /// A batch that may have no columns.
 pub(crate) fn batch_of(
@@ -90,4 +90,17 @@ pub(crate) fn cut(batches: &[RecordBatch], most: usize) -> Vec<RecordBatch> {
         pieces.extend((0..rows).step_by(most).map(|start| batch.slice(start, most.min(rows - start))));
     }
     pieces
+}
+
+/// `batches` as one, unless their dictionaries have too many values between them.
+pub(crate) fn put_together(batches: Vec<RecordBatch>) -> Vec<RecordBatch> {
+    let [first, _, ..] = &batches[..] else {
+        return batches;
+    };
+    let fits = (0..first.num_columns())
+        .all(|column| fit_together(&batches.iter().map(|batch| &**batch.column(column)).collect::<Vec<_>>()));
+    if fits && let Ok(whole) = concat_batches(first.schema_ref(), &batches) {
+        return vec![whole];
+    }
+    batches
 }

@@ -1,9 +1,9 @@
 //! Numbers the distinct values of a column of any type, in their order.
 //!
-//! Each thread hashes a share of the rows. Only the distinct values are then sorted, and a second
+//! Each thread numbers a share of the rows. Only the distinct values are then sorted, and a second
 //! pass replaces each thread's own numbers by the ranks.
 
-use std::hash::{BuildHasher, Hash};
+use std::hash::Hash;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -11,9 +11,9 @@ use arrow::array::{Array, ArrayRef, AsArray, GenericByteViewArray, MAX_INLINE_VI
 use arrow::compute::interleave;
 use arrow::datatypes::{BinaryViewType, ByteViewType, DataType, StringViewType};
 use arrow::row::{RowConverter, Rows};
-use hashbrown::{DefaultHashBuilder, HashTable};
 use renum::{Buffer, Column, Lease, NULL, Workers};
 
+use super::share::{Seen, Share};
 use crate::run::read::{Chunking, Packed};
 use crate::run::resources::Outcome;
 use crate::support::arrays::{cast_exactly, row_converter, to_rows};
@@ -129,15 +129,6 @@ struct Encoder<'a> {
     workers: &'a Workers,
 }
 
-/// A distinct value of one thread's share.
-#[derive(Clone, Copy, Default)]
-struct Seen<K> {
-    value: K,
-    /// Its number among the values of all shares.
-    number: u32,
-    row: u32,
-}
-
 impl Encoder<'_> {
     /// Values of up to twelve bytes are within their views, and comparing those follows no pointer.
     fn number_views<T: ByteViewType>(&self) -> renum::Result<(Buffer<u32>, Buffer<u32>)> {
@@ -162,14 +153,14 @@ impl Encoder<'_> {
         let step = rows.div_ceil(workers.threads()).max(BLOCK);
         let mut codes = workers.buffer::<u32>(rows)?;
         let shares = codes.chunks_mut(step).enumerate();
-        let shares = workers.map(shares, |(share, codes)| self.hash_share(share * step, codes, &value))?;
+        let shares = workers.map(shares, |(share, codes)| self.number_share(share * step, codes, &value))?;
 
-        let mut all = workers.buffer::<Seen<K>>(shares.iter().map(|(seen, _)| seen.len()).sum())?;
+        let mut all = workers.buffer::<Seen<K>>(shares.iter().map(Share::len).sum())?;
         let mut firsts = vec![0];
-        for (seen, _) in shares {
+        for share in shares {
             let first = firsts[firsts.len() - 1];
-            firsts.push(first + seen.len());
-            for seen in seen {
+            firsts.push(first + share.len());
+            for &seen in share.values() {
                 let number = first + seen.number as usize;
                 all[number] = Seen { number: number as u32, ..seen };
             }
@@ -201,45 +192,28 @@ impl Encoder<'_> {
         Ok((codes, examples))
     }
 
-    /// Numbers the values of the rows from `first` on, in order of first appearance.
-    fn hash_share<K: Hash + Eq + Copy>(
+    /// Numbers the values of the rows from `first` on.
+    fn number_share<K: Hash + Ord + Copy>(
         &self,
         first: usize,
         codes: &mut [u32],
         value: impl Fn(usize, usize) -> K,
-    ) -> renum::Result<(HashTable<Seen<K>>, Lease)> {
-        let (hasher, mut seen) = (DefaultHashBuilder::default(), HashTable::<Seen<K>>::new());
-        let rehash = |seen: &Seen<K>| hasher.hash_one(seen.value);
-        let mut lease = self.workers.lease(0)?;
+    ) -> renum::Result<Share<K>> {
+        let mut share = Share::new(self.workers.lease(0)?);
         let mut row = first;
         for (chunk, rows) in self.chunking.pieces(first, codes.len()) {
             let nulls = self.arrays[chunk].logical_nulls();
             for offsets in blocks(rows) {
                 self.workers.check()?;
                 for offset in offsets {
-                    codes[row - first] = if nulls.as_ref().is_some_and(|nulls| nulls.is_null(offset)) {
-                        NULL
-                    } else {
-                        let value = value(chunk, offset);
-                        let hash = hasher.hash_one(value);
-                        if let Some(known) = seen.find(hash, |known| known.value == value) {
-                            known.number
-                        } else {
-                            if seen.len() == seen.capacity() {
-                                // The table doubles, and the old one lives until it is copied.
-                                lease.resize(3 * seen.allocation_size() + 16 * size_of::<Seen<K>>())?;
-                                seen.reserve(1, rehash);
-                                lease.shrink(seen.allocation_size());
-                            }
-                            let new = Seen { value, number: seen.len() as u32, row: row as u32 };
-                            seen.insert_unique(hash, new, rehash).get().number
-                        }
-                    };
+                    let is_null = nulls.as_ref().is_some_and(|nulls| nulls.is_null(offset));
+                    codes[row - first] =
+                        if is_null { NULL } else { share.number(value(chunk, offset), row as u32)? };
                     row += 1;
                 }
             }
         }
-        Ok((seen, lease))
+        Ok(share)
     }
 }
 

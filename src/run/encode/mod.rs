@@ -9,6 +9,7 @@ mod dense;
 mod dictionary;
 mod domain;
 mod join;
+mod share;
 
 pub(crate) use column::{KeyColumn, as_key};
 pub(crate) use domain::Domain;

@@ -45,8 +45,14 @@ pub(crate) fn fetch_late(
     on_thread(threads, metrics.output_rows.clone(), move |outlet, threads| {
         let rereader = Rereader { context: &context, budget: &budget, threads, metrics: &metrics.files };
         let workers = &threads.workers(&budget);
-        let output =
-            Output { fetch: &fetch, pool: memory_limit(&context), budget: &output_budget, workers, outlet };
+        let output = Output {
+            fetch: &fetch,
+            pool: memory_limit(&context),
+            batch_size: context.session_config().batch_size(),
+            budget: &output_budget,
+            workers,
+            outlet,
+        };
         let mut fetcher = Fetcher::new(&fetch, &rereader, &metrics, workers, output);
 
         let can_skip = fetch.sources.iter().all(|files| files.is_parquet());

@@ -10,15 +10,17 @@ use super::source::Source;
 use crate::run::read::AddressedRows;
 use crate::run::resources::{Outcome, Outlet, PoolBudget, halving};
 use crate::spec::{Fetch, Fetched};
-use crate::support::batch::{batch_of, cut, own_size};
+use crate::support::batch::{batch_of, cut, own_size, put_together};
+use crate::support::groups::groups_of;
 
-/// The most memory for one batch.
-const BATCH_BYTES: usize = 4 << 20;
+/// The most memory for the rows that one task puts together.
+const TASK_BYTES: usize = 16 << 20;
 
 pub(super) struct Output<'a> {
     pub fetch: &'a Fetch,
     /// The size of the pool.
     pub pool: Option<usize>,
+    pub batch_size: usize,
     pub budget: &'a Arc<PoolBudget>,
     pub workers: &'a Workers,
     pub outlet: &'a Outlet,
@@ -33,18 +35,22 @@ impl Output<'_> {
         fetched: &[Arc<AddressedRows>],
     ) -> Outcome<()> {
         let at_once = 2 * self.workers.threads();
-        let batch_bytes = self.pool.map_or(BATCH_BYTES, |pool| BATCH_BYTES.min(pool / 32 / at_once));
+        let task_bytes = self.pool.map_or(TASK_BYTES, |pool| TASK_BYTES.min(pool / 32 / at_once));
         let row_bytes = sources.iter().map(Source::row_bytes).sum::<usize>().max(1);
-        for drawn in cut(drawn, (batch_bytes / row_bytes).max(1)).chunks(at_once) {
-            let complete = |batch: &RecordBatch| {
+        // Taking rows costs some time for each chunk that they may come from, so it pays to take many at once.
+        let rows = (task_bytes / row_bytes).max(1);
+        let drawn = cut(drawn, rows.div_ceil(2));
+        for groups in groups_of(&drawn, rows.div_ceil(2), RecordBatch::num_rows).chunks(at_once) {
+            let complete = |batch: RecordBatch| {
                 halving(0..batch.num_rows(), &|part| {
                     self.complete(&batch.slice(part.start, part.len()), sources, fetched)
                 })
             };
+            let drawn = groups.iter().flat_map(|group| put_together(group.to_vec()));
             let batches = self.workers.map(drawn, complete)?.concat();
             let mut lease = self.budget.empty_lease();
             lease.resize(batches.iter().map(own_size).sum())?;
-            self.outlet.send(batches, lease)?;
+            self.outlet.send(cut(&batches, self.batch_size), lease)?;
         }
         Ok(())
     }

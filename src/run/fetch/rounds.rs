@@ -12,7 +12,7 @@ use crate::run::resources::Outcome;
 use crate::support::batch::own_size;
 
 /// Each round is this many times as large as the one before.
-const GROWTH: usize = 16;
+const GROWTH: usize = 64;
 /// A round ends unless this many times its size could be had, so that there is room to fetch its rows.
 const HEADROOM: usize = 6;
 /// Without a limit, a round that is slow to fill goes ahead after this long, or after as long as the last one took.

@@ -14,8 +14,18 @@ use crate::run::resources::{Outcome, PoolBudget};
 pub(crate) struct AddressedRows {
     pub scan: Arc<LoadedScan>,
     addresses: Arc<Packed>,
-    /// The first address of each batch and its number, ascending.
-    batches: Vec<(u64, usize)>,
+    /// Ascending. Without a filter, a whole file is one.
+    stretches: Vec<Stretch>,
+}
+
+/// Rows whose addresses ascend.
+#[derive(Clone, Copy)]
+struct Stretch {
+    first_address: u64,
+    first_row: u32,
+    rows: u32,
+    /// The batch that has their addresses, unless those follow each other.
+    batch: Option<usize>,
 }
 
 impl AddressedRows {
@@ -29,15 +39,30 @@ impl AddressedRows {
                 Arc::new(packer.finish()?)
             }
         };
-        let mut batches: Vec<_> = addresses.frames.iter().map(|frame| frame.low() as u64).zip(0..).collect();
-        batches.sort_unstable();
-        Ok(Self { scan, addresses, batches })
+        let mut stretches: Vec<Stretch> = Vec::new();
+        for (batch, frame) in addresses.frames.iter().enumerate() {
+            let (rows, first_address) = (scan.chunking.rows_of(batch), frame.low() as u64);
+            let batch = Some(batch).filter(|_| !frame.is_consecutive());
+            match stretches.last_mut().filter(|last| last.batch.is_none() && batch.is_none()) {
+                Some(last) if last.first_address + u64::from(last.rows) == first_address => {
+                    last.rows += rows.len() as u32;
+                }
+                _ => stretches.push(Stretch {
+                    first_address,
+                    first_row: rows.start,
+                    rows: rows.len() as u32,
+                    batch,
+                }),
+            }
+        }
+        stretches.sort_unstable_by_key(|stretch| stretch.first_address);
+        Ok(Self { scan, addresses, stretches })
     }
 
     /// The same rows, with only some `columns`.
     pub(crate) fn select(&self, columns: &[usize], workers: &Workers) -> Outcome<Self> {
         let scan = self.scan.map(|batch| Ok(batch.project(columns)?), workers)?;
-        Ok(Self { scan, addresses: Arc::clone(&self.addresses), batches: self.batches.clone() })
+        Ok(Self { scan, addresses: Arc::clone(&self.addresses), stretches: self.stretches.clone() })
     }
 
     /// The number of the row at each of `addresses`.
@@ -48,9 +73,13 @@ impl AddressedRows {
 
     #[inline]
     fn row_at(&self, address: u64) -> Option<u32> {
-        let place = self.batches.partition_point(|&(first, _)| first <= address).checked_sub(1)?;
-        let batch = self.batches[place].1;
-        let row = self.addresses.frames[batch].find(address.into())?;
-        Some(self.scan.chunking.rows_of(batch).start + row as u32)
+        let place =
+            self.stretches.partition_point(|stretch| stretch.first_address <= address).checked_sub(1)?;
+        let Stretch { first_address, first_row, rows, batch } = self.stretches[place];
+        let row = match batch {
+            Some(batch) => self.addresses.frames[batch].find(address.into())? as u32,
+            None => u32::try_from(address - first_address).ok().filter(|&row| row < rows)?,
+        };
+        Some(first_row + row)
     }
 }

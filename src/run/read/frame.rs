@@ -72,6 +72,10 @@ impl Frame {
         self.extremes.map_or(0, |(low, _)| low)
     }
 
+    pub(super) fn is_consecutive(&self) -> bool {
+        self.offsets == Offsets::Consecutive
+    }
+
     pub(super) fn is_valid(&self, row: usize) -> bool {
         self.nulls.as_ref().is_none_or(|nulls| nulls.is_valid(row))
     }

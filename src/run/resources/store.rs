@@ -24,7 +24,7 @@ use super::budget::{PoolBudget, memory_limit};
 use super::stop::Outcome;
 
 /// Batches that wait take at most this share of the pool. The rest is for those being worked on.
-const WAITING_SHARE: usize = 8;
+const WAITING_SHARE: usize = 16;
 
 /// A batch in a [`Store`].
 pub(crate) struct Piece {

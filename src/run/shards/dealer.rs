@@ -5,7 +5,6 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use arrow::array::RecordBatch;
-use arrow::compute::concat_batches;
 use datafusion::error::Result;
 use renum::{Lease, Workers};
 
@@ -13,8 +12,7 @@ use super::route::Router;
 use crate::run::read::{Reader, ScanSizes, Sink, Source};
 use crate::run::resources::{Outcome, Piece, PoolBudget, Store};
 use crate::spec::Recipe;
-use crate::support::arrays::fit_together;
-use crate::support::batch::{copied_size, split};
+use crate::support::batch::{copied_size, put_together, split};
 
 /// Batches are put together up to this size before they are split, so that the pieces are not tiny.
 const CHUNK_BYTES: usize = 4 << 20;
@@ -141,19 +139,6 @@ fn piles(pieces: impl Iterator<Item = (Address, Piece)>) -> Piles {
     let mut piles = Piles::new();
     pieces.for_each(|(address, piece)| piles.entry(address).or_default().push(piece));
     piles
-}
-
-/// `batches` as one, unless their dictionaries have too many values between them.
-fn put_together(batches: Vec<RecordBatch>) -> Vec<RecordBatch> {
-    let [first, _, ..] = &batches[..] else {
-        return batches;
-    };
-    let fits = (0..first.num_columns())
-        .all(|column| fit_together(&batches.iter().map(|batch| &**batch.column(column)).collect::<Vec<_>>()));
-    if fits && let Ok(whole) = concat_batches(first.schema_ref(), &batches) {
-        return vec![whole];
-    }
-    batches
 }
 
 /// Collects the batches of one source into chunks, and deals each chunk.

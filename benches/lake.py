@@ -43,9 +43,9 @@ class Sample:
 SAMPLES = [
     Sample("star"),
     Sample("star, with a seed", settings=(SEED,)),
-    Sample("star, within 512 MB", memory="512m"),
+    Sample("star, within 512 MiB", memory="512m"),
     Sample(
-        "star, within 512 MB, with a seed and 32 shards",
+        "star, within 512 MiB, with a seed and 32 shards",
         settings=(SEED, "SET random_join.shards = 32"),
         memory="512m",
     ),

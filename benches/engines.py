@@ -106,7 +106,7 @@ class Shell:
 
 
 def columns_of(query: str) -> list[str]:
-    return duckdb.sql(query).columns
+    return [row[0] for row in duckdb.execute(f"DESCRIBE {query}").fetchall()]
 
 
 def peers_for(work: Workload) -> list[str]:

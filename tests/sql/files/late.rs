@@ -1,9 +1,11 @@
 //! Rows that are fetched late are those that the same tables give in memory.
 
-use datafusion::prelude::SessionContext;
+use datafusion::execution::disk_manager::{DiskManagerBuilder, DiskManagerMode};
+use datafusion::execution::runtime_env::RuntimeEnvBuilder;
+use datafusion::prelude::{SessionConfig, SessionContext};
 use rand::prelude::*;
 
-use super::layouts::{Layout, SALES, pooled, sales, shops};
+use super::layouts::{Layout, POOL, SALES, pooled, sales, shops};
 use crate::support::*;
 
 /// Each is run with a seed. Whether they are joins, calls or shuffles, all of them fetch from `sales`.
@@ -80,6 +82,32 @@ async fn a_whole_join_has_the_rows_of_the_plain_one_whether_its_columns_fit_or_n
         assert_eq!(metric(&late, &sample, "inputs_loaded").await, if fits { 2 } else { 0 });
         let shown = explain(&late, &format!("EXPLAIN ANALYZE {sample}")).await;
         assert_eq!(shown.contains("spilled_bytes=0"), fits, "{shown}");
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn rounds_that_do_not_fit_keep_the_order_with_a_disk_and_without() {
+    let input = "SELECT id, repeat(note, 8) AS long FROM sales";
+    let query = format!("SELECT id, length(long), left(long, 10) FROM random_join('{input}', seed => 4)");
+    let wanted = rows(&in_memory().await, &query).await;
+    for mode in [DiskManagerMode::OsTmpDirectory, DiskManagerMode::Disabled] {
+        let disk = DiskManagerBuilder::default().with_mode(mode.clone());
+        let runtime =
+            RuntimeEnvBuilder::new().with_memory_limit(POOL / 2, 1.0).with_disk_manager_builder(disk);
+        let late = SessionContext::new_with_config_rt(
+            SessionConfig::new().with_target_partitions(2),
+            runtime.build_arc().unwrap(),
+        );
+        datafusion_random_join::register(&late).unwrap();
+        let folder = tempfile::tempdir().unwrap();
+        Layout { files: 3, is_shuffled: true, ..Layout::PLAIN }
+            .declare(&late, "sales", &sales(), folder.path())
+            .await;
+
+        assert!(rows(&late, &query).await == wanted, "{mode:?}");
+        let shown = explain(&late, &format!("EXPLAIN ANALYZE {query}")).await;
+        assert!(shown.contains("inputs_loaded=0"), "{shown}");
+        assert_eq!(shown.contains("spilled_bytes=0"), matches!(mode, DiskManagerMode::Disabled), "{shown}");
     }
 }
 

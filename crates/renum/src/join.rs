@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex};
 
 use crate::index::Shared;
 use crate::table::Access;
-use crate::{Buffer, Index, Result, Table, Workers, lock};
+use crate::{Buffer, Index, Link, Result, Table, Workers, lock};
 
 /// The most atoms in a join.
 pub const MAX_ATOMS: usize = 64;
@@ -59,6 +59,7 @@ type IndexKey = (usize, Option<Access>, Vec<(usize, usize)>);
 #[derive(Debug)]
 pub struct Join {
     atoms: Vec<Atom>,
+    links: Vec<Link>,
     repeatable: bool,
     indexes: Mutex<HashMap<IndexKey, (Arc<Index>, bool)>>,
 }
@@ -66,7 +67,22 @@ pub struct Join {
 impl Join {
     /// Nothing is sorted until a method asks for an index.
     pub fn new(atoms: Vec<Atom>) -> Self {
-        Self { atoms, repeatable: true, indexes: Mutex::default() }
+        Self { atoms, links: Vec::new(), repeatable: true, indexes: Mutex::default() }
+    }
+
+    /// With some atoms hanging from others. Only the `flat` method knows of links.
+    #[must_use]
+    pub fn linked(self, links: Vec<Link>) -> Self {
+        Self { links, ..self }
+    }
+
+    pub(crate) fn links(&self) -> &[Link] {
+        &self.links
+    }
+
+    /// The atoms that hang from no other, with their numbers.
+    pub(crate) fn free_atoms(&self) -> impl Iterator<Item = (usize, &Atom)> {
+        self.atoms.iter().enumerate().filter(|&(atom, _)| self.links.iter().all(|link| link.child != atom))
     }
 
     /// Unless `repeatable`, which slot holds a row may depend on the order of its table's rows, so
@@ -78,12 +94,14 @@ impl Join {
 
     /// The atom that can stay unsorted if it is a root: the largest, unless it shares its indexes.
     pub(crate) fn loose_atom(&self) -> Option<usize> {
-        let (number, largest) = self.atoms.iter().enumerate().max_by_key(|(_, atom)| atom.table.rows())?;
+        let (number, largest) = self.free_atoms().max_by_key(|(_, atom)| atom.table.rows())?;
         let others = self.atoms.iter().filter(|atom| !Arc::ptr_eq(&atom.table, &largest.table));
         let alone = others.clone().count() + 1 == self.atoms.len();
         // Its NULL keys stay in, and are caught where another atom looks them up.
+        let compared = self.links.iter().flat_map(|link| &link.comparisons);
+        let compared = compared.fold(0, |set, comparison| set | set_of(&[comparison.parent]));
         let (own, met) =
-            (set_of(&largest.variables), others.fold(0, |set, atom| set | set_of(&atom.variables)));
+            (set_of(&largest.variables), others.fold(compared, |set, atom| set | set_of(&atom.variables)));
         (!self.repeatable && alone && own != 0 && own & !met == 0).then_some(number)
     }
 

@@ -5,7 +5,7 @@
 //! The rows of a join are laid out injectively on the integers `0..N`, the *slots*, some of which
 //! stay empty. Drawing slots without replacement and emitting what they hold gives the rows in
 //! uniformly random order. A [`Table`] holds key columns and their sorted indexes, a [`Join`] names
-//! their variables, a [`Sampler`] fixes the slots, and an [`Order`] draws them.
+//! their variables and any [`Link`]s between them, a [`Sampler`] fixes the slots, and an [`Order`] draws them.
 //!
 //! ```
 //! use std::sync::Arc;
@@ -35,6 +35,7 @@ mod error;
 mod flat;
 mod index;
 mod join;
+mod link;
 mod memory;
 mod order;
 mod permutation;
@@ -53,6 +54,7 @@ pub use error::{Error, Result};
 pub use flat::{Count, Strategy};
 pub use index::Index;
 pub use join::{Atom, Join, MAX_ATOMS, MAX_VARIABLES};
+pub use link::{Comparison, Link, LinkKind, Relation};
 pub use memory::{Budget, Buffer, Lease, Unlimited};
 pub use order::{Order, Progress};
 pub use rows::{Pick, Rows};

@@ -11,12 +11,17 @@ pub struct Pick {
     pub copy: u32,
 }
 
+impl Pick {
+    /// Stands for no row, under an [optional](crate::LinkKind::Optional) link that has no match.
+    pub const ABSENT: Self = Self { tuple: u32::MAX, copy: 0 };
+}
+
 /// Consecutive rows of an order, column by column.
 #[derive(Debug, Clone, Default, PartialEq)]
 pub struct Rows {
     /// The number of rows.
     pub len: usize,
-    /// For each variable, its shared code in each row.
+    /// For each variable, its shared code in each row. Empty for those of atoms that hang by a link.
     pub codes: Vec<Vec<u32>>,
     /// For each atom that needs rows, its row in each. Empty for the other atoms.
     pub picks: Vec<Vec<Pick>>,
@@ -62,7 +67,7 @@ impl Rows {
     /// Keeps the first `len` rows, and returns the others.
     #[must_use]
     pub fn split_off(&mut self, len: usize) -> Self {
-        let codes = self.codes.iter_mut().map(|codes| codes.split_off(len)).collect();
+        let codes = self.codes.iter_mut().map(|codes| codes.split_off(len.min(codes.len()))).collect();
         let picks = self.picks.iter_mut().map(|picks| picks.split_off(len.min(picks.len()))).collect();
         let arrivals = self.arrivals.split_off(len.min(self.arrivals.len()));
         Self { len: std::mem::replace(&mut self.len, len) - len, codes, picks, arrivals }

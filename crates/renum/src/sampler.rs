@@ -72,7 +72,7 @@ impl Sampler {
         Ok(Self { slots, homes, row_bytes: Outputs::of(join).row_bytes() })
     }
 
-    /// Builds the indexes and the bounds of the `tree` method.
+    /// Builds the indexes and the bounds of the `tree` method, for a join that has no links.
     pub fn tree(join: &Join, bounds: Bounds, workers: &Workers) -> Result<Self> {
         // The tree would find out that one part is empty anew for each row of the others.
         if has_cyclic_part_among_several(join) {
@@ -98,6 +98,9 @@ impl Sampler {
     /// of the AGM bound or of the inputs' size, which keeps the paper's bound on expected delay.
     /// The choice depends on the data alone.
     pub fn auto(join: &Join, workers: &Workers) -> Result<Self> {
+        if !join.links().is_empty() {
+            return Self::flat(join, workers);
+        }
         let tree = || Self::only_tree(join, Bounds::Skeleton, workers);
         let flat = match Self::flat(join, workers) {
             Err(Error::TooManySlots) => return tree(),

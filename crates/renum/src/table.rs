@@ -38,6 +38,8 @@ pub struct Table {
     columns: Vec<Arc<dyn Column>>,
     domains: Vec<u32>,
     always_rows: bool,
+    /// The columns in which a NULL does not drop its row.
+    nullable: Vec<usize>,
     indexes: Mutex<HashMap<Vec<usize>, Arc<Index>>>,
     unsorted: Mutex<Option<Arc<Index>>>,
 }
@@ -50,6 +52,7 @@ impl Table {
             domains: columns.iter().map(|column| column.domain()).collect(),
             columns,
             always_rows: false,
+            nullable: Vec::new(),
             indexes: Mutex::default(),
             unsorted: Mutex::default(),
         }
@@ -60,6 +63,12 @@ impl Table {
     #[must_use]
     pub fn keeping_rows(self, always: bool) -> Self {
         Self { always_rows: always, ..self }
+    }
+
+    /// With indexes that keep the rows that have a NULL in these `columns`. Only links may compare those.
+    #[must_use]
+    pub fn keeping_nulls(self, columns: Vec<usize>) -> Self {
+        Self { nullable: columns, ..self }
     }
 
     /// The number of rows, with those that have a NULL key.
@@ -121,10 +130,7 @@ impl Table {
                 return Ok((Arc::clone(known), false));
             }
             Some(known) => (**known).clone(),
-            None => {
-                let columns: Vec<&dyn Column> = order.iter().map(|&c| &*self.columns[c]).collect();
-                sort(&columns, self.rows, keep_rows || self.always_rows, workers)?
-            }
+            None => self.sort(order, keep_rows || self.always_rows, workers)?,
         };
         for other in lock(&self.indexes).values() {
             index.share_tuples(other);
@@ -132,6 +138,45 @@ impl Table {
         let index = Arc::new(if access == Access::Searched { index.searchable(workers)? } else { index });
         lock(&self.indexes).insert(order.to_vec(), Arc::clone(&index));
         Ok((index, known.is_none()))
+    }
+
+    fn sort(&self, order: &[usize], keep_rows: bool, workers: &Workers) -> Result<Index> {
+        let padded = |&column: &usize| {
+            let null = self.domains[column];
+            self.nullable.contains(&column).then(|| NullsLast { column: &*self.columns[column], null })
+        };
+        let padded: Vec<_> = order.iter().map(padded).collect();
+        let mut columns: Vec<&dyn Column> = Vec::new();
+        for (&column, padded) in order.iter().zip(&padded) {
+            columns.push(padded.as_ref().map_or(&*self.columns[column], |padded| padded));
+        }
+        let mut index = sort(&columns, self.rows, keep_rows, workers)?;
+        for (place, padded) in padded.iter().enumerate() {
+            if let Some(padded) = padded {
+                index.restore_nulls(place, padded.null, workers)?;
+            }
+        }
+        Ok(index)
+    }
+}
+
+/// A column in which NULL has a code of its own, after all others, so that a sort keeps it.
+#[derive(Debug)]
+struct NullsLast<'a> {
+    column: &'a dyn Column,
+    null: u32,
+}
+
+impl Column for NullsLast<'_> {
+    fn domain(&self) -> u32 {
+        self.null + 1
+    }
+
+    fn read(&self, first: usize, codes: &mut [u32]) {
+        self.column.read(first, codes);
+        for code in codes {
+            *code = self.null.min(*code);
+        }
     }
 }
 

@@ -7,6 +7,7 @@ use super::layout::{Check, Ear, Factor, Layout, Member, Node, Part, Skeleton, St
 use super::product::Product;
 use super::shape::{EarShape, MemberShape, cores};
 use super::skeleton::{SkeletonShape, skeletons};
+use super::stretch::{Stretches, sort_order};
 use crate::join::address_of;
 use crate::rows::Outputs;
 use crate::sizes::{BLOCK, Guide, Sizes};
@@ -31,7 +32,7 @@ impl<W: Word> Layout<W> {
             caps: HashMap::new(),
         };
         let mut parts = Vec::new();
-        if join.atoms().iter().all(|atom| atom.table.rows() > 0) {
+        if join.free_atoms().all(|(_, atom)| atom.table.rows() > 0) {
             for core in cores(join) {
                 parts.push(builder.part(&core)?);
             }
@@ -149,13 +150,18 @@ impl<W: Word> Builder<'_, W> {
 
     fn ears(&mut self, shapes: &[EarShape]) -> Result<Vec<Ear<W>>> {
         let mut built = Vec::new();
-        for &EarShape { atom, key, ref ears } in shapes {
+        for &EarShape { atom, key, ref ears, link } in shapes {
+            let link = link.map(|place| &self.join.links()[place]);
             let mut order = self.join.atoms()[atom].variables.clone();
-            order.sort_by_key(|variable| key >> variable & 1 == 0);
+            match link {
+                Some(link) => order = sort_order(link, &order),
+                None => order.sort_by_key(|variable| key >> variable & 1 == 0),
+            }
             let ears = self.ears(ears)?;
             let mut node = self.weighted(atom, &order, false, &ears)?;
-            node.key = key.count_ones() as usize;
-            built.push(Ear { atom, node, ears });
+            node.key = link.map_or(key.count_ones() as usize, |link| link.equalities().count());
+            let stretches = link.map(|link| Stretches::new(link, &node, self.workers)).transpose()?;
+            built.push(Ear { atom, node, ears, stretches });
         }
         Ok(built)
     }
@@ -183,7 +189,7 @@ impl<W: Word> Builder<'_, W> {
         };
         let mut product = Product::new(&node);
         for ear in ears {
-            product.times_node(&ear.node);
+            product.times_ear(ear);
         }
         node.sizes = self.sizes(&product)?;
         Ok(node)

@@ -15,10 +15,14 @@
 //! A member's *weight* for a tuple is its number of rows times the sizes of its [`Ear`]s. A member
 //! outside the skeleton gets a digit as large as its weight can be; the slot is empty unless the
 //! digit is below the actual weight. So every row of the join is in exactly one slot.
+//!
+//! An ear may hang by a [`Link`](crate::Link). Its size for a tuple is then that of a stretch of its
+//! index, raised to 1 if it is optional, or reduced to 0 or 1 for a semi or anti join.
 
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::stretch::Stretches;
 use crate::rows::Outputs;
 use crate::sizes::{Guide, Sizes};
 use crate::word::Word;
@@ -68,6 +72,8 @@ pub(super) struct Ear<W> {
     pub atom: usize,
     pub node: Node<W>,
     pub ears: Vec<Ear<W>>,
+    /// How its tuples are found, if it hangs by a link and not by the variables of its key.
+    pub stretches: Option<Stretches>,
 }
 
 /// A tree of members that covers all variables of a core. Parents come before children.

@@ -15,6 +15,7 @@ mod search;
 mod shape;
 mod skeleton;
 mod sparse;
+mod stretch;
 mod sweep;
 mod switch;
 mod walk;

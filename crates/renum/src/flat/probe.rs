@@ -5,6 +5,8 @@ use std::ops::Range;
 
 use super::lanes::{Columns, Cursors, LANES, gather, select, set, split};
 use super::layout::{Ear, Factor, Layout, Member, Node, Part, Skeleton, Step, cap_of};
+use super::stretch::Stretches;
+use crate::rows::Outputs;
 use crate::word::Word;
 use crate::{Pick, Rows};
 
@@ -52,17 +54,7 @@ pub(super) struct Prober<'a, W> {
 impl<'a, W: Word> Prober<'a, W> {
     pub(super) fn new(layout: &'a Layout<W>) -> Self {
         let members = layout.parts.iter().map(|part| part.members.len()).max().unwrap_or(0);
-        let [whole, group] = [(); 2].map(|()| Batch {
-            codes: Columns::new(layout.outputs.variables),
-            places: Columns::new(4),
-            picks: Columns::new(layout.outputs.needs_rows.len()),
-            offsets: Columns::new(members + 1),
-            digits: Columns::new(members),
-            cursors: Cursors::default(),
-            kept: Vec::new(),
-            spare_codes: Vec::new(),
-            spare_numbers: Vec::new(),
-        });
+        let [whole, group] = [(); 2].map(|()| Batch::new(&layout.outputs, members));
         Self { layout, whole, group, members, choices: Vec::new(), held: Vec::new(), hits: None }
     }
 
@@ -95,12 +87,7 @@ impl<'a, W: Word> Prober<'a, W> {
                 self.read_core(part, known);
                 len = self.whole.places[ROOTS].len();
                 for (number, member) in part.members.iter().enumerate() {
-                    self.whole.read_member(
-                        member,
-                        number,
-                        number == part.root().member,
-                        &layout.outputs.needs_rows,
-                    );
+                    self.whole.read_member(member, number, number == part.root().member, &layout.outputs);
                 }
             }
             self.hits.iter_mut().for_each(|hits| hits.extend(&self.whole.places[SOURCES]));
@@ -160,6 +147,20 @@ impl<'a, W: Word> Prober<'a, W> {
 }
 
 impl<W: Word> Batch<W> {
+    fn new(outputs: &Outputs, members: usize) -> Self {
+        Self {
+            codes: Columns::new(outputs.variables),
+            places: Columns::new(4),
+            picks: Columns::new(outputs.needs_rows.len()),
+            offsets: Columns::new(members + 1),
+            digits: Columns::new(members),
+            cursors: Cursors::default(),
+            kept: Vec::new(),
+            spare_codes: Vec::new(),
+            spare_numbers: Vec::new(),
+        }
+    }
+
     fn clear(&mut self) {
         self.codes.clear();
         self.places.clear();
@@ -254,7 +255,8 @@ impl<W: Word> Batch<W> {
     }
 
     /// Turns a member's digit into one of its rows and one row of each of its ears.
-    fn read_member(&mut self, member: &Member<W>, number: usize, is_root: bool, needs_rows: &[bool]) {
+    fn read_member(&mut self, member: &Member<W>, number: usize, is_root: bool, outputs: &Outputs) {
+        let needs_rows = &outputs.needs_rows;
         let mut rest = take(&mut self.digits[number]);
         if !member.ears.is_empty() || member.atom.is_some_and(|atom| needs_rows[atom]) {
             // An unweighted member has no digit.
@@ -273,23 +275,74 @@ impl<W: Word> Batch<W> {
                     member.ears.is_empty(),
                 );
             }
-            self.read_ears(&member.ears, &mut rest, needs_rows);
+            self.read_ears(&member.ears, &mut rest, outputs);
             self.places[TUPLES].clear();
         }
         rest.clear();
         self.digits[number] = rest;
     }
 
-    fn read_ears(&mut self, ears: &[Ear<W>], rest: &mut Vec<W>, needs_rows: &[bool]) {
-        for (place, Ear { atom, node, ears: own }) in ears.iter().enumerate() {
+    fn read_ears(&mut self, ears: &[Ear<W>], rest: &mut Vec<W>, outputs: &Outputs) {
+        let lanes = rest.len();
+        for (place, ear) in ears.iter().enumerate() {
+            let (node, last) = (&ear.node, place + 1 == ears.len());
             let mut offsets = Vec::new();
-            self.cursors.seek(node, &self.codes);
-            take_digit(rest, &mut offsets, place + 1 == ears.len(), |radices, _| {
-                self.cursors.measure(&node.sizes, radices);
-            });
-            self.descend(node, &mut offsets, node.variables.len() - node.key);
-            self.pick(needs_rows[*atom].then_some(*atom), node, TUPLES, &mut offsets, own.is_empty());
-            self.read_ears(own, &mut offsets, needs_rows);
+            if let Some(stretches) = &ear.stretches {
+                let mut slots = Vec::new();
+                stretches.seek(node, lanes, |variable| &self.codes[variable], &mut self.cursors);
+                self.cursors.measure(&node.sizes, &mut slots);
+                take_digit(rest, &mut offsets, last, |radices, _| {
+                    set(radices, slots.iter().map(|&slots| stretches.weight(slots)));
+                });
+                self.read_stretches(ear, stretches, &offsets, &slots, outputs);
+            } else {
+                self.cursors.seek(node, &self.codes);
+                take_digit(rest, &mut offsets, last, |radices, _| self.cursors.measure(&node.sizes, radices));
+                self.read_ear(ear, &mut offsets, outputs);
+            }
+        }
+    }
+
+    /// Reads the tuples of `ear` that are at some `offsets` under the cursors, and its own ears.
+    fn read_ear(&mut self, ear: &Ear<W>, offsets: &mut Vec<W>, outputs: &Outputs) {
+        let Ear { atom, node, ears, stretches } = ear;
+        self.descend(node, offsets, node.variables.len() - node.key);
+        if stretches.is_some() {
+            self.bind(node, 0..node.key, TUPLES);
+        }
+        self.pick(outputs.needs_rows[*atom].then_some(*atom), node, TUPLES, offsets, ears.is_empty());
+        self.read_ears(ears, offsets, outputs);
+    }
+
+    /// Reads a linked ear in the lanes whose stretches have any `slots`. It is absent from the others.
+    fn read_stretches(
+        &mut self,
+        ear: &Ear<W>,
+        stretches: &Stretches,
+        offsets: &[W],
+        slots: &[W],
+        outputs: &Outputs,
+    ) {
+        if !stretches.link.kind.gives_rows() {
+            return;
+        }
+        select(&mut self.kept, slots.iter().map(|&slots| slots > W::ZERO));
+        let (mut present, mut own_offsets) = (Self::new(outputs, 0), Vec::new());
+        gather(&self.cursors.starts, &self.kept, &mut present.cursors.starts);
+        gather(&self.cursors.lens, &self.kept, &mut present.cursors.lens);
+        gather(offsets, &self.kept, &mut own_offsets);
+        present.read_ear(ear, &mut own_offsets, outputs);
+
+        let mut below = vec![ear];
+        while let Some(Ear { atom, ears, .. }) = below.pop() {
+            below.extend(ears);
+            if outputs.needs_rows[*atom] {
+                let picks = &mut self.picks[*atom];
+                set(picks, std::iter::repeat_n(Pick::ABSENT, slots.len()));
+                for (&lane, &pick) in self.kept.iter().zip(&present.picks[*atom]) {
+                    picks[lane as usize] = pick;
+                }
+            }
         }
     }
 

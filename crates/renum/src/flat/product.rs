@@ -2,7 +2,9 @@
 
 use std::sync::Arc;
 
-use super::layout::{Factor, Node, Step, cap_of};
+use super::lanes::Cursors;
+use super::layout::{Ear, Factor, Node, Step, cap_of};
+use super::stretch::Stretches;
 use crate::Buffer;
 use crate::join::address_of;
 use crate::sizes::Sizes;
@@ -12,13 +14,14 @@ pub(super) struct Product<'a, W> {
     node: &'a Node<W>,
     /// Each with the columns of `node` that make up its key.
     children: Vec<(&'a Node<W>, Vec<usize>)>,
+    linked: Vec<(&'a Node<W>, &'a Stretches)>,
     caps: Vec<(&'a Arc<Buffer<W>>, usize)>,
 }
 
 impl<'a, W: Word> Product<'a, W> {
     /// Starts from the node's present sizes.
     pub(super) fn new(node: &'a Node<W>) -> Self {
-        Self { node, children: Vec::new(), caps: Vec::new() }
+        Self { node, children: Vec::new(), linked: Vec::new(), caps: Vec::new() }
     }
 
     /// The factors of a step whose sizes are still its weights, and whose children are finished.
@@ -36,7 +39,14 @@ impl<'a, W: Word> Product<'a, W> {
         product
     }
 
-    pub(super) fn times_node(&mut self, child: &'a Node<W>) {
+    pub(super) fn times_ear(&mut self, ear: &'a Ear<W>) {
+        match &ear.stretches {
+            Some(stretches) => self.linked.push((&ear.node, stretches)),
+            None => self.times_node(&ear.node),
+        }
+    }
+
+    fn times_node(&mut self, child: &'a Node<W>) {
         let key = child.variables[..child.key].iter();
         let columns = key.map(|&variable| self.column_of(variable)).collect();
         self.children.push((child, columns));
@@ -52,13 +62,17 @@ impl<'a, W: Word> Product<'a, W> {
 
     /// The node's own sizes, if there is nothing to multiply them by.
     pub(super) fn unchanged(&self) -> Option<&Sizes<W>> {
-        (self.children.is_empty() && self.caps.is_empty()).then_some(&self.node.sizes)
+        (self.children.is_empty() && self.linked.is_empty() && self.caps.is_empty())
+            .then_some(&self.node.sizes)
     }
 
     /// The addresses of all that the product reads. Equal identities give equal products.
     pub(super) fn identity(&self) -> Vec<usize> {
         let column = |node: &Node<W>, column| address_of(node.index.shared_column(column));
-        let mut identity = vec![self.node.sizes.address(), self.children.len()];
+        let mut identity = vec![self.node.sizes.address(), self.children.len(), self.linked.len()];
+        for (_, stretches) in &self.linked {
+            identity.extend([stretches.link.child, address_of(&self.node.index)]);
+        }
         for (child, columns) in &self.children {
             identity.extend([child.sizes.address(), columns.len()]);
             for (theirs, &ours) in columns.iter().enumerate() {
@@ -87,6 +101,14 @@ impl<'a, W: Word> Product<'a, W> {
                     let range = child.index.range(child.key, |c| codes(columns[c])[lane]);
                     *size = size.times(child.sizes.within(range));
                 }
+            }
+        }
+        let (mut cursors, mut slots) = (Cursors::default(), Vec::new());
+        for (child, stretches) in &self.linked {
+            stretches.seek(child, sizes.len(), |variable| codes(self.column_of(variable)), &mut cursors);
+            cursors.measure(&child.sizes, &mut slots);
+            for (size, &slots) in sizes.iter_mut().zip(&slots) {
+                *size = size.times(stretches.weight(slots));
             }
         }
         for &(caps, column) in &self.caps {

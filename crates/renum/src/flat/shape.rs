@@ -9,6 +9,8 @@ pub(super) struct EarShape {
     pub atom: usize,
     pub key: VariableSet,
     pub ears: Vec<EarShape>,
+    /// The place of the link that it hangs by, if it has one. It then shares no variable.
+    pub link: Option<usize>,
 }
 
 /// An atom of a core. An acyclic component's core is a single member.
@@ -28,13 +30,13 @@ pub(super) fn cores(join: &Join) -> Vec<Vec<MemberShape>> {
         atom,
         variables: set_of(&of.variables),
         projected: false,
-        ears: Vec::new(),
+        ears: linked_ears(atom, join),
     };
-    let mut members: Vec<MemberShape> = join.atoms().iter().enumerate().map(member).collect();
+    let mut members: Vec<MemberShape> = join.free_atoms().map(member).collect();
     while let Some((ear, parent)) = next_ear(&members, join) {
         let key = shared(&members, ear);
         let (atom, ears) = (members[ear].atom, std::mem::take(&mut members[ear].ears));
-        members[parent].ears.push(EarShape { atom, key, ears });
+        members[parent].ears.push(EarShape { atom, key, ears, link: None });
         members.remove(ear);
     }
     for place in 0..members.len() {
@@ -42,11 +44,22 @@ pub(super) fn cores(join: &Join) -> Vec<Vec<MemberShape>> {
         let member = &mut members[place];
         if key != 0 && key != member.variables {
             let (atom, ears) = (member.atom, std::mem::take(&mut member.ears));
-            member.ears = vec![EarShape { atom, key, ears }];
+            member.ears = vec![EarShape { atom, key, ears, link: None }];
             (member.variables, member.projected) = (key, true);
         }
     }
     components(members)
+}
+
+fn linked_ears(parent: usize, join: &Join) -> Vec<EarShape> {
+    let links = join.links().iter().enumerate().filter(|(_, link)| link.parent == parent);
+    let ear = |(place, link): (usize, &crate::Link)| EarShape {
+        atom: link.child,
+        key: 0,
+        ears: linked_ears(link.child, join),
+        link: Some(place),
+    };
+    links.map(ear).collect()
 }
 
 pub(crate) fn has_cyclic_part_among_several(join: &Join) -> bool {

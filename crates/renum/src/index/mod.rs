@@ -22,12 +22,13 @@ use crate::{Buffer, NULL, Result, Workers};
 /// Codes or numbers that several indexes may share.
 pub(crate) type Shared = Arc<Buffer<u32>>;
 
-/// The distinct key tuples of a table in lexicographic order. Rows with a NULL key are left out.
+/// The distinct key tuples of a table in lexicographic order. Rows with a NULL key are left out, unless
+/// the table keeps them. No search finds them then.
 #[derive(Debug, Clone)]
 pub struct Index {
     len: u32,
     columns: Vec<Shared>,
-    /// The first tuple whose first code is at least the subscript. The last two entries are `len`.
+    /// The first tuple whose first code is at least the subscript. The last two entries are the end.
     /// An index that is only walked has just two.
     offsets: Shared,
     /// Where each tuple's run of rows starts, and where the last ends. `None` if no tuple repeats.
@@ -80,6 +81,21 @@ impl Index {
             recoded.offsets = Arc::new(offsets(&recoded.columns[0], workers)?);
         }
         Ok(recoded)
+    }
+
+    /// Replaces the largest code of a column, which stood in for NULL while it was sorted.
+    pub(crate) fn restore_nulls(&mut self, column: usize, stand_in: u32, workers: &Workers) -> Result<()> {
+        let own = &self.columns[column];
+        if own.contains(&stand_in) {
+            let mut codes = workers.buffer(own.len())?;
+            workers.fill(&mut codes, |start, codes| {
+                for (code, &own) in codes.iter_mut().zip(&own[start..]) {
+                    *code = if own == stand_in { NULL } else { own };
+                }
+            })?;
+            self.columns[column] = Arc::new(codes);
+        }
+        Ok(())
     }
 
     /// Takes over `other`'s tuples if they are the same, as both orders of an undirected graph's are.
@@ -184,6 +200,7 @@ impl Index {
 
 /// For each code up to two past the largest, how many of the sorted `codes` are smaller.
 fn offsets(codes: &[u32], workers: &Workers) -> Result<Buffer<u32>> {
+    let codes = &codes[..codes.partition_point(|&code| code != NULL)];
     let len = codes.last().map_or(0, |&last| last as usize + 1) + 2;
     let mut offsets = workers.buffer::<u32>(len)?;
     workers.fill(&mut offsets, |start, offsets| {

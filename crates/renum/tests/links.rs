@@ -1,0 +1,212 @@
+//! Atoms that hang by links, against nested loops.
+
+mod common;
+
+use std::sync::Arc;
+
+use common::{Input, Row, all_orders_are_even, looks_uniform, oracle, random_inputs, sorted};
+use rand::prelude::*;
+use renum::LinkKind::{Anti, Inner, Optional, Semi};
+use renum::Relation::{Above, AtLeast, AtMost, Below, Equal};
+use renum::{Atom, Column, Comparison, Join, Link, NULL, Pick, Sampler, Strategy, Table, Tuning, Workers};
+
+/// In place of a row number, for an input that is not part of a result.
+const NO_ROW: u32 = u32::MAX;
+
+/// The first `free` inputs are a natural join, and each later one hangs by a link.
+struct Case {
+    inputs: Vec<Input>,
+    free: usize,
+    links: Vec<Link>,
+    /// The variables whose NULLs do not drop their rows.
+    nullable: Vec<usize>,
+}
+
+impl Case {
+    fn random(rng: &mut StdRng) -> Self {
+        let mut inputs = random_inputs(rng);
+        inputs.truncate(4);
+        let mut case = Self { free: inputs.len(), inputs, links: Vec::new(), nullable: Vec::new() };
+        for _ in 0..rng.random_range(1..=3) {
+            let (parent, child) = (rng.random_range(0..case.inputs.len()), case.inputs.len());
+            case.inputs.push(Input { variables: Vec::new(), rows: vec![Vec::new(); rng.random_range(0..7)] });
+            let kind = *[Inner, Optional, Optional, Semi, Anti].choose(rng).unwrap();
+            let mut relations = vec![Equal; *[0, 1, 1, 2].choose(rng).unwrap()];
+            relations.extend([None, Some(Below), Some(AtMost)].choose(rng).unwrap());
+            relations.extend([None, Some(Above), Some(AtLeast)].choose(rng).unwrap());
+
+            let mut comparisons: Vec<Comparison> = Vec::new();
+            for relation in relations {
+                let band = comparisons.last().filter(|last| last.relation != Equal && rng.random());
+                let own = band.map_or_else(|| case.add_column(child, rng), |upper| upper.child);
+                let theirs = case.add_column(parent, rng);
+                case.nullable.extend(kind.keeps_unmatched().then_some(theirs));
+                comparisons.push(Comparison { child: own, relation, parent: theirs });
+            }
+            case.links.push(Link { parent, child, kind, comparisons });
+        }
+        case
+    }
+
+    fn add_column(&mut self, input: usize, rng: &mut StdRng) -> usize {
+        let variable = 1 + self.inputs.iter().flat_map(|input| &input.variables).fold(8, |a, &b| a.max(b));
+        self.inputs[input].variables.push(variable);
+        for row in &mut self.inputs[input].rows {
+            row.push(if rng.random_bool(0.1) { NULL } else { rng.random_range(0..3) });
+        }
+        variable
+    }
+
+    fn code(&self, input: usize, row: u32, variable: usize) -> u32 {
+        let input = &self.inputs[input];
+        input.rows[row as usize][input.variables.iter().position(|&own| own == variable).unwrap()]
+    }
+
+    fn matches(&self, link: &Link, parent: u32, child: u32) -> bool {
+        link.comparisons.iter().all(|own| {
+            let (a, b) =
+                (self.code(link.child, child, own.child), self.code(link.parent, parent, own.parent));
+            let holds = match own.relation {
+                Equal => a == b,
+                Below => a < b,
+                AtMost => a <= b,
+                Above => a > b,
+                AtLeast => a >= b,
+            };
+            holds && a != NULL && b != NULL
+        })
+    }
+
+    /// The results that extend `row` by all that hangs from `input`.
+    fn extend(&self, input: usize, row: Row) -> Vec<Row> {
+        let mut rows = vec![row];
+        for link in self.links.iter().filter(|link| link.parent == input) {
+            let extend = |row: Row| {
+                let children = (0..self.inputs[link.child].rows.len() as u32)
+                    .filter(|&child| self.matches(link, row[input], child));
+                let with = |child: u32| {
+                    let mut row = row.clone();
+                    row[link.child] = child;
+                    self.extend(link.child, row)
+                };
+                let found: Vec<Row> = children.flat_map(with).collect();
+                match (link.kind, found.is_empty()) {
+                    (Inner | Optional, false) => found,
+                    (Optional | Anti, true) | (Semi, false) => vec![row],
+                    _ => Vec::new(),
+                }
+            };
+            rows = rows.into_iter().flat_map(extend).collect();
+        }
+        rows
+    }
+
+    fn oracle(&self) -> Vec<Row> {
+        let natural = |input: &Input| {
+            let width = input.variables.iter().filter(|&&variable| variable < 9).count();
+            let rows = input.rows.iter().map(|row| row[..width].to_vec()).collect();
+            Input { variables: input.variables[..width].to_vec(), rows }
+        };
+        let mut rows = oracle(&self.inputs[..self.free].iter().map(natural).collect::<Vec<_>>());
+        rows.iter_mut().for_each(|row| row.resize(self.inputs.len(), NO_ROW));
+        for input in 0..self.free {
+            rows = rows.into_iter().flat_map(|row| self.extend(input, row)).collect();
+        }
+        sorted(rows)
+    }
+
+    fn gives_rows(&self, input: usize) -> bool {
+        let link = self.links.iter().find(|link| link.child == input);
+        link.is_none_or(|link| link.kind.gives_rows() && self.gives_rows(link.parent))
+    }
+
+    fn sampler(&self, repeatable: bool, workers: &Workers) -> Sampler {
+        let mut atoms = Vec::new();
+        for (number, Input { variables, rows }) in self.inputs.iter().enumerate() {
+            let column = |c| Arc::new(rows.iter().map(|row| row[c]).collect::<Vec<_>>()) as Arc<dyn Column>;
+            let nullable = (0..variables.len()).filter(|&column| self.nullable.contains(&variables[column]));
+            let table = Table::new(rows.len() as u32, (0..variables.len()).map(column).collect());
+            let table = Arc::new(table.keeping_nulls(nullable.collect()));
+            atoms.push(Atom::new(table, variables.clone(), self.gives_rows(number)));
+        }
+        Sampler::auto(&Join::new(atoms).linked(self.links.clone()).repeatable(repeatable), workers).unwrap()
+    }
+
+    /// The order of a seed, without the results that fail an approximate bound.
+    fn read(&self, sampler: &Sampler, seed: u64, strategy: Strategy, workers: &Workers) -> Vec<Row> {
+        let mut order = sampler.order(seed, Tuning { strategy, ..Tuning::default() }, workers).unwrap();
+        let mut found: Vec<Row> = Vec::new();
+        while let Some(pieces) = order.next_rows(None, workers).unwrap() {
+            for (rows, place) in pieces.iter().flat_map(|rows| (0..rows.len).map(move |place| (rows, place)))
+            {
+                let row = |atom: usize| match rows.picks[atom].get(place) {
+                    None | Some(&Pick::ABSENT) => NO_ROW,
+                    Some(pick) => {
+                        let index = sampler.index(atom).unwrap();
+                        index.row(index.run(pick.tuple).start + pick.copy)
+                    }
+                };
+                found.push((0..self.inputs.len()).map(row).collect());
+            }
+        }
+        for link in self.links.iter().filter(|link| is_approximate(link)) {
+            found.retain(|row| {
+                row[link.child] == NO_ROW || self.matches(link, row[link.parent], row[link.child])
+            });
+        }
+        found
+    }
+}
+
+fn is_approximate(link: &Link) -> bool {
+    matches!(link.comparisons[..], [.., upper, lower] if upper.relation != Equal && upper.child != lower.child)
+}
+
+#[test]
+fn random_links_give_the_rows_of_nested_loops() {
+    let (mut rng, workers) = (StdRng::seed_from_u64(1), Workers::unlimited(2));
+    let mut nonempty = 0;
+    for seed in 0..3000 {
+        let case = Case::random(&mut rng);
+        let (wanted, sampler) = (case.oracle(), case.sampler(rng.random(), &workers));
+        let probed = case.read(&sampler, seed, Strategy::Probe, &workers);
+        assert!(probed == case.read(&sampler, seed, Strategy::Sweep(1 << 20), &workers), "case {seed}");
+        assert!(sorted(probed) == wanted, "case {seed}: {:?}", case.links);
+        if !case.links.iter().any(is_approximate) {
+            assert_eq!(sampler.count(seed, 0.0, &workers).unwrap().unwrap().estimate, wanted.len() as u128);
+        }
+        nonempty += usize::from(!wanted.is_empty());
+    }
+    assert!(nonempty > 1000, "{nonempty}");
+}
+
+/// Each row of the first input has a window, and each of the second a point.
+fn windows(kind: renum::LinkKind, windows: Vec<Vec<u32>>, points: Vec<Vec<u32>>) -> Case {
+    let inputs =
+        vec![Input { variables: vec![9, 10], rows: windows }, Input { variables: vec![11], rows: points }];
+    let comparisons = vec![
+        Comparison { child: 11, relation: AtMost, parent: 10 },
+        Comparison { child: 11, relation: AtLeast, parent: 9 },
+    ];
+    Case {
+        inputs,
+        free: 1,
+        links: vec![Link { parent: 0, child: 1, kind, comparisons }],
+        nullable: vec![9, 10],
+    }
+}
+
+#[test]
+fn matched_and_unmatched_rows_come_in_uniform_order() {
+    let (mut rng, workers) = (StdRng::seed_from_u64(1), Workers::unlimited(2));
+    let few = windows(Optional, vec![vec![0, 1], vec![5, 6], vec![NULL, 1]], vec![vec![0], vec![1], vec![2]]);
+    let sampler = few.sampler(true, &workers);
+    assert!(all_orders_are_even(|seed| few.read(&sampler, seed, Strategy::Probe, &workers)));
+
+    let points = (0..2000).map(|_| vec![(rng.random::<f64>().powi(4) * 20_000.0) as u32]).collect();
+    let many = windows(Optional, (0..20_000).map(|start| vec![start, start + start % 30]).collect(), points);
+    let rows = many.read(&many.sampler(true, &workers), 1, Strategy::Probe, &workers);
+    assert!(looks_uniform(&rows));
+    let (unmatched, matched): (Vec<Row>, Vec<Row>) = rows.into_iter().partition(|row| row[1] == NO_ROW);
+    assert!(!looks_uniform(&[matched, unmatched].concat()));
+}

@@ -21,7 +21,7 @@ use crate::plan::{RequestTable, provenance_of};
 use crate::rewrite::SubqueriesIntoInputs;
 use crate::spec::{Draw, NamedInput, Provenance, Request, Rows};
 
-const DRAWS: [Draw; 4] = [Draw::Shuffle, Draw::TimedShuffle, Draw::Times, Draw::Count];
+const DRAWS: [Draw; 5] = [Draw::Shuffle, Draw::TimedShuffle, Draw::Times, Draw::Count, Draw::Kept];
 
 #[derive(Message)]
 struct RequestMessage {

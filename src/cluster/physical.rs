@@ -129,8 +129,19 @@ fn encode_stage(
     StageExec { step, split, .. }: &StageExec,
     codec: &dyn PhysicalExtensionCodec,
 ) -> Result<StageMessage> {
-    let Recipe { inputs, scans, task, variables, output, filter, options, mixes_rows_into_seed } =
-        &*split.recipe;
+    // A join that is planned for a cluster has no links, and only the scheduler shows its remarks.
+    let Recipe {
+        inputs,
+        scans,
+        task,
+        variables,
+        links: _,
+        remarks: _,
+        output,
+        filter,
+        options,
+        mixes_rows_into_seed,
+    } = &*split.recipe;
     let input = |RecipeInput { label, scan, keys, content }: &RecipeInput| InputMessage {
         label: label.clone(),
         scan: *scan as u64,
@@ -139,7 +150,10 @@ fn encode_stage(
         content: wire::numbers(content.iter().flat_map(Content::columns).copied()),
     };
     let variable = |own: &Variable| {
-        Ok(VariableMessage { name: own.name.clone(), data_type: Some((&own.data_type).try_into()?) })
+        Ok(VariableMessage {
+            name: own.name.clone().unwrap_or_default(),
+            data_type: Some((&own.data_type).try_into()?),
+        })
     };
     Ok(StageMessage {
         step: match *step {
@@ -197,13 +211,14 @@ fn decode_stage(
         }),
     };
     let variable = |own: VariableMessage| {
-        Ok(Variable { name: own.name, data_type: wire::data_type(own.data_type.as_ref())? })
+        Ok(Variable { name: Some(own.name), data_type: wire::data_type(own.data_type.as_ref())? })
     };
     let filter = |predicate| -> Result<Filter> {
         let selection = decode_selection(stage.filtered.as_ref())?;
         Ok(Filter {
             predicate: parse_physical_expr(predicate, context, &selection.schema, codec)?,
             selection,
+            parts: Vec::new(),
         })
     };
     let recipe = Arc::new(Recipe {
@@ -212,6 +227,8 @@ fn decode_stage(
         scans: vec![RecipeScan::default(); stage.scans as usize],
         task: if stage.counts { Task::Count } else { Task::Draw },
         variables: stage.variables.into_iter().map(variable).collect::<Result<_>>()?,
+        links: Vec::new(),
+        remarks: Vec::new(),
         output: decode_selection(stage.output.as_ref())?,
         options: wire::options(&stage.options)?,
         mixes_rows_into_seed: stage.mixes_rows_into_seed,

@@ -4,76 +4,52 @@
 //! key on rows that an earlier join might have dropped. So it can fail where the query as written
 //! works, and then the query as written must run.
 
-use std::fmt;
 use std::sync::Arc;
 
-use arrow::array::RecordBatch;
-use arrow::datatypes::SchemaRef;
-use datafusion::common::internal_datafusion_err;
-use datafusion::common::tree_node::TreeNodeRecursion;
-use datafusion::error::{DataFusionError, Result, SharedResult};
+use datafusion::error::{DataFusionError, Result};
+use datafusion::execution::TaskContext;
 use datafusion::execution::memory_pool::MemoryConsumer;
-use datafusion::execution::{SendableRecordBatchStream, TaskContext};
-use datafusion::physical_plan::execution_plan::{
-    ChildrenPropertiesMode, ReplaceChildrenOptions, reset_plan_states,
-};
-use datafusion::physical_plan::metrics::{
-    Count, ExecutionPlanMetricsSet, MetricBuilder, MetricType, MetricsSet,
-};
-use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
-use datafusion::physical_plan::{
-    DisplayAs, DisplayFormatType, EmptyRecordBatchStream, ExecutionPlan, PhysicalExpr, PlanProperties,
-    execute_stream,
-};
-use futures::future::{BoxFuture, Shared};
-use futures::stream::BoxStream;
+use datafusion::physical_plan::execution_plan::reset_plan_states;
+use datafusion::physical_plan::{ExecutionPlan, execute_stream};
 use futures::{StreamExt, TryStreamExt, stream};
 
-use super::operator::{Executions, one_stream_properties, with_config};
+use super::detour::{LaterPlan, fresh};
+use super::operation::{Batches, Execution, Operation};
+use super::operator::with_config;
 use crate::run::{RunningJobs, is_change_of_file, memory_limit};
-use crate::support::batch::{batch_of, own_size};
+use crate::support::batch::own_size;
 
-type Batches = BoxStream<'static, Result<RecordBatch>>;
-
-const TRY_SHARDS: &str = "ORDER BY random() ran out of memory both as a random join and as a sort; with a LIMIT, \
+const TRY_SHARDS: &str = "the sample ran out of memory both as a random join and when it was computed; with a LIMIT, \
     SET random_join.shards = 32 or more lets the inputs spill to disk";
 
 /// Another way to the same rows, in as fair an order.
 #[derive(Debug, Clone)]
 pub(crate) struct Fallback {
-    /// Not planned before it is awaited, since planning a join can take longer than sampling it.
-    pub plan: Shared<BoxFuture<'static, SharedResult<Arc<dyn ExecutionPlan>>>>,
+    pub plan: LaterPlan,
     /// Whether it may run when memory is short. It may not if a seed would then give another order.
     pub covers_memory: bool,
 }
 
 /// Gives the rows of its child, or of a [`Fallback`] if the child fails early.
-#[derive(Debug, Clone)]
-pub(crate) struct OrderByRandomExec {
-    shuffled: Arc<dyn ExecutionPlan>,
-    fallback: Option<Fallback>,
-    has_limit: bool,
-    properties: Arc<PlanProperties>,
-    metrics: ExecutionPlanMetricsSet,
-    executions: Executions,
+#[derive(Debug)]
+pub(crate) struct OrderByRandom {
+    pub fallback: Option<Fallback>,
+    pub has_limit: bool,
+    /// What keeps the query from being taken apart, if it is computed as a whole.
+    pub obstacle: Option<&'static str>,
 }
 
-impl OrderByRandomExec {
-    pub(crate) fn new(
-        shuffled: Arc<dyn ExecutionPlan>,
-        fallback: Option<Fallback>,
-        has_limit: bool,
-        schema: SchemaRef,
-        partitions: usize,
-    ) -> Self {
-        let properties = one_stream_properties(schema, partitions);
-        let metrics = ExecutionPlanMetricsSet::new();
-        Self { shuffled, fallback, has_limit, properties, metrics, executions: Executions::default() }
+impl Operation for OrderByRandom {
+    const NAME: &'static str = "OrderByRandomExec";
+
+    fn shown(&self) -> Vec<(&'static str, String)> {
+        Vec::from_iter(self.obstacle.map(|obstacle| ("computed", format!("[the query: {obstacle}]"))))
     }
 
-    async fn rows(self, context: Arc<TaskContext>, fallbacks: Count) -> Result<Batches> {
-        let shuffled = self.executions.next(std::slice::from_ref(&self.shuffled))?.remove(0);
-        let Some(fallback) = self.fallback else {
+    async fn rows(self: Arc<Self>, execution: Execution) -> Result<Batches> {
+        let (shuffled, context) = (Arc::clone(&execution.children[0]), Arc::clone(&execution.context));
+        let fallbacks = execution.counter("fallbacks");
+        let Some(fallback) = &self.fallback else {
             return Ok(execute_stream(shuffled, context)?.boxed());
         };
         let limit = memory_limit(&context);
@@ -86,12 +62,12 @@ impl OrderByRandomExec {
             Ok(rows) => Ok(rows),
             Err(error) if is_change_of_file(&error) => Err(error),
             Err(error) if is_lack_of_memory(&error) && !fallback.covers_memory => Err(error.context(
-                "ORDER BY random() would give another order for this seed with less memory; raise the memory \
+                "the sample would have another order for this seed with less memory; raise the memory \
                  limit, SET random_join.shards, or SET random_join.seed = '' for a sample that is not repeatable",
             )),
             Err(error) => {
                 fallbacks.add(1);
-                let sorted = reset_plan_states(fallback.plan.await.map_err(DataFusionError::Shared)?)?;
+                let sorted = fresh(&fallback.plan).await?;
                 let context = limit.map_or_else(|| Arc::clone(&context), |limit| fit_sorts(&context, limit));
                 let was_too_large = is_lack_of_memory(&error);
                 let rows = execute_stream(sorted, context)?.map_err(move |second| {
@@ -148,71 +124,4 @@ fn fit_sorts(context: &TaskContext, limit: usize) -> Arc<TaskContext> {
     let share = limit / 4 / config.target_partitions().max(2);
     let set_aside = config.options().execution.sort_spill_reservation_bytes.min(share);
     with_config(context, config.with_sort_spill_reservation_bytes(set_aside))
-}
-
-impl DisplayAs for OrderByRandomExec {
-    fn fmt_as(&self, format: DisplayFormatType, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        if format == DisplayFormatType::TreeRender { Ok(()) } else { f.write_str(self.name()) }
-    }
-}
-
-impl ExecutionPlan for OrderByRandomExec {
-    fn name(&self) -> &'static str {
-        "OrderByRandomExec"
-    }
-
-    fn properties(&self) -> &Arc<PlanProperties> {
-        &self.properties
-    }
-
-    fn children(&self) -> Vec<&Arc<dyn ExecutionPlan>> {
-        vec![&self.shuffled]
-    }
-
-    fn benefits_from_input_partitioning(&self) -> Vec<bool> {
-        vec![false]
-    }
-
-    fn replace_children(
-        self: Arc<Self>,
-        mut children: Vec<Arc<dyn ExecutionPlan>>,
-        _: ReplaceChildrenOptions,
-    ) -> Result<Arc<dyn ExecutionPlan>> {
-        let shuffled =
-            children.pop().ok_or_else(|| internal_datafusion_err!("{} needs a child", self.name()))?;
-        Ok(Arc::new(Self { shuffled, executions: Executions::default(), ..(*self).clone() }))
-    }
-
-    fn with_new_children(
-        self: Arc<Self>,
-        children: Vec<Arc<dyn ExecutionPlan>>,
-    ) -> Result<Arc<dyn ExecutionPlan>> {
-        self.replace_children(children, ReplaceChildrenOptions::new(ChildrenPropertiesMode::Recompute))
-    }
-
-    fn apply_expressions(
-        &self,
-        _: &mut dyn FnMut(&Arc<dyn PhysicalExpr>) -> Result<TreeNodeRecursion>,
-    ) -> Result<TreeNodeRecursion> {
-        Ok(TreeNodeRecursion::Continue)
-    }
-
-    fn metrics(&self) -> Option<MetricsSet> {
-        Some(self.metrics.clone_inner())
-    }
-
-    fn execute(&self, partition: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
-        if partition > 0 {
-            return Ok(Box::pin(EmptyRecordBatchStream::new(self.schema())));
-        }
-        let fallbacks =
-            MetricBuilder::new(&self.metrics).with_type(MetricType::Summary).counter("fallbacks", 0);
-        let rows = self.clone().rows(context, fallbacks);
-        let schema = self.schema();
-        let retyped = stream::once(rows).try_flatten().and_then(move |batch| {
-            let batch = batch_of(&schema, batch.columns().to_vec(), batch.num_rows());
-            std::future::ready(batch.map_err(Into::into))
-        });
-        Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), retyped)))
-    }
 }

@@ -1,14 +1,20 @@
 //! The operators that DataFusion executes. Each hands its work to `run`.
 
+mod detour;
 mod fallback;
 mod fetch;
 mod join;
+mod operation;
 mod operator;
 mod scan;
+mod shapes;
 
-pub(crate) use fallback::{Fallback, OrderByRandomExec};
+pub(crate) use detour::{Detours, LaterPlan};
+pub(crate) use fallback::{Fallback, OrderByRandom};
 pub(crate) use fetch::RandomJoinFetchExec;
 pub(crate) use join::RandomJoinExec;
+pub(crate) use operation::{Operation, operator_for};
 #[cfg(feature = "cluster")]
 pub(crate) use operator::show;
 pub(crate) use scan::RandomJoinScanExec;
+pub(crate) use shapes::{Counting, Union};

@@ -52,6 +52,7 @@ pub(crate) fn show(
     let shown: Vec<String> = shown.iter().map(|(name, value)| format!("{name}={value}")).collect();
     match format {
         DisplayFormatType::TreeRender => write!(f, "{}", shown.join("\n")),
+        _ if shown.is_empty() => f.write_str(name),
         _ => write!(f, "{name}: {}", shown.join(", ")),
     }
 }

@@ -11,7 +11,9 @@ use datafusion::logical_expr::LogicalPlan;
 use datafusion::optimizer::Optimizer;
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::physical_plan::ExecutionPlan;
+use futures::{FutureExt, TryFutureExt};
 
+use crate::exec::LaterPlan;
 use crate::spec::Settings;
 use crate::support::stack::with_room_to_poll;
 
@@ -26,6 +28,13 @@ const SELECTION_RULES: [&str; 4] = [
 /// The physical rules of the user's own session, which a [`ChildPlanner`] carries and does not run.
 struct SetAside(Vec<Arc<dyn PhysicalOptimizerRule + Send + Sync>>);
 
+/// The limit of the sample that is being planned. It may not reach a join, if rows are dropped above that.
+struct LikelyLimit(Option<usize>);
+
+pub(super) fn likely_limit(session: &dyn Session) -> Option<usize> {
+    session.config().get_extension::<LikelyLimit>()?.0
+}
+
 /// A session for the parts of a request.
 #[derive(Clone)]
 pub(super) struct ChildPlanner(Arc<SessionState>);
@@ -36,7 +45,13 @@ pub(crate) fn keep_view_types(options: &mut ConfigOptions) {
 }
 
 impl ChildPlanner {
+    /// For parts that are read to their end.
     pub(super) fn new(session: &dyn Session) -> Result<Self> {
+        Self::expecting(None, session)
+    }
+
+    /// For parts of a sample, of which about `limit` rows are read.
+    pub(super) fn expecting(limit: Option<usize>, session: &dyn Session) -> Result<Self> {
         let state = session.as_any().downcast_ref::<SessionState>();
         let state = state.ok_or_else(|| internal_datafusion_err!("a shuffle needs a SessionState"))?;
         let mut state = state.clone();
@@ -45,6 +60,7 @@ impl ChildPlanner {
             state.config_mut().set_extension(set_aside);
             state = with_physical_rules(state, Vec::new());
         }
+        state.config_mut().set_extension(Arc::new(LikelyLimit(limit)));
         let options = state.config_mut().options_mut();
         keep_view_types(options);
         if let Some(settings) = options.extensions.get_mut::<Settings>() {
@@ -74,8 +90,19 @@ impl ChildPlanner {
         }
     }
 
-    /// A plan to be executed by itself.
-    pub(super) async fn plan_alone(&self, plan: &LogicalPlan) -> Result<Arc<dyn ExecutionPlan>> {
+    /// A plan to be executed by itself, if it turns out to be needed.
+    pub(super) async fn plan_later(&self, plan: LogicalPlan) -> LaterPlan {
+        let planner = self.clone();
+        let later = async move { planner.plan_alone(&plan).map_err(Arc::new).await }.boxed().shared();
+        // The setting is off in Python's `register`, whose tables can be scanned only while planning lasts.
+        if !Settings::of(self.0.config_options()).rewrite {
+            // A failure matters only if the plan is needed, and is kept until then.
+            let _ = later.clone().await;
+        }
+        later
+    }
+
+    async fn plan_alone(&self, plan: &LogicalPlan) -> Result<Arc<dyn ExecutionPlan>> {
         let rules = self.0.config().get_extension::<SetAside>().map(|rules| rules.0.clone());
         let state = Box::new(with_physical_rules((*self.0).clone(), rules.unwrap_or_default()));
         with_room_to_poll(state.create_physical_plan(plan)).await

@@ -13,12 +13,18 @@ use datafusion::error::Result;
 use datafusion::logical_expr::{Expr, TableProviderFilterPushDown, TableType};
 use datafusion::physical_plan::ExecutionPlan;
 
+use super::apart::Prejoin;
+use super::children::{ChildPlanner, likely_limit};
 use super::lower::{Lowered, Lowering};
+use super::predicates::Predicates;
 use super::scan::{Wanted, take_filters};
-use crate::exec::{RandomJoinExec, RandomJoinFetchExec};
+use crate::exec::{Detours, RandomJoinExec, RandomJoinFetchExec, operator_for};
 use crate::spec::{JoinSpec, Options, Recipe, Task, count_schema, drawn_schema};
 
-#[derive(Debug)]
+/// The most times that some inputs of one join are joined first, one time after the other.
+pub(super) const MAX_DETOURS: usize = 2;
+
+#[derive(Debug, Clone)]
 pub(super) struct JoinTable {
     pub join: JoinSpec,
     pub task: Task,
@@ -29,6 +35,8 @@ pub(super) struct JoinTable {
     /// Whether it is one input that stands for a whole query.
     pub is_whole_query: bool,
     pub cluster: Option<Arc<dyn Cluster>>,
+    /// How often some of its inputs may still be joined first.
+    pub detours: usize,
 }
 
 /// Runs joins somewhere else than in one operator of this process.
@@ -50,6 +58,35 @@ impl JoinTable {
         wanted: Wanted<'_>,
         session: &dyn Session,
     ) -> Result<Arc<dyn ExecutionPlan>> {
+        let predicates = Predicates::place(&self.join, wanted.filters)?;
+        let may_detour = self.detours > 0
+            && self.task == Task::Draw
+            && !self.options.is_sharded()
+            && self.cluster.is_none();
+        let planner = (may_detour && !predicates.across.is_empty())
+            .then(|| ChildPlanner::expecting(likely_limit(session), session));
+        let Some(Ok(planner)) = planner else {
+            return self.join_operator(wanted, &predicates, &[], session).await;
+        };
+        let prejoins = Prejoin::all(&self.join, &predicates.across)?;
+        let drawn = self.join_operator(wanted, &predicates, &prejoins, session).await?;
+        let mut plans = Vec::new();
+        for prejoin in &prejoins {
+            let table =
+                Self { join: prejoin.applied_to(&self.join)?, detours: self.detours - 1, ..self.clone() };
+            plans.push(planner.plan_later(wanted.of(Arc::new(table))?).await);
+        }
+        let (detours, schema) = (Detours { reason: "few rows pass the filter", plans }, drawn.schema());
+        Ok(operator_for(detours, vec![drawn], schema, session.config().target_partitions()))
+    }
+
+    async fn join_operator(
+        &self,
+        wanted: Wanted<'_>,
+        predicates: &Predicates,
+        prejoins: &[Prejoin],
+        session: &dyn Session,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
         let schema = self.schema();
         let selected = wanted.columns(&schema);
         let output = Arc::new(schema.project(&selected)?);
@@ -62,8 +99,10 @@ impl JoinTable {
             options: self.options,
             selected: &selected,
             schema: output,
-            filters: wanted.filters,
+            predicates,
+            prejoins,
             limit,
+            likely_limit: likely_limit(session),
             is_on_cluster: self.cluster.is_some(),
         };
         let Lowered { mut recipe, children, fetch } = lowering.lower(&self.join, session).await?;

@@ -5,17 +5,23 @@
 //! ```
 //!
 //! A request waits in DataFusion's plan as a [`RequestTable`], so that the optimizer hands it the
-//! columns, filters and limit that stand above it. `route` then chooses how it runs.
+//! columns, filters and limit that stand above it. `route` then chooses how it runs. The joins, matches and
+//! unions that it is taken apart into are tables too, for the same reason, and `assemble` makes one plan of them.
 
 mod apart;
+mod assemble;
 mod children;
+mod count;
 mod join_table;
+mod kept;
 mod lower;
+mod match_table;
 mod predicates;
 mod provenance;
 mod route;
 mod scan;
 mod table;
+mod union_table;
 
 pub(crate) use apart::{Refusal, join_by_name};
 pub(crate) use children::keep_view_types;

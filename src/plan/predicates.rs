@@ -2,7 +2,6 @@
 
 use arrow::datatypes::DataType;
 use datafusion::error::Result;
-use datafusion::logical_expr::utils::conjunction;
 use datafusion::logical_expr::{Expr, ExprSchemable, try_cast};
 
 use crate::spec::{JoinSpec, Place};
@@ -12,7 +11,7 @@ pub(super) struct Predicates {
     /// By input, in terms of its own columns.
     pub on_inputs: Vec<Vec<Expr>>,
     /// What no single input can check.
-    pub across: Option<Expr>,
+    pub across: Vec<Expr>,
 }
 
 impl Predicates {
@@ -33,7 +32,7 @@ impl Predicates {
                 across.push(filter.clone());
             }
         }
-        Ok(Self { on_inputs, across: conjunction(across) })
+        Ok(Self { on_inputs, across })
     }
 }
 

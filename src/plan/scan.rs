@@ -6,13 +6,14 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use arrow::datatypes::Schema;
 use datafusion::catalog::TableProvider;
 use datafusion::common::TableReference;
-use datafusion::datasource::provider_as_source;
+use datafusion::datasource::listing::ListingTable;
+use datafusion::datasource::{provider_as_source, source_as_provider};
 use datafusion::error::Result;
 use datafusion::logical_expr::{
     Expr, LogicalPlan, LogicalPlanBuilder, TableProviderFilterPushDown, TableScan,
 };
 
-use crate::support::logical::has_subquery;
+use crate::support::logical::{filtered, has_subquery};
 
 const SCAN_NAME: &str = "random_join#";
 
@@ -28,6 +29,16 @@ pub(super) fn is_drawn(scan: &TableScan) -> bool {
     scan.table_name.table().starts_with(SCAN_NAME)
 }
 
+/// Whether `plan` is a table of Parquet files.
+pub(super) fn is_parquet_table(plan: &LogicalPlan) -> bool {
+    let LogicalPlan::TableScan(scan) = plan else {
+        return false;
+    };
+    let table = source_as_provider(&scan.source).ok().filter(|_| scan.fetch.is_none());
+    let table = table.as_ref().and_then(|table| table.downcast_ref::<ListingTable>());
+    table.is_some_and(|table| table.options().format.get_ext() == "parquet")
+}
+
 /// What the operators above a table want of it.
 #[derive(Clone, Copy)]
 pub(super) struct Wanted<'a> {
@@ -40,6 +51,18 @@ impl Wanted<'_> {
     /// The places of the wanted columns of a table with this `schema`.
     pub(super) fn columns(&self, schema: &Schema) -> Vec<usize> {
         self.projection.cloned().unwrap_or_else(|| (0..schema.fields().len()).collect())
+    }
+
+    /// The wanted columns of the first rows of `plan`, which has been filtered.
+    pub(super) fn narrow(&self, plan: LogicalPlan, schema: &Schema) -> Result<LogicalPlan> {
+        let plan = LogicalPlanBuilder::new(plan).select(self.columns(schema))?;
+        if self.limit.is_some() { plan.limit(0, self.limit)?.build() } else { plan.build() }
+    }
+
+    /// All that is wanted of `table`.
+    pub(super) fn of(&self, table: Arc<dyn TableProvider>) -> Result<LogicalPlan> {
+        let schema = table.schema();
+        self.narrow(filtered(unique_scan(table)?, self.filters)?, &schema)
     }
 }
 

@@ -9,18 +9,18 @@ use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::config::ConfigOptions;
 use datafusion::datasource::source_as_provider;
 use datafusion::error::Result;
-use datafusion::logical_expr::utils::conjunction;
 use datafusion::logical_expr::{
     Expr, LogicalPlan, LogicalPlanBuilder, TableProviderFilterPushDown, TableScan, TableType,
 };
 use datafusion::physical_plan::ExecutionPlan;
 
 use super::apart::{Refusal, join_by_name};
+use super::assemble::Assembler;
 use super::join_table::Cluster;
 use super::route::Route;
 use super::scan::{Wanted, take_filters, unique_scan};
 use crate::spec::{Draw, Options, Request, Rows, Settings, count_schema, drawn_schema};
-use crate::support::logical::any_node;
+use crate::support::logical::{any_node, filtered};
 use crate::support::stack::with_room_to_poll;
 
 #[derive(Debug, Clone)]
@@ -96,19 +96,14 @@ impl RequestTable {
     /// A sample of a sample must not use the same seed twice: the rows that the first draw favoured
     /// would be favoured again. So each such level gets a seed of its own.
     fn options_in(&self, config: &ConfigOptions) -> Result<Options> {
-        /// The golden ratio in fixed point, whose multiples are far apart.
-        const STEP: i64 = 0x9e37_79b9_7f4a_7c15_u64.cast_signed();
         let settings = Settings::of(config).options;
-        let mut options = self.request.options.or(settings);
-        if let Some(seed) = options.seed {
-            let levels = self.nesting(&|inner| {
-                inner.draw != Draw::Count && inner.options.or(settings).seed == Some(seed)
-            })?;
-            options.seed = Some(
-                seed.wrapping_add(STEP.wrapping_mul(i64::from(self.request.number) << 32 | levels as i64)),
-            );
+        let options = self.request.options.or(settings);
+        if options.seed.is_none() {
+            return Ok(options);
         }
-        Ok(options)
+        let levels = self
+            .nesting(&|inner| inner.draw != Draw::Count && inner.options.or(settings).seed == options.seed)?;
+        Ok(options.for_stream(i64::from(self.request.number) << 32 | levels as i64))
     }
 
     pub(crate) fn into_scan(self) -> Result<LogicalPlan> {
@@ -119,10 +114,8 @@ impl RequestTable {
     /// come last. It is a new scan, which equals no other use of the same view or CTE.
     pub(crate) fn in_place_of(self, scan: &TableScan) -> Result<LogicalPlan> {
         let further = scan.source.schema().fields().len()..self.schema.fields().len();
-        let mut plan = LogicalPlanBuilder::new(self.into_scan()?).alias(scan.table_name.clone())?;
-        if let Some(predicate) = conjunction(scan.filters.clone()) {
-            plan = plan.filter(predicate)?;
-        }
+        let named = LogicalPlanBuilder::new(self.into_scan()?).alias(scan.table_name.clone())?.build()?;
+        let mut plan = LogicalPlanBuilder::new(filtered(named, &scan.filters)?);
         if let Some(projection) = &scan.projection {
             plan = plan.select(projection.iter().copied().chain(further))?;
         }
@@ -179,13 +172,22 @@ impl TableProvider for RequestTable {
         // The optimizer adds an offset to a limit, which can pass the largest limit that a plan may have.
         let limit = limit.filter(|&rows| i64::try_from(rows).is_ok());
         let options = self.options_in(session.config_options())?;
+        let Request { rows, draw, .. } = self.request();
         let route = Route {
-            draw: self.request.draw,
-            options,
-            cluster: self.cluster.clone(),
+            draw: *draw,
+            assembler: Assembler { options, cluster: self.cluster.clone(), timed: draw.is_timed() },
+            schema: self.schema(),
+            wanted: Wanted { projection, filters, limit },
             session,
+            request_of: |node| Some(Self::scanned_by(node)?.request().clone()),
             already_shuffled,
         };
-        with_room_to_poll(route.plan(&self.request.rows, Wanted { projection, filters, limit })).await
+        if let (Rows::Query(query), Draw::Kept) = (rows, draw) {
+            let shuffle = Arc::new(self.changed(|request| request.draw = Draw::Shuffle)?);
+            if let Some(kept) = with_room_to_poll(route.kept(query, shuffle)).await? {
+                return Ok(kept);
+            }
+        }
+        with_room_to_poll(route.plan(rows)).await
     }
 }

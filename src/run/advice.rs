@@ -58,7 +58,8 @@ impl Advisor {
     /// The number that was asked for if only a limit was missing, and otherwise a larger power of two.
     fn shards_that_fit(&self) -> Option<usize> {
         let MemoryNeeds { recipe, sizes, limit } = &self.needs;
-        if (*limit)? < LEAST_LIMIT {
+        // Shards would compute a join that has links.
+        if (*limit)? < LEAST_LIMIT || !recipe.links.is_empty() {
             return None;
         }
         let asked = recipe.options.shards.unwrap_or(1);

@@ -88,15 +88,18 @@ impl<'a> Indexer<'a> {
 
     /// The table of each input. Inputs share a column or a table wherever they can.
     fn tables(&self, scans: &[Arc<LoadedScan>]) -> Outcome<Vec<KeyTable>> {
-        let mut built: HashMap<(usize, Vec<ColumnId>), KeyTable> = HashMap::new();
+        let mut built = HashMap::new();
         let mut tables = Vec::new();
         for input in &self.recipe.inputs {
             let scan = &scans[input.scan];
             let ids: Vec<_> =
                 input.keys.iter().map(|&(column, variable)| self.id(input.scan, column, variable)).collect();
             let columns = ids.iter().map(|id| self.column(id, scan)).collect::<Outcome<_>>()?;
-            let build = || self.table(input.scan, scan.chunking.rows(), columns);
-            tables.push(built.entry((input.scan, ids)).or_insert_with(build).clone());
+            let nullable: Vec<usize> =
+                (0..ids.len()).filter(|&key| self.recipe.keeps_nulls(input.keys[key].1)).collect();
+            let identity = (input.scan, ids, nullable.clone());
+            let build = || self.table(input.scan, scan.chunking.rows(), columns, nullable);
+            tables.push(built.entry(identity).or_insert_with(build).clone());
         }
         Ok(tables)
     }
@@ -126,15 +129,22 @@ impl<'a> Indexer<'a> {
         Ok(Arc::new(EncodedColumn::new(origin, key, values)))
     }
 
-    fn table(&self, scan: usize, rows: u32, columns: Vec<Arc<EncodedColumn>>) -> KeyTable {
+    fn table(
+        &self,
+        scan: usize,
+        rows: u32,
+        columns: Vec<Arc<EncodedColumn>>,
+        nullable: Vec<usize>,
+    ) -> KeyTable {
         if !columns.is_empty()
-            && let Some(table) = self.cache.as_ref().and_then(|cache| cache.table(&columns))
+            && let Some(table) = self.cache.as_ref().and_then(|cache| cache.table(&columns, &nullable))
         {
-            return KeyTable { columns, table };
+            return KeyTable { columns, nullable, table };
         }
         let codes = columns.iter().map(|column| Arc::clone(&column.key.codes)).collect();
         // A later query may select what this one does not.
         let keeps_rows = self.cache.is_some() && self.recipe.scans[scan].width > columns.len();
-        KeyTable { columns, table: Arc::new(Table::new(rows, codes).keeping_rows(keeps_rows)) }
+        let table = Table::new(rows, codes).keeping_rows(keeps_rows).keeping_nulls(nullable.clone());
+        KeyTable { columns, nullable, table: Arc::new(table) }
     }
 }

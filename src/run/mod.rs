@@ -12,10 +12,13 @@
 //!
 //! [`Job`] hands each stage what it needs. `whole` runs the stages from `encode` to `gather` once, unless
 //! `lookups` make an index needless, and `shards` runs them for each part of a join. `fetch` is a job of
-//! its own, for the columns that were left in large files. Nothing heavy runs on the runtime's threads, and dropping the stream raises a flag that every
-//! stage looks at.
+//! its own, for the columns that were left in large files. So are `matches`, which compares drawn rows with
+//! another input, and `branches`, which makes one sample of a union.
+//!
+//! Nothing heavy runs on the runtime's threads, and dropping the stream raises a flag that every stage looks at.
 
 mod advice;
+mod branches;
 mod cache;
 mod draw;
 mod encode;
@@ -25,19 +28,23 @@ mod gather;
 mod index;
 mod job;
 mod lookups;
+mod matches;
 mod read;
 mod resources;
 mod shards;
 mod whole;
 
+pub(crate) use branches::{count_branches, merge_branches};
 pub(crate) use cache::{Cache, TrimCache, YieldingPool};
+pub(crate) use draw::count::{count_by_arrivals, count_row};
 pub(crate) use fetch::fetch_late;
 pub(crate) use files::{Handover, Pass, is_change_of_file, rows_in_footer, version_of};
 pub(crate) use job::Job;
-pub(crate) use resources::{RunningJobs, bytes_read, memory_limit};
+pub(crate) use matches::match_rows;
+pub(crate) use resources::{Detour, RunningJobs, bytes_read, memory_limit};
 #[cfg(feature = "cluster")]
 pub(crate) use {
-    draw::count::{NO_ROWS, add_counts, count_in, count_row},
+    draw::count::{NO_ROWS, add_counts, count_in},
     read::exact_rows,
     shards::Router,
 };

@@ -4,16 +4,18 @@ use std::sync::Arc;
 
 use datafusion::execution::TaskContext;
 use datafusion::physical_plan::ExecutionPlan;
+use datafusion::physical_plan::metrics::ExecutionPlanMetricsSet;
 
 use super::cache::{Cache, YieldingPool};
 use super::draw::count::{count, send_count};
-use super::draw::{Demand, Drawer, seed_for_rows};
+use super::draw::{Demand, Drawer, Trial, seed_for_rows};
+use super::encode::IndexedJoin;
 use super::files::Rereader;
 use super::gather::Gatherer;
 use super::index::Indexer;
 use super::lookups::{Fact, LookupSampler, may_look_up};
 use super::read::{LoadedScan, Packing, Reader, load, open};
-use super::resources::{Budgets, Metrics, Outcome, Outlet, Threads, memory_limit};
+use super::resources::{Budgets, Detour, Metrics, Outcome, Outlet, Threads, memory_limit};
 use crate::spec::{Recipe, Settings};
 
 /// About what indexing takes for each row.
@@ -92,12 +94,32 @@ impl WholeSampler<'_> {
             return send_count(count, &recipe.output.schema, outlet, workers);
         }
         let seed = seed_for_rows(self.seed, recipe, &scans, workers)?;
-        let gatherer = Gatherer::new(recipe, &join, scans, Some(self.rereader));
+        let gatherer = Gatherer::new(recipe, &join, scans.clone(), Some(self.rereader));
+        let trial =
+            Trial { recipe, sampler: &join.sampler, gatherer: &gatherer, fetch: demand.fetch, workers };
+        if let Some(part) = trial.failing_part(|inputs| self.slots_of(inputs, &join, &scans))? {
+            return Err(Detour(part).into());
+        }
+        drop(scans);
         let mut drawer = Drawer::new(&join.sampler, seed, gatherer, demand, metrics, workers)?;
         while let Some((batches, lease)) = drawer.next(workers)? {
             outlet.send(batches, lease)?;
         }
         Ok(())
+    }
+
+    /// The slots that some `inputs` of `join` would have by themselves.
+    fn slots_of(&self, inputs: &[usize], join: &IndexedJoin, scans: &[Arc<LoadedScan>]) -> Outcome<u128> {
+        if inputs.len() == self.recipe.inputs.len() {
+            return Ok(join.sampler.bound());
+        }
+        // Its figures are not those of the job's join.
+        let metrics = Metrics::new(&ExecutionPlanMetricsSet::new(), Arc::default());
+        let part = self.recipe.of_part(inputs);
+        Ok(Indexer::new(&part, &self.budgets.working, self.threads, &metrics.index)
+            .index(scans)?
+            .sampler
+            .bound())
     }
 
     fn cache_size(&self) -> usize {

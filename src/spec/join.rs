@@ -1,9 +1,10 @@
-//! A join that has been taken apart: logical inputs, keys and output columns.
+//! A join that has been taken apart: logical inputs, keys, links and output columns.
 
 use arrow::datatypes::{DataType, SchemaRef};
 use datafusion::common::Column;
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::logical_expr::{Expr, LogicalPlan, try_cast};
+use renum::{LinkKind, Relation};
 
 use crate::support::logical::column_at;
 
@@ -21,6 +22,8 @@ pub(crate) struct Input {
     pub plan: LogicalPlan,
     /// The columns that are not dropped. With a seed, they order the rows that share a key.
     pub visible: Vec<usize>,
+    /// What it has that cannot be taken apart, if it must be computed.
+    pub obstacle: Option<&'static str>,
 }
 
 /// Columns that must be equal.
@@ -33,10 +36,43 @@ pub(crate) struct Key {
     pub places: Vec<Place>,
 }
 
+/// An input that hangs from another, as in [`renum::Link`]. It shares no key with any.
+#[derive(Debug, Clone)]
+pub(crate) struct Link {
+    pub parent: usize,
+    pub child: usize,
+    pub kind: LinkKind,
+    pub comparisons: Vec<Comparison>,
+}
+
+/// How a column of a link's child must stand to one of its parent.
+#[derive(Debug, Clone)]
+pub(crate) struct Comparison {
+    /// How `EXPLAIN` shows it.
+    pub text: String,
+    pub child: usize,
+    pub relation: Relation,
+    pub parent: usize,
+    /// The type in which they are compared.
+    pub data_type: DataType,
+}
+
+/// The links from `input` up to one that hangs from no other.
+pub(crate) fn links_above(links: &[Link], input: usize) -> impl Iterator<Item = &Link> {
+    let link_of = |input: usize| links.iter().find(|link| link.child == input);
+    std::iter::successors(link_of(input), move |link| link_of(link.parent))
+}
+
+/// Whether every result has a row of `input`.
+pub(crate) fn is_required(links: &[Link], input: usize) -> bool {
+    links_above(links, input).all(|link| link.kind == LinkKind::Inner)
+}
+
 #[derive(Debug, Clone)]
 pub(crate) struct JoinSpec {
     pub inputs: Vec<Input>,
     pub keys: Vec<Key>,
+    pub links: Vec<Link>,
     /// Where each field of `schema` comes from.
     pub columns: Vec<Place>,
     pub schema: SchemaRef,
@@ -51,6 +87,19 @@ impl JoinSpec {
         column_at(&self.inputs[place.input].plan, place.column)
     }
 
+    /// The name of the column or key that `place` is part of, or else its input's own name for it.
+    pub(crate) fn name_at(&self, place: Place) -> String {
+        let column =
+            self.columns.iter().position(|&own| own == place).map(|own| self.schema.field(own).name());
+        let key = self.keys.iter().find(|key| key.places.contains(&place)).map(|key| &key.name);
+        column.or(key).unwrap_or(self.inputs[place.input].plan.schema().field(place.column).name()).clone()
+    }
+
+    /// The number of equalities between inputs that its keys stand for.
+    pub(crate) fn pairs_on_keys(&self) -> usize {
+        self.keys.iter().map(|key| key.places.chunk_by(|a, b| a.input == b.input).count() - 1).sum()
+    }
+
     /// Whether a key's code tells all about the value at `place`. It does not for floats, where
     /// -0.0 equals 0.0, nor for anything that may contain one or has an encoding.
     pub(crate) fn is_decodable(&self, place: Place, key: &Key) -> bool {
@@ -61,10 +110,10 @@ impl JoinSpec {
             || (own.is_string() && common.is_string())
     }
 
-    /// An expression over the join's columns as one over those of `input`, if it has them all.
+    /// An expression over the join's columns as one over those of `input`, if it has them all and is required.
     /// The two agree on every row of the input that is part of a result.
     pub(crate) fn in_terms_of(&self, input: usize, expr: &Expr) -> Option<Expr> {
-        let mut complete = true;
+        let mut complete = is_required(&self.links, input);
         let replaced = expr.clone().transform_up(|part| {
             let Expr::Column(column) = &part else {
                 return Ok(Transformed::no(part));
@@ -96,7 +145,7 @@ impl JoinSpec {
 }
 
 /// Whether equal values of this type may still differ, as -0.0 and 0.0 do.
-fn hides_floats(data_type: &DataType) -> bool {
+pub(crate) fn hides_floats(data_type: &DataType) -> bool {
     match data_type {
         DataType::Dictionary(_, values) => hides_floats(values),
         other => other.is_floating() || other.is_nested() || matches!(other, DataType::RunEndEncoded(..)),

@@ -5,13 +5,15 @@
 //! | Description | Made by | Says |
 //! |---|---|---|
 //! | [`Request`] | `sql`, `rewrite` | These rows, drawn this way |
-//! | [`JoinSpec`] | `plan` | Which inputs they come from, and which of their columns are equal |
+//! | [`JoinSpec`] | `plan` | Which inputs they come from, and how their columns must compare |
 //! | [`Recipe`] | `plan` | Which columns of which child plans are read, encoded and gathered |
 //!
-//! An input in large [`Files`] leaves its other columns there, and a [`Fetch`] says how drawn rows get them.
+//! An input in large [`Files`] leaves its other columns there, and a [`Fetch`] says how drawn rows get them. A
+//! [`Matching`] says how they are compared with an input that has no place in the join.
 
 mod files;
 mod join;
+mod matching;
 mod options;
 mod provenance;
 mod recipe;
@@ -19,11 +21,14 @@ mod request;
 mod settings;
 
 pub(crate) use files::{Fetch, Fetched, FileColumn, Files, Part, ROW_BITS};
-pub(crate) use join::{Input, JoinSpec, Key, Place};
+pub(crate) use join::{
+    Comparison, Input, JoinSpec, Key, Link, Place, hides_floats, is_required, links_above,
+};
+pub(crate) use matching::{Matched, Matching};
 pub(crate) use options::{Complaint, MAX_SHARDS, Method, Options};
 pub(crate) use provenance::Provenance;
 pub(crate) use recipe::{
-    Content, FEW_ROWS, Filter, Origin, Recipe, RecipeInput, RecipeScan, Selection, Task, Variable,
+    Content, FEW_ROWS, Filter, FilterPart, Origin, Recipe, RecipeInput, RecipeScan, Selection, Task, Variable,
 };
 pub(crate) use request::{Draw, NamedInput, Request, Rows, arrival_field, count_schema, drawn_schema};
 pub(crate) use settings::Settings;

@@ -100,6 +100,13 @@ impl Options {
         }
     }
 
+    /// With another seed for each `stream`, if there is one. Stream 0 keeps it.
+    pub(crate) fn for_stream(self, stream: i64) -> Self {
+        /// The golden ratio in fixed point, whose multiples are far apart.
+        const STEP: i64 = 0x9e37_79b9_7f4a_7c15_u64.cast_signed();
+        Self { seed: self.seed.map(|seed| seed.wrapping_add(STEP.wrapping_mul(stream))), ..self }
+    }
+
     pub(crate) fn is_sharded(&self) -> bool {
         self.shards.is_some_and(|shards| shards > 1)
     }

@@ -5,11 +5,12 @@ use std::sync::Arc;
 
 use arrow::array::{ArrayRef, RecordBatch};
 use arrow::buffer::ScalarBuffer;
-use arrow::datatypes::{DataType, SchemaRef};
+use arrow::datatypes::{DataType, Schema, SchemaRef};
 use datafusion::common::cast::as_uint64_array;
 use datafusion::common::internal_err;
 use datafusion::error::Result;
 use datafusion::physical_plan::PhysicalExpr;
+use renum::Link;
 
 use super::files::{FileColumn, Files};
 use super::options::Options;
@@ -28,6 +29,10 @@ pub(crate) struct Recipe {
     pub scans: Vec<RecipeScan>,
     pub task: Task,
     pub variables: Vec<Variable>,
+    /// Between its inputs, in terms of its variables.
+    pub links: Vec<Link>,
+    /// What else `EXPLAIN` says of its shape.
+    pub remarks: Vec<(&'static str, String)>,
     pub output: Selection,
     pub filter: Option<Filter>,
     pub options: Options,
@@ -117,10 +122,11 @@ pub(crate) struct RecipeScan {
     pub files: Option<Arc<Files>>,
 }
 
-/// A key that at least two inputs have.
+/// A key that at least two inputs have, or a column that a link compares.
 #[derive(Debug, Clone)]
 pub(crate) struct Variable {
-    pub name: String,
+    /// `None` unless it is a key.
+    pub name: Option<String>,
     pub data_type: DataType,
 }
 
@@ -164,6 +170,16 @@ impl Selection {
 pub(crate) struct Filter {
     pub predicate: Arc<dyn PhysicalExpr>,
     pub selection: Selection,
+    /// Those of its conditions that could be applied before the join, should few rows pass them.
+    pub parts: Vec<FilterPart>,
+}
+
+#[derive(Debug, Clone)]
+pub(crate) struct FilterPart {
+    /// Over the selection of its filter.
+    pub predicate: Arc<dyn PhysicalExpr>,
+    /// The inputs that would have to be joined first, ascending.
+    pub inputs: Vec<usize>,
 }
 
 impl Recipe {
@@ -178,6 +194,46 @@ impl Recipe {
         recipe.scans = vec![RecipeScan::default(); self.inputs.len()];
         recipe.inputs.iter_mut().enumerate().for_each(|(number, input)| input.scan = number);
         recipe
+    }
+
+    /// The recipe that counts the join of only some `inputs`, which ascend and have all of their parents.
+    pub(crate) fn of_part(&self, inputs: &[usize]) -> Self {
+        let renumbered = |link: &Link| {
+            let (parent, child) =
+                (inputs.binary_search(&link.parent).ok()?, inputs.binary_search(&link.child).ok()?);
+            Some(Link { parent, child, ..link.clone() })
+        };
+        Self {
+            inputs: inputs.iter().map(|&input| self.inputs[input].clone()).collect(),
+            links: self.links.iter().filter_map(renumbered).collect(),
+            task: Task::Count,
+            output: Selection { schema: Arc::new(Schema::empty()), columns: Vec::new() },
+            filter: None,
+            ..self.clone()
+        }
+    }
+
+    /// The first of the variables whose codes must stand for the same values as those of `variable`.
+    pub(crate) fn domain_of(&self, variable: usize) -> usize {
+        let pairs = self.links.iter().flat_map(|link| &link.comparisons);
+        let pairs = pairs.flat_map(|own| [(own.child, own.parent), (own.parent, own.child)]);
+        let mut reached = vec![variable];
+        while let Some((_, new)) =
+            pairs.clone().find(|(old, new)| reached.contains(old) && !reached.contains(new))
+        {
+            reached.push(new);
+        }
+        reached.into_iter().fold(variable, usize::min)
+    }
+
+    /// Whether a row in which `variable` is NULL may be part of a result.
+    pub(crate) fn keeps_nulls(&self, variable: usize) -> bool {
+        let allows = |link: &Link| {
+            let mut comparisons = link.comparisons.iter();
+            comparisons
+                .all(|own| own.child != variable && (own.parent != variable || link.kind.keeps_unmatched()))
+        };
+        self.variables[variable].name.is_none() && self.links.iter().all(allows)
     }
 
     /// With one more column, for the time at which each row arrives.
@@ -210,9 +266,10 @@ impl Recipe {
     /// The inputs and keys, as `EXPLAIN` shows them.
     pub(crate) fn shown(&self) -> Vec<(&'static str, String)> {
         let labels: Vec<&str> = self.inputs.iter().map(|input| input.label.as_str()).collect();
-        let keys: Vec<&str> = self.variables.iter().map(|variable| variable.name.as_str()).collect();
+        let keys: Vec<&str> = self.variables.iter().filter_map(|variable| variable.name.as_deref()).collect();
         let mut shown =
             vec![("inputs", format!("[{}]", labels.join(", "))), ("keys", format!("[{}]", keys.join(", ")))];
+        shown.extend(self.remarks.iter().cloned());
         if self.is_cross_product() {
             shown.push(("cross_product", true.to_string()));
         }
@@ -223,7 +280,9 @@ impl Recipe {
     }
 
     fn is_cross_product(&self) -> bool {
-        let mut apart: Vec<&RecipeInput> = self.inputs.iter().collect();
+        let is_free = |&input: &usize| self.links.iter().all(|link| link.child != input);
+        let free = (0..self.inputs.len()).filter(is_free);
+        let mut apart: Vec<&RecipeInput> = free.map(|input| &self.inputs[input]).collect();
         let mut reached = Vec::from_iter(apart.pop());
         while let Some(input) = reached.pop() {
             let shares =

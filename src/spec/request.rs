@@ -42,6 +42,9 @@ pub(crate) struct NamedInput {
 pub(crate) enum Draw {
     /// Every row once, in uniformly random order.
     Shuffle,
+    /// Every row once. If they are a sample with lookups above it they keep its order, and otherwise they are
+    /// shuffled.
+    Kept,
     /// Every row once, with its arrival time, the earliest first. That is a shuffle too.
     TimedShuffle,
     /// Every row once, with its arrival time, in any order.
@@ -66,7 +69,7 @@ impl Draw {
     }
 
     pub(crate) fn is_shuffle(self) -> bool {
-        matches!(self, Self::Shuffle | Self::TimedShuffle)
+        matches!(self, Self::Shuffle | Self::Kept | Self::TimedShuffle)
     }
 }
 

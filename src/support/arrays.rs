@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use arrow::array::{
     Array, ArrayData, ArrayRef, AsArray, BooleanArray, UInt32Array, UInt64Array, downcast_run_array,
-    make_array,
+    make_array, new_null_array,
 };
 use arrow::compute::{self, CastOptions, cast_with_options, nullif};
 use arrow::datatypes::DataType::{self, BinaryView, Dictionary, RunEndEncoded, Utf8View};
@@ -16,7 +16,7 @@ use arrow::error::ArrowError;
 use arrow::row::{RowConverter, Rows, SortField};
 use arrow_select::dictionary::garbage_collect_any_dictionary;
 
-type Result<T> = std::result::Result<T, ArrowError>;
+type Result<T, E = ArrowError> = std::result::Result<T, E>;
 
 /// The type of the values that an encoding stands for.
 pub(crate) fn decoded_type(data_type: &DataType) -> &DataType {
@@ -228,4 +228,29 @@ pub(crate) fn interleave(chunks: &[&dyn Array], places: &[(usize, usize)]) -> Re
 pub(crate) fn is_overflow(error: &ArrowError) -> bool {
     use ArrowError::{DictionaryKeyOverflowError, OffsetOverflowError, RunEndIndexOverflowError};
     matches!(error, OffsetOverflowError(_) | DictionaryKeyOverflowError | RunEndIndexOverflowError)
+}
+
+/// What `get` gives for those of `rows` that are not `None`, with NULLs for the others. It is not asked for no rows.
+pub(crate) fn with_gaps<'a, T, E: From<ArrowError>>(
+    rows: impl Iterator<Item = Option<T>> + Clone,
+    types: impl Iterator<Item = &'a DataType>,
+    get: impl FnOnce(Vec<T>) -> Result<Vec<ArrayRef>, E>,
+) -> Result<Vec<ArrayRef>, E> {
+    let (len, present) = (rows.clone().count(), rows.clone().flatten().collect::<Vec<T>>());
+    if present.is_empty() {
+        return Ok(types.map(|data_type| new_null_array(data_type, len)).collect());
+    }
+    if present.len() == len {
+        return get(present);
+    }
+    let mut taken = 0..;
+    let places: Vec<_> =
+        rows.map(|row| row.and_then(|_| taken.next()).map_or((1, 0), |row| (0, row))).collect();
+    let spread = |values: &ArrayRef| interleave(&[values, &new_null_array(values.data_type(), 1)], &places);
+    Ok(get(present)?.iter().map(spread).collect::<Result<_>>()?)
+}
+
+/// The places at which a predicate's `verdicts` are true.
+pub(crate) fn true_places(verdicts: &BooleanArray) -> impl Iterator<Item = usize> {
+    verdicts.values().set_indices().filter(|&row| verdicts.is_valid(row))
 }

@@ -2,15 +2,20 @@
 
 use std::sync::Arc;
 
+use arrow::datatypes::DataType;
 use datafusion::catalog::cte_worktable::CteWorkTable;
 use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
-use datafusion::common::{Column, DFSchema};
+use datafusion::common::{Column, DFSchema, ScalarValue};
 use datafusion::config::ConfigOptions;
 use datafusion::datasource::source_as_provider;
 use datafusion::error::Result;
 use datafusion::functions::math::random::RandomFunc;
+use datafusion::logical_expr::expr::WindowFunction;
 use datafusion::logical_expr::simplify::SimplifyContext;
-use datafusion::logical_expr::{Expr, LogicalPlan, Projection, Subquery};
+use datafusion::logical_expr::utils::conjunction;
+use datafusion::logical_expr::{
+    Case, Expr, LogicalPlan, LogicalPlanBuilder, Projection, Subquery, Window, cast, lit,
+};
 use datafusion::optimizer::simplify_expressions::ExprSimplifier;
 
 /// The subquery that this very expression runs.
@@ -114,6 +119,59 @@ pub(crate) fn project(
 ) -> Result<LogicalPlan> {
     let columns = columns.into_iter().map(Into::into).collect();
     Projection::try_new(columns, Arc::new(input)).map(LogicalPlan::Projection)
+}
+
+/// The rows of `plan` that satisfy all `predicates`.
+pub(crate) fn filtered(plan: LogicalPlan, predicates: &[Expr]) -> Result<LogicalPlan> {
+    match conjunction(predicates.iter().cloned()) {
+        Some(predicate) => LogicalPlanBuilder::new(plan).filter(predicate)?.build(),
+        None => Ok(plan),
+    }
+}
+
+/// The innermost name under which `plan` reads its rows.
+pub(crate) fn label_of(plan: &LogicalPlan) -> &str {
+    let mut label = "query";
+    for node in std::iter::successors(Some(plan), |node| is_row_wise(node).then(|| node.inputs()[0])) {
+        match node {
+            LogicalPlan::SubqueryAlias(named) => label = named.alias.table(),
+            LogicalPlan::TableScan(scan) if label == "query" => label = scan.table_name.table(),
+            _ => {}
+        }
+    }
+    label
+}
+
+pub(crate) fn null_of(data_type: &DataType) -> Expr {
+    ScalarValue::try_from(data_type).map_or_else(|_| cast(lit(ScalarValue::Null), data_type.clone()), lit)
+}
+
+/// `value` where `condition` is true, and NULL elsewhere.
+pub(crate) fn only_if(condition: Expr, value: Expr) -> Expr {
+    Expr::Case(Case::new(None, vec![(condition.into(), value.into())], None))
+}
+
+/// Whether this is a call of an aggregate function whose result does not depend on the order of its rows.
+pub(crate) fn ignores_order(call: &Expr) -> bool {
+    // DataFusion does not say of these two that they are indifferent to order.
+    matches!(unaliased(call), Expr::AggregateFunction(call)
+        if call.func.order_sensitivity().is_insensitive() || ["count", "avg"].contains(&call.func.name()))
+}
+
+/// The window functions of `window`, in the order of its last columns.
+pub(crate) fn calls_of(window: &Window) -> Vec<WindowFunction> {
+    let call = |expr| match unaliased(expr) {
+        Expr::WindowFunction(call) => Some((**call).clone()),
+        _ => None,
+    };
+    window.window_expr.iter().filter_map(call).collect()
+}
+
+/// Whether DataFusion sorts the rows of `window`.
+pub(crate) fn sorts(window: &Window) -> bool {
+    calls_of(window)
+        .iter()
+        .any(|call| !call.params.order_by.is_empty() || !call.params.partition_by.is_empty())
 }
 
 pub(crate) fn unaliased(expr: &Expr) -> &Expr {

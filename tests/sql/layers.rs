@@ -18,6 +18,8 @@ const LAYERS: [(&str, &[&str]); 2] = [
             "draw",
             "lookups",
             "fetch",
+            "matches",
+            "branches",
             "whole",
             "shards",
             "advice",

@@ -11,6 +11,7 @@ mod limits;
 mod order;
 mod reuse;
 mod rewrite;
+mod shapes;
 mod shards;
 mod shared_build;
 mod shuffles;

@@ -11,6 +11,7 @@ use arrow::datatypes::{DataType, IntervalUnit, TimeUnit};
 use arrow::row::{RowConverter, SortField};
 use datafusion::logical_expr::Operator;
 use datafusion::logical_expr::binary::BinaryTypeCoercer;
+use renum::Relation;
 
 use crate::support::arrays::decoded_type;
 
@@ -33,6 +34,17 @@ pub(super) fn common_type(types: &[&DataType]) -> Result<DataType, Mismatch> {
         return widest_type(&types.into_iter().filter(|own| own.is_integer()).collect::<Vec<_>>());
     }
     widest
+}
+
+/// The type in which a link or a match can compare values of these two types by their codes or hashes.
+pub(in crate::plan) fn type_to_compare_in(
+    a: &DataType,
+    relation: Relation,
+    b: &DataType,
+) -> Option<DataType> {
+    let common = widest_type(&[decoded_type(a), decoded_type(b)]).ok().filter(|common| !common.is_null())?;
+    let is_ordered = !common.is_nested() && !matches!(common, DataType::Interval(_));
+    (relation == Relation::Equal || is_ordered).then_some(common)
 }
 
 /// The type that holds every value of all `types`.

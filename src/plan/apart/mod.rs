@@ -1,13 +1,36 @@
-//! Takes the rows of a request apart into inputs and keys. What cannot be taken apart is an input.
+//! Takes the rows of a request apart into inputs, keys and links. What cannot be taken apart is an input.
 //!
-//! A call and a query say in different words which columns are equal: `natural` reads names, and
-//! `query` reads join conditions. Both fill in the same [`parts::Parts`], which types the keys.
+//! ```text
+//!  plan --query--> branches of a union --pieces--> for each: a JoinSpec, and what stands above it
+//!          |
+//!        joins --> hang --> tree
+//! ```
+//!
+//! `query` walks a plan from the bottom up, and keeps each of its inputs among the `sources`. `joins` has the rule
+//! for each kind of join, whose two sides are a `meeting`. Where it can, it lets one side `hang` from the other,
+//! which takes a `tree` of inputs. A call of plain tables needs none of that: `natural` reads their names.
 
+mod branch;
+mod conditions;
+mod hang;
+mod joins;
 mod key_type;
+mod meeting;
 mod natural;
+mod obstacles;
 mod parts;
+mod pieces;
+mod prejoin;
 mod query;
+mod sources;
+mod tree;
 
+pub(super) use conditions::{comparison, is_movable};
+pub(super) use key_type::type_to_compare_in;
+pub(super) use meeting::{Kind, Meeting};
 pub(crate) use natural::join_by_name;
+pub(super) use obstacles::is_repeatable;
 pub(crate) use parts::Refusal;
-pub(super) use query::{Pieces, as_one_input, join_by_condition};
+pub(super) use pieces::{Match, Pieces};
+pub(super) use prejoin::Prejoin;
+pub(super) use query::{Apart, RequestOf, Walk, as_one_input};

@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 
+use super::obstacles::obstacle_in;
 use super::parts::{Parts, Refusal};
 use crate::spec::{Input, JoinSpec, NamedInput, Place};
 
@@ -12,7 +13,12 @@ pub(crate) fn join_by_name(inputs: &[NamedInput]) -> Result<JoinSpec, Refusal> {
     let mut numbers = HashMap::new();
     for (input, named) in inputs.iter().enumerate() {
         let visible = named.columns.iter().map(|&(column, _)| column).collect();
-        parts.inputs.push(Input { label: named.label.clone(), plan: named.plan.clone(), visible });
+        parts.inputs.push(Input {
+            label: named.label.clone(),
+            plan: named.plan.clone(),
+            visible,
+            obstacle: obstacle_in(&named.plan),
+        });
         for &(column, ref name) in &named.columns {
             let number = *numbers.entry(name).or_insert(namesakes.len());
             if number == namesakes.len() {

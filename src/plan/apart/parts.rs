@@ -8,7 +8,7 @@ use datafusion::error::DataFusionError;
 use renum::{MAX_ATOMS, MAX_VARIABLES};
 
 use super::key_type::{Mismatch, common_type};
-use crate::spec::{Complaint, Input, JoinSpec, Key, Place};
+use crate::spec::{Complaint, Input, JoinSpec, Key, Link, Place, is_required};
 
 /// Why some inputs cannot be joined.
 #[derive(Debug)]
@@ -27,6 +27,7 @@ impl From<Refusal> for DataFusionError {
 #[derive(Default)]
 pub(super) struct Parts {
     pub inputs: Vec<Input>,
+    pub links: Vec<Link>,
     keys: Vec<Key>,
     columns: Vec<Place>,
     fields: Vec<Field>,
@@ -47,22 +48,25 @@ impl Parts {
 
     /// Makes the column at `place` the join's next column.
     pub(super) fn select(&mut self, name: &str, place: Place) {
-        self.fields.push(self.field_at(place).clone().with_name(name));
+        let field = self.field_at(place);
+        let is_nullable = field.is_nullable() || !is_required(&self.links, place.input);
+        self.fields.push(field.clone().with_name(name).with_nullable(is_nullable));
         self.columns.push(place);
     }
 
     pub(super) fn finish(self) -> Result<JoinSpec, Refusal> {
-        let Self { inputs, keys, columns, fields } = self;
+        let Self { inputs, links, keys, columns, fields } = self;
+        let compared: usize = links.iter().map(|link| 2 * link.comparisons.len()).sum();
         let complaint = if inputs.len() > MAX_ATOMS {
             format!("there are {} inputs, and at most {MAX_ATOMS} inputs can be joined", inputs.len())
-        } else if keys.len() > MAX_VARIABLES {
+        } else if keys.len() + compared > MAX_VARIABLES {
             format!(
                 "the inputs share {} columns, and there can be at most {MAX_VARIABLES} join columns; \
                  drop or rename those that are not keys",
                 keys.len()
             )
         } else {
-            return Ok(JoinSpec { inputs, keys, columns, schema: Arc::new(Schema::new(fields)) });
+            return Ok(JoinSpec { inputs, keys, links, columns, schema: Arc::new(Schema::new(fields)) });
         };
         Err(Refusal { input: None, complaint })
     }

@@ -1,214 +1,288 @@
-//! Takes a tree of inner joins apart into inputs, keys and other predicates.
+//! Walks a plan from the bottom up, and gives its rows as branches of a union.
 //!
-//! The plan must have been through DataFusion's optimizer, which finds the equalities in `ON`,
-//! `USING` and `WHERE`.
+//! The plan must have been through DataFusion's optimizer, which finds the equalities in `ON`, `USING` and
+//! `WHERE`, and turns subqueries into joins.
 
-use std::collections::{BTreeSet, HashMap};
-use std::sync::Arc;
-
-use datafusion::common::tree_node::{Transformed, TreeNode};
-use datafusion::common::{Column, JoinType, NullEquality, internal_datafusion_err};
+use datafusion::common::{DFSchema, internal_datafusion_err};
 use datafusion::error::Result;
-use datafusion::logical_expr::utils::split_conjunction_owned;
-use datafusion::logical_expr::{Expr, Join, LogicalPlan, LogicalPlanBuilder, TableScan};
+use datafusion::logical_expr::expr_rewriter::unnormalize_cols;
+use datafusion::logical_expr::{Expr, LogicalPlan, TableScan, Union};
 
-use super::parts::Parts;
-use crate::spec::{Input, JoinSpec, Place};
-use crate::support::logical::{all_columns, has_subquery, substitute};
+use super::branch::{Branch, MAX_BRANCHES};
+use super::conditions::{Side, is_movable};
+use super::joins::{Copies, Joiner};
+use super::meeting::{Kind, Meeting};
+use super::natural::join_by_name;
+use super::obstacles::{has_parts, is_repeatable, obstacle_in};
+use super::pieces::Pieces;
+use super::sources::Sources;
+use super::tree::hang_inputs;
+use crate::plan::children::ChildPlanner;
+use crate::plan::predicates::Predicates;
+use crate::plan::scan::is_parquet_table;
+use crate::spec::{Draw, Input, JoinSpec, Method, NamedInput, Options, Place, Request, Rows};
+use crate::support::logical::{any_node, filtered, substitute};
 
-/// A plan as a join, a filter and a projection.
-pub(in crate::plan) struct Pieces {
-    pub join: JoinSpec,
-    /// What the join's rows must satisfy.
-    pub predicates: Vec<Expr>,
-    /// The plan's columns, in terms of the join's.
-    pub columns: Vec<Expr>,
-}
+const EQUI_JOINS_ONLY: &str = "shards, the tree method and clusters take only inner equi-joins apart";
 
-/// `None` if `plan` is not an inner equi-join that a random join can run.
-pub(in crate::plan) fn join_by_condition(plan: &LogicalPlan) -> Result<Option<Pieces>> {
-    match plan {
-        LogicalPlan::Join(join) if is_equi_join(join) => {
-            let mut walk = Walk::default();
-            let columns = walk.join(join)?;
-            walk.finish(columns)
-        }
-        _ => Ok(None),
-    }
+/// Gives the request that a node scans, if it is one.
+pub(in crate::plan) type RequestOf = fn(&LogicalPlan) -> Option<Request>;
+
+pub(in crate::plan) enum Apart {
+    Branches(Vec<Pieces>),
+    /// The rows are one input, with what it takes to compute them.
+    Whole(Option<&'static str>),
 }
 
 /// `plan` as a join of one input, which is computed in full.
 pub(in crate::plan) fn as_one_input(plan: &LogicalPlan) -> Result<Pieces> {
-    let mut walk = Walk::default();
-    let columns = walk.leaf(plan, None)?;
-    walk.finish(columns)?.ok_or_else(|| internal_datafusion_err!("one input was refused"))
+    let mut sources = Sources::default();
+    let branch = match plan {
+        LogicalPlan::TableScan(scan) if scan.fetch.is_none() => {
+            Branch::of_scan(scan, scan.table_name.table(), &mut sources)?
+        }
+        _ => Branch::whole(plan, "query", None, &mut sources),
+    };
+    Pieces::of(branch, &mut sources)?.ok_or_else(|| internal_datafusion_err!("one input was refused"))
 }
 
-/// A join on nothing but inequalities is left to DataFusion: sampling its cross product is slower.
-fn is_equi_join(join: &Join) -> bool {
-    join.join_type == JoinType::Inner
-        && join.null_equality == NullEquality::NullEqualsNothing
-        && (!join.on.is_empty() || join.filter.is_none())
-        && join.on.iter().all(|(left, right)| is_movable(left) && is_movable(right))
+pub(in crate::plan) struct Walk<'a> {
+    planner: &'a ChildPlanner,
+    request_of: RequestOf,
+    options: Options,
+    /// Whether there may be more than one inner equi-join.
+    takes_any_shape: bool,
+    sources: Sources,
 }
 
-/// Whether an expression means the same wherever and however often it is evaluated.
-fn is_movable(expr: &Expr) -> bool {
-    !expr.is_volatile() && !has_subquery(expr)
-}
+impl<'a> Walk<'a> {
+    pub(in crate::plan) fn new(
+        planner: &'a ChildPlanner,
+        request_of: RequestOf,
+        options: Options,
+        is_on_cluster: bool,
+    ) -> Self {
+        let takes_any_shape = !is_on_cluster && !options.is_sharded() && options.method != Some(Method::Tree);
+        Self { planner, request_of, options, takes_any_shape, sources: Sources::default() }
+    }
 
-/// What has been met so far. Expressions are over the inputs' columns, under names that are unique.
-#[derive(Default)]
-struct Walk {
-    parts: Parts,
-    places: HashMap<String, Place>,
-    equalities: Vec<[Expr; 2]>,
-    predicates: Vec<Expr>,
-}
+    pub(in crate::plan) fn query(mut self, plan: &LogicalPlan) -> Result<Apart> {
+        let branches = match plan {
+            // Its conditions need not be moved, since nothing is joined after it.
+            LogicalPlan::Join(join) => self.join(plan, Meeting::of(join)?, None, true)?,
+            _ => self.branches(plan, None)?,
+        };
+        if let [only] = &branches[..]
+            && only.is_one_input()
+        {
+            return Ok(Apart::Whole(self.sources.described(only.inputs[0]).obstacle));
+        }
+        Ok(self.finish(branches)?.map_or(Apart::Whole(obstacle_in(plan)), Apart::Branches))
+    }
 
-impl Walk {
-    /// Adds `plan`, and returns its columns.
-    fn add(&mut self, plan: &LogicalPlan, alias: Option<&str>) -> Result<Vec<Expr>> {
-        match plan {
-            LogicalPlan::Join(join) if is_equi_join(join) && join.filter.iter().all(is_movable) => {
-                self.join(join)
+    /// The rows of a call that pass some `filters`. `None` if they are best joined as they are.
+    pub(in crate::plan) fn call(
+        mut self,
+        inputs: &[NamedInput],
+        filters: &[Expr],
+    ) -> Result<Option<Vec<Pieces>>> {
+        if filters.is_empty() && !inputs.iter().any(|input| self.may_have_parts(&input.plan)) {
+            return Ok(None);
+        }
+        let natural = join_by_name(inputs)?;
+        let branches = self.natural(&natural, filters)?;
+        let is_plain = |Pieces { join, matches, .. }: &Pieces| {
+            let has_same_keys = join.pairs_on_keys() == natural.pairs_on_keys();
+            join.inputs.len() == inputs.len() && has_same_keys && join.links.is_empty() && matches.is_empty()
+        };
+        Ok(self.finish(branches)?.filter(|pieces| !matches!(&pieces[..], [only] if is_plain(only))))
+    }
+
+    fn finish(&mut self, mut branches: Vec<Branch>) -> Result<Option<Vec<Pieces>>> {
+        if self.takes_any_shape {
+            let most = MAX_BRANCHES / branches.len();
+            branches = branches.into_iter().flat_map(|branch| branch.split(most, &self.sources)).collect();
+            for branch in &mut branches {
+                hang_inputs(branch, None, &mut self.sources)?;
             }
-            LogicalPlan::SubqueryAlias(named) => self.add(&named.input, Some(named.alias.table())),
-            LogicalPlan::Sort(sort) if sort.fetch.is_none() => self.add(&sort.input, alias),
+        }
+        let pieces = branches.into_iter().map(|branch| Pieces::of(branch, &mut self.sources));
+        Ok(pieces.collect::<Result<Vec<_>>>()?.into_iter().collect())
+    }
+
+    fn may_have_parts(&self, plan: &LogicalPlan) -> bool {
+        has_parts(plan) || any_node(plan, &|node| (self.request_of)(node).is_some())
+    }
+
+    fn branches(&mut self, plan: &LogicalPlan, alias: Option<&str>) -> Result<Vec<Branch>> {
+        match plan {
+            LogicalPlan::Join(join) => self.join(plan, Meeting::of(join)?, alias, false),
+            LogicalPlan::Union(union) if self.takes_any_shape => self.union(plan, union, alias),
+            LogicalPlan::SubqueryAlias(named) => self.branches(&named.input, Some(named.alias.table())),
+            LogicalPlan::Sort(sort) if sort.fetch.is_none() => self.branches(&sort.input, alias),
+            LogicalPlan::TableScan(scan) if scan.fetch.is_none() => self.scan(plan, scan, alias),
             LogicalPlan::Projection(projection) if projection.expr.iter().all(is_movable) => {
-                let columns = self.add(&projection.input, alias)?;
-                let schema = projection.input.schema();
-                projection.expr.iter().map(|expr| substitute(expr.clone(), schema, &columns)).collect()
+                let mut branches = self.branches(&projection.input, alias)?;
+                for branch in &mut branches {
+                    let value =
+                        |expr: &Expr| substitute(expr.clone(), projection.input.schema(), &branch.columns);
+                    branch.columns = projection.expr.iter().map(value).collect::<Result<_>>()?;
+                }
+                Ok(branches)
             }
             LogicalPlan::Filter(filter) if is_movable(&filter.predicate) => {
-                let columns = self.add(&filter.input, alias)?;
-                self.require(substitute(filter.predicate.clone(), plan.schema(), &columns)?);
-                Ok(columns)
+                let mut branches = match Meeting::below(filter)? {
+                    None => self.branches(&filter.input, alias)?,
+                    unmatched => self.join(&filter.input, unmatched, alias, false)?,
+                };
+                for branch in &mut branches {
+                    let predicate = substitute(filter.predicate.clone(), plan.schema(), &branch.columns)?;
+                    branch.require(predicate, &self.sources);
+                }
+                Ok(branches)
             }
-            _ => self.leaf(plan, alias),
+            _ => Ok(self.whole(plan, alias, None)),
         }
     }
 
-    fn join(&mut self, join: &Join) -> Result<Vec<Expr>> {
-        let left = self.add(&join.left, None)?;
-        let right = self.add(&join.right, None)?;
-        for (a, b) in &join.on {
-            let a = substitute(a.clone(), join.left.schema(), &left)?;
-            let b = substitute(b.clone(), join.right.schema(), &right)?;
-            self.equalities.push([a, b]);
-        }
-        let columns = [left, right].concat();
-        if let Some(filter) = &join.filter {
-            self.require(substitute(filter.clone(), &join.schema, &columns)?);
-        }
-        Ok(columns)
+    fn whole(
+        &mut self,
+        plan: &LogicalPlan,
+        alias: Option<&str>,
+        reason: Option<&'static str>,
+    ) -> Vec<Branch> {
+        vec![Branch::whole(plan, alias.unwrap_or("query"), reason, &mut self.sources)]
     }
 
-    /// Adds `plan` as one input.
-    fn leaf(&mut self, plan: &LogicalPlan, alias: Option<&str>) -> Result<Vec<Expr>> {
-        match plan {
-            LogicalPlan::TableScan(scan) if scan.fetch.is_none() => self.scan(scan, alias),
-            _ => Ok(self.input(plan.clone(), alias.unwrap_or("query"))),
-        }
+    /// The rows of a sample that has no limit are those that it is drawn from.
+    fn scan(&mut self, plan: &LogicalPlan, scan: &TableScan, alias: Option<&str>) -> Result<Vec<Branch>> {
+        let runs_alike = |Request { draw, options, .. }: &Request| {
+            let own = options.or(self.options);
+            matches!(draw, Draw::Shuffle | Draw::Kept)
+                && (own.method, own.shards) == (self.options.method, self.options.shards)
+        };
+        let Some(request) = (self.request_of)(plan).filter(runs_alike) else {
+            return Ok(vec![Branch::of_scan(
+                scan,
+                alias.unwrap_or(scan.table_name.table()),
+                &mut self.sources,
+            )?]);
+        };
+        let filters = unnormalize_cols(scan.filters.clone());
+        let branches = match &request.rows {
+            Rows::Natural(inputs) => self.natural(&join_by_name(inputs)?, &filters)?,
+            Rows::Query(query) => {
+                self.branches(&self.planner.optimize_rows(filtered(query.clone(), &filters)?)?, alias)?
+            }
+        };
+        Ok(branches.into_iter().map(|branch| branch.selecting(scan.projection.as_ref())).collect())
     }
 
-    /// Takes a scan's projection and filters off it, so that a self-join's scans are equal again.
-    fn scan(&mut self, scan: &TableScan, alias: Option<&str>) -> Result<Vec<Expr>> {
-        let whole =
-            LogicalPlanBuilder::scan(scan.table_name.clone(), Arc::clone(&scan.source), None)?.build()?;
-        let columns = self.input(whole.clone(), alias.unwrap_or(scan.table_name.table()));
-        for filter in &scan.filters {
-            self.require(substitute(filter.clone(), whole.schema(), &columns)?);
+    fn union(&mut self, plan: &LogicalPlan, union: &Union, alias: Option<&str>) -> Result<Vec<Branch>> {
+        let mut branches = Vec::new();
+        for input in &union.inputs {
+            branches.extend(self.branches(input, None)?);
         }
-        Ok(match &scan.projection {
-            Some(projection) => projection.iter().map(|&column| columns[column].clone()).collect(),
-            None => columns,
+        // Tables are read whole in any case, unless their columns can be fetched late.
+        let is_in_files = |branch: &Branch| is_parquet_table(&self.sources.described(branch.inputs[0]).plan);
+        let pays = !branches.iter().all(Branch::is_one_input) || branches.iter().all(is_in_files);
+        Ok(if pays && branches.len() <= MAX_BRANCHES { branches } else { self.whole(plan, alias, None) })
+    }
+
+    fn join(
+        &mut self,
+        plan: &LogicalPlan,
+        meeting: Option<Meeting<'_>>,
+        alias: Option<&str>,
+        is_last: bool,
+    ) -> Result<Vec<Branch>> {
+        let can_move =
+            |own: &Meeting<'_>| (is_last && own.kind == Kind::Inner) || own.conditions.iter().all(is_movable);
+        let Some(meeting) = meeting.filter(can_move) else {
+            return Ok(self.whole(plan, alias, None));
+        };
+        let has_key = meeting.conditions.iter().any(|condition| meeting.as_equality(condition).is_some());
+        let is_equi_join = meeting.kind == Kind::Inner && (has_key || meeting.conditions.is_empty());
+        if !is_equi_join && !self.takes_any_shape {
+            return Ok(self.whole(plan, alias, Some(EQUI_JOINS_ONLY)));
+        }
+        let ways = if meeting.kind == Kind::Inner { 1 } else { meeting.ways().len() };
+        let kept = self.copies(meeting.kept, if meeting.kind == Kind::Full { ways } else { 1 })?;
+        let other = self.copies(meeting.other, ways)?;
+        let branches = Joiner { meeting: &meeting, sources: &mut self.sources }.join(&kept, &other)?;
+
+        let is_read_once = |side: &Copies| side.len() == 1 && side[0].len() == branches.len();
+        let sides = [(meeting.kept, &kept), (meeting.other, &other)];
+        let can_be_read = sides.into_iter().all(|(plan, side)| is_read_once(side) || is_repeatable(plan));
+        Ok(if can_be_read && branches.len() <= MAX_BRANCHES {
+            branches
+        } else {
+            self.whole(plan, alias, None)
         })
     }
 
-    fn input(&mut self, plan: LogicalPlan, label: &str) -> Vec<Expr> {
-        let mut columns = Vec::new();
-        for (column, field) in plan.schema().fields().iter().enumerate() {
-            let mut name = format!("{label}.{}", field.name());
-            while self.places.contains_key(&name) {
-                name.push('\'');
-            }
-            self.places.insert(name.clone(), Place { input: self.parts.inputs.len(), column });
-            columns.push(Expr::Column(Column::new_unqualified(name)));
-        }
-        let visible = (0..columns.len()).collect();
-        self.parts.inputs.push(Input { label: label.to_owned(), plan, visible });
-        columns
+    fn copies(&mut self, plan: &LogicalPlan, count: usize) -> Result<Copies> {
+        (0..count).map(|_| self.branches(plan, None)).collect()
     }
 
-    /// A scan may repeat a predicate of the filter above it.
-    fn require(&mut self, predicate: Expr) {
-        for predicate in split_conjunction_owned(predicate) {
-            if predicate.is_volatile() || !self.predicates.contains(&predicate) {
-                self.predicates.push(predicate);
+    /// The rows of a call, whose inputs are joined as in `natural`, that pass some `filters`.
+    fn natural(&mut self, natural: &JoinSpec, filters: &[Expr]) -> Result<Vec<Branch>> {
+        let Predicates { on_inputs, across } = Predicates::place(natural, filters)?;
+        let may_repeat =
+            || natural.inputs.len() == 1 || natural.inputs.iter().all(|input| is_repeatable(&input.plan));
+        let (mut branches, mut firsts) = (vec![Branch::default()], Vec::new());
+        for (input, filters) in on_inputs.iter().enumerate() {
+            firsts.push(branches[0].columns.len());
+            let fits = |count: usize| count == 1 || (count * branches.len() <= MAX_BRANCHES && may_repeat());
+            let own = self.input_of_call(natural, input, filters, fits)?;
+            branches =
+                branches.iter().flat_map(|a| own.iter().map(|b| a.clone().beside(b.clone()))).collect();
+        }
+        let schema = DFSchema::try_from(natural.schema.clone())?;
+        for branch in &mut branches {
+            let all = std::mem::take(&mut branch.columns);
+            let value = |place: &Place| &all[firsts[place.input] + place.column];
+            for key in &natural.keys {
+                // The columns of one input have been compared there.
+                let places = key.places.chunk_by(|a, b| a.input == b.input).map(|own| &own[0]);
+                let sides: Vec<Side> =
+                    places.filter_map(|place| Side::of(value(place), &self.sources)).collect();
+                branch.equalities.extend(sides.windows(2).map(|pair| [pair[0].clone(), pair[1].clone()]));
+            }
+            branch.columns = natural.columns.iter().map(value).cloned().collect();
+            for predicate in &across {
+                branch.require(substitute(predicate.clone(), &schema, &branch.columns)?, &self.sources);
             }
         }
+        Ok(branches)
     }
 
-    /// `None` unless each side of each equality is over one input, and has a type that can be a key.
-    fn finish(mut self, columns: Vec<Expr>) -> Result<Option<Pieces>> {
-        for class in equal_classes(std::mem::take(&mut self.equalities)) {
-            let mut places = Vec::new();
-            for side in &class {
-                let Some(place) = self.place_of(side)? else {
-                    return Ok(None);
-                };
-                places.push(place);
+    /// An input is taken apart if its keys stay keys, and if the number of its branches `fits`.
+    fn input_of_call(
+        &mut self,
+        natural: &JoinSpec,
+        input: usize,
+        filters: &[Expr],
+        fits: impl Fn(usize) -> bool,
+    ) -> Result<Vec<Branch>> {
+        let own = &natural.inputs[input];
+        let plan = filtered(own.plan.clone(), filters)?;
+        let places = natural.keys.iter().flat_map(|key| &key.places);
+        let keys: Vec<usize> =
+            places.filter(|place| place.input == input).map(|place| place.column).collect();
+        if self.may_have_parts(&plan) {
+            let branches = self.branches(&self.planner.optimize_rows(plan.clone())?, None)?;
+            let is_joinable = |branch: &Branch| {
+                let has_keys =
+                    keys.iter().all(|&key| branch.side(&branch.columns[key], &self.sources).is_some());
+                let is_filtered_late = branch.all_inputs().len() == 1 && natural.inputs.len() > 1;
+                has_keys && !(branches.len() == 1 && (branch.is_one_input() || is_filtered_late))
+            };
+            if branches.iter().all(is_joinable) && fits(branches.len()) {
+                return Ok(branches);
             }
-            places.sort_by_key(|place| place.input);
-            let sides: Vec<String> = class.iter().map(|side| side.human_display().to_string()).collect();
-            if self.parts.equate(sides.join(" = "), places).is_err() {
-                return Ok(None);
-            }
         }
-        let used = columns.iter().chain(&self.predicates).flat_map(Expr::column_refs);
-        for name in used.map(|column| column.name.as_str()).collect::<BTreeSet<_>>() {
-            self.parts.select(name, self.places[name]);
-        }
-        Ok(self.parts.finish().ok().map(|join| Pieces { join, predicates: self.predicates, columns }))
+        let names = (0..plan.schema().fields().len()).map(|column| natural.name_at(Place { input, column }));
+        Ok(vec![Branch::of_input(Input { plan, ..own.clone() }, names, &mut self.sources)])
     }
-
-    /// The input column that holds `side`, which is added to its input if it must be computed.
-    fn place_of(&mut self, side: &Expr) -> Result<Option<Place>> {
-        let places: Vec<Place> = side.column_refs().iter().map(|column| self.places[&column.name]).collect();
-        let Some(&first) = places.first() else {
-            return Ok(None);
-        };
-        if places.iter().any(|place| place.input != first.input) {
-            return Ok(None);
-        }
-        if matches!(side, Expr::Column(_)) {
-            return Ok(Some(first));
-        }
-        let plan = &mut self.parts.inputs[first.input].plan;
-        let mut columns = all_columns(plan);
-        let own = side.clone().transform_up(|part| {
-            Ok(match part {
-                Expr::Column(column) => Transformed::yes(columns[self.places[&column.name].column].clone()),
-                other => Transformed::no(other),
-            })
-        });
-        let column = columns.len();
-        columns.push(own?.data.alias(format!("key#{column}")));
-        *plan = LogicalPlanBuilder::new(plan.clone()).project(columns)?.build()?;
-        Ok(Some(Place { column, ..first }))
-    }
-}
-
-/// The groups of expressions that `equalities` make equal.
-fn equal_classes(equalities: Vec<[Expr; 2]>) -> Vec<Vec<Expr>> {
-    let mut classes: Vec<Vec<Expr>> = Vec::new();
-    for sides in equalities {
-        let touched = classes.extract_if(.., |class| sides.iter().any(|side| class.contains(side)));
-        let mut class: Vec<Expr> = touched.flatten().collect();
-        let new: Vec<Expr> = sides.into_iter().filter(|side| !class.contains(side)).collect();
-        class.extend(new);
-        classes.push(class);
-    }
-    classes
 }

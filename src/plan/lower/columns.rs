@@ -8,34 +8,26 @@ use datafusion::common::DFSchema;
 use datafusion::error::Result;
 use datafusion::logical_expr::Expr;
 
+use super::variables::Variables;
+use crate::plan::apart::Prejoin;
 use crate::spec::{
-    Content, Filter, JoinSpec, Key, Origin, Place, Recipe, RecipeInput, Selection, Variable, drawn_schema,
+    Content, Filter, FilterPart, JoinSpec, Origin, Place, Recipe, RecipeInput, Selection, drawn_schema,
 };
 
 /// The columns of a join, each either decoded from a variable or gathered from an input.
 pub(super) struct Columns<'a> {
     spec: &'a JoinSpec,
-    /// The keys that at least two inputs have.
-    variables: Vec<&'a Key>,
+    pub variables: Variables<'a>,
 }
 
 impl<'a> Columns<'a> {
     pub(super) fn of(spec: &'a JoinSpec) -> Self {
-        let shared =
-            spec.keys.iter().filter(|key| key.places.iter().any(|place| place.input != key.places[0].input));
-        Self { spec, variables: shared.collect() }
-    }
-
-    pub(super) fn variables(&self) -> Vec<Variable> {
-        self.variables
-            .iter()
-            .map(|key| Variable { name: key.name.clone(), data_type: key.data_type.clone() })
-            .collect()
+        Self { spec, variables: Variables::of(spec) }
     }
 
     fn origin(&self, place: Place) -> Origin {
-        match self.variables.iter().position(|key| key.places.contains(&place)) {
-            Some(variable) if self.spec.is_decodable(place, self.variables[variable]) => {
+        match self.variables.keys.iter().position(|key| key.places.contains(&place)) {
+            Some(variable) if self.spec.is_decodable(place, self.variables.keys[variable]) => {
                 Origin::Decoded { variable }
             }
             _ => Origin::Gathered { input: place.input, column: place.column },
@@ -50,28 +42,30 @@ impl<'a> Columns<'a> {
         Ok(Selection { schema, columns })
     }
 
-    pub(super) fn filter(&self, predicate: Expr, session: &dyn Session) -> Result<Filter> {
+    pub(super) fn filter(
+        &self,
+        predicate: Expr,
+        prejoins: &[Prejoin],
+        session: &dyn Session,
+    ) -> Result<Filter> {
         let read = predicate.column_refs().into_iter().map(|column| self.spec.schema.index_of(&column.name));
         let selection = self.select(&Vec::from_iter(read.collect::<Result<BTreeSet<_>, _>>()?))?;
         let schema = DFSchema::try_from(Arc::clone(&selection.schema))?;
-        Ok(Filter { predicate: session.create_physical_expr(predicate, &schema)?, selection })
+        let mut parts = Vec::new();
+        for Prejoin { predicate, inputs } in prejoins {
+            let predicate = session.create_physical_expr(predicate.clone(), &schema)?;
+            parts.push(FilterPart { predicate, inputs: inputs.clone() });
+        }
+        Ok(Filter { predicate: session.create_physical_expr(predicate, &schema)?, selection, parts })
     }
 
     /// What `input` reads.
     pub(super) fn input(&self, input: usize, scan: usize, recipe: &Recipe) -> RecipeInput {
         let own = &self.spec.inputs[input];
-        let mut keys = Vec::new();
-        for (variable, key) in self.variables.iter().enumerate() {
-            keys.extend(
-                key.places.iter().find(|place| place.input == input).map(|place| (place.column, variable)),
-            );
-        }
-        keys.sort_unstable();
-
         // A seeded order must not depend on which columns are selected.
         let needs_content =
             recipe.options.seed.is_some() && (recipe.gathers_from(input) || recipe.options.is_sharded());
         let content = needs_content.then(|| Content::Columns(own.visible.clone()));
-        RecipeInput { label: own.label.clone(), scan, keys, content }
+        RecipeInput { label: own.label.clone(), scan, keys: self.variables.of_input(input), content }
     }
 }

@@ -4,9 +4,7 @@ use std::sync::Arc;
 
 use arrow::datatypes::{Field, Schema};
 use datafusion::catalog::Session;
-use datafusion::datasource::listing::ListingTable;
 use datafusion::datasource::physical_plan::{FileScanConfig, ParquetSource};
-use datafusion::datasource::source_as_provider;
 use datafusion::error::Result;
 use datafusion::logical_expr::utils::conjunction;
 use datafusion::logical_expr::{Expr, LogicalPlan};
@@ -17,16 +15,6 @@ use super::listing::{Listing, file_scan, list};
 use super::sizes::Sizes;
 use crate::plan::children::ChildPlanner;
 use crate::spec::Files;
-
-/// Whether `plan` is a table of Parquet files.
-pub(in crate::plan) fn is_parquet_table(plan: &LogicalPlan) -> bool {
-    let LogicalPlan::TableScan(scan) = plan else {
-        return false;
-    };
-    let table = source_as_provider(&scan.source).ok().filter(|_| scan.fetch.is_none());
-    let table = table.as_ref().and_then(|table| table.downcast_ref::<ListingTable>());
-    table.is_some_and(|table| table.options().format.get_ext() == "parquet")
-}
 
 /// A guess at the memory for all columns of the files under `plan`. `None` unless it reads just one table of files.
 pub(super) fn bytes_in_files(mut plan: &Arc<dyn ExecutionPlan>) -> Option<usize> {

@@ -7,6 +7,7 @@ mod listing;
 mod passes;
 mod scans;
 mod sizes;
+mod variables;
 
 use std::sync::Arc;
 
@@ -15,15 +16,15 @@ use datafusion::catalog::Session;
 use datafusion::common::plan_err;
 use datafusion::error::Result;
 use datafusion::execution::memory_pool::MemoryLimit;
-use datafusion::logical_expr::Expr;
+use datafusion::logical_expr::utils::conjunction;
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
 
 use columns::Columns;
-pub(super) use files::is_parquet_table;
 use files::{bytes_in_files, find_files};
 use passes::Passes;
 use scans::{Scan, renumber, used_columns};
 
+use super::apart::Prejoin;
 use super::children::plan_children;
 use super::predicates::Predicates;
 use crate::exec::RandomJoinScanExec;
@@ -36,8 +37,12 @@ pub(super) struct Lowering<'a> {
     /// The column after the join's last is that of arrival times.
     pub selected: &'a [usize],
     pub schema: SchemaRef,
-    pub filters: &'a [Expr],
+    pub predicates: &'a Predicates,
+    /// The ways to apply one of those predicates sooner.
+    pub prejoins: &'a [Prejoin],
     pub limit: Option<usize>,
+    /// A limit further up, which does not reach the join because some rows are dropped on the way.
+    pub likely_limit: Option<usize>,
     pub is_on_cluster: bool,
 }
 
@@ -82,14 +87,17 @@ impl Lowering<'_> {
     /// The recipe in terms of the inputs' own columns, and its scans.
     fn draft<'s>(&self, spec: &'s JoinSpec, session: &dyn Session) -> Result<(Recipe, Vec<Scan<'s>>)> {
         let columns = Columns::of(spec);
-        let predicates = Predicates::place(spec, self.filters)?;
+        let Predicates { on_inputs, across } = self.predicates;
+        let filter = |predicate| columns.filter(predicate, self.prejoins, session);
         let mut recipe = Recipe {
             inputs: Vec::new(),
             scans: Vec::new(),
             task: self.task,
-            variables: columns.variables(),
+            variables: columns.variables.described(),
+            links: columns.variables.links.clone(),
+            remarks: variables::remarks(spec),
             output: columns.select(self.selected)?,
-            filter: predicates.across.map(|predicate| columns.filter(predicate, session)).transpose()?,
+            filter: conjunction(across.clone()).map(filter).transpose()?,
             options: self.options,
             mixes_rows_into_seed: false,
         };
@@ -99,7 +107,7 @@ impl Lowering<'_> {
             recipe.options.seed.get_or_insert_with(rand::random);
         }
         let mut scans: Vec<Scan<'_>> = Vec::new();
-        for (number, filters) in predicates.on_inputs.into_iter().enumerate() {
+        for (number, filters) in on_inputs.iter().cloned().enumerate() {
             let own = Scan::new(spec, number, filters);
             let scan = scans.iter().position(|other| other.has_the_rows_of(&own)).unwrap_or(scans.len());
             if scan == scans.len() {
@@ -117,6 +125,7 @@ impl Lowering<'_> {
         };
         Passes {
             limit: self.limit,
+            likely_limit: self.likely_limit,
             pool,
             is_on_cluster: self.is_on_cluster,
             must_repeat: self.options.seed.is_some(),

@@ -17,6 +17,7 @@ const COMFORTABLE_BYTES: usize = 2 << 30;
 
 pub(super) struct Passes {
     pub limit: Option<usize>,
+    pub likely_limit: Option<usize>,
     /// The size of the memory pool.
     pub pool: usize,
     pub is_on_cluster: bool,
@@ -58,7 +59,7 @@ impl Passes {
 
     /// Whether to leave so many `bytes` in `files` for a second pass.
     fn pays(&self, files: &Files, bytes: usize) -> bool {
-        let wants_few = self.limit.is_some_and(|limit| limit < files.rows / 8);
+        let wants_few = self.limit.or(self.likely_limit).is_some_and(|limit| limit < files.rows / 8);
         let most_read_at_once = match wants_few {
             true if files.is_parquet() => 0,
             true => WORTH_A_SCAN_BYTES,
@@ -116,7 +117,7 @@ fn defer(recipe: &mut Recipe, scans: &mut [Scan<'_>], late: &[BTreeSet<usize>]) 
                 let scan = recipe.inputs[input].scan;
                 let address = Origin::Gathered { input, column: scans[scan].offer(FileColumn::Address) };
                 let addresses =
-                    draw(address, Field::new(format!("random_join#address{input}"), DataType::UInt64, false));
+                    draw(address, Field::new(format!("random_join#address{input}"), DataType::UInt64, true));
                 Fetched::Late { source: (0..scan).filter(has_late).count(), column, addresses }
             }
             _ => Fetched::Drawn(draw(origin, (**field).clone())),

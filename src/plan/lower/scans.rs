@@ -4,11 +4,11 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use datafusion::error::Result;
-use datafusion::logical_expr::utils::conjunction;
 use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder};
 
 use crate::plan::provenance::provenance_of;
 use crate::spec::{Content, FileColumn, Files, JoinSpec, Origin, Provenance, Recipe, RecipeScan};
+use crate::support::logical::filtered;
 
 /// The rows that some inputs read.
 pub(super) struct Scan<'a> {
@@ -52,11 +52,7 @@ impl<'a> Scan<'a> {
 
     /// Its rows, with all of the input's columns.
     pub(super) fn rows(&self) -> Result<LogicalPlan> {
-        let plan = LogicalPlanBuilder::new(self.plan.clone());
-        match conjunction(self.filters.clone()) {
-            Some(predicate) => plan.filter(predicate)?.build(),
-            None => plan.build(),
-        }
+        filtered(self.plan.clone(), &self.filters)
     }
 
     /// Its rows, with some of the input's `columns`.
@@ -96,9 +92,9 @@ pub(super) fn renumber(recipe: &mut Recipe, used: &[BTreeSet<usize>]) {
 
 /// Each place where the recipe refers to a column of a scan, with the number of that scan.
 fn references(recipe: &mut Recipe) -> Vec<(usize, &mut usize)> {
-    let filtered = recipe.filter.iter_mut().flat_map(|filter| &mut filter.selection.columns);
+    let compared = recipe.filter.iter_mut().flat_map(|filter| &mut filter.selection.columns);
     let mut references = Vec::new();
-    for origin in recipe.output.columns.iter_mut().chain(filtered) {
+    for origin in recipe.output.columns.iter_mut().chain(compared) {
         if let Origin::Gathered { input, column } = origin {
             references.push((recipe.inputs[*input].scan, column));
         }

@@ -10,4 +10,4 @@ pub(super) use operators::{is_by_row, is_sample};
 pub(crate) use repartitions::KeepOrder;
 pub(crate) use subqueries::SubqueriesIntoInputs;
 pub(crate) use thresholds::WithoutThresholds;
-pub(super) use windows::{calls_of, keep_order_through, with_calls};
+pub(super) use windows::{keep_order_through, with_calls};

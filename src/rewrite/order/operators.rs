@@ -3,9 +3,9 @@
 use datafusion::config::ConfigOptions;
 use datafusion::logical_expr::{Expr, LogicalPlan};
 
-use super::windows::{restores_order, sorts};
+use super::windows::restores_order;
 use crate::plan::RequestTable;
-use crate::support::logical::{any_own_expr, any_part, is_row_wise, subquery_of};
+use crate::support::logical::{any_own_expr, any_part, is_row_wise, sorts, subquery_of};
 
 /// Whether DataFusion runs `expr` by a join, which reorders rows. An uncorrelated scalar subquery is a
 /// constant, unless it is set to be a join too.

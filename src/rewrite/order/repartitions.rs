@@ -13,6 +13,8 @@ use datafusion::physical_plan::{
     ExecutionPlan, ExecutionPlanProperties, Partitioning, replace_children_if_necessary,
 };
 
+const DRAWING: [&str; 4] =
+    ["OrderByRandomExec", "RandomJoinDetourExec", "RandomJoinMatchExec", "RandomJoinUnionExec"];
 const BY_ROW: [&str; 4] = ["ProjectionExec", "FilterExec", "UnnestExec", "async_func"];
 const PASSING_ON: [&str; 7] = [
     "RandomJoinFetchExec",
@@ -28,7 +30,7 @@ const PASSING_ON: [&str; 7] = [
 pub(crate) struct KeepOrder;
 
 fn draws(plan: &Arc<dyn ExecutionPlan>) -> bool {
-    plan.name().starts_with("RandomJoinExec") || plan.name() == "OrderByRandomExec"
+    plan.name().starts_with("RandomJoinExec") || DRAWING.contains(&plan.name())
 }
 
 /// Whether the order of `plan` is that of a sample, or one that a sample was sorted into.

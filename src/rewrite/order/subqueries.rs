@@ -1,21 +1,19 @@
-//! Keeps a `WHERE` with a subquery from biasing the sample.
+//! Moves a subquery in the `WHERE` of a call into the input whose columns it uses.
 //!
-//! DataFusion turns such a predicate into a hash join above the scan, which reorders the rows, and
-//! a limit then fills from whichever partition is first. So this rule runs before that one. It
-//! moves the predicate into the input whose columns it uses, and refuses it if there is none.
+//! Above the call it would cost a draw for each row that it drops. This rule runs before DataFusion turns the
+//! subquery into a join.
 
 use std::sync::Arc;
 
+use datafusion::common::Column;
 use datafusion::common::tree_node::{Transformed, TreeNode};
-use datafusion::common::{Column, plan_err};
 use datafusion::config::ConfigOptions;
 use datafusion::error::Result;
 use datafusion::logical_expr::utils::{conjunction, split_conjunction};
-use datafusion::logical_expr::{Expr, Filter, Limit, LogicalPlan, LogicalPlanBuilder, Projection};
+use datafusion::logical_expr::{Expr, Filter, LogicalPlan, LogicalPlanBuilder, Projection};
 use datafusion::optimizer::{ApplyOrder, OptimizerConfig, OptimizerRule};
 
 use super::operators::becomes_join;
-use super::windows::sorts;
 use crate::plan::{RequestTable, join_by_name};
 use crate::spec::{JoinSpec, Rows};
 use crate::support::logical::{any_expr, has_placeholder, named_as, subquery_of, substitute, with_input};
@@ -35,7 +33,6 @@ impl OptimizerRule for SubqueriesIntoInputs {
     fn rewrite(&self, plan: LogicalPlan, config: &dyn OptimizerConfig) -> Result<Transformed<LogicalPlan>> {
         let config = config.options();
         let filtered = match &plan {
-            LogicalPlan::Limit(limit) => refuse_reordering_below(limit, &config).map(|()| None)?,
             LogicalPlan::Filter(filter) if becomes_join(&filter.predicate, &config) => {
                 move_subqueries(filter, &config)?
             }
@@ -45,44 +42,21 @@ impl OptimizerRule for SubqueriesIntoInputs {
     }
 }
 
-fn refuse_reordering_below(limit: &Limit, config: &ConfigOptions) -> Result<()> {
-    let path = path_to_call(&limit.input).unwrap_or_default();
-    if path
-        .iter()
-        .any(|node| matches!(node, LogicalPlan::Filter(filter) if becomes_join(&filter.predicate, config)))
-    {
-        return plan_err!(
-            "random_join: the subquery in WHERE reorders the sample, so this LIMIT would bias it; \
-             write ORDER BY random() before the LIMIT"
-        );
-    }
-    Ok(())
-}
-
-/// For a filter that stands too far above a call to be moved. Above a limit, it filters a fixed sample.
-fn refuse_unless_limited(filter: &Filter) -> Result<()> {
-    let Some(path) = path_to_call(&filter.input) else {
-        return Ok(());
-    };
-    if path.iter().any(|node| matches!(node, LogicalPlan::Limit(limit) if limit.fetch.is_some())) {
-        return Ok(());
-    }
-    plan_err!(
-        "random_join: a subquery in WHERE would reorder the rows; \
-         put it directly on the call, below any OFFSET, window function or unnest"
-    )
-}
-
-/// The rows of `filter`, with its subqueries in the inputs of the call below it. `None` if there is no such call.
+/// The rows of `filter`, with its subqueries in the inputs of the call below it. `None` if none can be moved.
 fn move_subqueries(filter: &Filter, config: &ConfigOptions) -> Result<Option<LogicalPlan>> {
     let Some(CallBelow { table, mut join, columns }) = CallBelow::of(&filter.input)? else {
-        return refuse_unless_limited(filter).map(|()| None);
+        return Ok(None);
     };
-    let (moved, kept): (Vec<&Expr>, Vec<&Expr>) = split_conjunction(&filter.predicate)
-        .into_iter()
-        .partition(|predicate| becomes_join(predicate, config));
-    for predicate in moved {
-        move_into_input(predicate, &filter.input, &columns, &mut join)?;
+    let (predicates, mut kept) = (split_conjunction(&filter.predicate), Vec::new());
+    for &predicate in &predicates {
+        if !becomes_join(predicate, config)
+            || !move_into_input(predicate, &filter.input, &columns, &mut join)?
+        {
+            kept.push(predicate);
+        }
+    }
+    if kept.len() == predicates.len() {
+        return Ok(None);
     }
     let table = table.changed(|request| {
         if let Rows::Natural(inputs) = &mut request.rows {
@@ -94,25 +68,6 @@ fn move_subqueries(filter: &Filter, config: &ConfigOptions) -> Result<Option<Log
         Some(predicate) => LogicalPlan::Filter(Filter::try_new(predicate, Arc::new(input))?),
         None => input,
     }))
-}
-
-/// The operators between `plan` and a `random_join`, if all of them pass its order on.
-fn path_to_call(mut plan: &LogicalPlan) -> Option<Vec<&LogicalPlan>> {
-    let mut path = Vec::new();
-    loop {
-        match plan {
-            LogicalPlan::TableScan(_) => return call_scanned_by(plan).map(|_| path),
-            LogicalPlan::Window(window) if !sorts(window) => {}
-            LogicalPlan::Projection(_)
-            | LogicalPlan::SubqueryAlias(_)
-            | LogicalPlan::Filter(_)
-            | LogicalPlan::Limit(_)
-            | LogicalPlan::Unnest(_) => {}
-            _ => return None,
-        }
-        path.push(plan);
-        plan = plan.inputs().pop()?;
-    }
 }
 
 /// The call of `random_join` that this very node scans, and its join.
@@ -163,13 +118,13 @@ fn with_table(plan: &LogicalPlan, table: RequestTable) -> Result<LogicalPlan> {
     }
 }
 
-/// Filters one input by `predicate`, which is over the `columns` of `above`.
+/// Filters one input by `predicate`, which is over the `columns` of `above`. Tells whether any input has those.
 fn move_into_input(
     predicate: &Expr,
     above: &LogicalPlan,
     columns: &[Expr],
     spec: &mut JoinSpec,
-) -> Result<()> {
+) -> Result<bool> {
     let mut used: Vec<Column> = predicate.column_refs().into_iter().cloned().collect();
     let mut movable = !predicate.is_volatile() && !has_placeholder(predicate) && !predicate.contains_outer();
     predicate.exists(|part| {
@@ -205,11 +160,7 @@ fn move_into_input(
             own.iter().enumerate().map(|(place, column)| named_as(hidden(place).into(), column.clone()));
         let plan = LogicalPlanBuilder::new(spec.inputs[input].plan.clone()).project(hide.chain(named))?;
         spec.inputs[input].plan = plan.filter(predicate.clone())?.project(restore)?.build()?;
-        return Ok(());
+        return Ok(true);
     }
-    plan_err!(
-        "random_join: a subquery in WHERE keeps the sample uniform only if its condition uses the columns of one \
-         input, and has no parameter or volatile function; apply it to a larger sample instead, as in \
-         SELECT * FROM (SELECT * FROM random_join(...) LIMIT 100000) WHERE ..."
-    )
+    Ok(false)
 }

@@ -8,22 +8,13 @@ use datafusion::error::Result;
 use datafusion::functions_window::expr_fn::row_number;
 use datafusion::logical_expr::expr::WindowFunction;
 use datafusion::logical_expr::{
-    Expr, LogicalPlan, LogicalPlanBuilder, Sort, Window, WindowFrame, WindowFrameUnits,
+    LogicalPlan, LogicalPlanBuilder, Sort, Window, WindowFrame, WindowFrameUnits,
 };
 
-use crate::support::logical::{last_column, named_as, project, unaliased};
+use crate::support::logical::{calls_of, last_column, named_as, project, sorts};
 
 /// How the name of the column of numbers starts.
 const PLACE: &str = "random_join#place";
-
-/// The window functions of `window`, in the order of its last columns.
-pub(in crate::rewrite) fn calls_of(window: &Window) -> Vec<WindowFunction> {
-    let call = |expr| match unaliased(expr) {
-        Expr::WindowFunction(call) => Some((**call).clone()),
-        _ => None,
-    };
-    window.window_expr.iter().filter_map(call).collect()
-}
 
 /// `calls` over `input`, under the names that those of `window` have. DataFusion computes calls together
 /// only if they sort alike, so each stretch of such gets a node.
@@ -39,12 +30,6 @@ pub(in crate::rewrite) fn with_calls(
         plan = plan.window(alike.iter().cloned().map(|(call, name)| named_as(call.into(), name)))?;
     }
     Ok(plan)
-}
-
-pub(super) fn sorts(window: &Window) -> bool {
-    calls_of(window)
-        .iter()
-        .any(|call| !call.params.order_by.is_empty() || !call.params.partition_by.is_empty())
 }
 
 /// Whether [`keep_order_through`] made `sort`.

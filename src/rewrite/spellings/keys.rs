@@ -11,9 +11,9 @@ use datafusion::error::Result;
 use datafusion::logical_expr::{Aggregate, Distinct, DistinctOn, Expr, LogicalPlan, Sort, Window};
 
 use super::requests::{Requests, uniform};
-use crate::rewrite::order::{calls_of, with_calls};
+use crate::rewrite::order::with_calls;
 use crate::spec::Draw;
-use crate::support::logical::{all_columns, is_random, last_column, named_as, project, unaliased};
+use crate::support::logical::{all_columns, calls_of, is_random, last_column, named_as, project, unaliased};
 
 pub(super) fn sort(sort: &Sort, requests: &Requests<'_>) -> Result<Option<LogicalPlan>> {
     let mut input = Keyed::new(&sort.input, requests);

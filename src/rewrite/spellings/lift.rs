@@ -10,11 +10,12 @@ use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::config::ConfigOptions;
 use datafusion::error::Result;
 use datafusion::functions::math::expr_fn::random;
-use datafusion::logical_expr::{Aggregate, Distinct, Expr, LogicalPlan, Sort};
+use datafusion::logical_expr::{Distinct, LogicalPlan, Sort};
 
+use super::lost::loses_a_shuffle;
 use super::trace::is_shuffle;
-use crate::rewrite::order::{calls_of, is_by_row};
-use crate::support::logical::{has_random, is_row_wise, unaliased};
+use crate::rewrite::order::is_by_row;
+use crate::support::logical::{calls_of, has_random, ignores_order, is_row_wise};
 
 /// What this very node does with the shuffles below it.
 pub(super) fn move_shuffles(node: LogicalPlan, config: &ConfigOptions) -> Result<Transformed<LogicalPlan>> {
@@ -24,7 +25,7 @@ pub(super) fn move_shuffles(node: LogicalPlan, config: &ConfigOptions) -> Result
             let lifted = without_shuffle(node)?;
             Ok(if lifted.transformed { lifted.update_data(shuffled) } else { lifted })
         }
-        _ if ignores_order(&node) => node.map_children(without_shuffle),
+        _ if mixes_all_rows(&node) => node.map_children(without_shuffle),
         LogicalPlan::Limit(_)
         | LogicalPlan::Window(_)
         | LogicalPlan::Sort(_)
@@ -32,8 +33,7 @@ pub(super) fn move_shuffles(node: LogicalPlan, config: &ConfigOptions) -> Result
         | LogicalPlan::Distinct(_) => {
             let is_limit = matches!(node, LogicalPlan::Limit(_));
             node.map_children(|input| {
-                let is_lost =
-                    loses_a_shuffle(&input, Mixing::None, config) || (is_limit && is_drawn_by_group(&input));
+                let is_lost = loses_a_shuffle(&input, config) || (is_limit && is_drawn_by_group(&input));
                 Ok(if is_lost { Transformed::yes(shuffled(input)) } else { Transformed::no(input) })
             })
         }
@@ -69,43 +69,14 @@ fn shuffled(rows: LogicalPlan) -> LogicalPlan {
     LogicalPlan::Sort(Sort { expr: vec![random().sort(true, false)], input: Arc::new(rows), fetch: None })
 }
 
-fn ignores_order(node: &LogicalPlan) -> bool {
+fn mixes_all_rows(node: &LogicalPlan) -> bool {
     match node {
-        LogicalPlan::Join(_) | LogicalPlan::Union(_) | LogicalPlan::Subquery(_) | LogicalPlan::Distinct(Distinct::All(_)) => true,
-        LogicalPlan::Sort(sort) => is_shuffle(sort),
-        LogicalPlan::Aggregate(Aggregate { aggr_expr, .. }) => aggr_expr.iter().all(|call| {
-            // DataFusion does not say of these two that they are indifferent to order.
-            matches!(unaliased(call), Expr::AggregateFunction(call)
-                if call.func.order_sensitivity().is_insensitive() || ["count", "avg"].contains(&call.func.name()))
-        }),
-        _ => false,
-    }
-}
-
-/// The worst that has happened to the order of some rows on their way up.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Mixing {
-    None,
-    /// They are the same rows, in another order.
-    Reordered,
-    /// Other rows were made from them.
-    Combined,
-}
-
-/// Whether `plan` has a shuffle whose order does not reach its top.
-fn loses_a_shuffle(plan: &LogicalPlan, above: Mixing, config: &ConfigOptions) -> bool {
-    let own = match plan {
-        LogicalPlan::Sort(sort) => return above != Mixing::None && is_shuffle(sort),
-        // Below a limit of its own a shuffle is a fixed sample, to be joined like any table.
-        LogicalPlan::Limit(_) if above == Mixing::Combined => return false,
-        LogicalPlan::Limit(_) | LogicalPlan::Window(_) | LogicalPlan::Unnest(_) => Mixing::None,
-        _ if is_by_row(plan, config) => Mixing::None,
-        LogicalPlan::Projection(_) | LogicalPlan::Filter(_) => Mixing::Reordered,
         LogicalPlan::Join(_)
         | LogicalPlan::Union(_)
-        | LogicalPlan::Distinct(_)
-        | LogicalPlan::Aggregate(_) => Mixing::Combined,
-        _ => return false,
-    };
-    plan.inputs().into_iter().any(|input| loses_a_shuffle(input, above.max(own), config))
+        | LogicalPlan::Subquery(_)
+        | LogicalPlan::Distinct(Distinct::All(_)) => true,
+        LogicalPlan::Sort(sort) => is_shuffle(sort),
+        LogicalPlan::Aggregate(aggregate) => aggregate.aggr_expr.iter().all(ignores_order),
+        _ => false,
+    }
 }

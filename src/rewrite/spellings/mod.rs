@@ -5,12 +5,14 @@
 //! | `ORDER BY random()`, `row_number() OVER (ORDER BY random())` | A shuffle |
 //! | The same by a selected `random()` | A timed shuffle, whose times give that column its values |
 //! | `random()` anywhere else in the order of a sort, a window, an aggregate or `DISTINCT ON` | The same order, by a column of times |
+//! | A join, a subquery, a union or groups between a call and a `LIMIT` or a window | A request to keep the call's order |
 //!
 //! This runs after types have been coerced and before any optimization, so it sees each query with
 //! all of its columns, and it sees a prepared statement when its parameters are known.
 
 mod keys;
 mod lift;
+mod lost;
 mod numbering;
 mod prepared;
 mod requests;
@@ -18,19 +20,20 @@ mod trace;
 
 use std::cell::Cell;
 
-use datafusion::common::tree_node::Transformed;
+use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::config::ConfigOptions;
 use datafusion::error::Result;
 use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder};
 use datafusion::optimizer::AnalyzerRule;
 
+use lost::{Mixing, lost_sample};
 pub(crate) use prepared::PruneLater;
 use requests::Requests;
 pub(crate) use trace::is_shuffle;
 
 use super::order::{is_sample, keep_order_through};
-use crate::plan::has_request;
-use crate::spec::{Options, Settings};
+use crate::plan::{RequestTable, has_request};
+use crate::spec::{Draw, Options, Settings};
 use crate::support::logical::{any_expr, any_node, any_own_expr, has_placeholder};
 
 /// The rule for whole statements.
@@ -47,7 +50,12 @@ impl AnalyzerRule for Spellings {
         if settings.plans_children {
             return Ok(plan);
         }
-        Rewriter::new(settings.rewrite, Options::default(), config).rewrite(plan)
+        let rewriter = Rewriter::new(settings.rewrite, Options::default(), config);
+        if any_expr(&plan, has_placeholder) {
+            Ok(plan)
+        } else {
+            Ok(rewriter.for_its_reader(rewriter.rewrite(plan)?)?.data)
+        }
     }
 }
 
@@ -78,7 +86,8 @@ impl<'a> Rewriter<'a> {
 
     fn rewrite(&self, plan: LogicalPlan) -> Result<LogicalPlan> {
         let is_relevant = |node: &LogicalPlan| {
-            matches!(node, LogicalPlan::Window(_)) || any_own_expr(node, Expr::is_volatile)
+            let is_request = RequestTable::scanned_by(node).is_some();
+            is_request || matches!(node, LogicalPlan::Window(_)) || any_own_expr(node, Expr::is_volatile)
         };
         // A plan with an open parameter cannot run. It comes back here once that is known.
         if !any_node(&plan, &is_relevant) || any_expr(&plan, has_placeholder) {
@@ -103,17 +112,47 @@ impl<'a> Rewriter<'a> {
 
     fn leave(&self, node: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
         self.correlations.set(self.correlations.get() - usize::from(is_correlated(&node)));
-        let replacement = if self.applies_to(&node) { self.replacement(&node)? } else { None };
-        Ok(replacement.map_or(Transformed::no(node), Transformed::yes))
+        let node = match node {
+            LogicalPlan::Limit(_) | LogicalPlan::Window(_) => {
+                node.map_children(|rows| self.kept(rows, Mixing::Grouped))?
+            }
+            _ => Transformed::no(node),
+        };
+        let replacement = if self.applies_to(&node.data) { self.replacement(&node.data)? } else { None };
+        Ok(replacement.map_or(node, Transformed::yes))
     }
 
-    fn replacement(&self, node: &LogicalPlan) -> Result<Option<LogicalPlan>> {
-        let requests = Requests {
-            options: self.options,
+    /// Whoever reads the rows of a statement may stop at any of them, as a `LIMIT` does.
+    fn for_its_reader(&self, plan: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
+        match plan {
+            LogicalPlan::Analyze(_) | LogicalPlan::Copy(_) | LogicalPlan::Dml(_) => {
+                plan.map_children(|rows| self.for_its_reader(rows))
+            }
+            _ => self.kept(plan, Mixing::Joined),
+        }
+    }
+
+    /// `rows` in the order of a sample that they have lost, if that was mixed no worse than `worst`.
+    fn kept(&self, rows: LogicalPlan, worst: Mixing) -> Result<Transformed<LogicalPlan>> {
+        match lost_sample(&rows, worst, self.config) {
+            Some(options) => {
+                self.requests(options.or(self.options)).draw(rows, Draw::Kept).map(Transformed::yes)
+            }
+            None => Ok(Transformed::no(rows)),
+        }
+    }
+
+    fn requests(&self, options: Options) -> Requests<'_> {
+        Requests {
+            options,
             config: self.config,
             is_correlated: self.correlations.get() > 0,
             made: Cell::new(0),
-        };
+        }
+    }
+
+    fn replacement(&self, node: &LogicalPlan) -> Result<Option<LogicalPlan>> {
+        let requests = self.requests(self.options);
         match node {
             LogicalPlan::Sort(sort) => {
                 if let Some(first) = sort.expr.first()

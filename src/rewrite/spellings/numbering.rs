@@ -12,8 +12,8 @@ use datafusion::logical_expr::{
 
 use super::requests::Requests;
 use super::trace::Trace;
-use crate::rewrite::order::{calls_of, is_sample, with_calls};
-use crate::support::logical::{fold, has_subquery, unaliased, with_input};
+use crate::rewrite::order::{is_sample, with_calls};
+use crate::support::logical::{calls_of, fold, has_subquery, unaliased, with_input};
 
 fn numbers_all_rows(call: &WindowFunction) -> bool {
     call.fun.name() == "row_number" && call.params.partition_by.is_empty()

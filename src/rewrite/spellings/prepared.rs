@@ -1,8 +1,9 @@
-//! Keeps all columns of a prepared statement until it is executed.
+//! Keeps all columns of a prepared statement, and its limits in their places, until it is executed.
 //!
 //! `PREPARE` optimizes a statement without analyzing it, so its shuffles become requests only at
 //! `EXECUTE`. Had the columns that are not selected been dropped by then, a seeded order would depend
-//! on which those are. `EXECUTE` optimizes again, and drops them then.
+//! on which those are. Had a limit been copied below a join, a call would pass for a fixed sample.
+//! `EXECUTE` optimizes again, and does both then.
 
 use std::sync::Arc;
 
@@ -11,17 +12,20 @@ use datafusion::error::Result;
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::optimizer::{ApplyOrder, OptimizerConfig, OptimizerRule};
 
+use crate::plan::has_request;
 use crate::support::logical::{any_expr, has_random};
 
 type Rule = Arc<dyn OptimizerRule + Send + Sync>;
 
-/// Wraps the rule that drops columns.
+/// Wraps a rule that drops columns or rows.
 #[derive(Debug)]
 pub(crate) struct PruneLater(Rule);
 
 impl PruneLater {
     pub(crate) fn install(rules: &mut [Rule]) {
-        for rule in rules.iter_mut().filter(|rule| rule.name() == "optimize_projections") {
+        for rule in
+            rules.iter_mut().filter(|rule| ["optimize_projections", "push_down_limit"].contains(&rule.name()))
+        {
             *rule = Arc::new(Self(Arc::clone(rule)));
         }
     }
@@ -38,7 +42,7 @@ impl OptimizerRule for PruneLater {
 
     fn rewrite(&self, plan: LogicalPlan, config: &dyn OptimizerConfig) -> Result<Transformed<LogicalPlan>> {
         let is_preparing = config.query_execution_start_time().is_none();
-        if is_preparing && any_expr(&plan, has_random) {
+        if is_preparing && (any_expr(&plan, has_random) || has_request(&plan)) {
             return Ok(Transformed::no(plan));
         }
         self.0.rewrite(plan, config)

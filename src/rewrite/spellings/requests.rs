@@ -84,7 +84,7 @@ impl Requests<'_> {
         match draw {
             Draw::Times => with_fresh_times(rows),
             Draw::TimedShuffle => sorted_by_fresh_times(rows),
-            Draw::Shuffle | Draw::Count => {
+            Draw::Shuffle | Draw::Kept | Draw::Count => {
                 let columns = rows.schema().columns();
                 project(sorted_by_fresh_times(rows)?, columns)
             }

@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex};
 use arrow::array::{ArrayRef, RecordBatch};
 use arrow::datatypes::DataType;
 use datafusion::common::utils::memory::RecordBatchMemoryCounter;
-use renum::{Lease, Table, Workers, lock};
+use renum::{Lease, Link, Table, Workers, lock};
 
 use crate::run::encode::{IndexedJoin, InputKeys, KeyColumn};
 use crate::run::read::Values;
@@ -71,6 +71,8 @@ impl EncodedColumn {
 #[derive(Debug, Clone)]
 pub(crate) struct KeyTable {
     pub columns: Vec<Arc<EncodedColumn>>,
+    /// The places of those in which a NULL does not drop its row.
+    pub nullable: Vec<usize>,
     pub table: Arc<Table>,
 }
 
@@ -85,6 +87,7 @@ impl KeyTable {
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) struct LayoutKey {
     inputs: Vec<LayoutInput>,
+    links: Vec<Link>,
     method: Method,
     is_seeded: bool,
 }
@@ -121,6 +124,7 @@ impl LayoutKey {
         }
         Self {
             inputs,
+            links: recipe.links.clone(),
             method: recipe.options.method.unwrap_or_default(),
             is_seeded: recipe.options.seed.is_some(),
         }

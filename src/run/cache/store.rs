@@ -34,9 +34,11 @@ impl Cache {
         None
     }
 
-    pub(crate) fn table(&self, columns: &[Arc<EncodedColumn>]) -> Option<Arc<Table>> {
-        let same =
-            |known: &&KeyTable| known.columns.iter().map(Arc::as_ptr).eq(columns.iter().map(Arc::as_ptr));
+    pub(crate) fn table(&self, columns: &[Arc<EncodedColumn>], nullable: &[usize]) -> Option<Arc<Table>> {
+        let same = |known: &&KeyTable| {
+            known.nullable == nullable
+                && known.columns.iter().map(Arc::as_ptr).eq(columns.iter().map(Arc::as_ptr))
+        };
         let entries = self.entries();
         entries.iter().flat_map(|entry| &entry.tables).find(same).map(|known| Arc::clone(&known.table))
     }

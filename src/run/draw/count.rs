@@ -1,17 +1,27 @@
 //! The row that `random_join_count` returns.
 
-use arrow::array::RecordBatch;
-use arrow::datatypes::SchemaRef;
+use arrow::array::{AsArray, RecordBatch};
+use arrow::datatypes::{Decimal128Type, SchemaRef};
 use datafusion::common::{ScalarValue, internal_datafusion_err};
 use datafusion::error::Result;
+use datafusion::execution::SendableRecordBatchStream;
+use futures::TryStreamExt;
 use renum::{Count, Progress, Workers};
 
+use super::merge::arrivals;
 use crate::run::encode::IndexedJoin;
 use crate::run::resources::{DrawMetrics, Outcome, Outlet, Stop};
 use crate::support::batch::batch_of;
 
 /// The relative error of a count that is given none.
 const COUNT_ERROR: f64 = 0.01;
+
+/// The standard deviations each way of an interval, which makes it a little more than 95%.
+const SIGMAS: f64 = 2.0;
+/// The fewest rows that an estimate from arrival times rests on.
+const LEAST_ROWS: f64 = 1024.0;
+/// A result that seems to have no more rows is read to its end.
+const READABLE_ROWS: f64 = 1e6;
 
 pub(crate) const NO_ROWS: Count = Count { estimate: 0, low: 0, high: 0, exact: true };
 
@@ -26,6 +36,33 @@ pub(crate) fn count(
     let count = join.sampler.count(seed, error.unwrap_or(COUNT_ERROR), workers)?;
     metrics.record(&Progress::default(), &Progress::default());
     Ok(count.ok_or_else(|| internal_datafusion_err!("a count needs the flat method"))?)
+}
+
+/// The number of `rows`, which come in the order of the arrival times in their last column.
+///
+/// A time stands for a uniform number, and the kth least of N such is about k / N. So the first rows tell
+/// the size, however many draws each of them took.
+pub(crate) async fn count_by_arrivals(
+    mut rows: SendableRecordBatchStream,
+    error: Option<f64>,
+) -> Result<Count> {
+    let needed = (SIGMAS / error.unwrap_or(COUNT_ERROR)).powi(2).max(LEAST_ROWS).ceil();
+    let (last, mut seen) = (needed as u128 - 1, 0);
+    while let Some(batch) = rows.try_next().await? {
+        let times = arrivals(&batch);
+        if let Some(&time) = last.checked_sub(seen).and_then(|row| times.get(usize::try_from(row).ok()?)) {
+            let share = -(-time).exp_m1();
+            let estimate = (needed - 1.0) / share;
+            let half = SIGMAS * ((1.0 - share) / needed).sqrt() * estimate;
+            if estimate > READABLE_ROWS {
+                let [estimate, low, high] =
+                    [estimate, estimate - half, estimate + half].map(|size| size as u128);
+                return add_counts(NO_ROWS, Count { estimate, low, high, exact: false });
+            }
+        }
+        seen += times.len() as u128;
+    }
+    Ok(Count { estimate: seen, low: seen, high: seen, exact: true })
 }
 
 pub(crate) fn send_count(
@@ -61,11 +98,7 @@ pub(crate) fn count_row(schema: &SchemaRef, count: Count) -> Result<RecordBatch>
 }
 
 /// The count in a row of a batch that has all fields.
-#[cfg(feature = "cluster")]
 pub(crate) fn count_in(batch: &RecordBatch, row: usize) -> Count {
-    use arrow::array::AsArray;
-    let size = |column: usize| {
-        batch.column(column).as_primitive::<arrow::datatypes::Decimal128Type>().value(row) as u128
-    };
+    let size = |column: usize| batch.column(column).as_primitive::<Decimal128Type>().value(row) as u128;
     Count { estimate: size(0), low: size(1), high: size(2), exact: batch.column(3).as_boolean().value(row) }
 }

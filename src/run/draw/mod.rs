@@ -1,11 +1,15 @@
 //! Draws from a join: its rows in random order (`drawer`), or only their number (`count`). `sorted` gives
-//! the order of a single input without holding it in memory.
+//! the order of a single input without holding it in memory. A `trial` tells whether a filter passes enough
+//! rows, and `merge` makes one order of several.
 
 pub(crate) mod count;
 mod drawer;
+pub(crate) mod merge;
 mod seed;
 mod sorted;
+mod trial;
 
 pub(crate) use drawer::{Demand, Drawer};
 pub(crate) use seed::seed_for_rows;
 pub(crate) use sorted::draw_by_sorting;
+pub(crate) use trial::Trial;

@@ -110,8 +110,10 @@ impl SharedDomain {
         working: &DataType,
         workers: &Workers,
     ) -> Outcome<Self> {
-        if let [only] = domains {
-            return Ok(Self { domain: (*only).clone(), mappings: vec![None] });
+        match domains {
+            [] => return Ok(Self { domain: Domain::Dense(Span { base: 0, len: 0 }), mappings: Vec::new() }),
+            [only] => return Ok(Self { domain: (*only).clone(), mappings: vec![None] }),
+            _ => {}
         }
         let spans: Option<Vec<Span>> = domains.iter().map(|domain| domain.span()).collect();
         if let Some(spans) = spans

@@ -29,15 +29,16 @@ pub(crate) struct IndexedJoin {
     pub reused: usize,
 }
 
-/// The columns that one variable has, each once, by the number of its scan and its place there.
+/// The columns that share one domain, each once, by the number of its scan and its place there.
 type Members<'a> = BTreeMap<(usize, usize), &'a KeyColumn>;
 
 impl IndexedJoin {
     pub(crate) fn new(recipe: &Recipe, inputs: &[InputKeys], workers: &Workers) -> Outcome<Self> {
+        let domain_of: Vec<usize> = (0..recipe.variables.len()).map(|own| recipe.domain_of(own)).collect();
         let mut members = vec![Members::new(); recipe.variables.len()];
         for (input, own) in recipe.inputs.iter().zip(inputs) {
             for (&(column, variable), key) in input.keys.iter().zip(&own.columns) {
-                members[variable].insert((input.scan, column), key);
+                members[domain_of[variable]].insert((input.scan, column), key);
             }
         }
         let shared = share_domains(recipe, &members, workers)?;
@@ -46,12 +47,12 @@ impl IndexedJoin {
         for (number, (input, own)) in recipe.inputs.iter().zip(inputs).enumerate() {
             let mut atom = Atom::new(Arc::clone(&own.table), input.variables(), recipe.gathers_from(number));
             for (mapping, &(column, variable)) in atom.mappings.iter_mut().zip(&input.keys) {
-                let rank = members[variable].range(..(input.scan, column)).count();
-                mapping.clone_from(&shared[variable].mappings[rank]);
+                let rank = members[domain_of[variable]].range(..(input.scan, column)).count();
+                mapping.clone_from(&shared[domain_of[variable]].mappings[rank]);
             }
             atoms.push(atom);
         }
-        let join = Join::new(atoms).repeatable(recipe.options.seed.is_some());
+        let join = Join::new(atoms).linked(recipe.links.clone()).repeatable(recipe.options.seed.is_some());
 
         let sampler = match recipe.options.method.unwrap_or_default() {
             Method::Auto => Sampler::auto(&join, workers)?,
@@ -61,14 +62,14 @@ impl IndexedJoin {
         let (sorted, reused) = join.sorted_and_reused();
         Ok(Self {
             sampler,
-            domains: shared.into_iter().map(|shared| shared.domain).collect(),
+            domains: domain_of.iter().map(|&own| shared[own].domain.clone()).collect(),
             sorted,
             reused,
         })
     }
 }
 
-/// The domain of each variable. In a self-join several variables have the same columns. One merge for all
+/// The domain for each variable's `members`. In a self-join several variables have the same columns. One merge for all
 /// of them gives the same mappings, and so the same indexes.
 fn share_domains(recipe: &Recipe, members: &[Members<'_>], workers: &Workers) -> Outcome<Vec<SharedDomain>> {
     let mut merged: HashMap<(Vec<_>, DataType), SharedDomain> = HashMap::new();

@@ -10,6 +10,7 @@ use super::source::Source;
 use crate::run::read::AddressedRows;
 use crate::run::resources::{Outcome, Outlet, PoolBudget, halving};
 use crate::spec::{Fetch, Fetched};
+use crate::support::arrays::with_gaps;
 use crate::support::batch::{batch_of, cut, own_size, put_together};
 use crate::support::groups::groups_of;
 
@@ -73,8 +74,12 @@ impl Output<'_> {
                 let (places, own): (Vec<usize>, Vec<usize>) = self.fetch.found_at(addresses).unzip();
                 let own: Vec<usize> =
                     own.iter().map(|column| source.columns.partition_point(|other| other < column)).collect();
-                let rows = fetched.rows_at(as_uint64_array(drawn.column(addresses))?.values())?;
-                for (place, column) in places.into_iter().zip(fetched.scan.take(&own, rows)?) {
+                let types = places.iter().map(|&place| self.fetch.schema.field(place).data_type());
+                let take = |addresses: Vec<u64>| -> Outcome<_> {
+                    Ok(fetched.scan.take(&own, fetched.rows_at(&addresses)?)?)
+                };
+                let addresses = as_uint64_array(drawn.column(addresses))?.iter();
+                for (&place, column) in places.iter().zip(with_gaps(addresses, types, take)?) {
                     columns[place] = Some(column);
                 }
             }

@@ -175,7 +175,7 @@ impl<'a> Source<'a> {
         {
             for &column in &self.addresses {
                 needs.extend(
-                    as_uint64_array(batch.column(column))?.values().iter().map(|&address| (address, slice)),
+                    as_uint64_array(batch.column(column))?.iter().flatten().map(|address| (address, slice)),
                 );
             }
         }

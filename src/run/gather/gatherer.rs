@@ -4,9 +4,10 @@ use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, Float64Array, RecordBatch};
+use arrow::array::{ArrayRef, Float64Array, RecordBatch};
 use datafusion::common::cast::as_boolean_array;
-use renum::{Rows, Workers};
+use datafusion::physical_plan::PhysicalExpr;
+use renum::{Pick, Rows, Workers};
 
 use super::contents::Contents;
 use super::finder::RowFinder;
@@ -14,7 +15,8 @@ use crate::run::encode::{Domain, IndexedJoin};
 use crate::run::files::Rereader;
 use crate::run::read::LoadedScan;
 use crate::run::resources::{Outcome, halving};
-use crate::spec::{Filter, Origin, Recipe, Selection};
+use crate::spec::{Origin, Recipe, Selection};
+use crate::support::arrays::{true_places, with_gaps};
 use crate::support::batch::batch_of;
 
 pub(crate) struct Gatherer<'a> {
@@ -57,7 +59,10 @@ impl<'a> Gatherer<'a> {
             if let Some((finder, _)) = finder.as_mut().filter(|(finder, _)| finder.gains_from_settling(count))
             {
                 let picks = drawn.iter().flat_map(|rows| &rows.picks[input]).take(count);
-                finder.settle(&picks.copied().collect::<Vec<_>>(), workers)?;
+                finder.settle(
+                    &picks.copied().filter(|&pick| pick != Pick::ABSENT).collect::<Vec<_>>(),
+                    workers,
+                )?;
             }
         }
         Ok(())
@@ -74,20 +79,24 @@ impl<'a> Gatherer<'a> {
     /// The output for those of `rows` that pass the filter.
     pub(crate) fn batches(&self, mut rows: Rows, workers: &Workers) -> Outcome<Vec<RecordBatch>> {
         if let Some(filter) = &self.recipe.filter {
-            rows.keep(&self.passing(filter, &rows, workers)?);
+            rows.keep(&self.passing(&*filter.predicate, &filter.selection, &rows, workers)?);
         }
         if rows.len == 0 { Ok(Vec::new()) } else { self.gather(&self.recipe.output, &rows, workers) }
     }
 
-    /// The places of those `rows` that pass.
-    fn passing(&self, filter: &Filter, rows: &Rows, workers: &Workers) -> Outcome<Vec<usize>> {
+    /// The places of those `rows` whose `selection` satisfies `predicate`.
+    pub(crate) fn passing(
+        &self,
+        predicate: &dyn PhysicalExpr,
+        selection: &Selection,
+        rows: &Rows,
+        workers: &Workers,
+    ) -> Outcome<Vec<usize>> {
         let mut passed = Vec::new();
         let mut first = 0;
-        for batch in self.gather(&filter.selection, rows, workers)? {
-            let verdicts = filter.predicate.evaluate(&batch)?.into_array(batch.num_rows())?;
-            let verdicts = as_boolean_array(&verdicts)?;
-            let own = verdicts.values().set_indices().filter(|&row| verdicts.is_valid(row));
-            passed.extend(own.map(|row| first + row));
+        for batch in self.gather(selection, rows, workers)? {
+            let verdicts = predicate.evaluate(&batch)?.into_array(batch.num_rows())?;
+            passed.extend(true_places(as_boolean_array(&verdicts)?).map(|row| first + row));
             first += batch.num_rows();
         }
         Ok(passed)
@@ -118,8 +127,13 @@ impl<'a> Gatherer<'a> {
         for (input, finder) in self.finders.iter().enumerate() {
             let (places, columns): (Vec<usize>, Vec<usize>) = selection.gathered_from(input).unzip();
             if let Some((finder, scan)) = finder.as_ref().filter(|_| !columns.is_empty()) {
-                let numbers = finder.rows(&rows.picks[input][part.clone()], workers)?;
-                for (place, array) in places.into_iter().zip(scan.take(&columns, numbers)?) {
+                let picks = rows.picks[input][part.clone()].iter();
+                let present = picks.map(|&pick| (pick != Pick::ABSENT).then_some(pick));
+                let types = places.iter().map(|&place| selection.schema.field(place).data_type());
+                let take = |picks: Vec<Pick>| -> Outcome<_> {
+                    Ok(scan.take(&columns, finder.rows(&picks, workers)?)?)
+                };
+                for (&place, array) in places.iter().zip(with_gaps(present, types, take)?) {
                     arrays[place] = Some(array);
                 }
             }

@@ -23,6 +23,7 @@ const LEAST_THINNING: usize = 16;
 pub(crate) fn may_look_up(recipe: &Recipe, fetch: Option<usize>) -> bool {
     fetch.is_some()
         && recipe.task == Task::Draw
+        && recipe.links.is_empty()
         && recipe.options.seed.is_none()
         && recipe.options.method != Some(Method::Tree)
         && !recipe.output.columns.contains(&Origin::Arrival)

@@ -12,6 +12,6 @@ pub(crate) use half::with_half_the_pool;
 pub(crate) use metrics::{
     DrawMetrics, FetchMetrics, FileMetrics, IndexMetrics, Metrics, ShardMetrics, bytes_read,
 };
-pub(crate) use stop::{Outcome, Stop, halving, unless_out_of_memory};
+pub(crate) use stop::{Detour, Outcome, Stop, halving, unless_out_of_memory};
 pub(crate) use store::{Piece, Store};
 pub(crate) use thread::{Outlet, Portion, Threads, on_thread};

@@ -1,5 +1,6 @@
 //! Why a stage stopped early, and how DataFusion is told.
 
+use std::fmt;
 use std::ops::Range;
 
 use arrow::error::ArrowError;
@@ -23,6 +24,24 @@ impl Stop {
     /// Whether there were too many bytes for an array's offsets, or values for its dictionary's keys.
     fn is_overflow(&self) -> bool {
         matches!(self, Self::Engine(DataFusionError::ArrowError(error, _)) if is_overflow(error))
+    }
+}
+
+/// Ends an operator before its first row, because another plan must run. It has the number of that plan.
+#[derive(Debug)]
+pub(crate) struct Detour(pub usize);
+
+impl fmt::Display for Detour {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "random_join: the query needs another plan")
+    }
+}
+
+impl std::error::Error for Detour {}
+
+impl From<Detour> for Stop {
+    fn from(detour: Detour) -> Self {
+        Self::Engine(DataFusionError::External(Box::new(detour)))
     }
 }
 

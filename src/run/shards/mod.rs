@@ -10,7 +10,6 @@
 
 mod dealer;
 mod grid;
-mod merge;
 mod needs;
 mod route;
 mod sample;

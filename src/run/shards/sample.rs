@@ -6,10 +6,10 @@ use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
 use renum::{Count, Lease, Workers};
 
-use super::merge::{Run, arrivals, merge};
 use super::needs::MemoryNeeds;
 use super::shard::Shard;
 use crate::run::draw::count::{NO_ROWS, add_counts, count};
+use crate::run::draw::merge::{Run, arrivals, merge};
 use crate::run::draw::{Demand, Drawer, seed_for_rows};
 use crate::run::encode::IndexedJoin;
 use crate::run::gather::Gatherer;

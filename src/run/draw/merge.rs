@@ -1,7 +1,7 @@
 //! Merges runs of rows by their arrival times.
 //!
 //! DataFusion's merge waits for a full batch and fails where dictionaries outgrow their keys. This one
-//! runs on the job's own thread, and asks a shard for rows only when it needs them.
+//! runs on the job's own thread, and asks a run for rows only when it needs them.
 
 use std::cmp::Reverse;
 use std::collections::{BinaryHeap, VecDeque};
@@ -12,7 +12,7 @@ use arrow::buffer::ScalarBuffer;
 use arrow::datatypes::{Float64Type, SchemaRef};
 use renum::{Lease, Workers};
 
-use crate::run::draw::Demand;
+use super::drawer::Demand;
 use crate::run::resources::{Outcome, Outlet, Portion, halving};
 use crate::support::arrays::interleave;
 use crate::support::batch::{batch_of, own_size};
@@ -25,7 +25,7 @@ pub(crate) fn arrivals(batch: &RecordBatch) -> ScalarBuffer<f64> {
     batch.column(batch.num_columns() - 1).as_primitive::<Float64Type>().values().clone()
 }
 
-/// Rows of one shard, in the order of their arrival.
+/// Rows of one shard or one branch of a union, in the order of their arrival.
 pub(crate) struct Run<'a> {
     shard: usize,
     next: Box<dyn FnMut() -> Outcome<Option<Portion>> + 'a>,

@@ -1,0 +1,158 @@
+//! Some rows as one join, with what is checked on its results. A query is a union of such branches.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use datafusion::error::Result;
+use datafusion::logical_expr::utils::split_conjunction_owned;
+use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, TableScan};
+use renum::Relation;
+
+use super::conditions::{Side, alternatives, comparison};
+use super::key_type::common_type;
+use super::obstacles::{is_repeatable, obstacle_in};
+use super::sources::Sources;
+use crate::spec::{Input, Link};
+use crate::support::logical::substitute;
+
+/// The most branches of one query. Each is indexed by itself.
+pub(super) const MAX_BRANCHES: usize = 32;
+
+/// Inputs go by their numbers among the [`Sources`], and expressions are over the columns of those.
+#[derive(Clone, Default)]
+pub(super) struct Branch {
+    /// Those that hang from no other.
+    pub inputs: Vec<usize>,
+    /// Between those inputs.
+    pub equalities: Vec<[Side; 2]>,
+    pub links: Vec<Link>,
+    /// What the rows of an input that hangs by a link must satisfy to be matches.
+    pub filters: Vec<Side>,
+    /// What the results must satisfy.
+    pub conditions: Vec<Expr>,
+    /// The same, for the approximate bounds of links. These never take a row's last match.
+    pub trims: Vec<Expr>,
+    /// The same, to drop the results that an earlier branch gives too.
+    pub overlaps: Vec<Expr>,
+    /// Inputs outside the join, each with what its rows must satisfy to match a result. The presence of such an
+    /// input says whether any does.
+    pub matches: Vec<(usize, Vec<Expr>)>,
+    pub columns: Vec<Expr>,
+}
+
+impl Branch {
+    pub(super) fn of_input(input: Input, names: impl Iterator<Item = String>, sources: &mut Sources) -> Self {
+        let (number, columns) = sources.add(input, names);
+        Self { inputs: vec![number], columns, ..Self::default() }
+    }
+
+    /// `plan` as one input, which is computed. `reason` is why, unless the plan itself shows it.
+    pub(super) fn whole(
+        plan: &LogicalPlan,
+        label: &str,
+        reason: Option<&'static str>,
+        sources: &mut Sources,
+    ) -> Self {
+        let fields = plan.schema().fields();
+        let input = Input {
+            label: label.to_owned(),
+            plan: plan.clone(),
+            visible: (0..fields.len()).collect(),
+            obstacle: obstacle_in(plan).map(|obstacle| reason.unwrap_or(obstacle)),
+        };
+        Self::of_input(input, fields.iter().map(|field| format!("{label}.{}", field.name())), sources)
+    }
+
+    /// Takes a scan's projection and filters off it, so that a self-join's scans are equal again.
+    pub(super) fn of_scan(scan: &TableScan, label: &str, sources: &mut Sources) -> Result<Self> {
+        let all =
+            LogicalPlanBuilder::scan(scan.table_name.clone(), Arc::clone(&scan.source), None)?.build()?;
+        let mut branch = Self::whole(&all, label, None, sources);
+        for filter in &scan.filters {
+            branch.require(substitute(filter.clone(), all.schema(), &branch.columns)?, sources);
+        }
+        Ok(branch.selecting(scan.projection.as_ref()))
+    }
+
+    pub(super) fn selecting(mut self, projection: Option<&Vec<usize>>) -> Self {
+        if let Some(projection) = projection {
+            self.columns = projection.iter().map(|&column| self.columns[column].clone()).collect();
+        }
+        self
+    }
+
+    /// The inputs of its join.
+    pub(super) fn all_inputs(&self) -> BTreeSet<usize> {
+        self.inputs.iter().copied().chain(self.links.iter().map(|link| link.child)).collect()
+    }
+
+    pub(super) fn is_one_input(&self) -> bool {
+        self.all_inputs().len() == 1 && self.matches.is_empty()
+    }
+
+    /// `value`, if it could be a key.
+    pub(super) fn side(&self, value: &Expr, sources: &Sources) -> Option<Side> {
+        Side::of(value, sources).filter(|side| self.inputs.contains(&side.input))
+    }
+
+    /// Each row with each row of `other`.
+    pub(super) fn beside(mut self, other: Self) -> Self {
+        let Self { inputs, equalities, links, filters, conditions, trims, overlaps, matches, columns } =
+            other;
+        self.inputs.extend(inputs);
+        self.equalities.extend(equalities);
+        self.links.extend(links);
+        self.filters.extend(filters);
+        self.conditions.extend(conditions);
+        self.trims.extend(trims);
+        self.overlaps.extend(overlaps);
+        self.matches.extend(matches);
+        self.columns.extend(columns);
+        self
+    }
+
+    /// Keeps the rows that satisfy `predicate`. A scan may repeat a predicate of the filter above it.
+    pub(super) fn require(&mut self, predicate: Expr, sources: &Sources) {
+        for condition in split_conjunction_owned(predicate) {
+            if let Some(sides) = self.as_key(&condition, sources) {
+                self.equalities.push(sides);
+            } else if condition.is_volatile() || !self.conditions.contains(&condition) {
+                self.conditions.push(condition);
+            }
+        }
+    }
+
+    fn as_key(&self, condition: &Expr, sources: &Sources) -> Option<[Side; 2]> {
+        let (a, Relation::Equal, b) = comparison(condition)? else {
+            return None;
+        };
+        let (a, b) = (self.side(a, sources)?, self.side(b, sources)?);
+        common_type(&[&a.data_type(sources)?, &b.data_type(sources)?]).ok()?;
+        (a.input != b.input).then_some([a, b])
+    }
+
+    /// The same rows as up to `most` branches, with one for each alternative of an `OR` that joins its inputs. A
+    /// row counts in the first branch that has it.
+    pub(super) fn split(mut self, most: usize, sources: &Sources) -> Vec<Self> {
+        let input_of = |value: &Expr| self.side(value, sources).map(|side| side.input);
+        let options_of =
+            |condition| alternatives(condition, input_of).filter(|options| options.len() <= most);
+        let found =
+            self.conditions.iter().enumerate().find_map(|(place, own)| Some((place, options_of(own)?)));
+        let mut read = self.all_inputs().into_iter().chain(self.matches.iter().map(|(other, _)| *other));
+        let Some((place, options)) =
+            found.filter(|_| read.all(|input| is_repeatable(&sources.described(input).plan)))
+        else {
+            return vec![self];
+        };
+        self.conditions.remove(place);
+        let mut branches = Vec::new();
+        for option in &options {
+            let mut branch = self.clone();
+            branch.require(option.clone(), sources);
+            branches.extend(branch.split(most / options.len(), sources));
+            self.overlaps.push(option.clone().is_not_true());
+        }
+        branches
+    }
+}

@@ -1,0 +1,232 @@
+//! The branches of a join, from those of its two sides.
+//!
+//! | Join | At best | Otherwise |
+//! |---|---|---|
+//! | Inner | The inputs of both sides, in one join | |
+//! | Left | The other side hangs by an optional link | The inner join and the anti join, as two branches |
+//! | Full | The left join, and the anti join of the other side | |
+//! | Anti | An anti link for each way to match | A match is looked for, for each drawn row |
+//! | Semi | A semi link | An inner join with the other side's distinct keys, or such a match |
+
+use std::slice;
+
+use datafusion::error::Result;
+use datafusion::logical_expr::utils::disjunction;
+use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, LogicalPlanBuilder, lit};
+use renum::LinkKind;
+
+use super::branch::Branch;
+use super::hang::hang;
+use super::meeting::{Kind, Meeting};
+use super::sources::Sources;
+use crate::spec::hides_floats;
+use crate::support::logical::label_of;
+
+const NO_KEY: &str = "it is joined on an optional column, or on several of its inputs";
+const NO_LINK: &str = "it is the inner side of an outer, semi or anti join, and no tree";
+const SOONER: &str = "a subquery filters it before a join";
+
+/// The branches of one side of a join. An input can be in a branch only once, so there is a copy of them, with
+/// inputs of its own, for each way to match.
+pub(super) type Copies = Vec<Vec<Branch>>;
+
+pub(super) struct Joiner<'a> {
+    pub meeting: &'a Meeting<'a>,
+    pub sources: &'a mut Sources,
+}
+
+impl Joiner<'_> {
+    pub(super) fn join(&mut self, kept: &Copies, other: &Copies) -> Result<Vec<Branch>> {
+        let meeting = self.meeting;
+        let mut branches = Vec::new();
+        if meeting.kind == Kind::Inner {
+            return self.inner(&kept[0], &other[0]);
+        }
+        for own in &kept[0] {
+            match meeting.kind {
+                Kind::Semi => branches.push(self.semi(own, other)?),
+                Kind::Anti => branches.push(self.anti(own, other)?),
+                Kind::Mark => branches.push(self.marked(own)?),
+                Kind::Unmatched => branches.push(self.unmatched(own, other)?),
+                Kind::Left | Kind::Full | Kind::Inner => branches.extend(self.left(own, other)?),
+            }
+        }
+        if meeting.kind == Kind::Full {
+            let mut from_the_right = Joiner { meeting: &meeting.swapped(), sources: self.sources };
+            for own in &other[0] {
+                branches.push(from_the_right.unmatched(own, kept)?);
+            }
+        }
+        Ok(branches)
+    }
+
+    fn whole(&mut self, side: &LogicalPlan, reason: &'static str) -> Branch {
+        Branch::whole(side, label_of(side), Some(reason), self.sources)
+    }
+
+    fn inner(&mut self, kept: &[Branch], other: &[Branch]) -> Result<Vec<Branch>> {
+        let meeting = self.meeting;
+        let kept = self.ready_to_join(meeting, kept)?;
+        let other = self.ready_to_join(&meeting.swapped(), other)?;
+        self.pairs(&kept, &other)
+    }
+
+    /// The inner join of each branch of one side with each of the other.
+    fn pairs(&self, kept: &[Branch], other: &[Branch]) -> Result<Vec<Branch>> {
+        let (meeting, mut branches) = (self.meeting, Vec::new());
+        for (a, b) in kept.iter().flat_map(|a| other.iter().map(move |b| (a, b))) {
+            let mut branch = a.clone().beside(b.clone());
+            branch.columns = meeting.in_order(a.columns.clone(), b.columns.clone());
+            for condition in meeting.bound(&meeting.conditions, &a.columns, &b.columns)? {
+                branch.require(condition, self.sources);
+            }
+            branches.push(branch);
+        }
+        Ok(branches)
+    }
+
+    /// The `branches` of the kept side of `meeting`, or that side as one input where they would join badly.
+    fn ready_to_join(&mut self, meeting: &Meeting<'_>, branches: &[Branch]) -> Result<Vec<Branch>> {
+        let keys: Vec<Expr> =
+            meeting.conditions.iter().filter_map(|own| Some(meeting.as_equality(own)?[0].clone())).collect();
+        for branch in branches {
+            let keys = meeting.bound(&keys, &branch.columns, &meeting.nulls())?;
+            let is_key = |key: &Expr| !key.any_column_refs() || branch.side(key, self.sources).is_some();
+            if !keys.is_empty() && !keys.iter().any(is_key) {
+                return Ok(vec![self.whole(meeting.kept, NO_KEY)]);
+            }
+        }
+        // Each row that a match drops would waste all the slots that this join gives it.
+        if matches!(branches, [only] if only.all_inputs().len() == 1 && !only.matches.is_empty()) {
+            return Ok(vec![self.whole(meeting.kept, SOONER)]);
+        }
+        Ok(branches.to_vec())
+    }
+
+    /// `kept` with the `other` side hanging from it, as it is or as one input, and with the columns of both.
+    fn hung(
+        &mut self,
+        kept: &Branch,
+        other: &[Branch],
+        conditions: &[Expr],
+        kind: LinkKind,
+    ) -> Result<Option<Branch>> {
+        let whole = self.whole(self.meeting.other, NO_LINK);
+        for other in other.iter().filter(|_| other.len() == 1).chain([&whole]) {
+            let conditions = self.meeting.bound(conditions, &kept.columns, &other.columns)?;
+            if let Some(branch) = hang(kept, other, &conditions, kind, self.sources)? {
+                return Ok(Some(branch));
+            }
+        }
+        Ok(None)
+    }
+
+    fn left(&mut self, kept: &Branch, other: &Copies) -> Result<Vec<Branch>> {
+        let meeting = self.meeting;
+        if let Some(mut branch) = self.hung(kept, &other[0], &meeting.conditions, LinkKind::Optional)? {
+            let others = branch.columns.split_off(kept.columns.len());
+            branch.columns = meeting.in_order(branch.columns, others);
+            return Ok(vec![branch]);
+        }
+        let mut branches = self.matched(kept, &other[0])?;
+        branches.push(self.unmatched(kept, other)?);
+        Ok(branches)
+    }
+
+    /// The inner join of one branch. That cannot be computed by itself, so it is joined as it is.
+    fn matched(&mut self, kept: &Branch, other: &[Branch]) -> Result<Vec<Branch>> {
+        let other = self.ready_to_join(&self.meeting.swapped(), other)?;
+        self.pairs(slice::from_ref(kept), &other)
+    }
+
+    fn unmatched(&mut self, kept: &Branch, other: &Copies) -> Result<Branch> {
+        let mut branch = self.anti(kept, other)?;
+        branch.columns = self.meeting.in_order(branch.columns, self.meeting.nulls());
+        Ok(branch)
+    }
+
+    fn anti(&mut self, kept: &Branch, other: &Copies) -> Result<Branch> {
+        let mut branch = kept.clone();
+        for (way, other) in self.meeting.ways().iter().zip(other) {
+            if let Some(linked) = self.hung(&branch, other, way, LinkKind::Anti)? {
+                branch = Branch { columns: branch.columns, ..linked };
+            } else {
+                let found = self.look_for(&mut branch, way)?;
+                branch.conditions.push(!found);
+            }
+        }
+        Ok(branch)
+    }
+
+    fn semi(&mut self, kept: &Branch, other: &Copies) -> Result<Branch> {
+        let columns = kept.columns.clone();
+        if let Some(linked) = self.hung(kept, &other[0], &self.meeting.conditions, LinkKind::Semi)? {
+            return Ok(Branch { columns, ..linked });
+        }
+        if let Some(joined) = self.with_distinct_keys(kept)? {
+            return Ok(Branch { columns, ..joined });
+        }
+        let mut branch = self.marked(kept)?;
+        branch.conditions.extend(branch.columns.pop());
+        Ok(branch)
+    }
+
+    /// `None` unless all conditions are keys, whose equal values `DISTINCT` is sure to merge.
+    fn with_distinct_keys(&mut self, kept: &Branch) -> Result<Option<Branch>> {
+        let meeting = self.meeting;
+        let Some(pairs) =
+            meeting.conditions.iter().map(|own| meeting.as_equality(own)).collect::<Option<Vec<_>>>()
+        else {
+            return Ok(None);
+        };
+        let (own, theirs): (Vec<Expr>, Vec<Expr>) =
+            pairs.into_iter().map(|[a, b]| (a.clone(), b.clone())).unzip();
+        let own = meeting.bound(&own, &kept.columns, &meeting.nulls())?;
+        let rows = Meeting::renamed(meeting.other, &meeting.other_columns())?;
+        let is_plain =
+            |key: &Expr| key.get_type(rows.schema()).is_ok_and(|data_type| !hides_floats(&data_type));
+        if own.is_empty()
+            || !theirs.iter().all(is_plain)
+            || own.iter().any(|key| kept.side(key, self.sources).is_none())
+        {
+            return Ok(None);
+        }
+        let keys = theirs.into_iter().enumerate().map(|(place, key)| key.alias(format!("key#{place}")));
+        let distinct = LogicalPlanBuilder::new(rows).project(keys)?.distinct()?.build()?;
+        let other = Branch::whole(
+            &distinct,
+            label_of(meeting.other),
+            Some("the distinct keys of a semi join"),
+            self.sources,
+        );
+        let equalities: Vec<Expr> =
+            own.into_iter().zip(&other.columns).map(|(a, b)| a.eq(b.clone())).collect();
+        let mut branch = kept.clone().beside(other);
+        for equality in equalities {
+            branch.require(equality, self.sources);
+        }
+        Ok(Some(branch))
+    }
+
+    /// `kept`, with a last column that says whether its row has a match.
+    fn marked(&mut self, kept: &Branch) -> Result<Branch> {
+        let mut branch = kept.clone();
+        let found = self
+            .meeting
+            .ways()
+            .iter()
+            .map(|way| self.look_for(&mut branch, way))
+            .collect::<Result<Vec<_>>>()?;
+        branch.columns.push(disjunction(found).unwrap_or(lit(false)));
+        Ok(branch)
+    }
+
+    /// Has a match looked for, for each result of `branch`. Returns the column that says whether there is one.
+    fn look_for(&mut self, branch: &mut Branch, conditions: &[Expr]) -> Result<Expr> {
+        let other = self.whole(self.meeting.other, NO_LINK);
+        branch
+            .matches
+            .push((other.inputs[0], self.meeting.bound(conditions, &branch.columns, &other.columns)?));
+        self.sources.presence(other.inputs[0])
+    }
+}

@@ -1,0 +1,57 @@
+//! Finds a random order that is lost on its way up to a `LIMIT`, or to whatever else depends on it.
+
+use datafusion::config::ConfigOptions;
+use datafusion::logical_expr::LogicalPlan;
+
+use super::trace::is_shuffle;
+use crate::plan::RequestTable;
+use crate::rewrite::order::is_by_row;
+use crate::spec::Options;
+
+/// The worst that has happened to the order of some rows on their way up.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Mixing {
+    None,
+    /// They are the same rows, in another order.
+    Reordered,
+    /// They were joined with other rows, or put beside them.
+    Joined,
+    /// Groups of them became one row each.
+    Grouped,
+}
+
+/// Whether `plan` has a plain shuffle whose order does not reach its top.
+pub(super) fn loses_a_shuffle(plan: &LogicalPlan, config: &ConfigOptions) -> bool {
+    let is_lost =
+        |(node, _): &(&LogicalPlan, Mixing)| matches!(node, LogicalPlan::Sort(sort) if is_shuffle(sort));
+    mixed_sources(plan, Mixing::None, config).iter().any(is_lost)
+}
+
+/// The options of a sample in `plan` whose order does not reach its top, and is mixed no worse than `worst`.
+pub(super) fn lost_sample(plan: &LogicalPlan, worst: Mixing, config: &ConfigOptions) -> Option<Options> {
+    let sources =
+        mixed_sources(plan, Mixing::None, config).into_iter().filter(|&(_, mixing)| mixing <= worst);
+    let mut tables = sources.filter_map(|(node, _)| RequestTable::scanned_by(node));
+    tables.find(|table| table.request().draw.is_shuffle()).map(|table| table.request().options)
+}
+
+/// The nodes whose order `plan` would have had, each with what has happened to it instead.
+fn mixed_sources<'a>(
+    plan: &'a LogicalPlan,
+    above: Mixing,
+    config: &ConfigOptions,
+) -> Vec<(&'a LogicalPlan, Mixing)> {
+    let own = match plan {
+        // Below a limit of its own a sample is fixed, to be joined like any table.
+        LogicalPlan::Limit(limit) if above >= Mixing::Joined && limit.fetch.is_some() => return Vec::new(),
+        // One row has no order.
+        LogicalPlan::Aggregate(aggregate) if aggregate.group_expr.is_empty() => return Vec::new(),
+        LogicalPlan::Limit(_) | LogicalPlan::Window(_) | LogicalPlan::Unnest(_) => Mixing::None,
+        _ if is_by_row(plan, config) => Mixing::None,
+        LogicalPlan::Projection(_) | LogicalPlan::Filter(_) => Mixing::Reordered,
+        LogicalPlan::Join(_) | LogicalPlan::Union(_) => Mixing::Joined,
+        LogicalPlan::Distinct(_) | LogicalPlan::Aggregate(_) => Mixing::Grouped,
+        _ => return Vec::from_iter((above != Mixing::None).then_some((plan, above))),
+    };
+    plan.inputs().into_iter().flat_map(|input| mixed_sources(input, above.max(own), config)).collect()
+}

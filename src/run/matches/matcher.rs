@@ -1,0 +1,139 @@
+//! Reads the other input, and then answers for each batch of drawn rows.
+
+use std::sync::Arc;
+
+use arrow::array::{ArrayRef, BooleanArray, RecordBatch, UInt32Array};
+use arrow::datatypes::SchemaRef;
+use datafusion::common::cast::as_boolean_array;
+use datafusion::error::Result;
+use datafusion::execution::TaskContext;
+use datafusion::physical_plan::metrics::Count;
+use datafusion::physical_plan::{ExecutionPlan, execute_stream};
+use futures::{Stream, TryFutureExt, TryStreamExt};
+use renum::Workers;
+
+use super::chains::{Chains, hashes};
+use crate::run::read::{LoadedScan, Packing, Reader, ScanSizes, load, open};
+use crate::run::resources::{Detour, Outcome, PoolBudget, Stop, halving, on_thread};
+use crate::spec::{Matched, Matching};
+use crate::support::arrays::{take, true_places, with_gaps};
+use crate::support::batch::{batch_of, own_size};
+
+/// The pairs of rows that are compared at a time, unless there are more drawn rows.
+const PAIRS: usize = 8192;
+
+/// The output of `matching`, with this `schema`, for the rows of `drawn`.
+pub(crate) fn match_rows(
+    matching: Arc<Matching>,
+    [drawn, other]: [Arc<dyn ExecutionPlan>; 2],
+    schema: SchemaRef,
+    output_rows: Count,
+    context: &Arc<TaskContext>,
+) -> Result<impl Stream<Item = Result<RecordBatch>> + use<>> {
+    let budget = PoolBudget::leaving(0, "RandomJoinMatch", context);
+    let sources = open([(0, &other)].into_iter(), context)?;
+    let mut drawn = execute_stream(drawn, Arc::clone(context))?;
+    on_thread(context.session_config().target_partitions(), output_rows, move |outlet, threads| {
+        let workers = &threads.workers(&budget);
+        let sizes = Arc::new(ScanSizes::new([None].into_iter()));
+        let reader = Reader { sizes, rows_read: Count::new(), counts_rows_that_do_not_fit: false };
+        let other = threads.wait(load(&reader, sources, &[Packing::default()], &budget))?.remove(0);
+        let chains = Chains::new(&other, &matching.keys, workers)?;
+        if matching.needs_unique_keys && chains.has_repeats(workers)? {
+            return Err(Stop::from(Detour(0)).into());
+        }
+        let matcher = Matcher { matching: &matching, other, chains, workers };
+        while let Some(batch) = threads.wait(drawn.try_next().map_err(Stop::from))? {
+            matcher.answer(&batch, &schema).and_then(|batches| {
+                let lease = workers.lease(batches.iter().map(own_size).sum())?;
+                Ok(outlet.send(batches, lease)?)
+            })?;
+        }
+        Ok(())
+    })
+}
+
+struct Matcher<'a> {
+    matching: &'a Matching,
+    other: Arc<LoadedScan>,
+    chains: Chains,
+    workers: &'a Workers,
+}
+
+/// A drawn row, and a row of the other input if there is one.
+type Pair = (u32, Option<u32>);
+
+impl Matcher<'_> {
+    fn answer(&self, drawn: &RecordBatch, schema: &SchemaRef) -> Outcome<Vec<RecordBatch>> {
+        let pairs: Vec<Pair> = (0..).zip(self.matches(drawn)?).collect();
+        self.batches(drawn, &pairs, &self.matching.output, schema)
+    }
+
+    /// Each round tries twice as many candidates for the rows that have no match yet.
+    fn matches(&self, drawn: &RecordBatch) -> Outcome<Vec<Option<u32>>> {
+        let mut matches = vec![None; drawn.num_rows()];
+        let firsts = hashes(drawn, &self.matching.keys)?.map(|hash| self.chains.first(hash?));
+        let mut open: Vec<Pair> = (0..).zip(firsts).collect();
+        let mut each = 1;
+        loop {
+            self.workers.check()?;
+            open.retain(|&(row, candidate)| candidate.is_some() && matches[row as usize].is_none());
+            if open.is_empty() {
+                return Ok(matches);
+            }
+            let mut pairs = Vec::new();
+            for (row, candidate) in &mut open {
+                for _ in 0..each {
+                    let Some(other) = *candidate else { break };
+                    pairs.push((*row, Some(other)));
+                    *candidate = self.chains.after(other);
+                }
+            }
+            for (row, other) in self.satisfying(drawn, &pairs)? {
+                matches[row as usize] = other;
+            }
+            each = (2 * each).min(PAIRS.div_ceil(open.len()));
+        }
+    }
+
+    fn satisfying(&self, drawn: &RecordBatch, mut pairs: &[Pair]) -> Outcome<Vec<Pair>> {
+        let Matching { condition, compared, compared_schema, .. } = self.matching;
+        let mut satisfying = Vec::new();
+        for batch in self.batches(drawn, pairs, compared, compared_schema)? {
+            let own = pairs.split_off(..batch.num_rows()).unwrap_or_default();
+            let verdicts = condition.evaluate(&batch)?.into_array(batch.num_rows())?;
+            satisfying.extend(true_places(as_boolean_array(&verdicts)?).map(|place| own[place]));
+        }
+        Ok(satisfying)
+    }
+
+    /// Some `columns` of `pairs`.
+    fn batches(
+        &self,
+        drawn: &RecordBatch,
+        pairs: &[Pair],
+        columns: &[Matched],
+        schema: &SchemaRef,
+    ) -> Outcome<Vec<RecordBatch>> {
+        halving(0..pairs.len(), &|part| {
+            let pairs = &pairs[part];
+            let rows = UInt32Array::from_iter_values(pairs.iter().map(|pair| pair.0));
+            let others = pairs.iter().map(|pair| pair.1);
+            let mut arrays: Vec<ArrayRef> = Vec::new();
+            for (&column, field) in columns.iter().zip(schema.fields()) {
+                match column {
+                    Matched::Drawn(column) => arrays.push(take(drawn.column(column), &rows)?),
+                    Matched::Other(column) => {
+                        let take = |rows: Vec<u32>| self.other.take(&[column], rows);
+                        arrays.extend(with_gaps(others.clone(), [field.data_type()].into_iter(), take)?);
+                    }
+                    Matched::Found => {
+                        let found: Vec<bool> = others.clone().map(|other| other.is_some()).collect();
+                        arrays.push(Arc::new(BooleanArray::from(found)));
+                    }
+                }
+            }
+            Ok(batch_of(schema, arrays, pairs.len())?)
+        })
+    }
+}

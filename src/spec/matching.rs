@@ -1,0 +1,32 @@
+//! How drawn rows are compared with another input, one by one and in their order.
+
+use std::sync::Arc;
+
+use arrow::datatypes::{DataType, SchemaRef};
+use datafusion::physical_plan::PhysicalExpr;
+
+/// Each drawn row gives one row, which says whether the other input has a match for it.
+#[derive(Debug)]
+pub(crate) struct Matching {
+    /// How `EXPLAIN` shows it.
+    pub shown: Vec<(&'static str, String)>,
+    /// The types of the first columns of both sides, which must be equal.
+    pub keys: Vec<DataType>,
+    /// All that a match must satisfy, over some `compared` columns.
+    pub condition: Arc<dyn PhysicalExpr>,
+    pub compared: Vec<Matched>,
+    pub compared_schema: SchemaRef,
+    pub output: Vec<Matched>,
+    /// Whether a drawn row should give a row for each match. That keeps the order only if no key repeats.
+    pub needs_unique_keys: bool,
+}
+
+/// A column of a drawn row and its match.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Matched {
+    Drawn(usize),
+    /// NULL if there is no match.
+    Other(usize),
+    /// Whether there is one.
+    Found,
+}

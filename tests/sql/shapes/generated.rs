@@ -1,0 +1,214 @@
+//! Random queries that mix all shapes, against DataFusion's own answers.
+
+use datafusion::prelude::SessionContext;
+use rand::prelude::*;
+
+use super::as_input;
+use crate::support::{explain, rewriting, rows, session, sorted_rows, try_rows};
+
+const TABLES: usize = 5;
+/// Every table and every generated query has these columns.
+const COLUMNS: [&str; 5] = ["a", "b", "s", "f", "d"];
+
+async fn create_tables(contexts: &[&SessionContext], rng: &mut StdRng) {
+    let values: [&[&str]; 5] = [
+        &["0", "1", "2", "3"],
+        &["0", "1", "2", "5000000000"],
+        &["'x'", "'xy'", "'a text of more than twelve bytes'"],
+        &["0.0", "-0.0", "1.0", "2.5", "'NaN'"],
+        &["'2020-01-01'", "'2020-01-02'", "'2020-01-05'"],
+    ];
+    for table in 0..TABLES {
+        let (count, nulls) = (rng.random_range(1..8), *[0.0, 0.15, 0.3].choose(rng).unwrap());
+        let mut row = |_| {
+            let row =
+                values.map(|own| if rng.random_bool(nulls) { "NULL" } else { own.choose(rng).unwrap() });
+            format!(
+                "({}::INT, {}::BIGINT, {}::VARCHAR, ({})::DOUBLE, {}::DATE)",
+                row[0], row[1], row[2], row[3], row[4]
+            )
+        };
+        let mut all: Vec<String> = (0..count).map(&mut row).collect();
+        all.push(all[0].clone());
+        let kept = if rng.random_bool(0.03) { "false" } else { "true" };
+        let (columns, all) = (COLUMNS.join(", "), all.join(", "));
+        for ctx in contexts {
+            let select = format!("SELECT * FROM (VALUES {all}) v({columns}) WHERE {kept}");
+            rows(ctx, &format!("CREATE OR REPLACE TABLE t{table} AS {select}")).await;
+        }
+    }
+}
+
+struct Generator<'a> {
+    rng: &'a mut StdRng,
+    aliases: usize,
+    /// The tables that the query may still read, which keeps its result small.
+    budget: usize,
+}
+
+impl Generator<'_> {
+    fn pick<T: Clone>(&mut self, options: &[T]) -> T {
+        options.choose(self.rng).unwrap().clone()
+    }
+
+    /// A table or a subquery with its alias, and that alias.
+    fn source(&mut self) -> (String, String) {
+        let rows = if self.budget > 1 && self.rng.random_bool(0.25) {
+            format!("({})", self.query())
+        } else {
+            self.budget = self.budget.saturating_sub(1);
+            format!("t{}", self.rng.random_range(0..TABLES))
+        };
+        self.aliases += 1;
+        (format!("{rows} r{}", self.aliases), format!("r{}", self.aliases))
+    }
+
+    fn local(&mut self, alias: &str) -> String {
+        let test = self.pick(&[
+            "@.a < 2",
+            "@.b <> 1",
+            "@.s IS NULL",
+            "@.a IS NULL",
+            "coalesce(@.b, 0) < 2",
+            "@.s > 'w'",
+        ]);
+        test.replace('@', alias)
+    }
+
+    /// A condition between the source `new` and one or two of those before it.
+    fn comparison(&mut self, earlier: &[String], new: &str) -> String {
+        let equalities =
+            ["@.a = #.a", "@.a = #.b", "@.b = #.b", "@.s = #.s", "@.f = #.f", "@.d = #.d", "@.a = #.f"];
+        let ranges = [
+            "@.a < #.a",
+            "@.b >= #.a",
+            "@.s <= #.s",
+            "@.f > #.f",
+            "@.f <= #.f",
+            "@.b BETWEEN #.a AND #.a + 1",
+            "#.a BETWEEN @.a - 1 AND @.b",
+            "@.a <= #.b AND #.a <= @.b",
+            "@.d > #.d AND @.d <= #.d + INTERVAL '3 days'",
+            "abs(@.a - #.a) <= 1",
+            "@.b - #.b BETWEEN 0 AND 1",
+        ];
+        let others = [
+            "@.a <> #.a",
+            "@.a + 1 = #.a",
+            "@.a = coalesce(#.a, 0)",
+            "@.a = #.a + $.a",
+            "(@.a + #.b) % 2 = 0",
+        ];
+        let condition = match self.rng.random_range(0..10) {
+            0..=4 => self.pick(&equalities),
+            5..=7 => self.pick(&ranges),
+            _ => self.pick(&others),
+        };
+        condition.replace('@', new).replace('#', &self.pick(earlier)).replace('$', &self.pick(earlier))
+    }
+
+    fn on(&mut self, earlier: &[String], new: &str) -> String {
+        let mut parts = Vec::new();
+        for _ in 0..self.pick(&[1, 1, 1, 2, 2, 3]) {
+            parts.push(match self.rng.random_range(0..12) {
+                0 => self.local(new),
+                1 => {
+                    let alias = self.pick(earlier);
+                    self.local(&alias)
+                }
+                2 | 3 => format!("({} OR {})", self.comparison(earlier, new), self.comparison(earlier, new)),
+                _ => self.comparison(earlier, new),
+            });
+        }
+        parts.join(" AND ")
+    }
+
+    fn subquery(&mut self, aliases: &[String]) -> String {
+        let ((source, alias), not) = (self.source(), self.pick(&["", "NOT "]));
+        if self.rng.random_bool(0.6) {
+            return format!("{not}EXISTS (SELECT 1 FROM {source} WHERE {})", self.on(aliases, &alias));
+        }
+        let (first, second) = (self.pick(aliases), self.pick(aliases));
+        let value = self.pick(&[format!("{first}.a"), format!("{first}.a + {second}.a")]);
+        format!("{value} {not}IN (SELECT {alias}.a FROM {source} WHERE {})", self.local(&alias))
+    }
+
+    fn query(&mut self) -> String {
+        if self.budget > 2 && self.rng.random_bool(0.15) {
+            self.budget -= 1;
+            return format!("{} UNION ALL {}", self.query(), self.query());
+        }
+        let (mut from, first) = self.source();
+        let mut aliases = vec![first];
+        while self.budget > 0 && self.rng.random_bool(0.75) {
+            let (source, alias) = self.source();
+            let kind = self.pick(&["", "", "", "LEFT", "LEFT", "LEFT", "RIGHT", "FULL"]);
+            from = format!("{from} {kind} JOIN {source} ON {}", self.on(&aliases, &alias));
+            aliases.push(alias);
+        }
+        let mut filters = vec!["true".to_owned()];
+        while self.rng.random_bool(0.4) {
+            let alias = self.pick(&aliases);
+            filters.push(match self.rng.random_range(0..6) {
+                0 => self.local(&alias),
+                1 => self.comparison(&aliases, &alias),
+                2 => format!("({} OR {})", self.subquery(&aliases), self.local(&alias)),
+                _ => self.subquery(&aliases),
+            });
+        }
+        let mut columns = COLUMNS.map(|column| format!("{}.{column}", self.pick(&aliases)));
+        if self.rng.random_bool(0.2) {
+            columns[0] = format!("coalesce({}, arrow_cast(2, 'Int32')) AS a", columns[0]);
+        }
+        let distinct = if self.rng.random_bool(0.04) { "DISTINCT " } else { "" };
+        if !distinct.is_empty() {
+            columns[3] = "1.0 AS f".to_owned();
+        }
+        format!("SELECT {distinct}{} FROM {from} WHERE {}", columns.join(", "), filters.join(" AND "))
+    }
+}
+
+/// `RANDOM_JOIN_QUERIES=1000..5000` tries other queries.
+fn cases() -> std::ops::Range<u64> {
+    let range = std::env::var("RANDOM_JOIN_QUERIES").unwrap_or("0..120".to_owned());
+    let (start, end) = range.split_once("..").unwrap();
+    start.parse().unwrap()..end.parse().unwrap()
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn generated_queries_have_the_rows_that_datafusion_gives() {
+    let (plain, ours, other) = (session(1, 8192), rewriting(session(2, 7)).await, session(1, 8192));
+    let mut plans = Vec::new();
+    for case in cases() {
+        let rng = &mut StdRng::seed_from_u64(case);
+        create_tables(&[&plain, &ours, &other], rng).await;
+        let query = Generator { rng, aliases: 0, budget: 5 }.query();
+        // DataFusion cannot plan a few of these.
+        let Ok(mut wanted) = try_rows(&plain, &query).await else { continue };
+        wanted.sort();
+
+        let shuffle = format!("SELECT * FROM ({query}) ORDER BY random()");
+        let got = sorted_rows(&ours, &shuffle).await;
+        assert!(got == wanted, "case {case}: {} rows for {}: {query}", got.len(), wanted.len());
+        let plan = explain(&ours, &format!("EXPLAIN ANALYZE {shuffle}")).await;
+        assert!(!plan.contains("fallbacks=1"), "case {case} fell back: {query}");
+        plans.push(plan);
+
+        let options =
+            *[", seed => 1", ", seed => 1", ", seed => 1, method => 'tree'", ", seed => 1, shards => 3"]
+                .choose(rng)
+                .unwrap();
+        let call = as_input("random_join", &query, options);
+        let mut order = rows(&ours, &call).await;
+        let first = rows(&other, &format!("SELECT b FROM ({call}) LIMIT 5")).await;
+        assert!(first.concat().iter().eq(order.iter().take(5).map(|row| &row[1])), "case {case}: {call}");
+        order.sort();
+        assert!(order == wanted, "case {case}: {call}");
+
+        let count = rows(&ours, &as_input("random_join_count", &query, ", error => 0")).await;
+        assert_eq!(count[0][0], wanted.len().to_string(), "case {case}: {query}");
+    }
+    for shape in ["left r", "semi ", "anti ", "inner r", "RandomJoinMatchExec", "RandomJoinUnionExec"] {
+        assert!(plans.iter().filter(|plan| plan.contains(shape)).count() >= 5, "few plans have {shape}");
+    }
+}

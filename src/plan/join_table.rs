@@ -70,6 +70,9 @@ impl JoinTable {
         };
         let prejoins = Prejoin::all(&self.join, &predicates.across)?;
         let drawn = self.join_operator(wanted, &predicates, &prejoins, session).await?;
+        if prejoins.is_empty() {
+            return Ok(drawn);
+        }
         let mut plans = Vec::new();
         for prejoin in &prejoins {
             let table =

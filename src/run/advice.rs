@@ -24,6 +24,12 @@ impl Advisor {
             return stop.into();
         };
         let refused = human_readable_size(bytes);
+        if !self.needs.recipe.links.is_empty() {
+            return resources_datafusion_err!(
+                "random_join: the memory pool refused {refused} more for the inputs of an outer, semi or range join; \
+                 raise the memory limit, or SET random_join.method = 'tree' to have that join computed"
+            );
+        }
         if self.is_lopsided() {
             return resources_datafusion_err!(
                 "random_join: the memory pool refused {refused} more for a shard of rows that are equal in all columns \
@@ -58,8 +64,7 @@ impl Advisor {
     /// The number that was asked for if only a limit was missing, and otherwise a larger power of two.
     fn shards_that_fit(&self) -> Option<usize> {
         let MemoryNeeds { recipe, sizes, limit } = &self.needs;
-        // Shards would compute a join that has links.
-        if (*limit)? < LEAST_LIMIT || !recipe.links.is_empty() {
+        if (*limit)? < LEAST_LIMIT {
             return None;
         }
         let asked = recipe.options.shards.unwrap_or(1);

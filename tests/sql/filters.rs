@@ -7,9 +7,7 @@ use arrow::datatypes::DataType;
 use datafusion::logical_expr::{ColumnarValue, Volatility, create_udf};
 use datafusion::prelude::ParquetReadOptions;
 
-use crate::support::{
-    PLAIN_TRIANGLE, TRIANGLE, explain, fits, graph, register, rows, session, sorted_rows, try_rows,
-};
+use crate::support::{PLAIN_TRIANGLE, TRIANGLE, explain, fits, graph, register, rows, session, sorted_rows};
 
 #[tokio::test]
 async fn predicates_select_the_rows_that_they_do_in_a_plain_join() {
@@ -45,7 +43,7 @@ async fn predicates_select_the_rows_that_they_do_in_a_plain_join() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_subquery_keeps_the_sample_uniform_or_is_refused() {
+async fn a_subquery_keeps_the_sample_uniform() {
     let ctx = session(8, 8192);
     rows(&ctx, "CREATE TABLE keep AS SELECT * FROM range(200000)").await;
     rows(&ctx, "CREATE TABLE n AS SELECT * FROM range(20)").await;
@@ -54,20 +52,17 @@ async fn a_subquery_keeps_the_sample_uniform_or_is_refused() {
     for predicate in ["a IN (SELECT value FROM keep)", "EXISTS (SELECT 1 FROM keep WHERE value = a)"] {
         assert!(fits(&rows(&ctx, &format!("{from} WHERE {predicate} LIMIT 2000")).await, &all, 0));
     }
-    let refusal =
-        try_rows(&ctx, &format!("{from} WHERE a + b IN (SELECT value FROM keep)")).await.unwrap_err();
-    assert!(refusal.to_string().contains("apply it to a larger sample"));
-    for (inner, tail, advice) in [
-        (format!("{from} OFFSET 1"), "", "directly on the call"),
-        (from.replace('*', "a, row_number() OVER ()"), "", "directly on the call"),
-        (format!("{from} LIMIT 500"), "LIMIT 5", "ORDER BY random() before"),
+    for query in [
+        format!("{from} WHERE a + b - b IN (SELECT value FROM keep) LIMIT 2000"),
+        format!("SELECT * FROM ({from} OFFSET 1) WHERE a IN (SELECT value FROM keep) LIMIT 2000"),
+        format!("SELECT * FROM ({from} LIMIT 50000) WHERE a IN (SELECT value FROM keep) LIMIT 2000"),
     ] {
-        let query = format!("SELECT * FROM ({inner}) WHERE a IN (SELECT value FROM keep) {tail}");
-        assert!(try_rows(&ctx, &query).await.unwrap_err().to_string().contains(advice), "{query}");
+        assert!(fits(&rows(&ctx, &query).await, &all, 0), "{query}");
     }
-    let way_round = format!("SELECT * FROM ({from} LIMIT 50) WHERE a + b + 1 NOT IN (SELECT -value FROM n)");
-    assert_eq!(rows(&ctx, &way_round).await.len(), 50);
-    assert_eq!(rows(&ctx, &format!("{way_round} ORDER BY random() LIMIT 5")).await.len(), 5);
+    let of_a_sample =
+        format!("SELECT * FROM ({from} LIMIT 50) WHERE a + b + 1 NOT IN (SELECT -value FROM n)");
+    assert_eq!(rows(&ctx, &of_a_sample).await.len(), 50);
+    assert_eq!(rows(&ctx, &format!("{of_a_sample} ORDER BY random() LIMIT 5")).await.len(), 5);
 }
 
 #[tokio::test]

@@ -129,7 +129,7 @@ async fn the_seeded_order_ignores_the_selected_columns() {
 }
 
 #[tokio::test]
-async fn only_an_inner_equi_join_is_taken_apart() {
+async fn a_join_on_null_equal_or_volatile_keys_is_not_taken_apart() {
     let ctx = session(2, 8192);
     let join = "SELECT * FROM e a JOIN e b ON a.dst = b.src ORDER BY random() LIMIT 5";
     register(&ctx, "e", &graph(10, 30), 8192);
@@ -137,12 +137,9 @@ async fn only_an_inner_equi_join_is_taken_apart() {
     let ctx = rewriting(ctx).await;
     assert!(is_rewritten(&ctx, join).await);
     ctx.register_table("endless", endless_table()).unwrap();
-    for query in [
-        &join.replace('=', "IS NOT DISTINCT FROM"),
-        &join.replace("a.dst", "a.dst + (random() * 2)::BIGINT"),
-        &join.replace("JOIN", "LEFT JOIN"),
-        &join.replace('=', "<"),
-    ] {
+    for query in
+        [&join.replace('=', "IS NOT DISTINCT FROM"), &join.replace("a.dst", "a.dst + (random() * 2)::BIGINT")]
+    {
         assert!(!is_rewritten(&ctx, query).await, "{query}");
     }
     let unbounded = ctx.sql(&join.replace("e b", "endless b")).await.unwrap().create_physical_plan().await;

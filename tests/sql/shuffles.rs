@@ -328,10 +328,18 @@ async fn a_seed_keeps_its_order_when_memory_is_short_or_fails() {
     let (short, ample) = (with_big(limited_session(4 << 20)).await, with_big(session(2, 8192)).await);
     seed(&short, Some(1)).await;
     seed(&ample, Some(1)).await;
-    for query in [
-        "SELECT id, random() AS r FROM big WHERE j > 0 ORDER BY r LIMIT 2000 OFFSET 9",
-        "SELECT id, k FROM four RIGHT JOIN big ON j = k ORDER BY random() OFFSET 298000",
-    ] {
+    let joined = "SELECT id FROM four JOIN big ON k = j ORDER BY random() LIMIT 9";
+    let error = try_rows(&short, joined).await.unwrap_err().to_string();
+    assert!(error.contains("another order for this seed") && error.contains("shards =>"), "{error}");
+    let outer = "SELECT id, k FROM four RIGHT JOIN big ON j = k ORDER BY random() OFFSET 298000";
+    let error = try_rows(&short, outer).await.unwrap_err().to_string();
+    assert!(error.contains("another order for this seed") && error.contains("method = 'tree'"), "{error}");
+
+    let whole = "SELECT id, random() AS r FROM big WHERE j > 0 ORDER BY r LIMIT 2000 OFFSET 9";
+    for (method, query) in [("auto", whole), ("tree", outer)] {
+        for ctx in [&short, &ample] {
+            rows(ctx, &format!("SET random_join.method = '{method}'")).await;
+        }
         let sample = rows(&short, query).await;
         assert!(is_spread(&sample, N) && sample == rows(&ample, query).await, "{query}");
         assert!(
@@ -339,9 +347,6 @@ async fn a_seed_keeps_its_order_when_memory_is_short_or_fails() {
             "{query}"
         );
     }
-    let joined = "SELECT id FROM four JOIN big ON k = j ORDER BY random() LIMIT 9";
-    let error = try_rows(&short, joined).await.unwrap_err().to_string();
-    assert!(error.contains("another order for this seed") && error.contains("shards =>"), "{error}");
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -94,7 +94,8 @@ pub(crate) async fn explain(ctx: &SessionContext, sql: &str) -> String {
 /// A number that `EXPLAIN ANALYZE` shows for `query`.
 pub(crate) async fn metric(ctx: &SessionContext, query: &str, name: &str) -> u128 {
     let plan = explain(ctx, &format!("EXPLAIN ANALYZE {query}")).await;
-    let rest = plan.split_once(&format!(" {name}=")).unwrap_or_else(|| panic!("no {name} in {plan}")).1;
+    let rest = plan.replace('[', " ");
+    let rest = rest.split_once(&format!(" {name}=")).unwrap_or_else(|| panic!("no {name} in {plan}")).1;
     rest.split([',', ']']).next().unwrap().parse().unwrap()
 }
 

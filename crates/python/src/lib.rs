@@ -145,11 +145,11 @@ fn hidden_queries(statement: &str) -> Vec<String> {
     hidden::hidden_queries(statement)
 }
 
-/// If `statement` may order by `random()`: its query, a query that has the guest run that one, and the
-/// statement with the second in place of the first.
+/// The query of `statement`, a query that has the guest run that one, the statement with the second in place of the
+/// first, and whether the query may order by `random()`.
 #[pyfunction]
-fn handover(statement: &str) -> Option<(String, String, String)> {
-    shuffle::Handover::of(statement).map(|own| (own.query, own.stand_in, own.statement))
+fn handover(statement: &str) -> Option<(String, String, String, bool)> {
+    shuffle::Handover::of(statement).map(|own| (own.query, own.stand_in, own.statement, own.may_shuffle))
 }
 
 /// Ends all running joins.

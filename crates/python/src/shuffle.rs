@@ -1,5 +1,5 @@
-//! Hands a query that orders by `random()` to the guest, whose rules make that fair. The host's own
-//! sort by `random()` is biased, follows no seed, and reads a whole join before its first row.
+//! Hands a query to the guest, whose rules make its order fair. The host's own sort by `random()` is biased,
+//! follows no seed, and reads a whole join before its first row. Its joins reorder a sample.
 
 use std::ops::ControlFlow;
 use std::sync::Arc;
@@ -31,10 +31,12 @@ pub(crate) struct Handover {
     pub stand_in: String,
     /// The statement, with the stand-in as its query.
     pub statement: String,
+    /// Whether the query has `random()` and an `ORDER BY`.
+    pub may_shuffle: bool,
 }
 
 impl Handover {
-    /// `None` unless the statement's query has `random()`, an `ORDER BY` and no parameter.
+    /// `None` unless the statement has a query with no parameter.
     pub(crate) fn of(text: &str) -> Option<Self> {
         let [mut statement] = Vec::from(DFParser::parse_sql(text).ok()?).try_into().ok()?;
         let own = query_of(&mut statement)?;
@@ -43,7 +45,8 @@ impl Handover {
             own,
             |expr| matches!(expr, SqlExpr::Value(own) if matches!(own.value, Value::Placeholder(_))),
         );
-        if !has(own, is_random) || own.visit(&mut OrderFinder).is_continue() || has_parameter {
+        let may_shuffle = has(own, is_random) && own.visit(&mut OrderFinder).is_break();
+        if has_parameter {
             return None;
         }
         // Printing can change what a literal with quotes or backslashes says.
@@ -57,6 +60,7 @@ impl Handover {
             statement: statement.replace(MARK, &stand_in),
             query,
             stand_in,
+            may_shuffle,
         })
     }
 }

@@ -98,6 +98,30 @@ def test_order_by_random_is_uniform_inside_an_input_and_above_an_aggregate(ctx, 
         assert fits(rows(query), tenths)
 
 
+def test_lookups_and_subqueries_above_a_call_keep_its_order(ctx, rows):
+    ctx.sql("CREATE TABLE names AS SELECT value AS id, 'n' || value AS name FROM range(30)")
+    call = "random_join('e(a, _)', 'e(b, _)', 'e(c, _)', 'e(d, _)', {seed: 1})"
+    drawn = rows(f"SELECT a, b FROM {call} LIMIT 2000")
+    for rest, keeps in (
+        ("JOIN names ON id = a", lambda a, _: a < 30),
+        ("LEFT JOIN names ON id = a", lambda *_: True),
+        ("WHERE a + b NOT IN (SELECT id FROM names)", lambda a, b: a + b >= 30),
+    ):
+        assert (
+            rows(f"SELECT a, b FROM {call} {rest} LIMIT 300") == [row for row in drawn if keeps(*row)][:300]
+        )
+
+
+def test_a_query_as_an_input_is_taken_apart(rows):
+    query = """SELECT a.src, b.dst, c.dst AS last FROM e a JOIN e b ON a.src <= b.src OR a.dst = b.dst
+        FULL JOIN e c ON c.src = b.dst AND c.dst > 58 AND b.src > 50"""
+    chain = "SELECT a.src, b.dst FROM e a LEFT JOIN e b ON a.dst = b.src AND b.dst > a.src"
+    assert fits(rows(f"SELECT * FROM random_join('{chain}', {{seed: 1}}) LIMIT 3000"), rows(chain))
+    assert "links=[left b" in str(rows(f"EXPLAIN SELECT * FROM random_join('{chain}')"))
+    [(size,)] = rows(f"SELECT count(*) FROM ({query})")
+    assert rows(f"SELECT count(*) FROM random_join('{query}')") == [(size,)]
+
+
 @pytest.mark.parametrize("ending", ["", "del stream"])
 def test_a_script_may_end_while_a_join_runs(ending):
     code = f"""

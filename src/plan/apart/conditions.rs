@@ -24,7 +24,7 @@ pub(super) fn operator_of(relation: Relation) -> Operator {
     RELATIONS.iter().find(|known| known.0 == relation).map_or(Operator::Eq, |known| known.1)
 }
 
-fn mirrored(relation: Relation) -> Relation {
+pub(super) fn mirrored(relation: Relation) -> Relation {
     RELATIONS.iter().find(|known| known.0 == relation).map_or(relation, |known| known.2)
 }
 

@@ -7,6 +7,7 @@ use datafusion::logical_expr::utils::{split_conjunction, split_conjunction_owned
 use datafusion::logical_expr::{Expr, ExprSchemable, Filter, Join, LogicalPlan, build_join_schema};
 
 use super::conditions::{alternatives, comparison, is_movable};
+use super::differences::without_differences;
 use crate::support::logical::{all_columns, null_of, project, substitute};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -70,10 +71,20 @@ impl<'a> Meeting<'a> {
             let Ok(both) = build_join_schema(left, right, &JoinType::Inner) else {
                 return Ok(None);
             };
-            conditions.extend(split_conjunction_owned(substitute(filter.clone(), &both, &columns)?));
+            conditions.push(substitute(filter.clone(), &both, &columns)?);
         }
         let (kept, other) = if is_swapped { (&join.right, &join.left) } else { (&join.left, &join.right) };
-        Ok(Some(Self { kept, other, kind, conditions, is_swapped, is_null_aware: join.null_aware, schema }))
+        let is_null_aware = join.null_aware;
+        let mut meeting =
+            Self { kept, other, kind, conditions: Vec::new(), is_swapped, is_null_aware, schema };
+        for condition in conditions {
+            let is_other = |a: &Expr, b: &Expr| {
+                meeting.is_over_other(a).filter(|&own| meeting.is_over_other(b) == Some(!own))
+            };
+            let condition = without_differences(condition, &meeting.schema, is_other)?;
+            meeting.conditions.extend(split_conjunction_owned(condition));
+        }
+        Ok(Some(meeting))
     }
 
     /// The left join directly below `filter`, if that wants a NULL in a column in which no match has one.

@@ -12,6 +12,7 @@
 
 mod branch;
 mod conditions;
+mod differences;
 mod hang;
 mod joins;
 mod key_type;

@@ -10,6 +10,7 @@ use datafusion::logical_expr::{Expr, LogicalPlan, TableScan, Union};
 
 use super::branch::{Branch, MAX_BRANCHES};
 use super::conditions::{Side, is_movable};
+use super::differences::without_differences;
 use super::joins::{Copies, Joiner};
 use super::meeting::{Kind, Meeting};
 use super::natural::join_by_name;
@@ -251,7 +252,8 @@ impl<'a> Walk<'a> {
             }
             branch.columns = natural.columns.iter().map(value).cloned().collect();
             for predicate in &across {
-                branch.require(substitute(predicate.clone(), &schema, &branch.columns)?, &self.sources);
+                let predicate = without_differences(predicate.clone(), &schema, |_, _| Some(true))?;
+                branch.require(substitute(predicate, &schema, &branch.columns)?, &self.sources);
             }
         }
         Ok(branches)

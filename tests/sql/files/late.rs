@@ -9,7 +9,7 @@ use super::layouts::{Layout, POOL, SALES, pooled, sales, shops};
 use crate::support::*;
 
 /// Each is run with a seed. Whether they are joins, calls or shuffles, all of them fetch from `sales`.
-const QUERIES: [&str; 12] = [
+const QUERIES: [&str; 17] = [
     "SELECT * FROM random_join(sales, shops) LIMIT 150",
     "SELECT note FROM random_join(sales, shops) LIMIT 40 OFFSET 100",
     "SELECT * FROM random_join(sales, shops, shards => 4) LIMIT 150",
@@ -21,6 +21,11 @@ const QUERIES: [&str; 12] = [
     "SELECT note, about FROM sales s JOIN shops ON s.shop << 40 = far ORDER BY random() LIMIT 50",
     "SELECT a.note, b.note, b.id FROM sales a JOIN sales b ON a.price = b.price ORDER BY random() LIMIT 80",
     "SELECT * FROM random_join('SELECT shop, note || (100 / extra) AS n FROM sales WHERE extra <> 0', shops) LIMIT 99",
+    "SELECT about, note FROM shops h LEFT JOIN sales s ON s.shop = h.shop AND price > 49 ORDER BY random() LIMIT 99",
+    "SELECT about, note FROM shops h LEFT JOIN sales s ON s.shop = h.shop + 99999 ORDER BY random() LIMIT 9",
+    "SELECT about, note FROM shops h FULL JOIN sales s ON s.id BETWEEN h.shop AND h.shop + 1 ORDER BY random() LIMIT 99",
+    "SELECT note FROM sales, shops h WHERE id + h.shop NOT IN (SELECT shop FROM shops) ORDER BY random() LIMIT 99",
+    "SELECT note, about FROM random_join(sales) r JOIN shops h ON h.shop = r.shop LIMIT 99",
     "SELECT * FROM random_join(sales, shops)",
 ];
 

@@ -1,16 +1,19 @@
 //! Random queries that mix all shapes, against DataFusion's own answers.
 
+use datafusion::common::{Result, exec_err};
 use datafusion::prelude::SessionContext;
 use rand::prelude::*;
 
 use super::as_input;
-use crate::support::{explain, rewriting, rows, session, sorted_rows, try_rows};
+use crate::support::{Row, rewriting, rows, session, try_rows};
 
 const TABLES: usize = 5;
 /// Every table and every generated query has these columns.
 const COLUMNS: [&str; 5] = ["a", "b", "s", "f", "d"];
 
-async fn create_tables(contexts: &[&SessionContext], rng: &mut StdRng) {
+/// The statements that create them.
+fn tables(rng: &mut StdRng) -> Vec<String> {
+    let mut statements = Vec::new();
     let values: [&[&str]; 5] = [
         &["0", "1", "2", "3"],
         &["0", "1", "2", "5000000000"],
@@ -32,11 +35,10 @@ async fn create_tables(contexts: &[&SessionContext], rng: &mut StdRng) {
         all.push(all[0].clone());
         let kept = if rng.random_bool(0.03) { "false" } else { "true" };
         let (columns, all) = (COLUMNS.join(", "), all.join(", "));
-        for ctx in contexts {
-            let select = format!("SELECT * FROM (VALUES {all}) v({columns}) WHERE {kept}");
-            rows(ctx, &format!("CREATE OR REPLACE TABLE t{table} AS {select}")).await;
-        }
+        let select = format!("SELECT * FROM (VALUES {all}) v({columns}) WHERE {kept}");
+        statements.push(format!("CREATE OR REPLACE TABLE t{table} AS {select}"));
     }
+    statements
 }
 
 struct Generator<'a> {
@@ -90,6 +92,9 @@ impl Generator<'_> {
             "@.a <= #.b AND #.a <= @.b",
             "@.d > #.d AND @.d <= #.d + INTERVAL '3 days'",
             "abs(@.a - #.a) <= 1",
+            "abs(#.f - @.f) < 1.5",
+            "#.d - @.d > 1",
+            "@.d::TIMESTAMP - #.d::TIMESTAMP <= INTERVAL '24 hours'",
             "@.b - #.b BETWEEN 0 AND 1",
         ];
         let others = [
@@ -175,39 +180,63 @@ fn cases() -> std::ops::Range<u64> {
     start.parse().unwrap()..end.parse().unwrap()
 }
 
+/// The plan of `query` as a shuffle, or what is wrong with it. `other` has other settings than `ours`.
+async fn check(
+    query: &str,
+    wanted: &[Row],
+    options: &str,
+    [ours, other]: [&SessionContext; 2],
+) -> Result<String> {
+    let shuffle = format!("SELECT * FROM ({query}) ORDER BY random()");
+    let call = as_input("random_join", query, options);
+    let order = try_rows(ours, &call).await?;
+    for mut found in [try_rows(ours, &shuffle).await?, order.clone()] {
+        found.sort();
+        if found != wanted {
+            return exec_err!("{} rows in place of {}", found.len(), wanted.len());
+        }
+    }
+    let first = try_rows(other, &format!("SELECT b FROM ({call}) LIMIT 5")).await?;
+    let count = try_rows(ours, &as_input("random_join_count", query, ", error => 0")).await?;
+    let plan = try_rows(ours, &format!("EXPLAIN ANALYZE {shuffle}")).await?.concat().concat();
+    match () {
+        () if !first.concat().iter().eq(order.iter().take(5).map(|row| &row[1])) => {
+            exec_err!("another order")
+        }
+        () if count[0][0] != wanted.len().to_string() => exec_err!("a count of {}", count[0][0]),
+        () if plan.contains("fallbacks=1") => exec_err!("a fallback"),
+        () => Ok(plan),
+    }
+}
+
 #[tokio::test(flavor = "multi_thread")]
 async fn generated_queries_have_the_rows_that_datafusion_gives() {
     let (plain, ours, other) = (session(1, 8192), rewriting(session(2, 7)).await, session(1, 8192));
-    let mut plans = Vec::new();
+    let (mut plans, mut failures) = (Vec::new(), Vec::new());
     for case in cases() {
         let rng = &mut StdRng::seed_from_u64(case);
-        create_tables(&[&plain, &ours, &other], rng).await;
+        let tables = tables(rng);
+        for (ctx, statement) in
+            [&plain, &ours, &other].into_iter().flat_map(|ctx| tables.iter().map(move |own| (ctx, own)))
+        {
+            rows(ctx, statement).await;
+        }
         let query = Generator { rng, aliases: 0, budget: 5 }.query();
         // DataFusion cannot plan a few of these.
         let Ok(mut wanted) = try_rows(&plain, &query).await else { continue };
         wanted.sort();
-
-        let shuffle = format!("SELECT * FROM ({query}) ORDER BY random()");
-        let got = sorted_rows(&ours, &shuffle).await;
-        assert!(got == wanted, "case {case}: {} rows for {}: {query}", got.len(), wanted.len());
-        let plan = explain(&ours, &format!("EXPLAIN ANALYZE {shuffle}")).await;
-        assert!(!plan.contains("fallbacks=1"), "case {case} fell back: {query}");
-        plans.push(plan);
-
-        let options =
-            *[", seed => 1", ", seed => 1", ", seed => 1, method => 'tree'", ", seed => 1, shards => 3"]
-                .choose(rng)
-                .unwrap();
-        let call = as_input("random_join", &query, options);
-        let mut order = rows(&ours, &call).await;
-        let first = rows(&other, &format!("SELECT b FROM ({call}) LIMIT 5")).await;
-        assert!(first.concat().iter().eq(order.iter().take(5).map(|row| &row[1])), "case {case}: {call}");
-        order.sort();
-        assert!(order == wanted, "case {case}: {call}");
-
-        let count = rows(&ours, &as_input("random_join_count", &query, ", error => 0")).await;
-        assert_eq!(count[0][0], wanted.len().to_string(), "case {case}: {query}");
+        let options = format!(
+            ", seed => 1{}",
+            ["", "", "", ", method => 'tree'", ", shards => 3"].choose(rng).unwrap()
+        );
+        match check(&query, &wanted, &options, [&ours, &other]).await {
+            Ok(plan) => plans.push(plan),
+            Err(error) => {
+                failures.push(format!("case {case}{options}: {error}\n{}; {query}", tables.join("; ")))
+            }
+        }
     }
+    assert!(failures.is_empty(), "{}", failures.join("\n"));
     for shape in ["left r", "semi ", "anti ", "inner r", "RandomJoinMatchExec", "RandomJoinUnionExec"] {
         assert!(plans.iter().filter(|plan| plan.contains(shape)).count() >= 5, "few plans have {shape}");
     }

@@ -7,7 +7,7 @@ from typing import Any
 from datafusion import DataFrame, SessionContext
 
 from . import _native
-from ._plans import has_call, refuse_reordering
+from ._plans import calls_in, is_reordered, refuse_reordering
 
 Planner = Callable[[str], DataFrame]
 
@@ -20,23 +20,28 @@ def _try(plan: Planner, query: str) -> DataFrame | None:
 
 
 def _with_fair_order(plan: Planner, statement: str) -> str:
-    """`statement`, with its query handed to the library if that orders a call's rows by `random()`."""
+    """`statement`, with its query handed to the library if that shuffles a call's rows or would reorder them."""
     handover = _native.handover(statement)
     if handover is None:
         return statement
-    query, stand_in, rewritten = handover
+    query, stand_in, rewritten, may_shuffle = handover
     written = _try(plan, query)
-    if written is None or not has_call(written):
+    if written is None or not calls_in(written):
         return statement
-    refuse_reordering(written)
-    return statement if _try(plan, stand_in) is None else rewritten
+    if is_reordered(written):
+        # Only a call in a view has the same name in two plans. The library sees a view as a plain table.
+        can_be_kept = calls_in(written).isdisjoint(calls_in(plan(query)))
+    else:
+        can_be_kept = may_shuffle
+    return rewritten if can_be_kept and _try(plan, stand_in) is not None else statement
 
 
 def _checked(plan: Planner, statement: str) -> DataFrame:
+    statement = _with_fair_order(plan, statement)
     for query in _native.hidden_queries(statement):
         if (hidden := _try(plan, query)) is not None:
             refuse_reordering(hidden)
-    frame = plan(_with_fair_order(plan, statement))
+    frame = plan(statement)
     refuse_reordering(frame)
     return frame
 

@@ -1,19 +1,31 @@
-"""Finds the filters that would reorder a sample, in the tree of a logical plan.
+"""Finds the operators that would reorder a sample, in the tree of a logical plan.
 
-DataFusion runs `IN`, `EXISTS` and correlated subqueries as joins, which reorder rows. In Rust a rule moves
-them into an input. No logical rule crosses the FFI, so here they can only be refused.
+Joins do, and DataFusion runs `IN`, `EXISTS` and correlated subqueries as joins. In Rust a rule keeps the order
+under them. No logical rule crosses the FFI, so here the library must run the whole query, or it is refused.
 """
 
 from collections.abc import Iterator
 from typing import Any
 
 from datafusion import DataFrame, LogicalPlan
-from datafusion.expr import Filter, Join, Limit, Projection, SubqueryAlias, Unnest, Window
+from datafusion.expr import (
+    Aggregate,
+    Distinct,
+    Filter,
+    Join,
+    Limit,
+    Projection,
+    SubqueryAlias,
+    Union,
+    Unnest,
+    Window,
+)
 
 #: How the alias of a call's table starts.
 CALL_ALIAS = "random_join#"
 
 _KEEP_ORDER = (Projection, SubqueryAlias, Filter, Limit, Unnest, Window)
+_MIX_ROWS = (Join, Union, Distinct, Aggregate)
 _ALWAYS_JOINS = {"InSubquery", "Exists", "SetComparison"}
 
 
@@ -73,10 +85,13 @@ def _joins_a_call(frame: DataFrame, alias: str) -> bool:
 
 
 def _reorders(operator: Any, frame: DataFrame, call: Any) -> bool:
-    """Whether `operator` is a filter above `call` that DataFusion will turn into a join."""
-    if not isinstance(operator, Filter):
+    """Whether `operator`, above `call`, has a subquery that DataFusion will turn into a join."""
+    if isinstance(operator, Filter):
+        kinds = _kinds(operator.predicate())
+    elif isinstance(operator, Projection):
+        kinds = set().union(*map(_kinds, operator.projections()))
+    else:
         return False
-    kinds = _kinds(operator.predicate())
     return bool(kinds & _ALWAYS_JOINS) or ("ScalarSubquery" in kinds and _joins_a_call(frame, call.alias()))
 
 
@@ -84,23 +99,44 @@ def _is_limit(operator: Any) -> bool:
     return isinstance(operator, Limit) and operator.fetch() is not None
 
 
-def has_call(frame: DataFrame) -> bool:
-    return any(_is_call(_operator(node)) for node in _nodes(frame.logical_plan()))
+def _mixes_a_call(plan: LogicalPlan, is_mixed: bool) -> bool:
+    """Whether a join, a union or groups stand between `plan` and a call with no limit of its own."""
+    operator = _operator(plan)
+    if _is_call(operator):
+        return is_mixed
+    is_one_row = isinstance(operator, Aggregate) and not operator.group_by_exprs()
+    if is_one_row or _is_limit(operator) or not isinstance(operator, _KEEP_ORDER + _MIX_ROWS):
+        return False
+    return any(_mixes_a_call(below, is_mixed or isinstance(operator, _MIX_ROWS)) for below in plan.inputs())
 
 
-def refuse_reordering(frame: DataFrame) -> None:
-    """Raises if a subquery in a `WHERE` of `frame` would bias a sample."""
+def calls_in(frame: DataFrame) -> set[str]:
+    """The names of the calls in `frame`."""
+    return {own.alias() for own in map(_operator, _nodes(frame.logical_plan())) if _is_call(own)}
+
+
+def is_reordered(frame: DataFrame) -> bool:
+    """Whether the host would lose the order of a call in `frame` where that order matters."""
     for node in _nodes(frame.logical_plan()):
+        if _is_limit(_operator(node)) and _mixes_a_call(node.inputs()[0], is_mixed=False):
+            return True
         path = _path_to_call(node)
         # Above a limit, a subquery filters a fixed sample. Only a further limit makes its order matter.
         if path and _is_limit(path[0]):
             suspects = path
         elif not any(map(_is_limit, path)):
-            suspects = path[:1]
+            suspects = [own for own in path[:1] if isinstance(own, Filter)]
         else:
             continue
         if any(_reorders(operator, frame, path[-1]) for operator in suspects):
-            raise ValueError(
-                "random_join: a subquery in WHERE would reorder the sample and so bias it; "
-                "move it into an input, as in random_join('SELECT * FROM t WHERE x IN (SELECT ...)', ...)"
-            )
+            return True
+    return False
+
+
+def refuse_reordering(frame: DataFrame) -> None:
+    """Raises if the host would bias a sample in `frame`."""
+    if is_reordered(frame):
+        raise ValueError(
+            "random_join: a join, a subquery or groups above the call would reorder the sample and so bias it; "
+            "move it into an input, as in random_join('SELECT * FROM t WHERE x IN (SELECT ...)', ...)"
+        )

@@ -1,0 +1,139 @@
+//! Each shape comes in uniform order, on each path that can give it.
+
+use datafusion::prelude::SessionContext;
+
+use super::as_input;
+use crate::support::*;
+
+/// Each with what its plan must show. Hubs have most matches, so the first columns tell a bias.
+const SHAPES: [(&str, &str); 16] = [
+    ("a.src, b.dst FROM e a LEFT JOIN few b ON a.dst = b.src", "left b"),
+    ("a.src, c.dst FROM few b RIGHT JOIN e a ON a.dst = b.src LEFT JOIN few c ON c.src = b.dst", "left c"),
+    ("a.src, c.dst FROM e a LEFT JOIN (few b JOIN few c ON c.src = b.dst) ON a.dst = b.src", "inner c"),
+    (
+        "a.src, b.dst FROM e a LEFT JOIN few b ON a.dst = b.src AND a.src % 2 <> b.dst % 2",
+        "RandomJoinMatchExec",
+    ),
+    ("a.src, b.dst FROM few a FULL JOIN e b ON a.dst = b.src + 20", "RandomJoinUnionExec"),
+    (
+        "a.src, d.dst FROM few a JOIN e b ON a.dst = b.src JOIN few c ON b.dst = c.src AND c.dst = a.src
+        LEFT JOIN few d ON d.src = a.src + 9",
+        "left d",
+    ),
+    (
+        "a.src, b.dst FROM e a JOIN few b ON a.dst = b.src WHERE b.dst NOT IN (SELECT src FROM few WHERE dst = 0)",
+        "anti",
+    ),
+    (
+        "a.src, b.dst FROM e a JOIN few b ON a.dst = b.src WHERE EXISTS (SELECT 1 FROM few WHERE src = a.src)",
+        "semi",
+    ),
+    (
+        "a.src, b.dst FROM few a, few b WHERE EXISTS (SELECT 1 FROM e WHERE src = a.src AND dst = b.dst)",
+        "distinct keys",
+    ),
+    (
+        "a.src, b.dst FROM few a, few b WHERE NOT EXISTS (SELECT 1 FROM e WHERE src = a.src AND dst = b.dst)",
+        "RandomJoinMatchExec",
+    ),
+    ("a.src, b.dst FROM e a JOIN few b ON abs(b.src - a.dst) <= 1", "inner b"),
+    ("a.src, b.dst FROM few a JOIN few b ON a.src <= b.dst AND b.src <= a.dst + 20", "inner b"),
+    (
+        "a.src, b.dst FROM e a JOIN few b ON a.src = b.src OR a.dst = b.dst OR a.src = b.dst",
+        "RandomJoinUnionExec",
+    ),
+    (
+        "a.src, b.dst FROM e a JOIN few b USING (src) UNION ALL SELECT src + 100, dst + 100 FROM e",
+        "RandomJoinUnionExec",
+    ),
+    ("a.src, b.dst FROM e a, e b WHERE (a.src * 31 + b.dst * a.dst) % 1009 = 7", "detours=1"),
+    (
+        "a.src, c.dst FROM e a, few b LEFT JOIN few c ON c.src = b.dst WHERE (a.dst * 37 + b.src) % 1009 = 7",
+        "detours=1",
+    ),
+];
+
+async fn with_graphs() -> SessionContext {
+    let ctx = rewriting(session(2, 1000)).await;
+    register(&ctx, "e", &graph(60, 1500), 400);
+    register(&ctx, "few", &graph(30, 150), 100);
+    ctx
+}
+
+fn is_uniform(sample: &[Row], population: &[Row]) -> bool {
+    (0..2).all(|column| fits(sample, population, column))
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_first_rows_of_each_shape_are_uniform() {
+    let ctx = with_graphs().await;
+    for (shape, sign) in SHAPES {
+        let query = format!("SELECT {shape}");
+        let population = sorted_rows(&ctx, &query).await;
+        let size = (population.len() / 4).min(3000);
+        assert!(size > 200 && !is_uniform(&population[..size], &population), "{size}: {query}");
+
+        seed(&ctx, None).await;
+        let shuffle = format!("{query} ORDER BY random() LIMIT {size}");
+        assert!(is_uniform(&rows(&ctx, &shuffle).await, &population), "{query}");
+        seed(&ctx, Some(1)).await;
+        let plan = explain(&ctx, &format!("EXPLAIN ANALYZE {shuffle}")).await;
+        assert!(plan.contains(sign) && !plan.contains("fallbacks=1"), "{plan}");
+        for options in ["", ", method => 'tree'", ", shards => 4"] {
+            let sample =
+                rows(&ctx, &format!("{} LIMIT {size}", as_input("random_join", &query, options))).await;
+            assert!(sample.len() == size && is_uniform(&sample, &population), "{query} {options}");
+        }
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn every_order_of_a_small_union_is_as_likely() {
+    let ctx = rewriting(session(1, 8192)).await;
+    rows(&ctx, "CREATE TABLE t(k INT, v INT) AS VALUES (0, 0), (1, 0)").await;
+    // The first rule gives two pairs, and the second gives one of those and one more.
+    let pairs = "SELECT a.k + b.k FROM t a JOIN t b ON a.k = b.k OR a.v + 1 = b.k WHERE a.k <= b.k";
+    let mut orders = Vec::new();
+    for number in 0..150 {
+        seed(&ctx, Some(number)).await;
+        let order = numbers(&rows(&ctx, &format!("{pairs} ORDER BY random()")).await, 0);
+        orders.push(2 * order[0] as usize + usize::from(order[1] < order[2]));
+    }
+    assert!(is_even(orders.iter().copied(), 6));
+    assert!(!is_even(orders.iter().map(|order| order % 4), 6));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_selected_random_number_ascends_through_a_union_and_is_uniform() {
+    let ctx = with_graphs().await;
+    seed(&ctx, Some(1)).await;
+    let query = "SELECT random() AS r FROM e a JOIN few b ON a.src = b.src OR a.dst = b.dst ORDER BY r";
+    let drawn = numbers(&rows(&ctx, query).await, 0);
+    assert!(drawn.is_sorted() && is_even(drawn.iter().map(|r| (r * 20.0) as usize), 20));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_count_is_exact_where_every_slot_is_a_row_and_close_elsewhere() {
+    let ctx = session(2, 8192);
+    rows(&ctx, "CREATE TABLE n AS SELECT value AS v FROM range(100000)").await;
+    let count = async |from: &str, options: &str| {
+        rows(&ctx, &as_input("random_join_count", &format!("SELECT 1 FROM {from}"), options)).await.remove(0)
+    };
+    assert_eq!(
+        count("n a JOIN n b ON a.v < b.v", "").await,
+        ["4999950000", "4999950000", "4999950000", "true"]
+    );
+    assert_eq!(count("n a FULL JOIN n b ON a.v < b.v", "").await[0], "4999950002");
+
+    let (pairs, wanted) = ("n a JOIN n b ON a.v % 2 = b.v % 2 OR a.v % 5 = b.v % 5", 6e9);
+    let mut misses = 0;
+    for seed in 0..20 {
+        let row = count(pairs, &format!(", error => 0.05, seed => {seed}")).await;
+        let [estimate, low, high] = [0, 1, 2].map(|column| row[column].parse::<f64>().unwrap());
+        assert!(
+            row[3] == "false" && high - estimate <= 0.051 * estimate && (estimate / wanted - 1.0).abs() < 0.1
+        );
+        misses += usize::from(!(low..=high).contains(&wanted));
+    }
+    assert!(misses <= 3, "{misses}");
+}

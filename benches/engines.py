@@ -99,6 +99,11 @@ class Shell:
         """The median of three processes. The last statement must give one row that starts with a count."""
         return summary([self.execute(statements, memory=memory) for _ in range(3)])
 
+    def time_statement(self, setup: list[str], query: str) -> float:
+        """The seconds to keep all rows of `query` in a table. It is the median of three processes."""
+        runs = [self.execute([*setup, f"CREATE TABLE kept AS {query}"])[0] for _ in range(3)]
+        return statistics.median(float(re.findall(r"Elapsed ([\d.]+)", printed)[-1]) for printed in runs)
+
     def metric(self, work: Workload, rows: int, name: str) -> int:
         return int(
             re.findall(rf"\b{name}=(\d+)", self.run(work, [f"EXPLAIN ANALYZE {work.sampled(rows)}"])[0])[0]

@@ -13,6 +13,7 @@ import matplotlib.pyplot as plt
 
 import engines
 import lake
+import shapes
 import workloads
 from engines import Shell
 from workloads import Workload
@@ -142,7 +143,7 @@ def main() -> None:
     )
     parser.add_argument(
         "--only",
-        choices=["peers", "curve", "lake", "scaling", "cores", "memory", "shards"],
+        choices=["peers", "curve", "shapes", "tpch", "lake", "scaling", "cores", "memory", "shards"],
         action="append",
         help="run some parts",
     )
@@ -154,6 +155,8 @@ def main() -> None:
     parts = {
         "peers": lambda: compare(shell, data.compared(), options.cap, options.figure),
         "curve": lambda: curve(shell, data.whole(), options.figure.with_name("curve.png")),
+        "shapes": lambda: shapes.compare(shell, data, options.cap),
+        "tpch": lambda: shapes.tpch(shell, data),
         "lake": lambda: lake.compare(shell, data, options.cap),
         "scaling": lambda: scaling(shell, data),
         "cores": lambda: cores(shell, data.threaded()),

@@ -1,9 +1,9 @@
-//! Streams the rows of any equi-join in uniformly random order, so that a sample of a huge join
+//! Streams the rows of any join in uniformly random order, so that a sample of a huge join
 //! costs about one read of its inputs.
 //!
 //! [`register`] adds the table function `random_join` to a DataFusion session. It returns the rows
 //! of the natural join of its inputs, and every prefix of them is a uniform sample without
-//! replacement.
+//! replacement. An input may be any query, whose joins and unions are sampled without being computed.
 //!
 //! ```
 //! use datafusion::prelude::SessionContext;

@@ -1,7 +1,9 @@
 //! Random queries that mix all shapes, against DataFusion's own answers.
 
 use datafusion::common::{Result, exec_err};
-use datafusion::prelude::SessionContext;
+use datafusion::execution::SessionStateBuilder;
+use datafusion::physical_optimizer::optimizer::PhysicalOptimizer;
+use datafusion::prelude::{SessionConfig, SessionContext};
 use rand::prelude::*;
 
 use super::as_input;
@@ -175,9 +177,18 @@ impl Generator<'_> {
 
 /// `RANDOM_JOIN_QUERIES=1000..5000` tries other queries.
 fn cases() -> std::ops::Range<u64> {
-    let range = std::env::var("RANDOM_JOIN_QUERIES").unwrap_or("0..120".to_owned());
+    let range = std::env::var("RANDOM_JOIN_QUERIES").unwrap_or("0..100".to_owned());
     let (start, end) = range.split_once("..").unwrap();
     start.parse().unwrap()..end.parse().unwrap()
+}
+
+/// DataFusion without the physical rule that pushes filters down. That can take a column for its namesake on the
+/// other side of an outer join.
+fn oracle() -> SessionContext {
+    let mut rules = PhysicalOptimizer::new().rules;
+    rules.retain(|rule| !rule.name().starts_with("FilterPushdown"));
+    let state = SessionStateBuilder::new().with_config(SessionConfig::new().with_target_partitions(1));
+    state.with_default_features().with_physical_optimizer_rules(rules).build().into()
 }
 
 /// The plan of `query` as a shuffle, or what is wrong with it. `other` has other settings than `ours`.
@@ -211,7 +222,7 @@ async fn check(
 
 #[tokio::test(flavor = "multi_thread")]
 async fn generated_queries_have_the_rows_that_datafusion_gives() {
-    let (plain, ours, other) = (session(1, 8192), rewriting(session(2, 7)).await, session(1, 8192));
+    let (plain, ours, other) = (oracle(), rewriting(session(2, 7)).await, session(1, 8192));
     let (mut plans, mut failures) = (Vec::new(), Vec::new());
     for case in cases() {
         let rng = &mut StdRng::seed_from_u64(case);

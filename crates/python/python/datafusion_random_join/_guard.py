@@ -20,7 +20,7 @@ def _try(plan: Planner, query: str) -> DataFrame | None:
 
 
 def _with_fair_order(plan: Planner, statement: str) -> str:
-    """`statement`, with its query handed to the library if that shuffles a call's rows or would reorder them."""
+    """`statement`, with its query handed to the library if that shuffles or reorders a call's rows."""
     handover = _native.handover(statement)
     if handover is None:
         return statement

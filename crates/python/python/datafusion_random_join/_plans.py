@@ -1,7 +1,7 @@
 """Finds the operators that would reorder a sample, in the tree of a logical plan.
 
-Joins do, and DataFusion runs `IN`, `EXISTS` and correlated subqueries as joins. In Rust a rule keeps the order
-under them. No logical rule crosses the FFI, so here the library must run the whole query, or it is refused.
+Joins do, and DataFusion runs `IN`, `EXISTS` and correlated subqueries as joins. In Rust a rule keeps the
+order under them. No logical rule crosses the FFI, so the library must run the whole query, or it is refused.
 """
 
 from collections.abc import Iterator
@@ -137,6 +137,6 @@ def refuse_reordering(frame: DataFrame) -> None:
     """Raises if the host would bias a sample in `frame`."""
     if is_reordered(frame):
         raise ValueError(
-            "random_join: a join, a subquery or groups above the call would reorder the sample and so bias it; "
+            "random_join: a join, a subquery or groups above the call would reorder and so bias the sample; "
             "move it into an input, as in random_join('SELECT * FROM t WHERE x IN (SELECT ...)', ...)"
         )

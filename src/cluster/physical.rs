@@ -129,7 +129,7 @@ fn encode_stage(
     StageExec { step, split, .. }: &StageExec,
     codec: &dyn PhysicalExtensionCodec,
 ) -> Result<StageMessage> {
-    // A join that is planned for a cluster has no links, and only the scheduler shows its remarks.
+    // A join that is planned for a cluster has no links. Its remarks and its likely limit decide no row.
     let Recipe {
         inputs,
         scans,
@@ -137,6 +137,7 @@ fn encode_stage(
         variables,
         links: _,
         remarks: _,
+        likely_limit: _,
         output,
         filter,
         options,
@@ -229,6 +230,7 @@ fn decode_stage(
         variables: stage.variables.into_iter().map(variable).collect::<Result<_>>()?,
         links: Vec::new(),
         remarks: Vec::new(),
+        likely_limit: None,
         output: decode_selection(stage.output.as_ref())?,
         options: wire::options(&stage.options)?,
         mixes_rows_into_seed: stage.mixes_rows_into_seed,

@@ -8,8 +8,9 @@ use datafusion::physical_plan::{ExecutionPlan, execute_stream};
 use futures::future::{BoxFuture, Shared};
 use futures::{StreamExt, TryStreamExt, stream};
 
-use super::operation::{Batches, Execution, Operation};
+use super::operation::{Execution, Operation};
 use crate::run::Detour;
+use crate::support::batch::Batches;
 
 /// Not planned before it is awaited, since planning a join can take longer than sampling it.
 pub(crate) type LaterPlan = Shared<BoxFuture<'static, SharedResult<Arc<dyn ExecutionPlan>>>>;
@@ -36,9 +37,9 @@ impl Operation for Detours {
 
     async fn rows(self: Arc<Self>, execution: Execution) -> Result<Batches> {
         let detours = execution.counter("detours");
-        let mut rows = execution.streams()?.remove(0);
+        let mut rows = execution.streams().remove(0).fuse();
         let error = match rows.try_next().await {
-            Ok(first) => return Ok(stream::iter(first.map(Ok)).chain(rows.fuse()).boxed()),
+            Ok(first) => return Ok(stream::iter(first.map(Ok)).chain(rows).boxed()),
             Err(error) => error,
         };
         drop(rows);

@@ -14,10 +14,10 @@ use datafusion::physical_plan::{ExecutionPlan, execute_stream};
 use futures::{StreamExt, TryStreamExt, stream};
 
 use super::detour::{LaterPlan, fresh};
-use super::operation::{Batches, Execution, Operation};
+use super::operation::{Execution, Operation};
 use super::operator::with_config;
 use crate::run::{RunningJobs, is_change_of_file, memory_limit};
-use crate::support::batch::own_size;
+use crate::support::batch::{Batches, own_size};
 
 const TRY_SHARDS: &str = "the sample ran out of memory both as a random join and when it was computed; with a LIMIT, \
     SET random_join.shards = 32 or more lets the inputs spill to disk";

@@ -3,7 +3,6 @@
 use std::fmt;
 use std::sync::Arc;
 
-use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
 use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::error::Result;
@@ -17,13 +16,10 @@ use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, EmptyRecordBatchStream, ExecutionPlan, PhysicalExpr, PlanProperties,
     execute_stream,
 };
-use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt, stream};
 
 use super::operator::{Executions, one_stream_properties, show};
-use crate::support::batch::batch_of;
-
-pub(super) type Batches = BoxStream<'static, Result<RecordBatch>>;
+use crate::support::batch::{Batches, batch_of};
 
 /// Makes one stream of its children.
 pub(crate) trait Operation: fmt::Debug + Send + Sync + 'static {
@@ -45,12 +41,13 @@ pub(crate) struct Execution {
 }
 
 impl Execution {
-    /// The rows of each child.
-    pub(super) fn streams(&self) -> Result<Vec<SendableRecordBatchStream>> {
-        self.children
-            .iter()
-            .map(|child| execute_stream(Arc::clone(child), Arc::clone(&self.context)))
-            .collect()
+    /// The rows of each child. None starts before it is polled, so one can reuse the indexes of another.
+    pub(super) fn streams(&self) -> Vec<Batches> {
+        let start = |child: &Arc<dyn ExecutionPlan>| {
+            let (child, context) = (Arc::clone(child), Arc::clone(&self.context));
+            stream::once(async { execute_stream(child, context) }).try_flatten().boxed()
+        };
+        self.children.iter().map(start).collect()
     }
 
     pub(super) fn counter(&self, name: &'static str) -> Count {

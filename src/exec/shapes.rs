@@ -6,9 +6,10 @@ use datafusion::common::internal_datafusion_err;
 use datafusion::error::Result;
 use futures::{StreamExt, stream};
 
-use super::operation::{Batches, Execution, Operation};
+use super::operation::{Execution, Operation};
 use crate::run::{count_branches, count_by_arrivals, count_row, match_rows, merge_branches};
 use crate::spec::Matching;
+use crate::support::batch::Batches;
 
 /// Merges its children by the arrival times in their last columns.
 #[derive(Debug)]
@@ -24,7 +25,7 @@ impl Operation for Union {
     }
 
     async fn rows(self: Arc<Self>, execution: Execution) -> Result<Batches> {
-        let (branches, output_rows) = (execution.streams()?, execution.output_rows());
+        let (branches, output_rows) = (execution.streams(), execution.output_rows());
         Ok(merge_branches(branches, self.fetch, execution.schema, output_rows, &execution.context)?.boxed())
     }
 }
@@ -62,7 +63,7 @@ impl Operation for Counting {
     }
 
     async fn rows(self: Arc<Self>, execution: Execution) -> Result<Batches> {
-        let mut children = execution.streams()?;
+        let mut children = execution.streams();
         let count = match *self {
             Self::Sum => count_branches(children).await?,
             Self::ByArrivals { error } => count_by_arrivals(children.remove(0), error).await?,

@@ -105,7 +105,6 @@ impl JoinTable {
             predicates,
             prejoins,
             limit,
-            likely_limit: likely_limit(session),
             is_on_cluster: self.cluster.is_some(),
         };
         let Lowered { mut recipe, children, fetch } = lowering.lower(&self.join, session).await?;

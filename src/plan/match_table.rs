@@ -13,7 +13,7 @@ use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, LogicalPlanBuil
 use datafusion::physical_plan::ExecutionPlan;
 use renum::Relation;
 
-use super::apart::{Match, comparison, type_to_compare_in};
+use super::apart::{Match, comparison, text_of, type_to_compare_in};
 use super::children::{ChildPlanner, likely_limit};
 use super::scan::{Wanted, unique_scan};
 use crate::exec::operator_for;
@@ -147,8 +147,7 @@ impl TableProvider for MatchTable {
         let (compared, fields): (Vec<_>, Vec<_>) =
             compared.into_iter().filter_map(|name| find(name, &sides)).unzip();
         let compared_schema = Arc::new(Schema::new(fields));
-        let texts: Vec<String> =
-            self.wanted.conditions.iter().map(|own| own.human_display().to_string()).collect();
+        let texts: Vec<String> = self.wanted.conditions.iter().map(text_of).collect();
         let matching = Matching {
             shown: vec![("on", format!("[{}]", texts.join(", ")))],
             keys: conditions.keys.iter().map(|(_, data_type)| data_type.clone()).collect(),

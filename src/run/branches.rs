@@ -3,7 +3,7 @@
 use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
 use datafusion::error::Result;
-use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::execution::TaskContext;
 use datafusion::physical_plan::metrics::Count;
 use futures::{Stream, TryFutureExt, TryStreamExt};
 
@@ -11,11 +11,11 @@ use super::draw::Demand;
 use super::draw::count::{NO_ROWS, add_counts, count_in};
 use super::draw::merge::{Run, merge};
 use super::resources::{Outcome, PoolBudget, Portion, Stop, on_thread};
-use crate::support::batch::own_size;
+use crate::support::batch::{Batches, own_size};
 
 /// The first `fetch` rows of all `branches`, each of which is in the order of the arrival times in its last column.
 pub(crate) fn merge_branches(
-    branches: Vec<SendableRecordBatchStream>,
+    branches: Vec<Batches>,
     fetch: Option<usize>,
     schema: SchemaRef,
     output_rows: Count,
@@ -25,7 +25,7 @@ pub(crate) fn merge_branches(
     let demand = Demand::new(fetch, context.session_config().batch_size());
     on_thread(1, output_rows, move |outlet, threads| {
         let workers = &threads.workers(&budget);
-        let next = |rows: &mut SendableRecordBatchStream| -> Outcome<Option<Portion>> {
+        let next = |rows: &mut Batches| -> Outcome<Option<Portion>> {
             let Some(batch) = threads.wait(rows.try_next().map_err(Stop::from))? else {
                 return Ok(None);
             };
@@ -41,7 +41,7 @@ pub(crate) fn merge_branches(
 }
 
 /// The sum of the counts that the `branches` give.
-pub(crate) async fn count_branches(branches: Vec<SendableRecordBatchStream>) -> Result<renum::Count> {
+pub(crate) async fn count_branches(branches: Vec<Batches>) -> Result<renum::Count> {
     let mut total = NO_ROWS;
     for mut branch in branches {
         while let Some(batch) = branch.try_next().await? {

@@ -2,14 +2,12 @@
 
 use std::sync::Arc;
 
-use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
 use datafusion::error::Result;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::metrics::{Count, ExecutionPlanMetricsSet};
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
-use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt, stream};
 
 use super::advice::Advisor;
@@ -25,8 +23,7 @@ use super::resources::{
 use super::shards::{Dealer, Dealing, MemoryNeeds, Shard, ShardSampler, Splitter};
 use super::whole::{Scans, WholeSampler};
 use crate::spec::{Recipe, Task};
-
-type Batches = BoxStream<'static, Result<RecordBatch>>;
+use crate::support::batch::Batches;
 
 pub(crate) struct Job {
     recipe: Arc<Recipe>,
@@ -175,7 +172,10 @@ impl Job {
     }
 
     fn demand(&self) -> Demand {
-        Demand::new(self.fetch, self.context.session_config().batch_size())
+        Demand {
+            likely: self.recipe.likely_limit,
+            ..Demand::new(self.fetch, self.context.session_config().batch_size())
+        }
     }
 
     /// Without a limit all shards must be in memory at once, so spilling would only delay the error.

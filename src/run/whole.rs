@@ -95,8 +95,13 @@ impl WholeSampler<'_> {
         }
         let seed = seed_for_rows(self.seed, recipe, &scans, workers)?;
         let gatherer = Gatherer::new(recipe, &join, scans.clone(), Some(self.rereader));
-        let trial =
-            Trial { recipe, sampler: &join.sampler, gatherer: &gatherer, fetch: demand.fetch, workers };
+        let trial = Trial {
+            recipe,
+            sampler: &join.sampler,
+            gatherer: &gatherer,
+            fetch: demand.fetch.or(demand.likely),
+            workers,
+        };
         if let Some(part) = trial.failing_part(|inputs| self.slots_of(inputs, &join, &scans))? {
             return Err(Detour(part).into());
         }

@@ -36,6 +36,8 @@ pub(crate) struct Recipe {
     pub output: Selection,
     pub filter: Option<Filter>,
     pub options: Options,
+    /// A limit further up, which does not reach the join because some rows are dropped on the way.
+    pub likely_limit: Option<usize>,
     /// Whether a hash of the rows of its one input is added to the seed.
     pub mixes_rows_into_seed: bool,
 }

@@ -8,8 +8,11 @@ use arrow::compute::{concat_batches, take};
 use arrow::datatypes::DataType::{BinaryView, Dictionary, LargeListView, ListView, Utf8View};
 use arrow::datatypes::{Field, Schema, SchemaRef};
 use arrow::error::ArrowError;
+use futures::stream::BoxStream;
 
 use super::arrays::{detach, fit_together};
+
+pub(crate) type Batches = BoxStream<'static, datafusion::error::Result<RecordBatch>>;
 
 /// A batch that may have no columns.
 pub(crate) fn batch_of(

@@ -16,7 +16,7 @@ const SORT_RUN: usize = 1 << 14;
 #[derive(Debug)]
 pub struct Workers {
     threads: usize,
-    helpers: OnceLock<Option<ThreadPool>>,
+    helpers: Arc<OnceLock<Option<ThreadPool>>>,
     budget: Arc<dyn Budget>,
     cancelled: Arc<AtomicBool>,
 }
@@ -24,12 +24,19 @@ pub struct Workers {
 impl Workers {
     /// Workers that stop soon after `cancelled` becomes true.
     pub fn new(threads: usize, budget: Arc<dyn Budget>, cancelled: Arc<AtomicBool>) -> Self {
-        Self { threads: threads.max(1), helpers: OnceLock::new(), budget, cancelled }
+        Self { threads: threads.max(1), helpers: Arc::default(), budget, cancelled }
     }
 
     /// Workers with no memory limit that are never cancelled.
     pub fn unlimited(threads: usize) -> Self {
         Self::new(threads, Arc::new(Unlimited), Arc::default())
+    }
+
+    /// The same threads, with their memory from another `budget`.
+    #[must_use]
+    pub fn with_budget(&self, budget: Arc<dyn Budget>) -> Self {
+        let (helpers, cancelled) = (Arc::clone(&self.helpers), Arc::clone(&self.cancelled));
+        Self { threads: self.threads, helpers, budget, cancelled }
     }
 
     /// The number of tasks that run at once.

@@ -1,6 +1,8 @@
 //! Reads the conditions of joins: equalities, ranges and alternatives.
 
 use arrow::datatypes::DataType;
+use datafusion::common::Column;
+use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::error::Result;
 use datafusion::logical_expr::utils::{split_binary, split_conjunction};
 use datafusion::logical_expr::{BinaryExpr, Expr, Operator};
@@ -31,6 +33,17 @@ pub(super) fn mirrored(relation: Relation) -> Relation {
 /// Whether an expression means the same wherever and however often it is evaluated.
 pub(in crate::plan) fn is_movable(expr: &Expr) -> bool {
     !expr.is_volatile() && !has_subquery(expr)
+}
+
+/// As `EXPLAIN` shows it, without the marks that keep equal names apart.
+pub(in crate::plan) fn text_of(expr: &Expr) -> String {
+    let plain = expr.clone().transform_up(|mut part| {
+        if let Expr::Column(Column { name, .. }) = &mut part {
+            name.truncate(name.trim_end_matches('\'').len());
+        }
+        Ok(Transformed::yes(part))
+    });
+    plain.as_ref().map_or(expr, |plain| &plain.data).human_display().to_string()
 }
 
 /// The two sides of `condition` and how they stand, if it is a comparison that can be moved.
@@ -74,14 +87,6 @@ impl Side {
     pub(super) fn data_type(&self, sources: &Sources) -> Option<DataType> {
         sources.type_of(self.input, &self.value)
     }
-
-    /// As `EXPLAIN` shows it, without the marks that keep equal names apart.
-    pub(super) fn text(&self) -> String {
-        match &self.value {
-            Expr::Column(column) => column.name.trim_end_matches('\'').to_owned(),
-            other => other.human_display().to_string(),
-        }
-    }
 }
 
 /// A comparison between two inputs that a link can make.
@@ -114,7 +119,7 @@ impl Compared {
     pub(super) fn between_columns(&self, sources: &mut Sources) -> Result<Comparison> {
         let Self { child, relation, parent, data_type, .. } = self;
         Ok(Comparison {
-            text: format!("{} {} {}", child.text(), operator_of(*relation), parent.text()),
+            text: format!("{} {} {}", text_of(&child.value), operator_of(*relation), text_of(&parent.value)),
             child: sources.column_for(child.input, &child.value)?,
             relation: *relation,
             parent: sources.column_for(parent.input, &parent.value)?,

@@ -26,7 +26,7 @@ mod query;
 mod sources;
 mod tree;
 
-pub(super) use conditions::{comparison, is_movable};
+pub(super) use conditions::{comparison, is_movable, text_of};
 pub(super) use key_type::type_to_compare_in;
 pub(super) use meeting::{Kind, Meeting};
 pub(crate) use natural::join_by_name;

@@ -6,7 +6,7 @@ use datafusion::error::Result;
 use datafusion::logical_expr::{Expr, LogicalPlan};
 
 use super::branch::Branch;
-use super::conditions::{Side, equal_classes};
+use super::conditions::{Side, equal_classes, text_of};
 use super::parts::Parts;
 use super::sources::Sources;
 use crate::spec::{JoinSpec, Link, Place};
@@ -76,7 +76,7 @@ fn joined(branch: &Branch, inputs: &[usize], sources: &mut Sources) -> Result<Op
             places.push(Place { input: number(*input), column: sources.column_for(*input, value)? });
         }
         places.sort_by_key(|place| place.input);
-        let mut texts: Vec<String> = class.iter().map(Side::text).collect();
+        let mut texts: Vec<String> = class.iter().map(|side| text_of(&side.value)).collect();
         texts.dedup();
         keys.push((texts.join(" = "), places));
     }

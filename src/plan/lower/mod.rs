@@ -25,7 +25,7 @@ use passes::Passes;
 use scans::{Scan, renumber, used_columns};
 
 use super::apart::Prejoin;
-use super::children::plan_children;
+use super::children::{likely_limit, plan_children};
 use super::predicates::Predicates;
 use crate::exec::RandomJoinScanExec;
 use crate::spec::{Content, Fetch, JoinSpec, Options, Recipe, Task};
@@ -41,8 +41,6 @@ pub(super) struct Lowering<'a> {
     /// The ways to apply one of those predicates sooner.
     pub prejoins: &'a [Prejoin],
     pub limit: Option<usize>,
-    /// A limit further up, which does not reach the join because some rows are dropped on the way.
-    pub likely_limit: Option<usize>,
     pub is_on_cluster: bool,
 }
 
@@ -99,6 +97,7 @@ impl Lowering<'_> {
             output: columns.select(self.selected)?,
             filter: conjunction(across.clone()).map(filter).transpose()?,
             options: self.options,
+            likely_limit: likely_limit(session),
             mixes_rows_into_seed: false,
         };
         recipe.output.schema = Arc::clone(&self.schema);
@@ -125,7 +124,7 @@ impl Lowering<'_> {
         };
         Passes {
             limit: self.limit,
-            likely_limit: self.likely_limit,
+            likely_limit: likely_limit(session),
             pool,
             is_on_cluster: self.is_on_cluster,
             must_repeat: self.options.seed.is_some(),

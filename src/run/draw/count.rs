@@ -4,14 +4,13 @@ use arrow::array::{AsArray, RecordBatch};
 use arrow::datatypes::{Decimal128Type, SchemaRef};
 use datafusion::common::{ScalarValue, internal_datafusion_err};
 use datafusion::error::Result;
-use datafusion::execution::SendableRecordBatchStream;
 use futures::TryStreamExt;
 use renum::{Count, Progress, Workers};
 
 use super::merge::arrivals;
 use crate::run::encode::IndexedJoin;
 use crate::run::resources::{DrawMetrics, Outcome, Outlet, Stop};
-use crate::support::batch::batch_of;
+use crate::support::batch::{Batches, batch_of};
 
 /// The relative error of a count that is given none.
 const COUNT_ERROR: f64 = 0.01;
@@ -42,10 +41,7 @@ pub(crate) fn count(
 ///
 /// A time stands for a uniform number, and the kth least of N such is about k / N. So the first rows tell
 /// the size, however many draws each of them took.
-pub(crate) async fn count_by_arrivals(
-    mut rows: SendableRecordBatchStream,
-    error: Option<f64>,
-) -> Result<Count> {
+pub(crate) async fn count_by_arrivals(mut rows: Batches, error: Option<f64>) -> Result<Count> {
     let needed = (SIGMAS / error.unwrap_or(COUNT_ERROR)).powi(2).max(LEAST_ROWS).ceil();
     let (last, mut seen) = (needed as u128 - 1, 0);
     while let Some(batch) = rows.try_next().await? {

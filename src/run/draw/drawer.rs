@@ -20,6 +20,8 @@ const FIRST_PORTION: usize = 32;
 pub(crate) struct Demand {
     /// The most rows that are taken.
     pub fetch: Option<usize>,
+    /// About as many as are taken, if there is no such limit.
+    pub likely: Option<usize>,
     /// The drawers that are expected to give those rows between them.
     pub suppliers: usize,
     /// The drawers that are open at once.
@@ -32,12 +34,12 @@ pub(crate) struct Demand {
 impl Demand {
     /// Of a drawer that gives all rows by itself.
     pub(crate) fn new(fetch: Option<usize>, batch_size: usize) -> Self {
-        Self { fetch, suppliers: 1, sharers: 1, deadline: f64::INFINITY, batch_size }
+        Self { fetch, likely: None, suppliers: 1, sharers: 1, deadline: f64::INFINITY, batch_size }
     }
 
-    /// The rows that are likely to be taken from this drawer, if there is a limit.
+    /// The rows that are likely to be taken from this drawer, if that is known.
     fn expected(&self) -> Option<usize> {
-        let share = self.fetch? / self.suppliers;
+        let share = self.fetch.or(self.likely)? / self.suppliers;
         Some(share.saturating_add(share / 4 + 16))
     }
 }

@@ -22,6 +22,9 @@ use crate::support::integers::{values, with_integer};
 /// Rows between two looks at the cancellation flag.
 const BLOCK: usize = 1 << 14;
 
+/// A thread hashes and sorts the distinct values anew, which fewer rows do not pay for.
+const LEAST_SHARE: usize = 1 << 17;
+
 /// A code for each row.
 #[derive(Debug)]
 pub(crate) struct Codes {
@@ -133,8 +136,16 @@ impl Encoder<'_> {
     /// Values of up to twelve bytes are within their views, and comparing those follows no pointer.
     fn number_views<T: ByteViewType>(&self) -> renum::Result<(Buffer<u32>, Buffer<u32>)> {
         let chunks: Vec<&GenericByteViewArray<T>> = self.arrays.iter().map(AsArray::as_byte_view).collect();
-        if chunks.iter().all(|chunk| chunk.lengths().all(|len| len <= MAX_INLINE_VIEW_LEN)) {
-            let key = GenericByteViewArray::<T>::inline_key_fast;
+        let longest = chunks.iter().map(|chunk| chunk.lengths().fold(0, u32::max)).fold(0, u32::max);
+        let key = GenericByteViewArray::<T>::inline_key_fast;
+        if longest < 8 {
+            // The bytes come first in a key and the length last, so both fit one word.
+            return self.number(|chunk, row| {
+                let key = key(chunks[chunk].views()[row]);
+                (key >> 64) as u64 | key as u64
+            });
+        }
+        if longest <= MAX_INLINE_VIEW_LEN {
             // Two halves align to eight bytes, which makes an entry a quarter smaller.
             return self.number(|chunk, row| {
                 let key = key(chunks[chunk].views()[row]);
@@ -150,7 +161,7 @@ impl Encoder<'_> {
         value: impl Fn(usize, usize) -> K + Sync,
     ) -> renum::Result<(Buffer<u32>, Buffer<u32>)> {
         let (workers, rows) = (self.workers, self.chunking.rows() as usize);
-        let step = rows.div_ceil(workers.threads()).max(BLOCK);
+        let step = rows.div_ceil(workers.threads()).max(LEAST_SHARE);
         let mut codes = workers.buffer::<u32>(rows)?;
         let shares = codes.chunks_mut(step).enumerate();
         let shares = workers.map(shares, |(share, codes)| self.number_share(share * step, codes, &value))?;

@@ -45,10 +45,17 @@ impl<K: Hash + Ord + Copy> Share<K> {
         self.listed.iter().chain(&self.hashed)
     }
 
+    /// Nearly every row has a value that is known, so only that case is inlined.
     #[inline]
     pub(super) fn number(&mut self, value: K, row: u32) -> renum::Result<u32> {
-        let new = Seen { value, number: self.len() as u32, row };
-        if self.descents < DESCENTS { self.list(new) } else { self.hash(new) }
+        if self.descents < DESCENTS {
+            return self.list(Seen { value, number: self.len() as u32, row });
+        }
+        let hash = self.hasher.hash_one(value);
+        match self.hashed.find(hash, |known| known.value == value) {
+            Some(known) => Ok(known.number),
+            None => self.insert(hash, value, row),
+        }
     }
 
     #[inline]
@@ -65,12 +72,9 @@ impl<K: Hash + Ord + Copy> Share<K> {
         Ok(new.number)
     }
 
-    #[inline]
-    fn hash(&mut self, new: Seen<K>) -> renum::Result<u32> {
-        let hash = self.hasher.hash_one(new.value);
-        if let Some(known) = self.hashed.find(hash, |known| known.value == new.value) {
-            return Ok(known.number);
-        }
+    #[inline(never)]
+    fn insert(&mut self, hash: u64, value: K, row: u32) -> renum::Result<u32> {
+        let new = Seen { value, number: self.len() as u32, row };
         if self.hashed.len() == self.hashed.capacity() {
             let reserve = |own: &mut Self| own.hashed.reserve(1, |seen| own.hasher.hash_one(seen.value));
             self.grow(self.hashed.allocation_size(), reserve)?;

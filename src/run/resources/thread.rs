@@ -12,7 +12,7 @@ use datafusion::physical_plan::metrics::Count;
 use futures::executor::block_on;
 use futures::future::{Either, select};
 use futures::{Stream, TryStreamExt, stream};
-use renum::{Lease, Workers};
+use renum::{Lease, Unlimited, Workers};
 use tokio::runtime::Handle;
 use tokio::sync::mpsc;
 
@@ -41,8 +41,7 @@ impl Outlet {
 
 /// The threads that the work may use, which stop when its stream is dropped.
 pub(crate) struct Threads {
-    count: usize,
-    cancelled: Arc<AtomicBool>,
+    workers: Workers,
     runtime: Handle,
     /// It is closed when the stream is dropped.
     channel: mpsc::Sender<Result<Portion>>,
@@ -60,7 +59,7 @@ impl Threads {
 
     /// The threads, with their memory from `budget`.
     pub(crate) fn workers(&self, budget: &Arc<PoolBudget>) -> Workers {
-        Workers::new(self.count, Arc::clone(budget) as _, Arc::clone(&self.cancelled))
+        self.workers.with_budget(Arc::clone(budget) as _)
     }
 }
 
@@ -88,8 +87,7 @@ pub(crate) fn on_thread(
     let (sender, mut receiver) = mpsc::channel(1);
     let cancel = Cancel(Arc::default());
     let threads = Threads {
-        count: most_threads.min(*CORES),
-        cancelled: Arc::clone(&cancel.0),
+        workers: Workers::new(most_threads.min(*CORES), Arc::new(Unlimited), Arc::clone(&cancel.0)),
         runtime: Handle::try_current().map_err(|error| exec_datafusion_err!("random_join: {error}"))?,
         channel: sender.clone(),
     };

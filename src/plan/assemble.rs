@@ -18,7 +18,7 @@ use super::join_table::{Cluster, JoinTable, MAX_DETOURS};
 use super::match_table::with_matches;
 use super::scan::unique_scan;
 use super::union_table::merged;
-use crate::spec::{JoinSpec, Method, Options, Task, arrival_field};
+use crate::spec::{JoinSpec, Method, Options, Purpose, Task, arrival_field};
 use crate::support::logical::{filtered, last_column, named_as, project};
 
 /// The column that says whether a row of a branch is kept.
@@ -83,7 +83,7 @@ impl Assembler {
         let arrival = ident(arrival_field(table.join.columns.len()).name());
         let mut rows = filtered(unique_scan(Arc::new(table))?, &pieces.predicates)?;
         for wanted in pieces.matches {
-            rows = with_matches(rows, wanted, false)?;
+            rows = with_matches(rows, wanted, Purpose::default())?;
         }
         let columns = pieces.columns.into_iter().zip(names).map(|(value, name)| named_as(value, name));
         self.project_with(columns.collect(), arrival, filtered(rows, &pieces.last_predicates)?)

@@ -2,6 +2,7 @@
 //!
 //! A join that makes at most one row of each drawn row leaves a uniform order uniform. A semi or anti join always
 //! does. An inner or left join does if no key of its other side repeats, which shows only when that side is read.
+//! The rows are shuffled instead if one does, or if a join keeps none of the first rows that are drawn.
 
 use datafusion::error::Result;
 use datafusion::logical_expr::utils::disjunction;
@@ -9,17 +10,18 @@ use datafusion::logical_expr::{Expr, LogicalPlan, ident, lit};
 
 use super::apart::{Kind, Match, Meeting, RequestOf, is_movable, is_repeatable};
 use super::match_table::with_matches;
+use crate::spec::Purpose;
 use crate::support::logical::{filtered, is_row_wise, named_as, project, sorts, with_input};
 
 pub(super) struct OrderKeeper {
     request_of: RequestOf,
-    /// Whether a join has been met that keeps the order only if its keys are unique.
-    pub has_lookups: bool,
+    /// Whether a join has been met, any of which may ask for a shuffle after all.
+    pub has_joins: bool,
 }
 
 impl OrderKeeper {
     pub(super) fn new(request_of: RequestOf) -> Self {
-        Self { request_of, has_lookups: false }
+        Self { request_of, has_joins: false }
     }
 
     /// The rows of `plan`, which has been optimized, in the order of a sample below it. `None` if they cannot have it.
@@ -68,13 +70,22 @@ impl OrderKeeper {
     /// The rows of `meeting` for the `drawn` rows of its kept side, and the join's columns in terms of those.
     fn matched(&mut self, meeting: &Meeting<'_>, mut drawn: LogicalPlan) -> Result<(LogicalPlan, Vec<Expr>)> {
         let is_lookup = matches!(meeting.kind, Kind::Inner | Kind::Left);
-        self.has_lookups |= is_lookup;
+        self.has_joins = true;
         let ways = if is_lookup { vec![meeting.conditions.clone()] } else { meeting.ways() };
+        let keeps = match meeting.kind {
+            Kind::Inner | Kind::Semi => (ways.len() == 1).then_some(true),
+            Kind::Anti | Kind::Unmatched => Some(false),
+            Kind::Left | Kind::Full | Kind::Mark => None,
+        };
         let (other, mut marks) = (Meeting::renamed(meeting.other, &meeting.other_columns())?, Vec::new());
         for (number, conditions) in ways.into_iter().enumerate() {
             let mark = format!("match#found#{number}");
             marks.push(ident(&mark));
-            drawn = with_matches(drawn, Match { other: other.clone(), conditions, mark }, is_lookup)?;
+            drawn = with_matches(
+                drawn,
+                Match { other: other.clone(), conditions, mark },
+                Purpose { is_lookup, keeps },
+            )?;
         }
         let (kept, found) = (meeting.kept_columns(), disjunction(marks).unwrap_or(lit(false)));
         let (predicates, columns) = match meeting.kind {

@@ -17,24 +17,24 @@ use super::apart::{Match, comparison, text_of, type_to_compare_in};
 use super::children::{ChildPlanner, likely_limit};
 use super::scan::{Wanted, unique_scan};
 use crate::exec::operator_for;
-use crate::spec::{Matched, Matching};
+use crate::spec::{Matched, Matching, Purpose};
 use crate::support::logical::{filtered, only_if, project};
 
-/// The `drawn` rows in their order, each with the mark of its match. If it `is_lookup`, the columns of the match
+/// The `drawn` rows in their order, each with the mark of its match. For a lookup, the columns of the match
 /// come before that.
-pub(super) fn with_matches(drawn: LogicalPlan, wanted: Match, is_lookup: bool) -> Result<LogicalPlan> {
+pub(super) fn with_matches(drawn: LogicalPlan, wanted: Match, purpose: Purpose) -> Result<LogicalPlan> {
     let own = drawn.schema().fields().iter().map(|field| Field::clone(field));
     let others = wanted.other.schema().fields().iter().map(|field| Field::clone(field).with_nullable(true));
     let mark = Field::new(&wanted.mark, DataType::Boolean, false);
-    let fields: Vec<Field> = own.chain(others.filter(|_| is_lookup)).chain([mark]).collect();
-    unique_scan(Arc::new(MatchTable { drawn, wanted, is_lookup, schema: Arc::new(Schema::new(fields)) }))
+    let fields: Vec<Field> = own.chain(others.filter(|_| purpose.is_lookup)).chain([mark]).collect();
+    unique_scan(Arc::new(MatchTable { drawn, wanted, purpose, schema: Arc::new(Schema::new(fields)) }))
 }
 
 #[derive(Debug)]
 struct MatchTable {
     drawn: LogicalPlan,
     wanted: Match,
-    is_lookup: bool,
+    purpose: Purpose,
     schema: SchemaRef,
 }
 
@@ -160,7 +160,7 @@ impl TableProvider for MatchTable {
             output: selected()
                 .map(|name| find(name, &sides).map_or(Matched::Found, |found| found.0))
                 .collect(),
-            needs_unique_keys: self.is_lookup,
+            purpose: self.purpose,
         };
         let [drawn, other] = sides;
         let drawn = LogicalPlanBuilder::new(drawn).limit(0, limit)?.build()?;

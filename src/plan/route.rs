@@ -5,7 +5,7 @@
 //! | The inputs of a call | A random join | An error |
 //! | The same, with queries or a `WHERE` that can be taken apart | Random joins of their parts | The line above |
 //! | A query over a call | That call | An error |
-//! | Lookups over a call, whose order is to be kept | That call, and a match for each row | A shuffle, if a key repeats |
+//! | Lookups over a call, whose order is to be kept | That call, and a match for each row | A shuffle, if a key repeats or few rows are kept |
 //! | A query over joins or a union of them | Random joins | A sort |
 //! | A large table of Parquet files | A random join of one input | A sort |
 //! | Any other query, with a limit and no seed | A top-k sort, which holds only those rows | An error |
@@ -99,9 +99,9 @@ impl Route<'_> {
             return Ok(None);
         };
         let kept = planner.plan_child(&self.narrow(kept)?).await?;
-        Ok(Some(if keeper.has_lookups {
+        Ok(Some(if keeper.has_joins {
             let plans = vec![planner.plan_later(self.wanted.of(shuffle)?).await];
-            self.above(kept, Detours { reason: "a key of a lookup repeats", plans })?
+            self.above(kept, Detours { reason: "a key of a lookup repeats, or few rows are kept", plans })?
         } else {
             self.above(kept, OrderByRandom { fallback: None, has_limit: false, obstacle: None })?
         }))

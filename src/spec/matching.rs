@@ -17,8 +17,16 @@ pub(crate) struct Matching {
     pub compared: Vec<Matched>,
     pub compared_schema: SchemaRef,
     pub output: Vec<Matched>,
+    pub purpose: Purpose,
+}
+
+/// What is done with the matches above. Where that shows that another plan is needed, the operator asks for it.
+#[derive(Debug, Clone, Copy, Default)]
+pub(crate) struct Purpose {
     /// Whether a drawn row should give a row for each match. That keeps the order only if no key repeats.
-    pub needs_unique_keys: bool,
+    pub is_lookup: bool,
+    /// Whether only the rows with a match are kept, or only those without, if another plan can find them sooner.
+    pub keeps: Option<bool>,
 }
 
 /// A column of a drawn row and its match.

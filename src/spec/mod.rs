@@ -24,7 +24,7 @@ pub(crate) use files::{Fetch, Fetched, FileColumn, Files, Part, ROW_BITS};
 pub(crate) use join::{
     Comparison, Input, JoinSpec, Key, Link, Place, hides_floats, is_required, links_above,
 };
-pub(crate) use matching::{Matched, Matching};
+pub(crate) use matching::{Matched, Matching, Purpose};
 pub(crate) use options::{Complaint, MAX_SHARDS, Method, Options};
 pub(crate) use provenance::Provenance;
 pub(crate) use recipe::{

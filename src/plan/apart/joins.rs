@@ -18,13 +18,15 @@ use renum::LinkKind;
 use super::branch::Branch;
 use super::hang::hang;
 use super::meeting::{Kind, Meeting};
+use super::obstacles::is_repeatable;
 use super::sources::Sources;
+use super::tree::hang_inputs;
 use crate::spec::hides_floats;
 use crate::support::logical::label_of;
 
-const NO_KEY: &str = "it is joined on an optional column, or on several of its inputs";
-const NO_LINK: &str = "it is the inner side of an outer, semi or anti join, and no tree";
-const SOONER: &str = "a subquery filters it before a join";
+const NO_KEY: &str = "a key that is optional, or comes from several inputs";
+const NO_LINK: &str = "the optional side of a join, with a cycle or further conditions";
+const SOONER: &str = "a subquery that filters it before a join";
 
 /// The branches of one side of a join. An input can be in a branch only once, so there is a copy of them, with
 /// inputs of its own, for each way to match.
@@ -103,7 +105,8 @@ impl Joiner<'_> {
         Ok(branches.to_vec())
     }
 
-    /// `kept` with the `other` side hanging from it, as it is or as one input, and with the columns of both.
+    /// `kept` with the `other` side hanging from it, and with the columns of both. That side is computed if it
+    /// cannot hang as it is.
     fn hung(
         &mut self,
         kept: &Branch,
@@ -111,14 +114,48 @@ impl Joiner<'_> {
         conditions: &[Expr],
         kind: LinkKind,
     ) -> Result<Option<Branch>> {
-        let whole = self.whole(self.meeting.other, NO_LINK);
-        for other in other.iter().filter(|_| other.len() == 1).chain([&whole]) {
+        let mut attempts = if let [only] = other { vec![only.clone()] } else { Vec::new() };
+        // A join with a cycle is likely far larger than its inputs, so its rows are not worth holding.
+        match (self.has_cycle(other)?, kind.gives_rows()) {
+            (false, _) => attempts.push(self.whole(self.meeting.other, NO_LINK)),
+            (true, false) => attempts.push(self.compared_columns(conditions)?),
+            (true, true) => {}
+        }
+        for other in attempts {
             let conditions = self.meeting.bound(conditions, &kept.columns, &other.columns)?;
-            if let Some(branch) = hang(kept, other, &conditions, kind, self.sources)? {
+            if let Some(branch) = hang(kept, &other, &conditions, kind, self.sources)? {
                 return Ok(Some(branch));
             }
         }
         Ok(None)
+    }
+
+    fn has_cycle(&mut self, branches: &[Branch]) -> Result<bool> {
+        let [only] = branches else {
+            return Ok(false);
+        };
+        Ok(is_repeatable(self.meeting.other)
+            && !hang_inputs(&mut only.clone(), Some(only.inputs[0]), self.sources)?)
+    }
+
+    /// The other side as one input, with only the distinct values of the columns that `conditions` read.
+    fn compared_columns(&mut self, conditions: &[Expr]) -> Result<Branch> {
+        let (names, mut columns) = (self.meeting.other_columns(), self.meeting.nulls());
+        let is_read = |name: &Expr| {
+            conditions.iter().flat_map(Expr::column_refs).any(|own| name.try_as_col() == Some(own))
+        };
+        let read: Vec<usize> = (0..names.len()).filter(|&place| is_read(&names[place])).collect();
+        let fields = self.meeting.other.schema().fields();
+        if read.is_empty() || read.iter().any(|&place| hides_floats(fields[place].data_type())) {
+            return Ok(self.whole(self.meeting.other, NO_LINK));
+        }
+        let rows =
+            LogicalPlanBuilder::new(Meeting::renamed(self.meeting.other, &names)?).select(read.clone())?;
+        let distinct = self.whole(&rows.distinct()?.build()?, NO_LINK);
+        for (place, column) in read.into_iter().zip(&distinct.columns) {
+            columns[place] = column.clone();
+        }
+        Ok(Branch { columns, ..distinct })
     }
 
     fn left(&mut self, kept: &Branch, other: &Copies) -> Result<Vec<Branch>> {

@@ -14,13 +14,15 @@ use renum::Workers;
 
 use super::chains::{Chains, hashes};
 use crate::run::read::{LoadedScan, Packing, Reader, ScanSizes, load, open};
-use crate::run::resources::{Detour, Outcome, PoolBudget, Stop, halving, on_thread};
+use crate::run::resources::{Detour, Outcome, Outlet, PoolBudget, Stop, halving, on_thread};
 use crate::spec::{Matched, Matching};
 use crate::support::arrays::{take, true_places, with_gaps};
 use crate::support::batch::{batch_of, own_size};
 
 /// The pairs of rows that are compared at a time, unless there are more drawn rows.
 const PAIRS: usize = 8192;
+/// If none of so many first rows is kept, another plan runs. That favours no row that would be kept over another.
+const PATIENCE: usize = 1 << 16;
 
 /// The output of `matching`, with this `schema`, for the rows of `drawn`.
 pub(crate) fn match_rows(
@@ -39,15 +41,19 @@ pub(crate) fn match_rows(
         let reader = Reader { sizes, rows_read: Count::new(), counts_rows_that_do_not_fit: false };
         let other = threads.wait(load(&reader, sources, &[Packing::default()], &budget))?.remove(0);
         let chains = Chains::new(&other, &matching.keys, workers)?;
-        if matching.needs_unique_keys && chains.has_repeats(workers)? {
+        if matching.purpose.is_lookup && chains.has_repeats(workers)? {
             return Err(Stop::from(Detour(0)).into());
         }
         let matcher = Matcher { matching: &matching, other, chains, workers };
+        let (mut keeps, mut patience) = (matching.purpose.keeps, PATIENCE);
         while let Some(batch) = threads.wait(drawn.try_next().map_err(Stop::from))? {
-            matcher.answer(&batch, &schema).and_then(|batches| {
-                let lease = workers.lease(batches.iter().map(own_size).sum())?;
-                Ok(outlet.send(batches, lease)?)
-            })?;
+            let matches = matcher.matches(&batch)?;
+            keeps.take_if(|keeps| matches.iter().take(patience).any(|own| own.is_some() == *keeps));
+            patience = patience.saturating_sub(matches.len());
+            if keeps.is_some() && patience == 0 {
+                return Err(Stop::from(Detour(0)).into());
+            }
+            matcher.send(&batch, matches, &schema, outlet)?;
         }
         Ok(())
     })
@@ -64,9 +70,17 @@ struct Matcher<'a> {
 type Pair = (u32, Option<u32>);
 
 impl Matcher<'_> {
-    fn answer(&self, drawn: &RecordBatch, schema: &SchemaRef) -> Outcome<Vec<RecordBatch>> {
-        let pairs: Vec<Pair> = (0..).zip(self.matches(drawn)?).collect();
-        self.batches(drawn, &pairs, &self.matching.output, schema)
+    fn send(
+        &self,
+        drawn: &RecordBatch,
+        matches: Vec<Option<u32>>,
+        schema: &SchemaRef,
+        outlet: &Outlet,
+    ) -> Outcome<()> {
+        let pairs: Vec<Pair> = (0..).zip(matches).collect();
+        let batches = self.batches(drawn, &pairs, &self.matching.output, schema)?;
+        let lease = self.workers.lease(batches.iter().map(own_size).sum())?;
+        Ok(outlet.send(batches, lease)?)
     }
 
     /// Each round tries twice as many candidates for the rows that have no match yet.

@@ -6,7 +6,7 @@ use super::as_input;
 use crate::support::*;
 
 /// Each with what its plan must show. Hubs have most matches, so the first columns tell a bias.
-const SHAPES: [(&str, &str); 16] = [
+const SHAPES: [(&str, &str); 17] = [
     ("a.src, b.dst FROM e a LEFT JOIN few b ON a.dst = b.src", "left b"),
     ("a.src, c.dst FROM few b RIGHT JOIN e a ON a.dst = b.src LEFT JOIN few c ON c.src = b.dst", "left c"),
     ("a.src, c.dst FROM e a LEFT JOIN (few b JOIN few c ON c.src = b.dst) ON a.dst = b.src", "inner c"),
@@ -44,6 +44,11 @@ const SHAPES: [(&str, &str); 16] = [
     ),
     (
         "a.src, b.dst FROM e a JOIN few b USING (src) UNION ALL SELECT src + 100, dst + 100 FROM e",
+        "RandomJoinUnionExec",
+    ),
+    (
+        "d.src, a.dst FROM few a JOIN few b ON a.dst = b.src JOIN few c ON b.dst = c.src AND c.dst = a.src
+        RIGHT JOIN e d ON d.src = a.src",
         "RandomJoinUnionExec",
     ),
     ("a.src, b.dst FROM e a, e b WHERE (a.src * 31 + b.dst * a.dst) % 1009 = 7", "detours=1"),

@@ -59,6 +59,9 @@ impl Generator<'_> {
     fn source(&mut self) -> (String, String) {
         let rows = if self.budget > 1 && self.rng.random_bool(0.25) {
             format!("({})", self.query())
+        } else if self.budget > 1 && self.rng.random_bool(0.1) {
+            self.budget -= 2;
+            "(SELECT x.a, y.b, z.s, x.f, y.d FROM t0 x, t1 y, t2 z WHERE x.a = y.a AND y.b = z.b AND z.d = x.d)".to_owned()
         } else {
             self.budget = self.budget.saturating_sub(1);
             format!("t{}", self.rng.random_range(0..TABLES))

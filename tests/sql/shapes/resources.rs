@@ -69,6 +69,8 @@ async fn rows_that_are_dropped_do_not_hold_up_the_others() {
     for (query, count) in [
         (format!("SELECT * FROM {call} WHERE a = b + 1"), 100),
         (format!("SELECT * FROM {call} WHERE b - a BETWEEN 1 AND 2"), 100),
+        (format!("SELECT * FROM {call} JOIN n ON v = a AND k = b AND v < 50"), 49),
+        (format!("SELECT * FROM {call} WHERE a + b NOT IN (SELECT k FROM n)"), 0),
         (format!("SELECT * FROM {chain} WHERE a * k * j % 7 = 9"), 0),
         ("SELECT * FROM random_join('n(a, k)', 'n(a, j)', 'n(b, _)') WHERE k + j = 1".to_owned(), 0),
         (

@@ -41,7 +41,16 @@ impl Assembler {
             Task::Draw | Task::Sort => Options { error: None, ..self.options },
         };
         let (timed, cluster) = (self.timed, self.cluster.clone());
-        JoinTable { join, task, timed, options, is_whole_query: false, cluster, detours: MAX_DETOURS }
+        JoinTable {
+            join,
+            task,
+            timed,
+            options,
+            is_whole_query: false,
+            cluster,
+            unlinked: None,
+            detours: MAX_DETOURS,
+        }
     }
 
     /// The same for one of several branches, which is drawn independently of the others.
@@ -81,7 +90,10 @@ impl Assembler {
         names: Vec<Column>,
     ) -> Result<LogicalPlan> {
         let arrival = ident(arrival_field(table.join.columns.len()).name());
-        let mut rows = filtered(unique_scan(Arc::new(table))?, &pieces.predicates)?;
+        let mut rows = filtered(
+            unique_scan(Arc::new(JoinTable { unlinked: pieces.unlinked, ..table }))?,
+            &pieces.predicates,
+        )?;
         for wanted in pieces.matches {
             rows = with_matches(rows, wanted, Purpose::default())?;
         }

@@ -10,16 +10,17 @@ use arrow::datatypes::SchemaRef;
 use async_trait::async_trait;
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::error::Result;
+use datafusion::logical_expr::utils::conjunction;
 use datafusion::logical_expr::{Expr, TableProviderFilterPushDown, TableType};
 use datafusion::physical_plan::ExecutionPlan;
 
-use super::apart::Prejoin;
+use super::apart::{Prejoin, Unlinked};
 use super::children::{ChildPlanner, likely_limit};
 use super::lower::{Lowered, Lowering};
 use super::predicates::Predicates;
 use super::scan::{Wanted, take_filters};
 use crate::exec::{Detours, RandomJoinExec, RandomJoinFetchExec, operator_for};
-use crate::spec::{JoinSpec, Options, Recipe, Task, count_schema, drawn_schema};
+use crate::spec::{JoinSpec, Options, Recipe, Remedy, Task, count_schema, drawn_schema};
 
 /// The most times that some inputs of one join are joined first, one time after the other.
 pub(super) const MAX_DETOURS: usize = 2;
@@ -35,8 +36,19 @@ pub(super) struct JoinTable {
     /// Whether it is one input that stands for a whole query.
     pub is_whole_query: bool,
     pub cluster: Option<Arc<dyn Cluster>>,
+    /// What is tried first, if the join follows ranges.
+    pub unlinked: Option<Unlinked>,
     /// How often some of its inputs may still be joined first.
     pub detours: usize,
+}
+
+/// The join that runs first, and the `others` that stand by for each of its `remedies`.
+struct Attempt {
+    table: JoinTable,
+    predicates: Predicates,
+    reason: &'static str,
+    remedies: Vec<(Expr, Remedy)>,
+    others: Vec<JoinTable>,
 }
 
 /// Runs joins somewhere else than in one operator of this process.
@@ -58,36 +70,58 @@ impl JoinTable {
         wanted: Wanted<'_>,
         session: &dyn Session,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        let predicates = Predicates::place(&self.join, wanted.filters)?;
+        let Attempt { table, predicates, reason, remedies, others } = self.attempt(wanted.filters)?;
+        // A session from across the FFI cannot plan another.
+        let planner = (!others.is_empty()).then(|| ChildPlanner::expecting(likely_limit(session), session));
+        let Some(Ok(planner)) = planner else {
+            return table.join_operator(wanted, &predicates, &[], session).await;
+        };
+        let drawn = table.join_operator(wanted, &predicates, &remedies, session).await?;
+        let mut plans = Vec::new();
+        for other in others {
+            plans.push(planner.plan_later(wanted.of(Arc::new(other))?).await);
+        }
+        let schema = drawn.schema();
+        Ok(operator_for(Detours { reason, plans }, vec![drawn], schema, session.config().target_partitions()))
+    }
+
+    fn attempt(&self, filters: &[Expr]) -> Result<Attempt> {
+        let linked = Self { unlinked: None, ..self.clone() };
+        if let Some(Unlinked { join, ranges }) = &self.unlinked {
+            let predicates = Predicates::place(join, &[filters, ranges].concat())?;
+            let remedies =
+                Vec::from_iter(conjunction(predicates.across.clone()).map(|all| (all, Remedy::Ranges)));
+            let table = Self { join: join.clone(), ..linked.clone() };
+            return Ok(Attempt {
+                table,
+                predicates,
+                reason: "few rows are in range",
+                remedies,
+                others: vec![linked],
+            });
+        }
+        let predicates = Predicates::place(&self.join, filters)?;
         let may_detour = self.detours > 0
             && self.task == Task::Draw
             && !self.options.is_sharded()
             && self.cluster.is_none();
-        let planner = (may_detour && !predicates.across.is_empty())
-            .then(|| ChildPlanner::expecting(likely_limit(session), session));
-        let Some(Ok(planner)) = planner else {
-            return self.join_operator(wanted, &predicates, &[], session).await;
-        };
-        let prejoins = Prejoin::all(&self.join, &predicates.across)?;
-        let drawn = self.join_operator(wanted, &predicates, &prejoins, session).await?;
-        if prejoins.is_empty() {
-            return Ok(drawn);
+        let (mut remedies, mut others) = (Vec::new(), Vec::new());
+        for prejoin in Prejoin::all(&self.join, if may_detour { &predicates.across } else { &[] })? {
+            others.push(Self {
+                join: prejoin.applied_to(&self.join)?,
+                detours: self.detours - 1,
+                ..self.clone()
+            });
+            remedies.push((prejoin.predicate, Remedy::Prejoin(prejoin.inputs)));
         }
-        let mut plans = Vec::new();
-        for prejoin in &prejoins {
-            let table =
-                Self { join: prejoin.applied_to(&self.join)?, detours: self.detours - 1, ..self.clone() };
-            plans.push(planner.plan_later(wanted.of(Arc::new(table))?).await);
-        }
-        let (detours, schema) = (Detours { reason: "few rows pass the filter", plans }, drawn.schema());
-        Ok(operator_for(detours, vec![drawn], schema, session.config().target_partitions()))
+        Ok(Attempt { table: linked, predicates, reason: "few rows pass the filter", remedies, others })
     }
 
     async fn join_operator(
         &self,
         wanted: Wanted<'_>,
         predicates: &Predicates,
-        prejoins: &[Prejoin],
+        remedies: &[(Expr, Remedy)],
         session: &dyn Session,
     ) -> Result<Arc<dyn ExecutionPlan>> {
         let schema = self.schema();
@@ -103,7 +137,7 @@ impl JoinTable {
             selected: &selected,
             schema: output,
             predicates,
-            prejoins,
+            remedies,
             limit,
             is_on_cluster: self.cluster.is_some(),
         };

@@ -5,7 +5,7 @@
 //! | The inputs of a call | A random join | An error |
 //! | The same, with queries or a `WHERE` that can be taken apart | Random joins of their parts | The line above |
 //! | A query over a call | That call | An error |
-//! | Lookups over a call, whose order is to be kept | That call, and a match for each row | A shuffle, if a key repeats or few rows are kept |
+//! | Lookups over a call, whose order must be kept | That call, and a match for each row | A shuffle, if a key repeats or few rows are kept |
 //! | A query over joins or a union of them | Random joins | A sort |
 //! | A large table of Parquet files | A random join of one input | A sort |
 //! | Any other query, with a limit and no seed | A top-k sort, which holds only those rows | An error |
@@ -93,18 +93,24 @@ impl Route<'_> {
         let planner = self.planner()?;
         let mut keeper = OrderKeeper::new(self.request_of);
         let rows = planner.optimize_rows(filtered(query.clone(), self.wanted.filters)?)?;
-        // A cluster has no stage for a match.
-        let can_run = |kept: &LogicalPlan| self.assembler.cluster.is_none() || *kept == rows;
-        let Some(kept) = keeper.rows(&rows)?.filter(can_run) else {
+        let Some(kept) = keeper.rows(&rows)? else {
             return Ok(None);
         };
-        let kept = planner.plan_child(&self.narrow(kept)?).await?;
-        Ok(Some(if keeper.has_joins {
-            let plans = vec![planner.plan_later(self.wanted.of(shuffle)?).await];
-            self.above(kept, Detours { reason: "a key of a lookup repeats, or few rows are kept", plans })?
-        } else {
-            self.above(kept, OrderByRandom { fallback: None, has_limit: false, obstacle: None })?
-        }))
+        let is_seeded = self.assembler.options.seed.is_some();
+        // Without a seed nobody can tell the two orders apart, and a shuffle holds less of the other sides.
+        let prefers_shuffle = !is_seeded && !keeper.has_obstacles && self.walk(&planner).takes_any_shape;
+        if keeper.has_joins && (prefers_shuffle || self.assembler.cluster.is_some()) {
+            return Ok(None);
+        }
+        let mut kept = planner.plan_child(&self.narrow(kept)?).await?;
+        let mut fallback = None;
+        if keeper.has_joins {
+            let plan = planner.plan_later(self.wanted.of(shuffle)?).await;
+            let reason = "a key of a lookup repeats, or few rows are kept";
+            kept = self.above(kept, Detours { reason, plans: vec![plan.clone()] })?;
+            fallback = (!is_seeded).then_some(Fallback { plan, covers_memory: true });
+        }
+        self.above(kept, OrderByRandom { fallback, has_limit: false, obstacle: None }).map(Some)
     }
 
     fn planner(&self) -> Result<ChildPlanner> {

@@ -95,11 +95,14 @@ impl WholeSampler<'_> {
         }
         let seed = seed_for_rows(self.seed, recipe, &scans, workers)?;
         let gatherer = Gatherer::new(recipe, &join, scans.clone(), Some(self.rereader));
+        let input_rows =
+            recipe.inputs.iter().map(|input| u128::from(scans[input.scan].chunking.rows())).sum();
         let trial = Trial {
             recipe,
             sampler: &join.sampler,
             gatherer: &gatherer,
             fetch: demand.fetch.or(demand.likely),
+            input_rows,
             workers,
         };
         if let Some(part) = trial.failing_part(|inputs| self.slots_of(inputs, &join, &scans))? {

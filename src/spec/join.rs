@@ -45,6 +45,13 @@ pub(crate) struct Link {
     pub comparisons: Vec<Comparison>,
 }
 
+impl Link {
+    /// Whether it has an upper and a lower bound.
+    pub(crate) fn is_band(&self) -> bool {
+        self.comparisons.iter().filter(|own| own.relation != Relation::Equal).count() > 1
+    }
+}
+
 /// How a column of a link's child must stand to one of its parent.
 #[derive(Debug, Clone)]
 pub(crate) struct Comparison {

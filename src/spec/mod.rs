@@ -28,7 +28,8 @@ pub(crate) use matching::{Matched, Matching, Purpose};
 pub(crate) use options::{Complaint, MAX_SHARDS, Method, Options};
 pub(crate) use provenance::Provenance;
 pub(crate) use recipe::{
-    Content, FEW_ROWS, Filter, FilterPart, Origin, Recipe, RecipeInput, RecipeScan, Selection, Task, Variable,
+    Content, FEW_ROWS, Filter, FilterPart, Origin, Recipe, RecipeInput, RecipeScan, Remedy, Selection, Task,
+    Variable,
 };
 pub(crate) use request::{Draw, NamedInput, Request, Rows, arrival_field, count_schema, drawn_schema};
 pub(crate) use settings::Settings;

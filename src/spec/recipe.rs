@@ -172,7 +172,7 @@ impl Selection {
 pub(crate) struct Filter {
     pub predicate: Arc<dyn PhysicalExpr>,
     pub selection: Selection,
-    /// Those of its conditions that could be applied before the join, should few rows pass them.
+    /// Those of its conditions for which there is another plan, should few rows pass them.
     pub parts: Vec<FilterPart>,
 }
 
@@ -180,8 +180,16 @@ pub(crate) struct Filter {
 pub(crate) struct FilterPart {
     /// Over the selection of its filter.
     pub predicate: Arc<dyn PhysicalExpr>,
-    /// The inputs that would have to be joined first, ascending.
-    pub inputs: Vec<usize>,
+    pub remedy: Remedy,
+}
+
+/// What another plan does about a condition.
+#[derive(Debug, Clone)]
+pub(crate) enum Remedy {
+    /// It joins these inputs first, which ascend.
+    Prejoin(Vec<usize>),
+    /// It sorts the inputs by the ranges in the condition.
+    Ranges,
 }
 
 impl Recipe {

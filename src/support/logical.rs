@@ -34,6 +34,16 @@ pub(crate) fn any_part(expr: &Expr, test: impl Fn(&Expr) -> bool) -> bool {
     expr.exists(|part| Ok(test(part))).unwrap_or(true)
 }
 
+/// The number of parts of `expr`.
+pub(crate) fn size_of_expr(expr: &Expr) -> usize {
+    let mut size = 0;
+    let counted = expr.apply(|_| {
+        size += 1;
+        Ok(TreeNodeRecursion::Continue)
+    });
+    counted.map_or(usize::MAX, |_| size)
+}
+
 /// Whether `test` holds for a node of `plan` or of its subqueries.
 pub(crate) fn any_node(plan: &LogicalPlan, test: &dyn Fn(&LogicalPlan) -> bool) -> bool {
     let visited = plan.apply_with_subqueries(|node| Ok(stop_if(test(node))));

@@ -84,6 +84,18 @@ impl Side {
         Some(Self { input: sources.sole_input(value)?, value: value.clone() })
     }
 
+    /// Without a cast to a wider integer, so that a column is the same in each comparison.
+    fn uncast(self, sources: &Sources) -> Self {
+        let Expr::Cast(cast) = &self.value else {
+            return self;
+        };
+        let (inner, wide) = (Self { value: (*cast.expr).clone(), ..self }, cast.field.data_type());
+        let narrow = inner.data_type(sources).filter(|narrow| narrow.is_integer() && wide.is_integer());
+        let widens = narrow.and_then(|narrow| type_to_compare_in(&narrow, Relation::Equal, wide)).as_ref()
+            == Some(wide);
+        if widens { inner } else { self }
+    }
+
     pub(super) fn data_type(&self, sources: &Sources) -> Option<DataType> {
         sources.type_of(self.input, &self.value)
     }
@@ -104,7 +116,7 @@ impl Compared {
     /// `condition`, if it compares a child with another input.
     pub(super) fn of(condition: &Expr, is_child: impl Fn(usize) -> bool, sources: &Sources) -> Option<Self> {
         let (a, relation, b) = comparison(condition)?;
-        let (a, b) = (Side::of(a, sources)?, Side::of(b, sources)?);
+        let (a, b) = (Side::of(a, sources)?.uncast(sources), Side::of(b, sources)?.uncast(sources));
         let (child, relation, parent) = match (is_child(a.input), is_child(b.input)) {
             (true, false) => (a, relation, b),
             (false, true) => (b, mirrored(relation), a),
@@ -136,9 +148,14 @@ impl Bounds {
     pub(super) fn among(compared: &[Compared]) -> Self {
         let uppers = || compared.iter().filter(|own| own.relation.is_upper());
         let lowers = || compared.iter().filter(|own| own.relation.is_lower());
-        let pairs =
-            uppers().flat_map(|upper| lowers().map(move |lower| Self(vec![upper.clone(), lower.clone()])));
-        let mut bands = pairs.filter(|bounds| bounds.approximate().is_none());
+        let band = |upper: &Compared, lower: &Compared| {
+            let common = type_to_compare_in(&upper.data_type, upper.relation, &lower.data_type);
+            let data_type = common.filter(|_| upper.child == lower.child)?;
+            Some(Self(
+                [upper, lower].map(|own| Compared { data_type: data_type.clone(), ..own.clone() }).into(),
+            ))
+        };
+        let mut bands = uppers().flat_map(|upper| lowers().filter_map(move |lower| band(upper, lower)));
         bands.next().unwrap_or_else(|| Self(uppers().take(1).chain(lowers().take(1)).cloned().collect()))
     }
 

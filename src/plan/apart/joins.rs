@@ -39,27 +39,23 @@ pub(super) struct Joiner<'a> {
 
 impl Joiner<'_> {
     pub(super) fn join(&mut self, kept: &Copies, other: &Copies) -> Result<Vec<Branch>> {
-        let meeting = self.meeting;
-        let mut branches = Vec::new();
-        if meeting.kind == Kind::Inner {
-            return self.inner(&kept[0], &other[0]);
-        }
-        for own in &kept[0] {
-            match meeting.kind {
-                Kind::Semi => branches.push(self.semi(own, other)?),
-                Kind::Anti => branches.push(self.anti(own, other)?),
-                Kind::Mark => branches.push(self.marked(own)?),
-                Kind::Unmatched => branches.push(self.unmatched(own, other)?),
-                Kind::Left | Kind::Full | Kind::Inner => branches.extend(self.left(own, other)?),
+        let (meeting, own) = (self.meeting, kept[0].iter());
+        match meeting.kind {
+            Kind::Inner => self.inner(&kept[0], &other[0]),
+            Kind::Left => self.left(&kept[0], other),
+            Kind::Semi => own.map(|own| self.semi(own, other)).collect(),
+            Kind::Anti => own.map(|own| self.anti(own, other)).collect(),
+            Kind::Mark => own.map(|own| self.marked(own)).collect(),
+            Kind::Unmatched => own.map(|own| self.unmatched(own, other)).collect(),
+            Kind::Full => {
+                let mut branches = self.left(&kept[0], other)?;
+                let mut from_the_right = Joiner { meeting: &meeting.swapped(), sources: self.sources };
+                for own in &other[0] {
+                    branches.push(from_the_right.unmatched(own, kept)?);
+                }
+                Ok(branches)
             }
         }
-        if meeting.kind == Kind::Full {
-            let mut from_the_right = Joiner { meeting: &meeting.swapped(), sources: self.sources };
-            for own in &other[0] {
-                branches.push(from_the_right.unmatched(own, kept)?);
-            }
-        }
-        Ok(branches)
     }
 
     fn whole(&mut self, side: &LogicalPlan, reason: &'static str) -> Branch {
@@ -89,12 +85,8 @@ impl Joiner<'_> {
 
     /// The `branches` of the kept side of `meeting`, or that side as one input where they would join badly.
     fn ready_to_join(&mut self, meeting: &Meeting<'_>, branches: &[Branch]) -> Result<Vec<Branch>> {
-        let keys: Vec<Expr> =
-            meeting.conditions.iter().filter_map(|own| Some(meeting.as_equality(own)?[0].clone())).collect();
         for branch in branches {
-            let keys = meeting.bound(&keys, &branch.columns, &meeting.nulls())?;
-            let is_key = |key: &Expr| !key.any_column_refs() || branch.side(key, self.sources).is_some();
-            if !keys.is_empty() && !keys.iter().any(is_key) {
+            if !self.can_be_joined(meeting, branch)? {
                 return Ok(vec![self.whole(meeting.kept, NO_KEY)]);
             }
         }
@@ -103,6 +95,18 @@ impl Joiner<'_> {
             return Ok(vec![self.whole(meeting.kept, SOONER)]);
         }
         Ok(branches.to_vec())
+    }
+
+    /// Whether a `branch` of the kept side of `meeting` has a key for it, or else all that it compares.
+    fn can_be_joined(&self, meeting: &Meeting<'_>, branch: &Branch) -> Result<bool> {
+        let are_at_hand = |values: Vec<Expr>| -> Result<Vec<bool>> {
+            let is_at_hand =
+                |value: &Expr| !value.any_column_refs() || branch.side(value, self.sources).is_some();
+            Ok(meeting.bound(&values, &branch.columns, &meeting.nulls())?.iter().map(is_at_hand).collect())
+        };
+        let keys = meeting.conditions.iter().filter_map(|own| Some(meeting.as_equality(own)?[0].clone()));
+        Ok(are_at_hand(keys.collect())?.contains(&true)
+            || !are_at_hand(meeting.compared_values())?.contains(&false))
     }
 
     /// `kept` with the `other` side hanging from it, and with the columns of both. That side is computed if it
@@ -114,20 +118,22 @@ impl Joiner<'_> {
         conditions: &[Expr],
         kind: LinkKind,
     ) -> Result<Option<Branch>> {
-        let mut attempts = if let [only] = other { vec![only.clone()] } else { Vec::new() };
+        let meeting = self.meeting;
+        let hang = |other: &Branch, sources: &mut Sources| {
+            hang(kept, other, &meeting.bound(conditions, &kept.columns, &other.columns)?, kind, sources)
+        };
+        if let [only] = other
+            && let Some(branch) = hang(only, self.sources)?
+        {
+            return Ok(Some(branch));
+        }
         // A join with a cycle is likely far larger than its inputs, so its rows are not worth holding.
-        match (self.has_cycle(other)?, kind.gives_rows()) {
-            (false, _) => attempts.push(self.whole(self.meeting.other, NO_LINK)),
-            (true, false) => attempts.push(self.compared_columns(conditions)?),
-            (true, true) => {}
-        }
-        for other in attempts {
-            let conditions = self.meeting.bound(conditions, &kept.columns, &other.columns)?;
-            if let Some(branch) = hang(kept, &other, &conditions, kind, self.sources)? {
-                return Ok(Some(branch));
-            }
-        }
-        Ok(None)
+        let computed = match (self.has_cycle(other)?, kind.gives_rows()) {
+            (false, _) => self.whole(meeting.other, NO_LINK),
+            (true, false) => self.compared_columns(conditions)?,
+            (true, true) => return Ok(None),
+        };
+        hang(&computed, self.sources)
     }
 
     fn has_cycle(&mut self, branches: &[Branch]) -> Result<bool> {
@@ -158,22 +164,24 @@ impl Joiner<'_> {
         Ok(Branch { columns, ..distinct })
     }
 
-    fn left(&mut self, kept: &Branch, other: &Copies) -> Result<Vec<Branch>> {
-        let meeting = self.meeting;
-        if let Some(mut branch) = self.hung(kept, &other[0], &meeting.conditions, LinkKind::Optional)? {
-            let others = branch.columns.split_off(kept.columns.len());
-            branch.columns = meeting.in_order(branch.columns, others);
-            return Ok(vec![branch]);
+    fn left(&mut self, kept: &[Branch], other: &Copies) -> Result<Vec<Branch>> {
+        let (meeting, mut branches) = (self.meeting, Vec::new());
+        for own in kept {
+            if let Some(mut branch) = self.hung(own, &other[0], &meeting.conditions, LinkKind::Optional)? {
+                let others = branch.columns.split_off(own.columns.len());
+                branch.columns = meeting.in_order(branch.columns, others);
+                branches.push(branch);
+            } else if self.can_be_joined(meeting, own)? {
+                let matching = self.ready_to_join(&meeting.swapped(), &other[0])?;
+                branches.extend(self.pairs(slice::from_ref(own), &matching)?);
+                branches.push(self.unmatched(own, other)?);
+            } else {
+                // One input has all of its values at hand.
+                let whole = self.whole(meeting.kept, NO_KEY);
+                return self.left(&[whole], other);
+            }
         }
-        let mut branches = self.matched(kept, &other[0])?;
-        branches.push(self.unmatched(kept, other)?);
         Ok(branches)
-    }
-
-    /// The inner join of one branch. That cannot be computed by itself, so it is joined as it is.
-    fn matched(&mut self, kept: &Branch, other: &[Branch]) -> Result<Vec<Branch>> {
-        let other = self.ready_to_join(&self.meeting.swapped(), other)?;
-        self.pairs(slice::from_ref(kept), &other)
     }
 
     fn unmatched(&mut self, kept: &Branch, other: &Copies) -> Result<Branch> {

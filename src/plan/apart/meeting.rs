@@ -3,8 +3,9 @@
 use arrow::datatypes::{Field, Schema};
 use datafusion::common::{Column, DFSchema, JoinType, NullEquality};
 use datafusion::error::Result;
-use datafusion::logical_expr::utils::{split_conjunction, split_conjunction_owned};
-use datafusion::logical_expr::{Expr, ExprSchemable, Filter, Join, LogicalPlan, build_join_schema};
+use datafusion::logical_expr::utils::{split_binary, split_conjunction, split_conjunction_owned};
+use datafusion::logical_expr::{Expr, ExprSchemable, Filter, Join, LogicalPlan, Operator, build_join_schema};
+use renum::Relation;
 
 use super::conditions::{alternatives, comparison, is_movable};
 use super::differences::without_differences;
@@ -161,9 +162,19 @@ impl<'a> Meeting<'a> {
 
     /// The value of the kept side and that of the other, if `condition` is an equality between the two.
     pub(super) fn as_equality<'e>(&self, condition: &'e Expr) -> Option<[&'e Expr; 2]> {
-        let (a, renum::Relation::Equal, b) = comparison(condition)? else {
-            return None;
-        };
+        comparison(condition)
+            .filter(|own| own.1 == Relation::Equal)
+            .and_then(|(a, _, b)| self.kept_first(a, b))
+    }
+
+    /// The values of the kept side that are compared with the other, in any alternative of any condition.
+    pub(super) fn compared_values(&self) -> Vec<Expr> {
+        let options = self.conditions.iter().flat_map(|condition| split_binary(condition, Operator::Or));
+        let compared = options.flat_map(split_conjunction).filter_map(comparison);
+        compared.filter_map(|(a, _, b)| Some(self.kept_first(a, b)?[0].clone())).collect()
+    }
+
+    fn kept_first<'e>(&self, a: &'e Expr, b: &'e Expr) -> Option<[&'e Expr; 2]> {
         match (self.is_over_other(a)?, self.is_over_other(b)?) {
             (false, true) => Some([a, b]),
             (true, false) => Some([b, a]),

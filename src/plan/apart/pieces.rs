@@ -9,11 +9,13 @@ use super::branch::Branch;
 use super::conditions::{Side, equal_classes, text_of};
 use super::parts::Parts;
 use super::sources::Sources;
+use super::tree::hang_inputs;
 use crate::spec::{JoinSpec, Link, Place};
 
 /// All expressions are over the join's columns and the marks of the matches.
 pub(in crate::plan) struct Pieces {
     pub join: JoinSpec,
+    pub unlinked: Option<Unlinked>,
     /// What the join's rows must satisfy.
     pub predicates: Vec<Expr>,
     pub matches: Vec<Match>,
@@ -22,6 +24,14 @@ pub(in crate::plan) struct Pieces {
     pub last_predicates: Vec<Expr>,
     /// The columns of the rows that were taken apart.
     pub columns: Vec<Expr>,
+}
+
+/// The same join with its ranges as conditions on the drawn rows. That takes less indexing, and more draws.
+#[derive(Debug, Clone)]
+pub(in crate::plan) struct Unlinked {
+    /// It has the same columns.
+    pub join: JoinSpec,
+    pub ranges: Vec<Expr>,
 }
 
 /// An input outside the join, in which each drawn row may have a match.
@@ -36,22 +46,28 @@ pub(in crate::plan) struct Match {
 
 impl Pieces {
     /// `None` if it has too many inputs or keys, or a key whose types do not go together.
-    pub(super) fn of(branch: Branch, sources: &mut Sources) -> Result<Option<Self>> {
-        let inputs = Vec::from_iter(branch.all_inputs());
-        let Some(mut parts) = joined(&branch, &inputs, sources)? else {
+    pub(super) fn of(
+        mut branch: Branch,
+        follows_ranges: bool,
+        sources: &mut Sources,
+    ) -> Result<Option<Self>> {
+        let plain = branch.clone();
+        if follows_ranges {
+            hang_inputs(&mut branch, None, sources)?;
+        }
+        let Some(join) = joined(&branch, &plain, sources)? else {
             return Ok(None);
         };
+        let ranges: Vec<Expr> =
+            plain.conditions.iter().filter(|own| !branch.conditions.contains(own)).cloned().collect();
+        // A band with no key beside it nearly always keeps few rows.
+        let is_narrow = |link: &Link| link.is_band() && link.comparisons.len() == 2;
+        let is_worth_trying = !ranges.is_empty() && !branch.links[plain.links.len()..].iter().any(is_narrow);
+        let unlinked = if is_worth_trying { joined(&plain, &plain, sources)? } else { None };
+        let unlinked = unlinked.map(|join| Unlinked { join, ranges });
+
+        let inputs = branch.all_inputs();
         let Branch { conditions, trims, overlaps, matches, columns, .. } = branch;
-        let compared = matches.iter().flat_map(|(_, conditions)| conditions);
-        let used = [&columns, &conditions, &trims, &overlaps].into_iter().flatten().chain(compared);
-        for name in
-            used.flat_map(Expr::column_refs).map(|column| column.name.as_str()).collect::<BTreeSet<_>>()
-        {
-            let place = sources.place(name);
-            if let Ok(input) = inputs.binary_search(&place.input) {
-                parts.select(name, Place { input, ..place });
-            }
-        }
         let is_on_join =
             |condition: &Expr| sources.inputs_of(condition).iter().all(|input| inputs.contains(input));
         let (predicates, on_marks): (Vec<Expr>, Vec<Expr>) =
@@ -62,12 +78,13 @@ impl Pieces {
         };
         let matches = matches.into_iter().map(matched).collect::<Result<_>>()?;
         let last_predicates = [overlaps, on_marks].concat();
-        Ok(parts.finish().ok().map(|join| Self { join, predicates, matches, last_predicates, columns }))
+        Ok(Some(Self { join, unlinked, predicates, matches, last_predicates, columns }))
     }
 }
 
-/// The inputs, links and keys of `branch`, renumbered by their places among its `inputs`.
-fn joined(branch: &Branch, inputs: &[usize], sources: &mut Sources) -> Result<Option<Parts>> {
+/// The join of `branch`, with the columns that the `plain` branch uses from which it was made.
+fn joined(branch: &Branch, plain: &Branch, sources: &mut Sources) -> Result<Option<JoinSpec>> {
+    let inputs = Vec::from_iter(branch.all_inputs());
     let number = |input: usize| inputs.partition_point(|&other| other < input);
     let mut keys = Vec::new();
     for class in equal_classes(&branch.equalities) {
@@ -82,12 +99,24 @@ fn joined(branch: &Branch, inputs: &[usize], sources: &mut Sources) -> Result<Op
     }
 
     let mut parts = Parts::default();
-    for &input in inputs {
+    for &input in &inputs {
         let filters = branch.filters.iter().filter(|filter| filter.input == input);
         parts.inputs.push(sources.finished(input, filters.map(|filter| filter.value.clone()))?);
     }
     let renumbered =
         |link: &Link| Link { parent: number(link.parent), child: number(link.child), ..link.clone() };
     parts.links = branch.links.iter().map(renumbered).collect();
-    Ok(keys.into_iter().all(|(name, places)| parts.equate(name, places).is_ok()).then_some(parts))
+    if !keys.into_iter().all(|(name, places)| parts.equate(name, places).is_ok()) {
+        return Ok(None);
+    }
+    let Branch { conditions, trims, overlaps, matches, columns, .. } = plain;
+    let compared = matches.iter().flat_map(|(_, conditions)| conditions);
+    let used = [columns, conditions, trims, overlaps].into_iter().flatten().chain(compared);
+    for name in used.flat_map(Expr::column_refs).map(|column| column.name.as_str()).collect::<BTreeSet<_>>() {
+        let place = sources.place(name);
+        if inputs.contains(&place.input) {
+            parts.select(name, Place { input: number(place.input), ..place });
+        }
+    }
+    Ok(parts.finish().ok())
 }

@@ -5,7 +5,7 @@ use std::collections::{BTreeSet, HashMap, VecDeque};
 use datafusion::common::JoinType;
 use datafusion::error::Result;
 use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, binary_expr, ident, lit};
-use renum::{LinkKind, Relation};
+use renum::LinkKind;
 
 use super::conditions::operator_of;
 use crate::spec::{Comparison, Input, JoinSpec, Link, Place, links_above};
@@ -37,10 +37,9 @@ impl Prejoin {
             }
         }
         // DataFusion would look at far more pairs than a band has slots.
-        let is_band =
-            |link: &Link| link.comparisons.iter().filter(|own| own.relation != Relation::Equal).count() > 1;
-        prejoins
-            .retain(|prejoin| prejoin.inputs.len() < spec.inputs.len() || !spec.links.iter().any(is_band));
+        prejoins.retain(|prejoin| {
+            prejoin.inputs.len() < spec.inputs.len() || !spec.links.iter().any(Link::is_band)
+        });
         prejoins.sort_by_key(|prejoin| prejoin.inputs.len());
         prejoins.truncate(MAX_PREJOINS);
         Ok(prejoins)

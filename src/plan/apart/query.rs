@@ -7,6 +7,7 @@ use datafusion::common::{DFSchema, internal_datafusion_err};
 use datafusion::error::Result;
 use datafusion::logical_expr::expr_rewriter::unnormalize_cols;
 use datafusion::logical_expr::{Expr, LogicalPlan, TableScan, Union};
+use renum::MAX_ATOMS;
 
 use super::branch::{Branch, MAX_BRANCHES};
 use super::conditions::{Side, is_movable};
@@ -17,14 +18,18 @@ use super::natural::join_by_name;
 use super::obstacles::{has_parts, is_repeatable, obstacle_in};
 use super::pieces::Pieces;
 use super::sources::Sources;
-use super::tree::hang_inputs;
 use crate::plan::children::ChildPlanner;
 use crate::plan::predicates::Predicates;
 use crate::plan::scan::is_parquet_table;
 use crate::spec::{Draw, Input, JoinSpec, Method, NamedInput, Options, Place, Request, Rows};
-use crate::support::logical::{any_node, filtered, substitute};
+use crate::support::logical::{any_node, filtered, size_of_expr, substitute};
 
 const EQUI_JOINS_ONLY: &str = "shards, the tree method and clusters take only inner equi-joins apart";
+
+/// A side of a join may be walked several times. Once so many inputs have been met, further joins are computed.
+const MAX_SOURCES: usize = 4 * MAX_ATOMS;
+/// The most parts of a column's expression. Each layer of views may multiply them.
+const MAX_EXPRESSION: usize = 256;
 
 /// Gives the request that a node scans, if it is one.
 pub(in crate::plan) type RequestOf = fn(&LogicalPlan) -> Option<Request>;
@@ -44,7 +49,7 @@ pub(in crate::plan) fn as_one_input(plan: &LogicalPlan) -> Result<Pieces> {
         }
         _ => Branch::whole(plan, "query", None, &mut sources),
     };
-    Pieces::of(branch, &mut sources)?.ok_or_else(|| internal_datafusion_err!("one input was refused"))
+    Pieces::of(branch, false, &mut sources)?.ok_or_else(|| internal_datafusion_err!("one input was refused"))
 }
 
 pub(in crate::plan) struct Walk<'a> {
@@ -52,7 +57,7 @@ pub(in crate::plan) struct Walk<'a> {
     request_of: RequestOf,
     options: Options,
     /// Whether there may be more than one inner equi-join.
-    takes_any_shape: bool,
+    pub takes_any_shape: bool,
     sources: Sources,
 }
 
@@ -103,11 +108,9 @@ impl<'a> Walk<'a> {
         if self.takes_any_shape {
             let most = MAX_BRANCHES / branches.len();
             branches = branches.into_iter().flat_map(|branch| branch.split(most, &self.sources)).collect();
-            for branch in &mut branches {
-                hang_inputs(branch, None, &mut self.sources)?;
-            }
         }
-        let pieces = branches.into_iter().map(|branch| Pieces::of(branch, &mut self.sources));
+        let pieces =
+            branches.into_iter().map(|branch| Pieces::of(branch, self.takes_any_shape, &mut self.sources));
         Ok(pieces.collect::<Result<Vec<_>>>()?.into_iter().collect())
     }
 
@@ -129,7 +132,10 @@ impl<'a> Walk<'a> {
                         |expr: &Expr| substitute(expr.clone(), projection.input.schema(), &branch.columns);
                     branch.columns = projection.expr.iter().map(value).collect::<Result<_>>()?;
                 }
-                Ok(branches)
+                let is_large = |column: &Expr| size_of_expr(column) > MAX_EXPRESSION;
+                let has_grown = branches.iter().flat_map(|branch| &branch.columns).any(is_large)
+                    && !projection.expr.iter().any(is_large);
+                Ok(if has_grown { self.whole(plan, alias, Some("very large expressions")) } else { branches })
             }
             LogicalPlan::Filter(filter) if is_movable(&filter.predicate) => {
                 let mut branches = match Meeting::below(filter)? {
@@ -199,7 +205,7 @@ impl<'a> Walk<'a> {
     ) -> Result<Vec<Branch>> {
         let can_move =
             |own: &Meeting<'_>| (is_last && own.kind == Kind::Inner) || own.conditions.iter().all(is_movable);
-        let Some(meeting) = meeting.filter(can_move) else {
+        let Some(meeting) = meeting.filter(can_move).filter(|_| self.sources.len() < MAX_SOURCES) else {
             return Ok(self.whole(plan, alias, None));
         };
         let has_key = meeting.conditions.iter().any(|condition| meeting.as_equality(condition).is_some());
@@ -212,9 +218,11 @@ impl<'a> Walk<'a> {
         let other = self.copies(meeting.other, ways)?;
         let branches = Joiner { meeting: &meeting, sources: &mut self.sources }.join(&kept, &other)?;
 
-        let is_read_once = |side: &Copies| side.len() == 1 && side[0].len() == branches.len();
-        let sides = [(meeting.kept, &kept), (meeting.other, &other)];
-        let can_be_read = sides.into_iter().all(|(plan, side)| is_read_once(side) || is_repeatable(plan));
+        // Only the branches of the kept side of a semi or anti join are sure to be read once each.
+        let stays_apart = !matches!(meeting.kind, Kind::Inner | Kind::Left | Kind::Full);
+        let is_read_once = ways == 1 && branches.len() == 1;
+        let can_be_read =
+            is_read_once || ((stays_apart || is_repeatable(meeting.kept)) && is_repeatable(meeting.other));
         Ok(if can_be_read && branches.len() <= MAX_BRANCHES {
             branches
         } else {

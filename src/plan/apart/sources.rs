@@ -9,7 +9,7 @@ use datafusion::error::Result;
 use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, lit};
 
 use crate::plan::provenance::provenance_of;
-use crate::spec::{Input, Place};
+use crate::spec::{Input, Place, Provenance};
 use crate::support::logical::{all_columns, filtered, project};
 
 #[derive(Default)]
@@ -29,6 +29,7 @@ struct Source {
 /// The rows that some inputs have in common. They also share what is computed from those, and so one scan.
 struct Table {
     plan: LogicalPlan,
+    provenance: Option<Provenance>,
     /// Its own columns, and then those that are computed from them.
     columns: Vec<Expr>,
 }
@@ -38,11 +39,15 @@ impl Sources {
     pub(super) fn add(&mut self, input: Input, names: impl Iterator<Item = String>) -> (usize, Vec<Expr>) {
         let provenance = provenance_of(&input.plan, &[]);
         let is_same = |table: &Table| {
-            provenance.is_some() && table.plan == input.plan && provenance_of(&table.plan, &[]) == provenance
+            provenance.is_some() && table.provenance == provenance && table.plan == input.plan
         };
         let table = self.tables.iter().position(is_same).unwrap_or(self.tables.len());
         if table == self.tables.len() {
-            self.tables.push(Table { plan: input.plan.clone(), columns: all_columns(&input.plan) });
+            self.tables.push(Table {
+                plan: input.plan.clone(),
+                provenance,
+                columns: all_columns(&input.plan),
+            });
         }
         let number = self.inputs.len();
         let columns: Vec<Expr> = names
@@ -51,6 +56,10 @@ impl Sources {
             .collect();
         self.inputs.push(Source { input, table, columns: columns.clone() });
         (number, columns)
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.inputs.len()
     }
 
     fn name(&mut self, mut name: String, place: Place) -> Expr {
@@ -118,7 +127,7 @@ impl Sources {
 
     /// `input` with its computed columns, and only those rows that pass some `filters`.
     pub(super) fn finished(&self, input: usize, filters: impl Iterator<Item = Expr>) -> Result<Input> {
-        let Table { plan, columns } = self.table(input);
+        let Table { plan, columns, .. } = self.table(input);
         let filters = filters.map(|filter| self.in_own_terms(&filter)).collect::<Result<Vec<_>>>()?;
         let (width, mut plan) = (plan.schema().fields().len(), filtered(plan.clone(), &filters)?);
         if columns.len() > width {
@@ -132,7 +141,7 @@ impl Sources {
 
     /// The rows of `input`, with its own columns under their names here.
     pub(super) fn renamed(&self, input: usize) -> Result<LogicalPlan> {
-        let Table { plan, columns } = self.table(input);
+        let Table { plan, columns, .. } = self.table(input);
         let names = self.inputs[input].columns.iter().filter_map(Expr::try_as_col);
         project(
             plan.clone(),

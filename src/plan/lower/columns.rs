@@ -9,9 +9,9 @@ use datafusion::error::Result;
 use datafusion::logical_expr::Expr;
 
 use super::variables::Variables;
-use crate::plan::apart::Prejoin;
 use crate::spec::{
-    Content, Filter, FilterPart, JoinSpec, Origin, Place, Recipe, RecipeInput, Selection, drawn_schema,
+    Content, Filter, FilterPart, JoinSpec, Origin, Place, Recipe, RecipeInput, Remedy, Selection,
+    drawn_schema,
 };
 
 /// The columns of a join, each either decoded from a variable or gathered from an input.
@@ -45,16 +45,16 @@ impl<'a> Columns<'a> {
     pub(super) fn filter(
         &self,
         predicate: Expr,
-        prejoins: &[Prejoin],
+        remedies: &[(Expr, Remedy)],
         session: &dyn Session,
     ) -> Result<Filter> {
         let read = predicate.column_refs().into_iter().map(|column| self.spec.schema.index_of(&column.name));
         let selection = self.select(&Vec::from_iter(read.collect::<Result<BTreeSet<_>, _>>()?))?;
         let schema = DFSchema::try_from(Arc::clone(&selection.schema))?;
         let mut parts = Vec::new();
-        for Prejoin { predicate, inputs } in prejoins {
+        for (predicate, remedy) in remedies {
             let predicate = session.create_physical_expr(predicate.clone(), &schema)?;
-            parts.push(FilterPart { predicate, inputs: inputs.clone() });
+            parts.push(FilterPart { predicate, remedy: remedy.clone() });
         }
         Ok(Filter { predicate: session.create_physical_expr(predicate, &schema)?, selection, parts })
     }

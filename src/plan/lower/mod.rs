@@ -16,6 +16,7 @@ use datafusion::catalog::Session;
 use datafusion::common::plan_err;
 use datafusion::error::Result;
 use datafusion::execution::memory_pool::MemoryLimit;
+use datafusion::logical_expr::Expr;
 use datafusion::logical_expr::utils::conjunction;
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
 
@@ -24,11 +25,10 @@ use files::{bytes_in_files, find_files};
 use passes::Passes;
 use scans::{Scan, renumber, used_columns};
 
-use super::apart::Prejoin;
 use super::children::{likely_limit, plan_children};
 use super::predicates::Predicates;
 use crate::exec::RandomJoinScanExec;
-use crate::spec::{Content, Fetch, JoinSpec, Options, Recipe, Task};
+use crate::spec::{Content, Fetch, JoinSpec, Options, Recipe, Remedy, Task};
 
 /// What is wanted of a join.
 pub(super) struct Lowering<'a> {
@@ -38,8 +38,8 @@ pub(super) struct Lowering<'a> {
     pub selected: &'a [usize],
     pub schema: SchemaRef,
     pub predicates: &'a Predicates,
-    /// The ways to apply one of those predicates sooner.
-    pub prejoins: &'a [Prejoin],
+    /// Some of those, each with what another plan would do about it.
+    pub remedies: &'a [(Expr, Remedy)],
     pub limit: Option<usize>,
     pub is_on_cluster: bool,
 }
@@ -86,7 +86,7 @@ impl Lowering<'_> {
     fn draft<'s>(&self, spec: &'s JoinSpec, session: &dyn Session) -> Result<(Recipe, Vec<Scan<'s>>)> {
         let columns = Columns::of(spec);
         let Predicates { on_inputs, across } = self.predicates;
-        let filter = |predicate| columns.filter(predicate, self.prejoins, session);
+        let filter = |predicate| columns.filter(predicate, self.remedies, session);
         let mut recipe = Recipe {
             inputs: Vec::new(),
             scans: Vec::new(),

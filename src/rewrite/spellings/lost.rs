@@ -1,7 +1,7 @@
 //! Finds a random order that is lost on its way up to a `LIMIT`, or to whatever else depends on it.
 
 use datafusion::config::ConfigOptions;
-use datafusion::logical_expr::LogicalPlan;
+use datafusion::logical_expr::{Distinct, LogicalPlan};
 
 use super::trace::is_shuffle;
 use crate::plan::RequestTable;
@@ -44,6 +44,8 @@ fn mixed_sources<'a>(
     let own = match plan {
         // Below a limit of its own a sample is fixed, to be joined like any table.
         LogicalPlan::Limit(limit) if above >= Mixing::Joined && limit.fetch.is_some() => return Vec::new(),
+        // It has an order of its own.
+        LogicalPlan::Distinct(Distinct::On(on)) if on.sort_expr.is_some() => return Vec::new(),
         // One row has no order.
         LogicalPlan::Aggregate(aggregate) if aggregate.group_expr.is_empty() => return Vec::new(),
         LogicalPlan::Limit(_) | LogicalPlan::Window(_) | LogicalPlan::Unnest(_) => Mixing::None,

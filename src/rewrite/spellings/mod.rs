@@ -134,7 +134,9 @@ impl<'a> Rewriter<'a> {
 
     /// `rows` in the order of a sample that they have lost, if that was mixed no worse than `worst`.
     fn kept(&self, rows: LogicalPlan, worst: Mixing) -> Result<Transformed<LogicalPlan>> {
-        match lost_sample(&rows, worst, self.config) {
+        // DataFusion runs a correlated subquery that has a limit only where its order cannot matter, as in `EXISTS`.
+        let is_correlated = || self.correlations.get() > 0 && any_expr(&rows, Expr::contains_outer);
+        match lost_sample(&rows, worst, self.config).filter(|_| !is_correlated()) {
             Some(options) => {
                 self.requests(options.or(self.options)).draw(rows, Draw::Kept).map(Transformed::yes)
             }

@@ -77,8 +77,8 @@ impl Requests<'_> {
     fn draw_in_place(&self, rows: LogicalPlan, draw: Draw) -> Result<LogicalPlan> {
         if self.options.or(Settings::of(self.config).options).seed.is_some() {
             return plan_err!(
-                "a seed cannot fix an ORDER BY random() in the step of a recursive CTE or in a correlated \
-                 subquery; leave the seed out, as with SET random_join.seed = ''"
+                "a seed cannot fix a shuffle, or a join above a call, in the step of a recursive CTE or in a \
+                 correlated subquery; leave the seed out, as with SET random_join.seed = ''"
             );
         }
         match draw {

@@ -1,4 +1,4 @@
-//! Finds out whether so few drawn rows pass a condition that its inputs had better be joined first.
+//! Finds out whether so few drawn rows pass a condition that another plan is better.
 //!
 //! The trial has a seed of its own, so it tells nothing about the sample. If the job has a seed, the verdict depends
 //! on the data alone.
@@ -7,26 +7,32 @@ use renum::{Sampler, Tuning, Workers};
 
 use crate::run::gather::Gatherer;
 use crate::run::resources::Outcome;
-use crate::spec::{FilterPart, Recipe, Selection};
+use crate::spec::{FilterPart, Recipe, Remedy, Selection};
 
 /// A join with no more slots is drawn from, whatever its filter.
 const FEW_SLOTS: u128 = 1 << 16;
 /// A condition passes its trial with this many rows.
 const ENOUGH_ROWS: usize = 8;
-/// The draws that it gets in any case.
+/// The draws that it gets before its inputs are considered for a join of their own.
 const LEAST_DRAWS: u128 = 512;
 /// The size of sample that is assumed where the limit is unknown or must not matter.
 const USUAL_ROWS: usize = 1024;
 /// The least size that is assumed, so that the trial stays cheaper than the join that it may save.
 const LEAST_ROWS: usize = 64;
 /// About how many rows a plain join looks at in the time of one draw.
-const DRAW_COST: usize = 4;
+const DRAW_COST: u128 = 4;
+/// About how many draws it costs to sort one input row by a range.
+const RANGE_COST: u128 = 1;
+/// The draws that a range gets where the limit is unknown or must not matter. So it may waste 5 draws in 6.
+const RANGE_DRAWS: u128 = 48;
 
 pub(crate) struct Trial<'a> {
     pub recipe: &'a Recipe,
     pub sampler: &'a Sampler,
     pub gatherer: &'a Gatherer<'a>,
     pub fetch: Option<usize>,
+    /// The rows of all inputs.
+    pub input_rows: u128,
     pub workers: &'a Workers,
 }
 
@@ -40,14 +46,19 @@ impl Trial<'_> {
             return Ok(None);
         };
         let limit = self.fetch.filter(|_| self.recipe.options.seed.is_none());
-        let rows = limit.unwrap_or(USUAL_ROWS).max(LEAST_ROWS) as u128;
+        let draws_within =
+            |cost: u128| cost / limit.unwrap_or(USUAL_ROWS).max(LEAST_ROWS) as u128 * ENOUGH_ROWS as u128;
         for (number, part) in filter.parts.iter().enumerate() {
-            if self.passes(part, &filter.selection, LEAST_DRAWS)? {
-                continue;
-            }
-            let affordable = slots_of(&part.inputs)? / DRAW_COST as u128;
-            let draws = affordable / rows * ENOUGH_ROWS as u128;
-            if draws <= LEAST_DRAWS || !self.passes(part, &filter.selection, draws)? {
+            let passes = |draws: u128| self.passes(part, &filter.selection, draws);
+            let has_passed = match &part.remedy {
+                Remedy::Ranges => {
+                    passes(limit.map_or(0, |_| draws_within(self.input_rows * RANGE_COST)).max(RANGE_DRAWS))?
+                }
+                Remedy::Prejoin(inputs) => {
+                    passes(LEAST_DRAWS)? || passes(draws_within(slots_of(inputs)? / DRAW_COST))?
+                }
+            };
+            if !has_passed {
                 return Ok(Some(number));
             }
         }

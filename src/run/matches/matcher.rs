@@ -1,5 +1,6 @@
 //! Reads the other input, and then answers for each batch of drawn rows.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 
 use arrow::array::{ArrayRef, BooleanArray, RecordBatch, UInt32Array};
@@ -8,12 +9,13 @@ use datafusion::common::cast::as_boolean_array;
 use datafusion::error::Result;
 use datafusion::execution::TaskContext;
 use datafusion::physical_plan::metrics::Count;
+use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{ExecutionPlan, execute_stream};
-use futures::{Stream, TryFutureExt, TryStreamExt};
+use futures::{Stream, StreamExt, TryFutureExt, TryStreamExt};
 use renum::Workers;
 
 use super::chains::{Chains, hashes};
-use crate::run::read::{LoadedScan, Packing, Reader, ScanSizes, load, open};
+use crate::run::read::{LoadedScan, Packing, Reader, ScanSizes, Source, load, open};
 use crate::run::resources::{Detour, Outcome, Outlet, PoolBudget, Stop, halving, on_thread};
 use crate::spec::{Matched, Matching};
 use crate::support::arrays::{take, true_places, with_gaps};
@@ -33,7 +35,10 @@ pub(crate) fn match_rows(
     context: &Arc<TaskContext>,
 ) -> Result<impl Stream<Item = Result<RecordBatch>> + use<>> {
     let budget = PoolBudget::leaving(0, "RandomJoinMatch", context);
-    let sources = open([(0, &other)].into_iter(), context)?;
+    let mut sources = open([(0, &other)].into_iter(), context)?;
+    if matching.purpose.is_lookup {
+        sources = sources.into_iter().map(|source| failing_early(source, Arc::clone(&matching))).collect();
+    }
     let mut drawn = execute_stream(drawn, Arc::clone(context))?;
     on_thread(context.session_config().target_partitions(), output_rows, move |outlet, threads| {
         let workers = &threads.workers(&budget);
@@ -57,6 +62,17 @@ pub(crate) fn match_rows(
         }
         Ok(())
     })
+}
+
+/// `source`, which ends at once if its first batch shows that a key repeats. Most tables that are no lookup do.
+fn failing_early(Source { scan, rows }: Source, matching: Arc<Matching>) -> Source {
+    let schema = rows.schema();
+    let checked = rows.enumerate().map(move |(number, batch)| {
+        let (batch, mut seen) = (batch?, HashSet::new());
+        let repeats = number == 0 && !hashes(&batch, &matching.keys)?.flatten().all(|hash| seen.insert(hash));
+        if repeats { Err(Stop::from(Detour(0)).into()) } else { Ok(batch) }
+    });
+    Source { scan, rows: Box::pin(RecordBatchStreamAdapter::new(schema, checked)) }
 }
 
 struct Matcher<'a> {

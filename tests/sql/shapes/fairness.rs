@@ -6,7 +6,7 @@ use super::as_input;
 use crate::support::*;
 
 /// Each with what its plan must show. Hubs have most matches, so the first columns tell a bias.
-const SHAPES: [(&str, &str); 17] = [
+const SHAPES: [(&str, &str); 19] = [
     ("a.src, b.dst FROM e a LEFT JOIN few b ON a.dst = b.src", "left b"),
     ("a.src, c.dst FROM few b RIGHT JOIN e a ON a.dst = b.src LEFT JOIN few c ON c.src = b.dst", "left c"),
     ("a.src, c.dst FROM e a LEFT JOIN (few b JOIN few c ON c.src = b.dst) ON a.dst = b.src", "inner c"),
@@ -37,6 +37,11 @@ const SHAPES: [(&str, &str); 17] = [
         "RandomJoinMatchExec",
     ),
     ("a.src, b.dst FROM e a JOIN few b ON abs(b.src - a.dst) <= 1", "inner b"),
+    ("a.src, b.dst FROM e a JOIN e b ON a.src = b.src AND a.dst < b.dst", "detours=0"),
+    (
+        "a.src, b.dst FROM e a JOIN e b ON a.src = b.src AND b.dst BETWEEN a.dst + 9 AND a.dst + 10",
+        "detours=1",
+    ),
     ("a.src, b.dst FROM few a JOIN few b ON a.src <= b.dst AND b.src <= a.dst + 20", "inner b"),
     (
         "a.src, b.dst FROM e a JOIN few b ON a.src = b.src OR a.dst = b.dst OR a.src = b.dst",
@@ -141,4 +146,17 @@ async fn a_count_is_exact_where_every_slot_is_a_row_and_close_elsewhere() {
         misses += usize::from(!(low..=high).contains(&wanted));
     }
     assert!(misses <= 3, "{misses}");
+}
+
+#[tokio::test]
+async fn a_side_that_is_drawn_at_random_is_drawn_once_for_all_branches() {
+    let ctx = rewriting(session(2, 8192)).await;
+    rows(&ctx, "CREATE TABLE t AS SELECT value AS id FROM range(1000)").await;
+    let (twice, one) =
+        ("SELECT id FROM t, range(1)", "SELECT * FROM (SELECT id FROM t ORDER BY random() LIMIT 1)");
+    let query = format!(
+        "SELECT * FROM ({twice} UNION ALL {twice}) l WHERE id IN ({one} UNION ALL SELECT -1 - id FROM t, range(1))"
+    );
+    let found = rows(&ctx, &format!("{query} ORDER BY random()")).await;
+    assert!(found.len() == 2 && found[0] == found[1], "{found:?}");
 }

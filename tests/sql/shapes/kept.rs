@@ -98,3 +98,14 @@ async fn what_cannot_keep_the_order_is_shuffled_with_the_seed_of_the_call() {
     assert!(is_spread(&rows(&ctx, &many).await, 100_000));
     assert_eq!(metric(&ctx, &many, "detours").await, 1);
 }
+
+#[tokio::test]
+async fn an_order_of_its_own_or_one_that_cannot_matter_is_left_alone() {
+    let ctx = rewriting(with_tables(2, 8192).await).await;
+    for from in ["random_join(marks)", "(SELECT * FROM marks ORDER BY random())"] {
+        let query = format!("SELECT DISTINCT ON (y) y, x FROM {from} ORDER BY y DESC, x LIMIT 2");
+        assert_eq!(rows(&ctx, &query).await, [["4", "4"], ["3", "3"]]);
+    }
+    let exists = "SELECT y FROM random_join(marks, seed => 1) WHERE y = v GROUP BY y LIMIT 1";
+    assert_eq!(rows(&ctx, &format!("SELECT v FROM n WHERE EXISTS ({exists})")).await.len(), 5);
+}

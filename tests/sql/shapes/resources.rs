@@ -16,7 +16,8 @@ async fn indexes_are_reused_but_never_for_another_shape() {
     }
     for kind in ["JOIN", "LEFT JOIN", "LEFT SEMI JOIN", "LEFT ANTI JOIN", "JOIN"] {
         for relation in ["=", "<", "<=", ">"] {
-            let query = format!("SELECT a.v FROM t a {kind} t b ON a.k {relation} b.v + 10");
+            let query =
+                format!("SELECT a.v FROM t a {kind} t b ON a.v % 2 = b.k AND a.k {relation} b.v + 10");
             let shuffle = format!("{query} ORDER BY random()");
             assert_eq!(sorted_rows(&ctx, &shuffle).await, sorted_rows(&plain, &query).await, "{query}");
             assert_eq!(metric(&ctx, &shuffle, "indexes_sorted").await, 0, "{query}");
@@ -36,8 +37,10 @@ async fn a_small_pool_leads_to_a_fair_fallback_and_gets_its_memory_back() {
         assert_eq!(metric(&ctx, &query, "fallbacks").await, 1);
         pool_drains(&ctx).await;
     }
-    let above =
-        "SELECT * FROM random_join('five(a)', 'five(b)') WHERE a + b NOT IN (SELECT v FROM big) LIMIT 1";
+    for call in ["random_join(five)", "(SELECT * FROM random_join(five) OFFSET 1)"] {
+        assert_eq!(rows(&ctx, &format!("SELECT v FROM {call} r JOIN big ON v = r.k LIMIT 3")).await.len(), 3);
+    }
+    let above = "SELECT * FROM random_join('five(a)', 'five(b)', seed => 1) WHERE a + b NOT IN (SELECT v FROM big) LIMIT 1";
     assert!(try_rows(&ctx, above).await.unwrap_err().to_string().contains("memory pool refused"));
     pool_drains(&ctx).await;
 }
@@ -88,5 +91,40 @@ async fn rows_that_are_dropped_do_not_hold_up_the_others() {
             seed(&ctx, with_seed).await;
             assert_eq!(rows(&ctx, &format!("{query} LIMIT 100")).await.len(), count, "{query}");
         }
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_outer_join_on_an_optional_column_is_no_cross_product() {
+    let ctx = rewriting(session(2, 8192)).await;
+    rows(&ctx, NUMBERS).await;
+    for rest in [
+        "LEFT JOIN n b ON a.v = b.v * 2 LEFT JOIN n c ON c.v = coalesce(b.v, a.v)",
+        "FULL JOIN n b ON a.v = b.v * 2 FULL JOIN n c ON c.v = coalesce(a.v, b.v)",
+        "LEFT JOIN n b ON a.v = b.v * 2 LEFT JOIN n c ON c.v = b.v + 1 AND c.k <> b.k",
+        "LEFT JOIN n b ON a.v = b.v * 2 LEFT JOIN n c ON c.v = b.v OR c.v = a.v",
+    ] {
+        let plan =
+            explain(&ctx, &format!("EXPLAIN SELECT a.v FROM n a {rest} ORDER BY random() LIMIT 9")).await;
+        assert!(plan.contains("RandomJoinExec") && !plan.contains("cross_product"), "{plan}");
+    }
+}
+
+/// Taken apart to the end, each of these would grow threefold with each layer.
+#[tokio::test(flavor = "multi_thread")]
+async fn deep_queries_are_planned() {
+    let ctx = rewriting(session(2, 8192)).await;
+    rows(&ctx, "CREATE TABLE t AS SELECT value AS v, nullif(value, 99) AS k FROM range(5)").await;
+    for layer in [
+        "SELECT v, k FROM t WHERE k NOT IN (SELECT k + 2 FROM layers)",
+        "SELECT s.v, CASE WHEN s.k > t.k THEN s.k + 1 ELSE s.k - t.k END AS k FROM layers s LEFT JOIN t USING (v)",
+    ] {
+        rows(&ctx, "CREATE OR REPLACE VIEW layers AS SELECT * FROM t").await;
+        for _ in 0..13 {
+            rows(&ctx, &format!("CREATE OR REPLACE VIEW layers AS {layer}")).await;
+        }
+        let query = "SELECT * FROM layers";
+        let shuffled = sorted_rows(&ctx, &format!("{query} ORDER BY random()")).await;
+        assert_eq!(shuffled, sorted_rows(&ctx, query).await);
     }
 }

@@ -56,6 +56,7 @@ async fn the_peak_that_is_reserved_covers_the_peak_that_is_allocated() {
         ("'words(k, a)', 'words(k, b)', seed => 1", 100_000),
         ("sparse, 'SELECT k + 1000003 AS k FROM sparse'", 1000),
         ("e, seed => 1", 1000),
+        ("'SELECT x.a, y.b FROM e x LEFT JOIN e y ON y.a = x.b AND y.b BETWEEN x.a AND x.a + 9'", 1000),
     ] {
         let query = format!("SELECT * FROM random_join({arguments}) LIMIT {limit}");
         let plan = ctx.sql(&query).await.unwrap().create_physical_plan().await.unwrap();

@@ -11,28 +11,21 @@ use datafusion::logical_expr::{Expr, LogicalPlan, ident, lit};
 use super::apart::{Kind, Match, Meeting, RequestOf, is_movable, is_repeatable};
 use super::match_table::with_matches;
 use crate::spec::Purpose;
-use crate::support::logical::{any_own_expr, filtered, is_row_wise, named_as, project, sorts, with_input};
+use crate::support::logical::{filtered, is_row_wise, named_as, project, sorts, with_input};
 
 pub(super) struct OrderKeeper {
     request_of: RequestOf,
     /// Whether a join has been met, any of which may ask for a shuffle after all.
     pub has_joins: bool,
-    /// Whether a node has been met that a shuffle could not take apart.
-    pub has_obstacles: bool,
 }
 
 impl OrderKeeper {
     pub(super) fn new(request_of: RequestOf) -> Self {
-        Self { request_of, has_joins: false, has_obstacles: false }
+        Self { request_of, has_joins: false }
     }
 
     /// The rows of `plan`, which has been optimized, in the order of a sample below it. `None` if they cannot have it.
     pub(super) fn rows(&mut self, plan: &LogicalPlan) -> Result<Option<LogicalPlan>> {
-        let is_plain = is_row_wise(plan) && !any_own_expr(plan, |expr| !is_movable(expr));
-        self.has_obstacles |= match plan {
-            LogicalPlan::TableScan(scan) => scan.fetch.is_some(),
-            _ => !is_plain && !matches!(plan, LogicalPlan::Join(_)),
-        };
         let input = match plan {
             LogicalPlan::TableScan(_) => {
                 let is_sample = (self.request_of)(plan).is_some_and(|request| request.draw.is_shuffle());

@@ -20,6 +20,7 @@ mod predicates;
 mod provenance;
 mod route;
 mod scan;
+mod shuffle;
 mod table;
 mod union_table;
 
@@ -29,5 +30,5 @@ pub(crate) use children::keep_view_types;
 pub(crate) use join_table::Cluster;
 #[cfg(feature = "cluster")]
 pub(crate) use provenance::provenance_of;
-pub(crate) use route::{sorted_by_fresh_times, with_fresh_times};
+pub(crate) use shuffle::{sorted_by_fresh_times, with_fresh_times};
 pub(crate) use table::{RequestTable, has_request};

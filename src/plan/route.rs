@@ -10,10 +10,6 @@
 //! | A large table of Parquet files | A random join of one input | A sort |
 //! | Any other query, with a limit and no seed | A top-k sort, which holds only those rows | An error |
 //! | Any other query | A random join of one input | A sort |
-//!
-//! Without a seed, a sort orders by a column of fresh arrival times. With one, it gives the very order
-//! that a random join of one input gives. DataFusion's own sort by `random()` is never used: it
-//! evaluates the function several times for a row, which biases the order.
 
 use std::sync::Arc;
 
@@ -22,22 +18,19 @@ use datafusion::catalog::{Session, TableProvider};
 use datafusion::common::tree_node::TreeNode;
 use datafusion::common::{Column, internal_err};
 use datafusion::error::Result;
-use datafusion::functions::math::expr_fn::{ln, random};
-use datafusion::logical_expr::{LogicalPlan, LogicalPlanBuilder, lit};
+use datafusion::logical_expr::LogicalPlan;
 use datafusion::physical_plan::ExecutionPlan;
 
-use super::apart::{Apart, RequestOf, Walk, as_one_input, is_movable, join_by_name};
+use super::apart::{Apart, RequestOf, Walk, join_by_name};
 use super::assemble::Assembler;
 use super::children::{ChildPlanner, likely_limit};
 use super::count::count;
-use super::join_table::JoinTable;
 use super::kept::OrderKeeper;
-use super::scan::{Wanted, is_parquet_table};
+use super::scan::Wanted;
+use super::shuffle::{AlreadyShuffled, Shuffler, with_fresh_times};
 use crate::exec::{Detours, Fallback, Operation, OrderByRandom, RandomJoinFetchExec, operator_for};
-use crate::spec::{Draw, Method, NamedInput, Options, Rows, Task, arrival_field};
-use crate::support::logical::{
-    all_columns, any_own_expr, asks_its_file, filtered, is_row_wise, last_column, project, with_input,
-};
+use crate::spec::{Draw, NamedInput, Rows, Task};
+use crate::support::logical::{any_node, filtered};
 
 /// What all ways to run one request have in common.
 pub(super) struct Route<'a> {
@@ -48,31 +41,7 @@ pub(super) struct Route<'a> {
     pub wanted: Wanted<'a>,
     pub session: &'a dyn Session,
     pub request_of: RequestOf,
-    /// Gives back a node that is in random order already, with arrival times if they are asked for.
-    pub already_shuffled: fn(&LogicalPlan, bool) -> Result<Option<LogicalPlan>>,
-}
-
-/// Plans whose rows come in random order.
-struct Attempts {
-    preferred: LogicalPlan,
-    fallback: Option<LogicalPlan>,
-    fallback_keeps_the_seed: bool,
-    /// Whether the fallback is better, unless the preferred plan fetches only the rows within its limit.
-    counts_on_late_fetch: bool,
-    /// What the preferred plan must compute, if no random join shows it.
-    obstacle: Option<&'static str>,
-}
-
-impl Attempts {
-    fn only(preferred: LogicalPlan, obstacle: Option<&'static str>) -> Self {
-        Self {
-            preferred,
-            fallback: None,
-            fallback_keeps_the_seed: true,
-            counts_on_late_fetch: false,
-            obstacle,
-        }
-    }
+    pub already_shuffled: AlreadyShuffled,
 }
 
 impl Route<'_> {
@@ -98,8 +67,8 @@ impl Route<'_> {
         };
         let is_seeded = self.assembler.options.seed.is_some();
         // Without a seed nobody can tell the two orders apart, and a shuffle holds less of the other sides.
-        let prefers_shuffle = !is_seeded && !keeper.has_obstacles && self.walk(&planner).takes_any_shape;
-        if keeper.has_joins && (prefers_shuffle || self.assembler.cluster.is_some()) {
+        let prefers_shuffle = keeper.has_joins && !is_seeded && self.takes_samples_apart(&rows, &planner)?;
+        if prefers_shuffle || (keeper.has_joins && self.assembler.cluster.is_some()) {
             return Ok(None);
         }
         let mut kept = planner.plan_child(&self.narrow(kept)?).await?;
@@ -111,6 +80,16 @@ impl Route<'_> {
             fallback = (!is_seeded).then_some(Fallback { plan, covers_memory: true });
         }
         self.above(kept, OrderByRandom { fallback, has_limit: false, obstacle: None }).map(Some)
+    }
+
+    /// Whether a shuffle of `rows` would compute none of the samples in them.
+    fn takes_samples_apart(&self, rows: &LogicalPlan, planner: &ChildPlanner) -> Result<bool> {
+        let Apart::Branches(branches) = self.walk(planner).query(rows)? else {
+            return Ok(false);
+        };
+        let inputs = branches.iter().flat_map(|branch| &branch.join.inputs).map(|input| &input.plan);
+        let others = branches.iter().flat_map(|branch| &branch.matches).map(|wanted| &wanted.other);
+        Ok(!inputs.chain(others).any(|plan| any_node(plan, &|node| (self.request_of)(node).is_some())))
     }
 
     fn planner(&self) -> Result<ChildPlanner> {
@@ -154,11 +133,8 @@ impl Route<'_> {
             Some(branches) => {
                 let names =
                     natural.join.schema.fields().iter().map(|field| Column::new_unqualified(field.name()));
-                Some(
-                    planner
-                        .plan_child(&self.narrow(self.assembler.rows(branches, names.collect())?)?)
-                        .await?,
-                )
+                let rows = self.assembler.rows(branches, names.collect())?;
+                Some(planner.plan_child(&self.narrow(rows)?).await?)
             }
             None => None,
         };
@@ -175,7 +151,10 @@ impl Route<'_> {
         if self.draw == Draw::Times && self.assembler.options.seed.is_none() {
             return planner.plan_child(&self.narrow(with_fresh_times(rows)?)?).await;
         }
-        let mut attempts = self.attempts(&planner.optimize_rows(rows)?, &planner)?;
+        let has_limit = self.wanted.limit.is_some();
+        let shuffler =
+            Shuffler { assembler: &self.assembler, has_limit, already_shuffled: self.already_shuffled };
+        let mut attempts = shuffler.attempts(&planner.optimize_rows(rows)?, self.walk(&planner))?;
         let mut preferred = planner.plan_child(&self.narrow(attempts.preferred)?).await?;
         let is_let_down = attempts.counts_on_late_fetch && !fetches_few(&preferred)?;
         if let Some(top_k) = attempts.fallback.take_if(|_| is_let_down) {
@@ -185,7 +164,6 @@ impl Route<'_> {
             Some(plan) => self.fallback(self.narrow(plan)?, attempts.fallback_keeps_the_seed, &planner).await,
             None => None,
         };
-        let has_limit = self.wanted.limit.is_some();
         self.above(preferred, OrderByRandom { fallback, has_limit, obstacle: attempts.obstacle })
     }
 
@@ -201,110 +179,9 @@ impl Route<'_> {
             None => Some(Fallback { plan: planner.plan_later(plan).await, covers_memory }),
         }
     }
-
-    fn attempts(&self, rows: &LogicalPlan, planner: &ChildPlanner) -> Result<Attempts> {
-        let (by_row, core) = split_by_row(rows);
-        if let Some(shuffled) = (self.already_shuffled)(core, self.draw.is_timed())? {
-            return Ok(Attempts::only(self.restore(&by_row, shuffled)?, None));
-        }
-        let Assembler { options, cluster, .. } = &self.assembler;
-        let is_seeded = options.seed.is_some();
-        let sorted = if is_seeded {
-            self.restore(&by_row, self.one_input(core, Task::Sort)?)?
-        } else {
-            sorted_by_fresh_times(rows.clone())?
-        };
-        // A cluster would send the address of every row to one task.
-        let has_addresses = is_parquet_table(core) && cluster.is_none();
-        let could_be_top_k = self.wanted.limit.is_some() && !is_seeded;
-
-        // A filter directly above a join may turn it into another kind.
-        let (above, joined) = match by_row.split_last() {
-            Some((&node @ LogicalPlan::Filter(filter), above)) if is_movable(&filter.predicate) => {
-                (above, node)
-            }
-            _ => (&by_row[..], core),
-        };
-        let (preferred, has_another_order) = match self.walk(planner).query(joined)? {
-            Apart::Branches(branches) => {
-                (self.restore(above, self.assembler.rows(branches, joined.schema().columns())?)?, true)
-            }
-            Apart::Whole(obstacle) if could_be_top_k && !has_addresses => {
-                return Ok(Attempts::only(sorted, obstacle));
-            }
-            Apart::Whole(_) => {
-                (self.restore(&by_row, self.one_input(core, Task::Draw)?)?, options.is_sharded())
-            }
-        };
-        Ok(Attempts {
-            preferred,
-            fallback: Some(sorted),
-            fallback_keeps_the_seed: !(is_seeded && has_another_order),
-            counts_on_late_fetch: could_be_top_k && has_addresses,
-            obstacle: None,
-        })
-    }
-
-    /// `core`, computed in full and then drawn from.
-    fn one_input(&self, core: &LogicalPlan, task: Task) -> Result<LogicalPlan> {
-        let pieces = as_one_input(core)?;
-        let table = self.assembler.table(pieces.join.clone(), task);
-        // One input leaves a method nothing to choose, and a sort repeats the order of this one.
-        let shards = table.options.shards.filter(|_| task == Task::Draw);
-        let options = Options { method: Some(Method::Flat), shards, ..table.options };
-        self.assembler.of_table(
-            JoinTable { is_whole_query: true, options, ..table },
-            pieces,
-            core.schema().columns(),
-        )
-    }
-
-    /// Puts the operators `by_row`, the topmost first, back on `core`.
-    fn restore(&self, by_row: &[&LogicalPlan], mut core: LogicalPlan) -> Result<LogicalPlan> {
-        for node in by_row.iter().rev() {
-            core = match node {
-                LogicalPlan::Projection(projection) => {
-                    self.assembler.project(projection.expr.clone(), core)?
-                }
-                _ => with_input(node, &core)?,
-            };
-        }
-        Ok(core)
-    }
 }
 
 /// Whether `plan` fetches columns late, under a limit.
 fn fetches_few(plan: &Arc<dyn ExecutionPlan>) -> Result<bool> {
     plan.exists(|node| Ok(node.is::<RandomJoinFetchExec>() && node.fetch().is_some()))
-}
-
-/// The operators at the top of `plan` that treat each row by itself, and what is below them. A sort
-/// among them is left out, since a shuffle undoes it.
-fn split_by_row(mut plan: &LogicalPlan) -> (Vec<&LogicalPlan>, &LogicalPlan) {
-    let mut by_row = Vec::new();
-    loop {
-        match plan {
-            _ if is_row_wise(plan) && !any_own_expr(plan, asks_its_file) => {
-                by_row.push(plan);
-            }
-            LogicalPlan::Sort(sort) if sort.fetch.is_none() => {}
-            _ => return (by_row, plan),
-        }
-        plan = plan.inputs()[0];
-    }
-}
-
-/// `rows`, with a last column of arrival times that follow no seed.
-pub(crate) fn with_fresh_times(rows: LogicalPlan) -> Result<LogicalPlan> {
-    let mut columns = all_columns(&rows);
-    let time = lit(0.0) - ln(lit(1.0) - random());
-    columns.push(time.alias(arrival_field(columns.len()).name()));
-    project(rows, columns)
-}
-
-/// The same, the earliest first.
-pub(crate) fn sorted_by_fresh_times(rows: LogicalPlan) -> Result<LogicalPlan> {
-    let timed = with_fresh_times(rows)?;
-    let key = last_column(&timed).sort(true, false);
-    LogicalPlanBuilder::new(timed).sort([key])?.build()
 }

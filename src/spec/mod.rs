@@ -18,6 +18,7 @@ mod options;
 mod provenance;
 mod recipe;
 mod request;
+mod selection;
 mod settings;
 
 pub(crate) use files::{Fetch, Fetched, FileColumn, Files, Part, ROW_BITS};
@@ -27,9 +28,7 @@ pub(crate) use join::{
 pub(crate) use matching::{Matched, Matching, Purpose};
 pub(crate) use options::{Complaint, MAX_SHARDS, Method, Options};
 pub(crate) use provenance::Provenance;
-pub(crate) use recipe::{
-    Content, FEW_ROWS, Filter, FilterPart, Origin, Recipe, RecipeInput, RecipeScan, Remedy, Selection, Task,
-    Variable,
-};
+pub(crate) use recipe::{Content, FEW_ROWS, Recipe, RecipeInput, RecipeScan, Task, Variable};
 pub(crate) use request::{Draw, NamedInput, Request, Rows, arrival_field, count_schema, drawn_schema};
+pub(crate) use selection::{Filter, FilterPart, Origin, Remedy, Selection};
 pub(crate) use settings::Settings;

@@ -5,17 +5,17 @@ use std::sync::Arc;
 
 use arrow::array::{ArrayRef, RecordBatch};
 use arrow::buffer::ScalarBuffer;
-use arrow::datatypes::{DataType, Schema, SchemaRef};
+use arrow::datatypes::{DataType, Schema};
 use datafusion::common::cast::as_uint64_array;
 use datafusion::common::internal_err;
 use datafusion::error::Result;
-use datafusion::physical_plan::PhysicalExpr;
 use renum::Link;
 
 use super::files::{FileColumn, Files};
 use super::options::Options;
 use super::provenance::Provenance;
 use super::request::drawn_schema;
+use super::selection::{Filter, Origin, Selection};
 use crate::support::arrays::viewed_type;
 use crate::support::fingerprint::fingerprints;
 
@@ -137,59 +137,6 @@ impl Variable {
     pub(crate) fn working_type(&self) -> DataType {
         viewed_type(&self.data_type)
     }
-}
-
-/// Where the values of a column come from.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Origin {
-    /// From a variable's code alone.
-    Decoded { variable: usize },
-    /// From an input's row.
-    Gathered { input: usize, column: usize },
-    /// The row's arrival time.
-    Arrival,
-}
-
-/// Some of the join's columns.
-#[derive(Debug, Clone)]
-pub(crate) struct Selection {
-    pub schema: SchemaRef,
-    pub columns: Vec<Origin>,
-}
-
-impl Selection {
-    /// For each column that is gathered from `input`: its place here, and its place in the input's scan.
-    pub(crate) fn gathered_from(&self, input: usize) -> impl Iterator<Item = (usize, usize)> {
-        self.columns.iter().enumerate().filter_map(move |(place, origin)| match *origin {
-            Origin::Gathered { input: from, column } if from == input => Some((place, column)),
-            _ => None,
-        })
-    }
-}
-
-/// A predicate on joined rows, which runs on its own columns before any others are gathered.
-#[derive(Debug, Clone)]
-pub(crate) struct Filter {
-    pub predicate: Arc<dyn PhysicalExpr>,
-    pub selection: Selection,
-    /// Those of its conditions for which there is another plan, should few rows pass them.
-    pub parts: Vec<FilterPart>,
-}
-
-#[derive(Debug, Clone)]
-pub(crate) struct FilterPart {
-    /// Over the selection of its filter.
-    pub predicate: Arc<dyn PhysicalExpr>,
-    pub remedy: Remedy,
-}
-
-/// What another plan does about a condition.
-#[derive(Debug, Clone)]
-pub(crate) enum Remedy {
-    /// It joins these inputs first, which ascend.
-    Prejoin(Vec<usize>),
-    /// It sorts the inputs by the ranges in the condition.
-    Ranges,
 }
 
 impl Recipe {

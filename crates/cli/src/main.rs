@@ -1,5 +1,6 @@
 //! `random-join`: the DataFusion shell, with `random_join` registered.
 
+mod allocator;
 mod files;
 mod flags;
 mod progress;
@@ -17,7 +18,7 @@ use datafusion_cli::{DATAFUSION_CLI_VERSION, exec};
 use crate::flags::Flags;
 
 #[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+static ALLOCATOR: allocator::Allocator = allocator::Allocator;
 
 #[tokio::main]
 async fn main() -> ExitCode {
@@ -36,9 +37,8 @@ async fn run(flags: Flags) -> Result<()> {
     if !flags.quiet {
         println!("random-join {} on DataFusion CLI v{DATAFUSION_CLI_VERSION}", env!("CARGO_PKG_VERSION"));
     }
-    #[cfg(target_os = "linux")]
     if flags.memory_limit.is_some() {
-        without_huge_pages();
+        allocator::without_huge_pages();
     }
     if let Some(folder) = &flags.data_path {
         std::env::set_current_dir(folder)?;
@@ -61,13 +61,4 @@ async fn run(flags: Flags) -> Result<()> {
     }
     exec::exec_from_files(&session, flags.file, &print).await?;
     exec::exec_from_commands(&session, flags.command, &print).await
-}
-
-/// Huge pages make indexing faster, but each one that is partly used counts in full. That adds 60 MB to a
-/// process of 500. If the kernel refuses, they stay on.
-#[cfg(target_os = "linux")]
-fn without_huge_pages() {
-    let (on, unused): (libc::c_ulong, libc::c_ulong) = (1, 0);
-    // SAFETY: this request sets a flag of the process, and takes no pointers.
-    unsafe { libc::prctl(libc::PR_SET_THP_DISABLE, on, unused, unused, unused) };
 }

@@ -108,7 +108,9 @@ impl Case {
             Input { variables: input.variables[..width].to_vec(), rows }
         };
         let mut rows = oracle(&self.inputs[..self.free].iter().map(natural).collect::<Vec<_>>());
-        rows.iter_mut().for_each(|row| row.resize(self.inputs.len(), NO_ROW));
+        for row in &mut rows {
+            row.resize(self.inputs.len(), NO_ROW);
+        }
         for input in 0..self.free {
             rows = rows.into_iter().flat_map(|row| self.extend(input, row)).collect();
         }

@@ -90,6 +90,12 @@ impl Branch {
         self.all_inputs().len() == 1 && self.matches.is_empty()
     }
 
+    /// Whether each input that it reads gives the same rows each time, so that other branches may read it too.
+    pub(super) fn is_repeatable(&self, sources: &Sources) -> bool {
+        let mut read = self.all_inputs().into_iter().chain(self.matches.iter().map(|(other, _)| *other));
+        read.all(|input| is_repeatable(&sources.described(input).plan))
+    }
+
     /// `value`, if it could be a key.
     pub(super) fn side(&self, value: &Expr, sources: &Sources) -> Option<Side> {
         Side::of(value, sources).filter(|side| self.inputs.contains(&side.input))
@@ -139,10 +145,7 @@ impl Branch {
             |condition| alternatives(condition, input_of).filter(|options| options.len() <= most);
         let found =
             self.conditions.iter().enumerate().find_map(|(place, own)| Some((place, options_of(own)?)));
-        let mut read = self.all_inputs().into_iter().chain(self.matches.iter().map(|(other, _)| *other));
-        let Some((place, options)) =
-            found.filter(|_| read.all(|input| is_repeatable(&sources.described(input).plan)))
-        else {
+        let Some((place, options)) = found.filter(|_| self.is_repeatable(sources)) else {
             return vec![self];
         };
         self.conditions.remove(place);

@@ -8,9 +8,10 @@
 //!
 //! `query` walks a plan from the bottom up, and keeps each of its inputs among the `sources`. `joins` has the rule
 //! for each kind of join, whose two sides are a `meeting`. Where it can, it lets one side `hang` from the other,
-//! which takes a `tree` of inputs. A call of plain tables needs none of that: `natural` reads their names.
+//! which takes a `tree` of inputs. `natural` reads the names of a call's inputs, and `calls` joins their branches on those.
 
 mod branch;
+mod calls;
 mod conditions;
 mod differences;
 mod hang;

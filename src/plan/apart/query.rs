@@ -3,25 +3,25 @@
 //! The plan must have been through DataFusion's optimizer, which finds the equalities in `ON`, `USING` and
 //! `WHERE`, and turns subqueries into joins.
 
-use datafusion::common::{DFSchema, internal_datafusion_err};
+use datafusion::common::internal_datafusion_err;
 use datafusion::error::Result;
 use datafusion::logical_expr::expr_rewriter::unnormalize_cols;
 use datafusion::logical_expr::{Expr, LogicalPlan, TableScan, Union};
 use renum::MAX_ATOMS;
 
 use super::branch::{Branch, MAX_BRANCHES};
-use super::conditions::{Side, is_movable};
-use super::differences::without_differences;
+use super::calls::CallBranches;
+use super::conditions::is_movable;
 use super::joins::{Copies, Joiner};
 use super::meeting::{Kind, Meeting};
 use super::natural::join_by_name;
-use super::obstacles::{has_parts, is_repeatable, obstacle_in};
+use super::obstacles::{has_parts, obstacle_in};
 use super::pieces::Pieces;
 use super::sources::Sources;
 use crate::plan::children::ChildPlanner;
 use crate::plan::predicates::Predicates;
 use crate::plan::scan::is_parquet_table;
-use crate::spec::{Draw, Input, JoinSpec, Method, NamedInput, Options, Place, Request, Rows};
+use crate::spec::{Draw, JoinSpec, Method, NamedInput, Options, Request, Rows};
 use crate::support::logical::{any_node, filtered, size_of_expr, substitute};
 
 const EQUI_JOINS_ONLY: &str = "shards, the tree method and clusters take only inner equi-joins apart";
@@ -57,7 +57,7 @@ pub(in crate::plan) struct Walk<'a> {
     request_of: RequestOf,
     options: Options,
     /// Whether there may be more than one inner equi-join.
-    pub takes_any_shape: bool,
+    takes_any_shape: bool,
     sources: Sources,
 }
 
@@ -218,11 +218,8 @@ impl<'a> Walk<'a> {
         let other = self.copies(meeting.other, ways)?;
         let branches = Joiner { meeting: &meeting, sources: &mut self.sources }.join(&kept, &other)?;
 
-        // Only the branches of the kept side of a semi or anti join are sure to be read once each.
-        let stays_apart = !matches!(meeting.kind, Kind::Inner | Kind::Left | Kind::Full);
         let is_read_once = ways == 1 && branches.len() == 1;
-        let can_be_read =
-            is_read_once || ((stays_apart || is_repeatable(meeting.kept)) && is_repeatable(meeting.other));
+        let can_be_read = is_read_once || branches.iter().all(|branch| branch.is_repeatable(&self.sources));
         Ok(if can_be_read && branches.len() <= MAX_BRANCHES {
             branches
         } else {
@@ -237,62 +234,17 @@ impl<'a> Walk<'a> {
     /// The rows of a call, whose inputs are joined as in `natural`, that pass some `filters`.
     fn natural(&mut self, natural: &JoinSpec, filters: &[Expr]) -> Result<Vec<Branch>> {
         let Predicates { on_inputs, across } = Predicates::place(natural, filters)?;
-        let may_repeat =
-            || natural.inputs.len() == 1 || natural.inputs.iter().all(|input| is_repeatable(&input.plan));
-        let (mut branches, mut firsts) = (vec![Branch::default()], Vec::new());
-        for (input, filters) in on_inputs.iter().enumerate() {
-            firsts.push(branches[0].columns.len());
-            let fits = |count: usize| count == 1 || (count * branches.len() <= MAX_BRANCHES && may_repeat());
-            let own = self.input_of_call(natural, input, filters, fits)?;
-            branches =
-                branches.iter().flat_map(|a| own.iter().map(|b| a.clone().beside(b.clone()))).collect();
-        }
-        let schema = DFSchema::try_from(natural.schema.clone())?;
-        for branch in &mut branches {
-            let all = std::mem::take(&mut branch.columns);
-            let value = |place: &Place| &all[firsts[place.input] + place.column];
-            for key in &natural.keys {
-                // The columns of one input have been compared there.
-                let places = key.places.chunk_by(|a, b| a.input == b.input).map(|own| &own[0]);
-                let sides: Vec<Side> =
-                    places.filter_map(|place| Side::of(value(place), &self.sources)).collect();
-                branch.equalities.extend(sides.windows(2).map(|pair| [pair[0].clone(), pair[1].clone()]));
-            }
-            branch.columns = natural.columns.iter().map(value).cloned().collect();
-            for predicate in &across {
-                let predicate = without_differences(predicate.clone(), &schema, |_, _| Some(true))?;
-                branch.require(substitute(predicate, &schema, &branch.columns)?, &self.sources);
-            }
-        }
-        Ok(branches)
-    }
-
-    /// An input is taken apart if its keys stay keys, and if the number of its branches `fits`.
-    fn input_of_call(
-        &mut self,
-        natural: &JoinSpec,
-        input: usize,
-        filters: &[Expr],
-        fits: impl Fn(usize) -> bool,
-    ) -> Result<Vec<Branch>> {
-        let own = &natural.inputs[input];
-        let plan = filtered(own.plan.clone(), filters)?;
-        let places = natural.keys.iter().flat_map(|key| &key.places);
-        let keys: Vec<usize> =
-            places.filter(|place| place.input == input).map(|place| place.column).collect();
-        if self.may_have_parts(&plan) {
-            let branches = self.branches(&self.planner.optimize_rows(plan.clone())?, None)?;
-            let is_joinable = |branch: &Branch| {
-                let has_keys =
-                    keys.iter().all(|&key| branch.side(&branch.columns[key], &self.sources).is_some());
-                let is_filtered_late = branch.all_inputs().len() == 1 && natural.inputs.len() > 1;
-                has_keys && !(branches.len() == 1 && (branch.is_one_input() || is_filtered_late))
+        let mut call = CallBranches::new(natural);
+        for (input, filters) in natural.inputs.iter().zip(on_inputs) {
+            let plan = filtered(input.plan.clone(), &filters)?;
+            let has_parts = self.may_have_parts(&plan);
+            let apart = if has_parts {
+                self.branches(&self.planner.optimize_rows(plan.clone())?, None)?
+            } else {
+                Vec::new()
             };
-            if branches.iter().all(is_joinable) && fits(branches.len()) {
-                return Ok(branches);
-            }
+            call.add(plan, apart, &mut self.sources);
         }
-        let names = (0..plan.schema().fields().len()).map(|column| natural.name_at(Place { input, column }));
-        Ok(vec![Branch::of_input(Input { plan, ..own.clone() }, names, &mut self.sources)])
+        call.finish(&across, &self.sources)
     }
 }

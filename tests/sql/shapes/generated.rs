@@ -172,7 +172,7 @@ impl Generator<'_> {
         }
         let distinct = if self.rng.random_bool(0.04) { "DISTINCT " } else { "" };
         if !distinct.is_empty() {
-            columns[3] = "1.0 AS f".to_owned();
+            "1.0 AS f".clone_into(&mut columns[3]);
         }
         format!("SELECT {distinct}{} FROM {from} WHERE {}", columns.join(", "), filters.join(" AND "))
     }
@@ -246,7 +246,7 @@ async fn generated_queries_have_the_rows_that_datafusion_gives() {
         match check(&query, &wanted, &options, [&ours, &other]).await {
             Ok(plan) => plans.push(plan),
             Err(error) => {
-                failures.push(format!("case {case}{options}: {error}\n{}; {query}", tables.join("; ")))
+                failures.push(format!("case {case}{options}: {error}\n{}; {query}", tables.join("; ")));
             }
         }
     }

@@ -19,6 +19,11 @@ async fn with_tables(partitions: usize, batch_size: usize) -> SessionContext {
     ctx
 }
 
+/// Which tenth of the numbers each row starts with.
+fn tenths(rows: &[Row]) -> Vec<Row> {
+    numbers(rows, 0).into_iter().map(|number| vec![(number as usize / 10_000).to_string()]).collect()
+}
+
 #[tokio::test(flavor = "multi_thread")]
 async fn lookups_and_subqueries_keep_the_order_of_the_call() {
     let (ctx, other) = (with_tables(8, 8192).await, with_tables(1, 100).await);
@@ -31,6 +36,8 @@ async fn lookups_and_subqueries_keep_the_order_of_the_call() {
             "a % 2 = 0 AND 'n' || (a / 2) < 'n' || b",
         ),
         (format!("{CALL} LEFT JOIN names p ON p.id = a LEFT JOIN names q ON q.id = b"), "true"),
+        (format!("{CALL} LEFT JOIN names ON id = a AND name = 'n' || b"), "true"),
+        (format!("{CALL} JOIN names ON id = (a + b) % 100000"), "(a + b) % 2 = 0"),
         (format!("names RIGHT JOIN {CALL} ON id = a WHERE name IS NULL"), "a % 2 = 1"),
         (format!("{CALL} WHERE EXISTS ({marked})"), "a % 5 = b % 5"),
         (format!("{CALL} WHERE NOT EXISTS ({marked})"), "a % 5 <> b % 5"),
@@ -44,11 +51,13 @@ async fn lookups_and_subqueries_keep_the_order_of_the_call() {
         (format!("{CALL} WHERE b % 100 < (SELECT count(*) FROM marks WHERE x = a % 10)"), "b % 100 < 10"),
     ] {
         let wanted =
-            rows(&ctx, &format!("SELECT a, b FROM (SELECT * FROM {CALL} LIMIT 9000) WHERE {condition}"))
+            rows(&ctx, &format!("SELECT a, b FROM (SELECT * FROM {CALL} LIMIT 50000) WHERE {condition}"))
                 .await;
         let query = format!("SELECT a, b FROM {from} LIMIT 500");
         assert!(rows(&ctx, &query).await == wanted[..500], "{query}");
         assert!(rows(&other, &query).await == wanted[..500], "{query}");
+        let unseeded = rows(&ctx, &query.replace(", seed => 1", "")).await;
+        assert!(unseeded.len() == 500 && fits(&tenths(&unseeded), &tenths(&wanted), 0), "{query}");
     }
     let named = format!("SELECT a, (SELECT max(name) FROM names WHERE id = a) FROM {CALL} LIMIT 500");
     let wanted = format!("SELECT a, CASE WHEN a % 2 = 0 THEN 'n' || (a / 2) END FROM {CALL} LIMIT 500");

@@ -150,7 +150,7 @@ def time_peer(peer: str, work: Workload, rows: int, cap: float) -> float:
     return time_query(peer, work.loads(), f"SELECT * FROM ({work.plain()}) {tail}", rows, cap)
 
 
-def time_query(peer: str, loads: list[str], query: str, rows: int, cap: float) -> float:
+def time_query(peer: str, loads: list[str], query: str, rows: int | None, cap: float) -> float:
     """The best of up to three runs. A peer that is stopped or runs out of memory counts as `cap`."""
     ours, theirs = multiprocessing.Pipe()
     process = multiprocessing.get_context("spawn").Process(target=serve, args=(peer, loads, query, theirs))
@@ -161,7 +161,7 @@ def time_query(peer: str, loads: list[str], query: str, rows: int, cap: float) -
         ours.recv()
         while len(times) < 3 and sum(times) < 1 and ours.poll(cap):
             seconds, returned = ours.recv()
-            if returned != rows:
+            if rows not in (None, returned):
                 raise SystemExit(f"{query}: {peer} returned {returned} rows, and random_join {rows}")
             times.append(seconds)
     except EOFError:

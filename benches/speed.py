@@ -11,6 +11,7 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 
+import draws
 import engines
 import lake
 import shapes
@@ -143,7 +144,7 @@ def main() -> None:
     )
     parser.add_argument(
         "--only",
-        choices=["peers", "curve", "shapes", "tpch", "lake", "scaling", "cores", "memory", "shards"],
+        choices=["peers", "curve", "shapes", "draws", "tpch", "lake", "scaling", "cores", "memory", "shards"],
         action="append",
         help="run some parts",
     )
@@ -156,6 +157,7 @@ def main() -> None:
         "peers": lambda: compare(shell, data.compared(), options.cap, options.figure),
         "curve": lambda: curve(shell, data.whole(), options.figure.with_name("curve.png")),
         "shapes": lambda: shapes.compare(shell, data, options.cap),
+        "draws": lambda: draws.compare(shell, data, options.cap),
         "tpch": lambda: shapes.tpch(shell, data),
         "lake": lambda: lake.compare(shell, data, options.cap),
         "scaling": lambda: scaling(shell, data),

@@ -42,10 +42,11 @@ use datafusion::execution::SessionStateBuilder;
 use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 use datafusion::prelude::SessionContext;
 
+use crate::plan::OffsetsIntoTables;
 use crate::rewrite::{KeepOrder, PruneLater, Spellings, SubqueriesIntoInputs, WithoutThresholds};
 use crate::run::{Cache, TrimCache, YieldingPool};
 use crate::spec::Settings;
-use crate::sql::{CallPlanner, DropSorts, Function, TableFunction};
+use crate::sql::{CallPlanner, DropSorts, Function, SamplePlanner, TableFunction};
 
 /// Adds `random_join`, `random_join_count` and the `random_join.*` settings to a session.
 ///
@@ -90,13 +91,14 @@ fn add_rules(builder: &mut SessionStateBuilder, cache: Arc<Cache>) {
     if drops_sorts {
         planners.insert(0, Arc::new(DropSorts));
     }
-    planners.insert(0, Arc::new(CallPlanner));
+    planners.splice(..0, [Arc::new(SamplePlanner) as _, Arc::new(CallPlanner) as _]);
 
     builder.analyzer().get_or_insert_default().rules.push(Arc::new(Spellings));
 
     let logical = &mut builder.optimizer().get_or_insert_default().rules;
     // Subqueries must be seen before DataFusion turns them into joins.
     logical.insert(0, Arc::new(SubqueriesIntoInputs));
+    logical.push(Arc::new(OffsetsIntoTables));
     PruneLater::install(logical);
     logical.push(Arc::new(TrimCache(cache)));
 

@@ -16,12 +16,28 @@ use datafusion_proto::logical_plan::LogicalExtensionCodec;
 use prost::Message;
 
 use super::scheduler::Scheduler;
-use super::wire;
+use super::wire::{self, CutMessage};
 use crate::plan::{RequestTable, provenance_of};
 use crate::rewrite::SubqueriesIntoInputs;
-use crate::spec::{Draw, NamedInput, Provenance, Request, Rows};
+use crate::spec::{Design, Draw, Groups, NamedInput, Provenance, Request, Rows, Weighting};
 
-const DRAWS: [Draw; 5] = [Draw::Shuffle, Draw::TimedShuffle, Draw::Times, Draw::Count, Draw::Kept];
+const DRAWS: [Draw; 7] = [
+    Draw::Shuffle,
+    Draw::TimedShuffle,
+    Draw::Times,
+    Draw::Count,
+    Draw::Kept,
+    Draw::KeptOrRefused,
+    Draw::Ranked,
+];
+
+const WEIGHTINGS: [Weighting; 5] = [
+    Weighting::Strict,
+    Weighting::Sorted { descending: false, nulls_first: false },
+    Weighting::Sorted { descending: false, nulls_first: true },
+    Weighting::Sorted { descending: true, nulls_first: false },
+    Weighting::Sorted { descending: true, nulls_first: true },
+];
 
 #[derive(Message)]
 struct RequestMessage {
@@ -38,6 +54,14 @@ struct RequestMessage {
     options: Vec<String>,
     #[prost(uint32, tag = 5)]
     number: u32,
+    #[prost(message, required, tag = 6)]
+    cut: CutMessage,
+    /// The number of keys and the rows of each group, or nothing.
+    #[prost(uint64, repeated, tag = 7)]
+    groups: Vec<u64>,
+    /// A place in [`WEIGHTINGS`].
+    #[prost(uint64, optional, tag = 8)]
+    weight: Option<u64>,
 }
 
 #[derive(Message)]
@@ -81,7 +105,8 @@ fn encode_inputs(inputs: &[NamedInput]) -> (Vec<&LogicalPlan>, Vec<InputMessage>
 
 /// `None` if `table` is not one of this crate's. `codec` encodes its inputs.
 pub fn encode_table(table: &dyn TableProvider, codec: &dyn LogicalExtensionCodec) -> Result<Option<Vec<u8>>> {
-    let Some(Request { rows, draw, options, number }) = table.downcast_ref().map(RequestTable::request)
+    let Some(Request { rows, draw, cut, design, options, number }) =
+        table.downcast_ref().map(RequestTable::request)
     else {
         return Ok(None);
     };
@@ -97,6 +122,9 @@ pub fn encode_table(table: &dyn TableProvider, codec: &dyn LogicalExtensionCodec
         draw: DRAWS.iter().take_while(|other| *other != draw).count() as u64,
         options: wire::settings(options),
         number: *number,
+        cut: (*cut).into(),
+        groups: design.groups.iter().flat_map(|groups| [groups.keys as u64, groups.rows]).collect(),
+        weight: design.weight.map(|own| WEIGHTINGS.iter().take_while(|other| **other != own).count() as u64),
     })))
 }
 
@@ -117,7 +145,16 @@ pub fn decode_table(
         let columns = wire::sizes(&columns).into_iter().zip(names).collect();
         inputs.push(NamedInput { label, plan: plan_at(plan)?, columns });
     }
+    let groups = <[u64; 2]>::try_from(message.groups).ok().map(|[keys, rows]| Groups {
+        keys: keys as usize,
+        rows,
+        awaits_filter: false,
+    });
+    let weighting =
+        |place: u64| WEIGHTINGS.get(place as usize).copied().ok_or_else(|| wire::damaged("no weighting"));
     let request = Request {
+        cut: message.cut.into(),
+        design: Design { groups, weight: message.weight.map(weighting).transpose()? },
         rows: if inputs.is_empty() { Rows::Query(plan_at(0)?) } else { Rows::Natural(inputs) },
         draw: *DRAWS.get(message.draw as usize).ok_or_else(|| wire::damaged("no way to draw"))?,
         options: wire::options(&message.options)?,

@@ -15,6 +15,7 @@
 
 #![allow(clippy::missing_errors_doc, reason = "internal")]
 
+mod columns;
 mod files;
 mod logical;
 mod physical;
@@ -23,15 +24,17 @@ mod stage;
 mod steps;
 mod wire;
 
+use std::sync::Arc;
+
 use datafusion::config::ConfigOptions;
 use datafusion::error::Result;
-use datafusion::logical_expr::LogicalPlan;
+use datafusion::logical_expr::{LogicalPlan, ScalarUDF};
 use datafusion::prelude::SessionConfig;
 
 pub use logical::{decode_table, encode_table};
 pub use physical::{decode_plan, encode_plan};
 
-use crate::plan::RequestTable;
+use crate::plan::{RequestTable, checked_weight};
 use crate::spec::Settings;
 
 /// Adds the `random_join.*` settings, unless `config` has them.
@@ -41,6 +44,12 @@ pub fn with_settings(config: SessionConfig) -> SessionConfig {
         Some(_) => config,
         None => config.with_option_extension(Settings::default()),
     }
+}
+
+/// The function with this `name`, if it is one that the plan for a request may call.
+#[must_use]
+pub fn function(name: &str) -> Option<Arc<ScalarUDF>> {
+    Some(checked_weight()).filter(|function| function.name() == name)
 }
 
 /// The most shards that a request in `plan` asks for.

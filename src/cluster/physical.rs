@@ -11,11 +11,12 @@ use datafusion_proto::physical_plan::to_proto::serialize_physical_expr;
 use datafusion_proto::protobuf;
 use prost::Message;
 
+use super::columns::{DesignMessage, SelectionMessage, decode_selection, encode_selection};
 use super::files::{FetchMessage, ScanMessage};
 use super::stage::StageExec;
 use super::steps::{Split, Step};
-use super::wire;
-use crate::spec::{Content, Filter, Origin, Recipe, RecipeInput, RecipeScan, Selection, Task, Variable};
+use super::wire::{self, CutMessage};
+use crate::spec::{Content, Filter, Recipe, RecipeInput, RecipeScan, Task, Variable};
 
 /// It has one of its fields.
 #[derive(Message)]
@@ -57,6 +58,10 @@ struct StageMessage {
     options: Vec<String>,
     #[prost(bool, tag = 13)]
     mixes_rows_into_seed: bool,
+    #[prost(message, required, tag = 14)]
+    cut: CutMessage,
+    #[prost(message, optional, tag = 15)]
+    design: Option<DesignMessage>,
 }
 
 #[derive(Message)]
@@ -76,42 +81,10 @@ struct InputMessage {
 
 #[derive(Message)]
 struct VariableMessage {
-    #[prost(string, tag = 1)]
-    name: String,
+    #[prost(string, optional, tag = 1)]
+    name: Option<String>,
     #[prost(message, optional, tag = 2)]
     data_type: Option<protobuf::ArrowType>,
-}
-
-#[derive(Message)]
-struct SelectionMessage {
-    #[prost(message, optional, tag = 1)]
-    schema: Option<protobuf::Schema>,
-    /// Two for each column: 0 for an arrival, 1 and a variable, or 2 more than an input and its column.
-    #[prost(uint64, repeated, tag = 2)]
-    origins: Vec<u64>,
-}
-
-fn encode_selection(selection: &Selection) -> Result<SelectionMessage> {
-    let origin = |origin: &Origin| match *origin {
-        Origin::Arrival => [0, 0],
-        Origin::Decoded { variable } => [1, variable],
-        Origin::Gathered { input, column } => [2 + input, column],
-    };
-    let origins = wire::numbers(selection.columns.iter().flat_map(origin));
-    Ok(SelectionMessage { schema: Some(selection.schema.as_ref().try_into()?), origins })
-}
-
-fn decode_selection(message: Option<&SelectionMessage>) -> Result<Selection> {
-    let message = message.ok_or_else(|| wire::damaged("no columns"))?;
-    let origin = |pair| match pair {
-        (0, _) => Origin::Arrival,
-        (1, variable) => Origin::Decoded { variable },
-        (input, column) => Origin::Gathered { input: input - 2, column },
-    };
-    Ok(Selection {
-        schema: wire::schema(message.schema.as_ref())?,
-        columns: wire::pairs(&message.origins).map(origin).collect(),
-    })
 }
 
 /// `None` if `plan` is not one of this crate's operators. `codec` encodes the functions in its expressions.
@@ -140,6 +113,8 @@ fn encode_stage(
         likely_limit: _,
         output,
         filter,
+        cut,
+        design,
         options,
         mixes_rows_into_seed,
     } = &*split.recipe;
@@ -151,10 +126,7 @@ fn encode_stage(
         content: wire::numbers(content.iter().flat_map(Content::columns).copied()),
     };
     let variable = |own: &Variable| {
-        Ok(VariableMessage {
-            name: own.name.clone().unwrap_or_default(),
-            data_type: Some((&own.data_type).try_into()?),
-        })
+        Ok(VariableMessage { name: own.name.clone(), data_type: Some((&own.data_type).try_into()?) })
     };
     Ok(StageMessage {
         step: match *step {
@@ -175,6 +147,8 @@ fn encode_stage(
             .map(|filter| serialize_physical_expr(&filter.predicate, codec))
             .transpose()?,
         filtered: filter.as_ref().map(|filter| encode_selection(&filter.selection)).transpose()?,
+        cut: (*cut).into(),
+        design: design.as_ref().map(|design| DesignMessage::new(design, codec)).transpose()?,
         options: wire::settings(options),
         mixes_rows_into_seed: *mixes_rows_into_seed,
     })
@@ -212,7 +186,7 @@ fn decode_stage(
         }),
     };
     let variable = |own: VariableMessage| {
-        Ok(Variable { name: Some(own.name), data_type: wire::data_type(own.data_type.as_ref())? })
+        Ok(Variable { name: own.name, data_type: wire::data_type(own.data_type.as_ref())? })
     };
     let filter = |predicate| -> Result<Filter> {
         let selection = decode_selection(stage.filtered.as_ref())?;
@@ -232,6 +206,8 @@ fn decode_stage(
         remarks: Vec::new(),
         likely_limit: None,
         output: decode_selection(stage.output.as_ref())?,
+        cut: stage.cut.into(),
+        design: stage.design.map(|design| design.design(context, codec)).transpose()?,
         options: wire::options(&stage.options)?,
         mixes_rows_into_seed: stage.mixes_rows_into_seed,
     });

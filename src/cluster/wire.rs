@@ -5,8 +5,9 @@ use datafusion::common::{exec_datafusion_err, exec_err};
 use datafusion::error::Result;
 use datafusion_proto::protobuf;
 use prost::Message;
+use renum::Share;
 
-use crate::spec::Options;
+use crate::spec::{Cut, Options};
 
 const MARK: &[u8] = b"random_join ";
 const VERSION: &str = concat!(env!("CARGO_PKG_VERSION"), "\n");
@@ -64,6 +65,34 @@ pub(super) fn options(settings: &[String]) -> Result<Options> {
         options.parse(name, value).map_err(damaged)?;
     }
     Ok(options)
+}
+
+#[derive(Message)]
+pub(super) struct CutMessage {
+    #[prost(double, optional, tag = 1)]
+    fraction: Option<f64>,
+    /// A part and the number of parts, or nothing.
+    #[prost(uint32, repeated, tag = 2)]
+    share: Vec<u32>,
+    #[prost(uint64, tag = 3)]
+    offset: u64,
+}
+
+impl From<Cut> for CutMessage {
+    fn from(Cut { fraction, share, offset }: Cut) -> Self {
+        Self {
+            fraction,
+            share: share.iter().flat_map(|own| [own.part, own.parts]).collect(),
+            offset: offset as u64,
+        }
+    }
+}
+
+impl From<CutMessage> for Cut {
+    fn from(CutMessage { fraction, share, offset }: CutMessage) -> Self {
+        let share = <[u32; 2]>::try_from(share).ok().map(|[part, parts]| Share { part, parts });
+        Self { fraction, share, offset: offset as usize }
+    }
 }
 
 #[cfg(test)]

@@ -8,6 +8,8 @@ mod operation;
 mod operator;
 mod scan;
 mod shapes;
+mod sorted;
+mod turns;
 
 pub(crate) use detour::{Detours, LaterPlan};
 pub(crate) use fallback::{Fallback, OrderByRandom};
@@ -18,3 +20,5 @@ pub(crate) use operation::{Operation, operator_for};
 pub(crate) use operator::show;
 pub(crate) use scan::RandomJoinScanExec;
 pub(crate) use shapes::{Counting, Union};
+pub(crate) use sorted::keeping_its_sort;
+pub(crate) use turns::InTurn;

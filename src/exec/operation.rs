@@ -7,14 +7,15 @@ use arrow::datatypes::SchemaRef;
 use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::error::Result;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::physical_expr::{LexOrdering, OrderingRequirements};
 use datafusion::physical_plan::execution_plan::{ChildrenPropertiesMode, ReplaceChildrenOptions};
 use datafusion::physical_plan::metrics::{
     Count, ExecutionPlanMetricsSet, MetricBuilder, MetricType, MetricsSet,
 };
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{
-    DisplayAs, DisplayFormatType, EmptyRecordBatchStream, ExecutionPlan, PhysicalExpr, PlanProperties,
-    execute_stream,
+    DisplayAs, DisplayFormatType, Distribution, EmptyRecordBatchStream, ExecutionPlan,
+    InputDistributionRequirements, PhysicalExpr, PlanProperties, execute_stream,
 };
 use futures::{StreamExt, TryStreamExt, stream};
 
@@ -27,6 +28,11 @@ pub(crate) trait Operation: fmt::Debug + Send + Sync + 'static {
 
     /// What `EXPLAIN` shows after the name.
     fn shown(&self) -> Vec<(&'static str, String)>;
+
+    /// The order in which each child must give its rows, all in one partition.
+    fn input_order(&self) -> Option<&LexOrdering> {
+        None
+    }
 
     /// Not called before the stream is polled.
     fn rows(self: Arc<Self>, execution: Execution) -> impl Future<Output = Result<Batches>> + Send;
@@ -105,6 +111,17 @@ impl<O: Operation> ExecutionPlan for OperationExec<O> {
 
     fn benefits_from_input_partitioning(&self) -> Vec<bool> {
         vec![false; self.children.len()]
+    }
+
+    fn required_input_ordering(&self) -> Vec<Option<OrderingRequirements>> {
+        vec![self.operation.input_order().cloned().map(Into::into); self.children.len()]
+    }
+
+    fn input_distribution_requirements(&self) -> InputDistributionRequirements {
+        let is_ordered = self.operation.input_order().is_some();
+        let each =
+            if is_ordered { Distribution::SinglePartition } else { Distribution::UnspecifiedDistribution };
+        InputDistributionRequirements::new(vec![each; self.children.len()])
     }
 
     fn replace_children(

@@ -18,7 +18,7 @@ use super::join_table::{Cluster, JoinTable, MAX_DETOURS};
 use super::match_table::with_matches;
 use super::scan::unique_scan;
 use super::union_table::merged;
-use crate::spec::{JoinSpec, Method, Options, Purpose, Task, arrival_field};
+use crate::spec::{Cut, JoinSpec, Method, Options, Purpose, Task, arrival_field};
 use crate::support::logical::{filtered, last_column, named_as, project};
 
 /// The column that says whether a row of a branch is kept.
@@ -28,6 +28,8 @@ const KEPT: &str = "union#kept";
 pub(super) struct Assembler {
     /// With the session's settings filled in.
     pub options: Options,
+    /// That of each join. It has no offset.
+    pub cut: Cut,
     pub cluster: Option<Arc<dyn Cluster>>,
     /// Whether a last column has each row's arrival time.
     pub timed: bool,
@@ -46,6 +48,8 @@ impl Assembler {
             task,
             timed,
             options,
+            cut: self.cut,
+            aim: None,
             is_whole_query: false,
             cluster,
             unlinked: None,
@@ -91,7 +95,7 @@ impl Assembler {
     ) -> Result<LogicalPlan> {
         let arrival = ident(arrival_field(table.join.columns.len()).name());
         let mut rows = filtered(
-            unique_scan(Arc::new(JoinTable { unlinked: pieces.unlinked, ..table }))?,
+            unique_scan(Arc::new(JoinTable { unlinked: pieces.unlinked, aim: pieces.aim, ..table }))?,
             &pieces.predicates,
         )?;
         for wanted in pieces.matches {

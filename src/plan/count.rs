@@ -40,11 +40,7 @@ pub(super) async fn count(
     } else {
         let (is_one, mut children) = (branches.len() == 1, Vec::new());
         for (number, Pieces { join, predicates, .. }) in branches.into_iter().enumerate() {
-            let own = Wanted {
-                projection: wanted.projection.filter(|_| is_one),
-                filters: &predicates,
-                limit: None,
-            };
+            let own = Wanted::new(wanted.projection.filter(|_| is_one), &predicates, None);
             children
                 .push(assembler.for_branch(number).table(join, Task::Count).operator(own, session).await?);
         }

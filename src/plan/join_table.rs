@@ -14,13 +14,13 @@ use datafusion::logical_expr::utils::conjunction;
 use datafusion::logical_expr::{Expr, TableProviderFilterPushDown, TableType};
 use datafusion::physical_plan::ExecutionPlan;
 
-use super::apart::{Prejoin, Unlinked};
+use super::apart::{Aim, Prejoin, Unlinked};
 use super::children::{ChildPlanner, likely_limit};
 use super::lower::{Lowered, Lowering};
 use super::predicates::Predicates;
-use super::scan::{Wanted, take_filters};
+use super::scan::{Wanted, take_filters, take_no_filters};
 use crate::exec::{Detours, RandomJoinExec, RandomJoinFetchExec, operator_for};
-use crate::spec::{JoinSpec, Options, Recipe, Remedy, Task, count_schema, drawn_schema};
+use crate::spec::{Cut, JoinSpec, Options, Recipe, Remedy, Task, count_schema, drawn_schema};
 
 /// The most times that some inputs of one join are joined first, one time after the other.
 pub(super) const MAX_DETOURS: usize = 2;
@@ -33,6 +33,8 @@ pub(super) struct JoinTable {
     pub timed: bool,
     /// With the session's settings filled in.
     pub options: Options,
+    pub cut: Cut,
+    pub aim: Option<Aim>,
     /// Whether it is one input that stands for a whole query.
     pub is_whole_query: bool,
     pub cluster: Option<Arc<dyn Cluster>>,
@@ -65,12 +67,22 @@ pub(crate) trait Cluster: Debug + Send + Sync {
 }
 
 impl JoinTable {
+    /// The same without so many more of its first `rows`, if it can pass over them without gathering them.
+    pub(super) fn after(&self, rows: usize) -> Option<Self> {
+        let has_times =
+            self.timed || self.cut.fraction.is_some() || self.options.is_sharded() || self.cluster.is_some();
+        let cut = Cut { offset: self.cut.offset.checked_add(rows)?, ..self.cut };
+        (self.task == Task::Draw && self.aim.is_none() && !has_times).then(|| Self { cut, ..self.clone() })
+    }
+
     pub(super) async fn operator(
         &self,
         wanted: Wanted<'_>,
         session: &dyn Session,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        let Attempt { table, predicates, reason, remedies, others } = self.attempt(wanted.filters)?;
+        let filters =
+            if let Some(Aim::Groups { predicates, .. }) = &self.aim { predicates } else { wanted.filters };
+        let Attempt { table, predicates, reason, remedies, others } = self.attempt(filters)?;
         // A session from across the FFI cannot plan another.
         let planner = (!others.is_empty()).then(|| ChildPlanner::expecting(likely_limit(session), session));
         let Some(Ok(planner)) = planner else {
@@ -79,6 +91,9 @@ impl JoinTable {
         let drawn = table.join_operator(wanted, &predicates, &remedies, session).await?;
         let mut plans = Vec::new();
         for other in others {
+            // Its filters must run before its offset.
+            let wanted = Wanted { offset: self.cut.offset, ..wanted };
+            let other = Self { cut: Cut { offset: 0, ..self.cut }, ..other };
             plans.push(planner.plan_later(wanted.of(Arc::new(other))?).await);
         }
         let schema = drawn.schema();
@@ -134,6 +149,8 @@ impl JoinTable {
         let lowering = Lowering {
             task: self.task,
             options: self.options,
+            cut: self.cut,
+            aim: self.aim.as_ref(),
             selected: &selected,
             schema: output,
             predicates,
@@ -168,7 +185,12 @@ impl TableProvider for JoinTable {
     }
 
     fn supports_filters_pushdown(&self, filters: &[&Expr]) -> Result<Vec<TableProviderFilterPushDown>> {
-        Ok(take_filters(filters, &self.schema(), self.timed))
+        let would_change_the_rest = self.cut.offset > 0 || matches!(self.aim, Some(Aim::Groups { .. }));
+        Ok(if would_change_the_rest {
+            take_no_filters(filters)
+        } else {
+            take_filters(filters, &self.schema(), self.timed)
+        })
     }
 
     async fn scan(
@@ -178,6 +200,6 @@ impl TableProvider for JoinTable {
         filters: &[Expr],
         limit: Option<usize>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        self.operator(Wanted { projection, filters, limit }, session).await
+        self.operator(Wanted::new(projection, filters, limit), session).await
     }
 }

@@ -4,9 +4,16 @@
 //! does. An inner or left join does if no key of its other side repeats, which shows only when that side is read.
 //! The rows are shuffled instead if one does, or if a join keeps none of the first rows that are drawn.
 
-use datafusion::error::Result;
+use std::sync::Arc;
+
+use arrow::datatypes::SchemaRef;
+use async_trait::async_trait;
+use datafusion::catalog::{Session, TableProvider};
+use datafusion::common::plan_datafusion_err;
+use datafusion::error::{DataFusionError, Result};
 use datafusion::logical_expr::utils::disjunction;
-use datafusion::logical_expr::{Expr, LogicalPlan, ident, lit};
+use datafusion::logical_expr::{Expr, LogicalPlan, TableType, ident, lit};
+use datafusion::physical_plan::ExecutionPlan;
 
 use super::apart::{Kind, Match, Meeting, RequestOf, is_movable, is_repeatable};
 use super::match_table::with_matches;
@@ -17,11 +24,13 @@ pub(super) struct OrderKeeper {
     request_of: RequestOf,
     /// Whether a join has been met, any of which may ask for a shuffle after all.
     pub has_joins: bool,
+    /// If not, a join that keeps few rows does not ask for one.
+    can_shuffle: bool,
 }
 
 impl OrderKeeper {
-    pub(super) fn new(request_of: RequestOf) -> Self {
-        Self { request_of, has_joins: false }
+    pub(super) fn new(request_of: RequestOf, can_shuffle: bool) -> Self {
+        Self { request_of, has_joins: false, can_shuffle }
     }
 
     /// The rows of `plan`, which has been optimized, in the order of a sample below it. `None` if they cannot have it.
@@ -84,7 +93,7 @@ impl OrderKeeper {
             drawn = with_matches(
                 drawn,
                 Match { other: other.clone(), conditions, mark },
-                Purpose { is_lookup, keeps },
+                Purpose { is_lookup, keeps: keeps.filter(|_| self.can_shuffle) },
             )?;
         }
         let (kept, found) = (meeting.kept_columns(), disjunction(marks).unwrap_or(lit(false)));
@@ -97,5 +106,39 @@ impl OrderKeeper {
             Kind::Mark => (Vec::new(), [kept, vec![found]].concat()),
         };
         Ok((filtered(drawn, &predicates)?, columns))
+    }
+}
+
+/// Stands in for the shuffle of rows whose order by weight cannot be kept. It has this schema, and fails.
+#[derive(Debug)]
+pub(super) struct LostWeights(pub SchemaRef);
+
+impl LostWeights {
+    pub(super) fn error() -> DataFusionError {
+        plan_datafusion_err!(
+            "random_join: a join, a union or a grouping above a call with a weight would lose its order; give the \
+             call its LIMIT in a subquery, or make the other tables inputs of the call"
+        )
+    }
+}
+
+#[async_trait]
+impl TableProvider for LostWeights {
+    fn schema(&self) -> SchemaRef {
+        Arc::clone(&self.0)
+    }
+
+    fn table_type(&self) -> TableType {
+        TableType::Temporary
+    }
+
+    async fn scan(
+        &self,
+        _: &dyn Session,
+        _: Option<&Vec<usize>>,
+        _: &[Expr],
+        _: Option<usize>,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        Err(Self::error())
     }
 }

@@ -23,11 +23,16 @@ use crate::support::logical::{filtered, only_if, project};
 /// The `drawn` rows in their order, each with the mark of its match. For a lookup, the columns of the match
 /// come before that.
 pub(super) fn with_matches(drawn: LogicalPlan, wanted: Match, purpose: Purpose) -> Result<LogicalPlan> {
-    let own = drawn.schema().fields().iter().map(|field| Field::clone(field));
-    let others = wanted.other.schema().fields().iter().map(|field| Field::clone(field).with_nullable(true));
-    let mark = Field::new(&wanted.mark, DataType::Boolean, false);
-    let fields: Vec<Field> = own.chain(others.filter(|_| purpose.is_lookup)).chain([mark]).collect();
-    unique_scan(Arc::new(MatchTable { drawn, wanted, purpose, schema: Arc::new(Schema::new(fields)) }))
+    unique_scan(Arc::new(MatchTable::new(drawn, wanted, purpose)))
+}
+
+/// How to find out which `drawn` rows have a match, and its two sides. The first is a projection of those rows.
+pub(super) fn matching_for(
+    drawn: LogicalPlan,
+    wanted: &Match,
+    session: &dyn Session,
+) -> Result<(Matching, [LogicalPlan; 2])> {
+    MatchTable::new(drawn, wanted.clone(), Purpose::default()).matching(&Schema::empty(), session)
 }
 
 #[derive(Debug)]
@@ -52,6 +57,49 @@ fn is_over(plan: &LogicalPlan, value: &Expr) -> bool {
 }
 
 impl MatchTable {
+    fn new(drawn: LogicalPlan, wanted: Match, purpose: Purpose) -> Self {
+        let own = drawn.schema().fields().iter().map(|field| Field::clone(field));
+        let others =
+            wanted.other.schema().fields().iter().map(|field| Field::clone(field).with_nullable(true));
+        let mark = Field::new(&wanted.mark, DataType::Boolean, false);
+        let fields: Vec<Field> = own.chain(others.filter(|_| purpose.is_lookup)).chain([mark]).collect();
+        Self { drawn, wanted, purpose, schema: Arc::new(Schema::new(fields)) }
+    }
+
+    /// The matching whose output has this `schema`, and its two sides.
+    fn matching(&self, schema: &Schema, session: &dyn Session) -> Result<(Matching, [LogicalPlan; 2])> {
+        let conditions = self.conditions();
+        // Equal hashes only suggest equal keys.
+        let equalities =
+            (0..conditions.keys.len()).map(|place| ident(key_name(0, place)).eq(ident(key_name(1, place))));
+        let condition =
+            conjunction(equalities.chain(conditions.on_pairs.iter().cloned())).unwrap_or(lit(true));
+        let compared: BTreeSet<&str> =
+            condition.column_refs().into_iter().map(|column| column.name.as_str()).collect();
+        let selected = || schema.fields().iter().map(|field| field.name().as_str());
+        let sides = self.sides(&conditions, &compared.iter().copied().chain(selected()).collect())?;
+
+        let (compared, fields): (Vec<_>, Vec<_>) =
+            compared.into_iter().filter_map(|name| find(name, &sides)).unzip();
+        let compared_schema = Arc::new(Schema::new(fields));
+        let texts: Vec<String> = self.wanted.conditions.iter().map(text_of).collect();
+        let matching = Matching {
+            shown: vec![("on", format!("[{}]", texts.join(", ")))],
+            keys: conditions.keys.iter().map(|(_, data_type)| data_type.clone()).collect(),
+            condition: session.create_physical_expr(
+                condition.clone(),
+                &DFSchema::try_from(Arc::clone(&compared_schema))?,
+            )?,
+            compared,
+            compared_schema,
+            output: selected()
+                .map(|name| find(name, &sides).map_or(Matched::Found, |found| found.0))
+                .collect(),
+            purpose: self.purpose,
+        };
+        Ok((matching, sides))
+    }
+
     fn conditions(&self) -> Conditions {
         let (mut sorted, mut gates) = (Conditions::default(), Vec::new());
         for condition in self.wanted.conditions.iter().cloned() {
@@ -132,37 +180,8 @@ impl TableProvider for MatchTable {
         limit: Option<usize>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
         let schema =
-            Arc::new(self.schema.project(&Wanted { projection, filters, limit }.columns(&self.schema))?);
-        let conditions = self.conditions();
-        // Equal hashes only suggest equal keys.
-        let equalities =
-            (0..conditions.keys.len()).map(|place| ident(key_name(0, place)).eq(ident(key_name(1, place))));
-        let condition =
-            conjunction(equalities.chain(conditions.on_pairs.iter().cloned())).unwrap_or(lit(true));
-        let compared: BTreeSet<&str> =
-            condition.column_refs().into_iter().map(|column| column.name.as_str()).collect();
-        let selected = || schema.fields().iter().map(|field| field.name().as_str());
-        let sides = self.sides(&conditions, &compared.iter().copied().chain(selected()).collect())?;
-
-        let (compared, fields): (Vec<_>, Vec<_>) =
-            compared.into_iter().filter_map(|name| find(name, &sides)).unzip();
-        let compared_schema = Arc::new(Schema::new(fields));
-        let texts: Vec<String> = self.wanted.conditions.iter().map(text_of).collect();
-        let matching = Matching {
-            shown: vec![("on", format!("[{}]", texts.join(", ")))],
-            keys: conditions.keys.iter().map(|(_, data_type)| data_type.clone()).collect(),
-            condition: session.create_physical_expr(
-                condition.clone(),
-                &DFSchema::try_from(Arc::clone(&compared_schema))?,
-            )?,
-            compared,
-            compared_schema,
-            output: selected()
-                .map(|name| find(name, &sides).map_or(Matched::Found, |found| found.0))
-                .collect(),
-            purpose: self.purpose,
-        };
-        let [drawn, other] = sides;
+            Arc::new(self.schema.project(&Wanted::new(projection, filters, limit).columns(&self.schema))?);
+        let (matching, [drawn, other]) = self.matching(&schema, session)?;
         let drawn = LogicalPlanBuilder::new(drawn).limit(0, limit)?.build()?;
         let drawn = ChildPlanner::expecting(likely_limit(session), session)?.plan_child(&drawn).await?;
         let other = ChildPlanner::new(session)?.plan_child(&other).await?;

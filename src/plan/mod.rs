@@ -12,10 +12,12 @@ mod apart;
 mod assemble;
 mod children;
 mod count;
+mod designs;
 mod join_table;
 mod kept;
 mod lower;
 mod match_table;
+mod offsets;
 mod predicates;
 mod provenance;
 mod route;
@@ -27,8 +29,11 @@ mod union_table;
 pub(crate) use apart::{Refusal, join_by_name};
 pub(crate) use children::keep_view_types;
 #[cfg(feature = "cluster")]
+pub(crate) use designs::checked_weight;
+#[cfg(feature = "cluster")]
 pub(crate) use join_table::Cluster;
+pub(crate) use offsets::OffsetsIntoTables;
 #[cfg(feature = "cluster")]
 pub(crate) use provenance::provenance_of;
-pub(crate) use shuffle::{sorted_by_fresh_times, with_fresh_times};
+pub(crate) use shuffle::{earliest_first, with_fresh_times};
 pub(crate) use table::{RequestTable, has_request};

@@ -8,8 +8,10 @@
 //! | Lookups over a call, whose order must be kept | That call, and a match for each row | A shuffle, if a key repeats or few rows are kept |
 //! | A query over joins or a union of them | Random joins | A sort |
 //! | A large table of Parquet files | A random join of one input | A sort |
-//! | Any other query, with a limit and no seed | A top-k sort, which holds only those rows | An error |
+//! | Any other query, with a limit or a fraction and no seed | A sort that holds only those rows | An error |
 //! | Any other query | A random join of one input | A sort |
+//!
+//! `designs` has the paths for weights and groups.
 
 use std::sync::Arc;
 
@@ -19,7 +21,7 @@ use datafusion::common::tree_node::TreeNode;
 use datafusion::common::{Column, internal_err};
 use datafusion::error::Result;
 use datafusion::logical_expr::LogicalPlan;
-use datafusion::physical_plan::ExecutionPlan;
+use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
 
 use super::apart::{Apart, RequestOf, Walk, join_by_name};
 use super::assemble::Assembler;
@@ -27,9 +29,11 @@ use super::children::{ChildPlanner, likely_limit};
 use super::count::count;
 use super::kept::OrderKeeper;
 use super::scan::Wanted;
-use super::shuffle::{AlreadyShuffled, Shuffler, with_fresh_times};
-use crate::exec::{Detours, Fallback, Operation, OrderByRandom, RandomJoinFetchExec, operator_for};
-use crate::spec::{Draw, NamedInput, Rows, Task};
+use super::shuffle::{AlreadyShuffled, Shuffler, fraction_by_fresh_times};
+use crate::exec::{
+    Detours, Fallback, Operation, OrderByRandom, RandomJoinFetchExec, keeping_its_sort, operator_for,
+};
+use crate::spec::{Draw, NamedInput, Options, Rows, Task};
 use crate::support::logical::{any_node, filtered};
 
 /// What all ways to run one request have in common.
@@ -41,7 +45,7 @@ pub(super) struct Route<'a> {
     pub wanted: Wanted<'a>,
     pub session: &'a dyn Session,
     pub request_of: RequestOf,
-    pub already_shuffled: AlreadyShuffled,
+    pub already_shuffled: AlreadyShuffled<'a>,
 }
 
 impl Route<'_> {
@@ -53,31 +57,33 @@ impl Route<'_> {
         }
     }
 
-    /// `query` in the order of a sample below it. `None` if it cannot keep that, and must run as its `shuffle`.
+    /// `query` in the order of a sample below it. `None` if it cannot keep that. The `detour` runs if that shows only later.
     pub(super) async fn kept(
         &self,
         query: &LogicalPlan,
-        shuffle: Arc<dyn TableProvider>,
+        detour: Arc<dyn TableProvider>,
     ) -> Result<Option<Arc<dyn ExecutionPlan>>> {
         let planner = self.planner()?;
-        let mut keeper = OrderKeeper::new(self.request_of);
+        let can_shuffle = self.draw == Draw::Kept;
+        let mut keeper = OrderKeeper::new(self.request_of, can_shuffle);
         let rows = planner.optimize_rows(filtered(query.clone(), self.wanted.filters)?)?;
         let Some(kept) = keeper.rows(&rows)? else {
             return Ok(None);
         };
         let is_seeded = self.assembler.options.seed.is_some();
         // Without a seed nobody can tell the two orders apart, and a shuffle holds less of the other sides.
-        let prefers_shuffle = keeper.has_joins && !is_seeded && self.takes_samples_apart(&rows, &planner)?;
+        let prefers_shuffle =
+            can_shuffle && keeper.has_joins && !is_seeded && self.takes_samples_apart(&rows, &planner)?;
         if prefers_shuffle || (keeper.has_joins && self.assembler.cluster.is_some()) {
             return Ok(None);
         }
         let mut kept = planner.plan_child(&self.narrow(kept)?).await?;
         let mut fallback = None;
         if keeper.has_joins {
-            let plan = planner.plan_later(self.wanted.of(shuffle)?).await;
+            let plan = planner.plan_later(self.wanted.of(detour)?).await;
             let reason = "a key of a lookup repeats, or few rows are kept";
             kept = self.above(kept, Detours { reason, plans: vec![plan.clone()] })?;
-            fallback = (!is_seeded).then_some(Fallback { plan, covers_memory: true });
+            fallback = (can_shuffle && !is_seeded).then_some(Fallback { plan, covers_memory: true });
         }
         self.above(kept, OrderByRandom { fallback, has_limit: false, obstacle: None }).map(Some)
     }
@@ -92,22 +98,27 @@ impl Route<'_> {
         Ok(!inputs.chain(others).any(|plan| any_node(plan, &|node| (self.request_of)(node).is_some())))
     }
 
-    fn planner(&self) -> Result<ChildPlanner> {
-        ChildPlanner::expecting(self.wanted.limit.or(likely_limit(self.session)), self.session)
+    pub(super) fn planner(&self) -> Result<ChildPlanner> {
+        let limit = self.wanted.limit.map(|limit| limit.saturating_add(self.wanted.offset));
+        ChildPlanner::expecting(limit.or(likely_limit(self.session)), self.session)
     }
 
     fn walk<'p>(&self, planner: &'p ChildPlanner) -> Walk<'p> {
-        let Assembler { mut options, ref cluster, .. } = self.assembler;
+        let mut options = self.assembler.options;
         options.method.take_if(|_| self.draw == Draw::Count);
-        Walk::new(planner, self.request_of, options, cluster.is_some())
+        self.walk_with(planner, options)
     }
 
-    fn narrow(&self, plan: LogicalPlan) -> Result<LogicalPlan> {
+    pub(super) fn walk_with<'p>(&self, planner: &'p ChildPlanner, options: Options) -> Walk<'p> {
+        Walk::new(planner, self.request_of, options, self.assembler.cluster.is_some())
+    }
+
+    pub(super) fn narrow(&self, plan: LogicalPlan) -> Result<LogicalPlan> {
         self.wanted.narrow(plan, &self.schema)
     }
 
     /// `operation` over `plan`, unless that runs on a cluster, which knows only the stages of joins.
-    fn above(
+    pub(super) fn above(
         &self,
         plan: Arc<dyn ExecutionPlan>,
         operation: impl Operation,
@@ -139,7 +150,10 @@ impl Route<'_> {
             None => None,
         };
         let Some(apart) = apart else {
-            return natural.operator(self.wanted, self.session).await;
+            return match self.wanted.offset {
+                0 => natural.operator(self.wanted, self.session).await,
+                _ => planner.plan_child(&self.wanted.of(Arc::new(natural))?).await,
+            };
         };
         let covers_memory = task == Task::Count || self.assembler.options.seed.is_none();
         let fallback = self.fallback(self.wanted.of(Arc::new(natural))?, covers_memory, &planner).await;
@@ -148,27 +162,60 @@ impl Route<'_> {
 
     async fn query(&self, query: &LogicalPlan) -> Result<Arc<dyn ExecutionPlan>> {
         let (rows, planner) = (filtered(query.clone(), self.wanted.filters)?, self.planner()?);
-        if self.draw == Draw::Times && self.assembler.options.seed.is_none() {
-            return planner.plan_child(&self.narrow(with_fresh_times(rows)?)?).await;
+        let Assembler { options, cut, .. } = self.assembler;
+        let in_any_order =
+            async || planner.plan_child(&self.narrow(fraction_by_fresh_times(rows.clone(), cut)?)?).await;
+        if self.draw == Draw::Times && options.seed.is_none() {
+            return in_any_order().await;
         }
+        let shuffled = self.shuffled(rows.clone(), &planner).await;
+        // Rows with no end have no random order, but they have a fraction.
+        let is_endless = |plan: &Arc<dyn ExecutionPlan>| plan.boundedness().is_unbounded();
+        let may_be_endless =
+            shuffled.as_ref().map_or(Ok(true), |plan| plan.exists(|node| Ok(is_endless(node))))?;
+        if may_be_endless
+            && cut.fraction.is_some()
+            && options.seed.is_none()
+            && is_endless(&planner.plan_child(&rows).await?)
+        {
+            return in_any_order().await;
+        }
+        shuffled
+    }
+
+    async fn shuffled(&self, rows: LogicalPlan, planner: &ChildPlanner) -> Result<Arc<dyn ExecutionPlan>> {
         let has_limit = self.wanted.limit.is_some();
         let shuffler =
             Shuffler { assembler: &self.assembler, has_limit, already_shuffled: self.already_shuffled };
-        let mut attempts = shuffler.attempts(&planner.optimize_rows(rows)?, self.walk(&planner))?;
-        let mut preferred = planner.plan_child(&self.narrow(attempts.preferred)?).await?;
+        let mut attempts = shuffler.attempts(&planner.optimize_rows(rows)?, self.walk(planner))?;
+        let mut preferred = self.in_order(&self.narrow(attempts.preferred)?, planner).await?;
         let is_let_down = attempts.counts_on_late_fetch && !fetches_few(&preferred)?;
         if let Some(top_k) = attempts.fallback.take_if(|_| is_let_down) {
             preferred = planner.plan_child(&self.narrow(top_k)?).await?;
         }
         let fallback = match attempts.fallback {
-            Some(plan) => self.fallback(self.narrow(plan)?, attempts.fallback_keeps_the_seed, &planner).await,
+            Some(plan) => self.fallback(self.narrow(plan)?, attempts.fallback_keeps_the_seed, planner).await,
             None => None,
         };
         self.above(preferred, OrderByRandom { fallback, has_limit, obstacle: attempts.obstacle })
     }
 
+    /// A child plan whose order may be that of a sort. On a cluster no operator of ours hides that from DataFusion.
+    pub(super) async fn in_order(
+        &self,
+        plan: &LogicalPlan,
+        planner: &ChildPlanner,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        let plan = planner.plan_child(plan).await?;
+        if self.assembler.cluster.is_some() {
+            Ok(plan)
+        } else {
+            keeping_its_sort(plan, self.session.config().target_partitions())
+        }
+    }
+
     /// A cluster has none.
-    async fn fallback(
+    pub(super) async fn fallback(
         &self,
         plan: LogicalPlan,
         covers_memory: bool,

@@ -45,9 +45,15 @@ pub(super) struct Wanted<'a> {
     pub projection: Option<&'a Vec<usize>>,
     pub filters: &'a [Expr],
     pub limit: Option<usize>,
+    /// The rows to pass over before the limit counts.
+    pub offset: usize,
 }
 
-impl Wanted<'_> {
+impl<'a> Wanted<'a> {
+    pub(super) fn new(projection: Option<&'a Vec<usize>>, filters: &'a [Expr], limit: Option<usize>) -> Self {
+        Self { projection, filters, limit, offset: 0 }
+    }
+
     /// The places of the wanted columns of a table with this `schema`.
     pub(super) fn columns(&self, schema: &Schema) -> Vec<usize> {
         self.projection.cloned().unwrap_or_else(|| (0..schema.fields().len()).collect())
@@ -56,7 +62,8 @@ impl Wanted<'_> {
     /// The wanted columns of the first rows of `plan`, which has been filtered.
     pub(super) fn narrow(&self, plan: LogicalPlan, schema: &Schema) -> Result<LogicalPlan> {
         let plan = LogicalPlanBuilder::new(plan).select(self.columns(schema))?;
-        if self.limit.is_some() { plan.limit(0, self.limit)?.build() } else { plan.build() }
+        let is_cut = self.limit.is_some() || self.offset > 0;
+        if is_cut { plan.limit(self.offset, self.limit)?.build() } else { plan.build() }
     }
 
     /// All that is wanted of `table`.
@@ -64,6 +71,10 @@ impl Wanted<'_> {
         let schema = table.schema();
         self.narrow(filtered(unique_scan(table)?, self.filters)?, &schema)
     }
+}
+
+pub(super) fn take_no_filters(filters: &[&Expr]) -> Vec<TableProviderFilterPushDown> {
+    vec![TableProviderFilterPushDown::Unsupported; filters.len()]
 }
 
 /// Which of `filters` a table takes over. Taking one lets the limit above it reach the table.

@@ -12,13 +12,13 @@ use super::apart::{Apart, Walk, as_one_input, is_movable};
 use super::assemble::Assembler;
 use super::join_table::JoinTable;
 use super::scan::is_parquet_table;
-use crate::spec::{Method, Options, Task, arrival_field};
+use crate::spec::{Cut, Method, Options, Task, arrival_field};
 use crate::support::logical::{
-    all_columns, any_own_expr, asks_its_file, is_row_wise, last_column, project, with_input,
+    all_columns, any_own_expr, asks_its_file, filtered, is_row_wise, last_column, project, with_input,
 };
 
-/// Gives back a node that is in random order already, with arrival times if they are asked for.
-pub(super) type AlreadyShuffled = fn(&LogicalPlan, bool) -> Result<Option<LogicalPlan>>;
+/// Gives back a node that is in random order already, with the arrival times and the fraction that are asked for.
+pub(super) type AlreadyShuffled<'a> = &'a (dyn Fn(&LogicalPlan) -> Result<Option<LogicalPlan>> + Sync);
 
 /// Plans whose rows come in random order.
 pub(super) struct Attempts {
@@ -46,26 +46,28 @@ impl Attempts {
 pub(super) struct Shuffler<'a> {
     pub assembler: &'a Assembler,
     pub has_limit: bool,
-    pub already_shuffled: AlreadyShuffled,
+    pub already_shuffled: AlreadyShuffled<'a>,
 }
 
 impl Shuffler<'_> {
     /// For `rows` that have been optimized.
     pub(super) fn attempts(&self, rows: &LogicalPlan, walk: Walk<'_>) -> Result<Attempts> {
         let (by_row, core) = split_by_row(rows);
-        if let Some(shuffled) = (self.already_shuffled)(core, self.assembler.timed)? {
+        if let Some(shuffled) = (self.already_shuffled)(core)? {
             return Ok(Attempts::only(self.restore(&by_row, shuffled)?, None));
         }
-        let Assembler { options, cluster, .. } = self.assembler;
+        let Assembler { options, cut, cluster, .. } = self.assembler;
         let is_seeded = options.seed.is_some();
         let sorted = if is_seeded {
             self.restore(&by_row, self.one_input(core, Task::Sort)?)?
         } else {
-            sorted_by_fresh_times(rows.clone())?
+            earliest_first(fraction_by_fresh_times(rows.clone(), *cut)?)?
         };
         // A cluster would send the address of every row to one task.
         let has_addresses = is_parquet_table(core) && cluster.is_none();
         let could_be_top_k = self.has_limit && !is_seeded;
+        let holds_only_the_sample =
+            (could_be_top_k && !has_addresses) || (cut.fraction.is_some() && !is_seeded);
 
         // A filter directly above a join may turn it into another kind.
         let (above, joined) = match by_row.split_last() {
@@ -78,7 +80,7 @@ impl Shuffler<'_> {
             Apart::Branches(branches) => {
                 (self.restore(above, self.assembler.rows(branches, joined.schema().columns())?)?, true)
             }
-            Apart::Whole(obstacle) if could_be_top_k && !has_addresses => {
+            Apart::Whole(obstacle) if holds_only_the_sample => {
                 return Ok(Attempts::only(sorted, obstacle));
             }
             Apart::Whole(_) => {
@@ -146,9 +148,15 @@ pub(crate) fn with_fresh_times(rows: LogicalPlan) -> Result<LogicalPlan> {
     project(rows, columns)
 }
 
-/// The same, the earliest first.
-pub(crate) fn sorted_by_fresh_times(rows: LogicalPlan) -> Result<LogicalPlan> {
+/// Those of them that are in the fraction of `cut`, if it has one.
+pub(super) fn fraction_by_fresh_times(rows: LogicalPlan, cut: Cut) -> Result<LogicalPlan> {
     let timed = with_fresh_times(rows)?;
+    let is_in_time = cut.fraction.map(|_| last_column(&timed).lt(lit(cut.deadline())));
+    filtered(timed, is_in_time.as_slice())
+}
+
+/// `timed` rows in the order of the times in their last column.
+pub(crate) fn earliest_first(timed: LogicalPlan) -> Result<LogicalPlan> {
     let key = last_column(&timed).sort(true, false);
     LogicalPlanBuilder::new(timed).sort([key])?.build()
 }

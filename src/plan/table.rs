@@ -2,25 +2,30 @@
 
 use std::sync::Arc;
 
-use arrow::datatypes::SchemaRef;
+use arrow::datatypes::{Schema, SchemaRef};
 use async_trait::async_trait;
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::common::tree_node::TreeNodeRecursion;
+use datafusion::common::{Column, plan_err};
 use datafusion::config::ConfigOptions;
 use datafusion::datasource::source_as_provider;
 use datafusion::error::Result;
+use datafusion::functions_window::expr_fn::row_number;
 use datafusion::logical_expr::{
-    Expr, LogicalPlan, LogicalPlanBuilder, TableProviderFilterPushDown, TableScan, TableType,
+    Expr, LogicalPlan, LogicalPlanBuilder, TableProviderFilterPushDown, TableScan, TableType, lit,
 };
 use datafusion::physical_plan::ExecutionPlan;
+use renum::Share;
 
 use super::apart::{Refusal, join_by_name};
 use super::assemble::Assembler;
+use super::designs::Designer;
 use super::join_table::Cluster;
+use super::kept::LostWeights;
 use super::route::Route;
 use super::scan::{Wanted, take_filters, unique_scan};
-use crate::spec::{Draw, Options, Request, Rows, Settings, count_schema, drawn_schema};
-use crate::support::logical::{any_node, filtered};
+use crate::spec::{Cut, Design, Draw, Options, Request, Rows, Settings, count_schema, drawn_schema};
+use crate::support::logical::{any_node, filtered, last_column, project, renamed, unaliased};
 use crate::support::stack::with_room_to_poll;
 
 #[derive(Debug, Clone)]
@@ -34,7 +39,11 @@ impl RequestTable {
     pub(crate) fn new(request: Request) -> Result<Self, Refusal> {
         let columns = match &request.rows {
             Rows::Natural(inputs) => join_by_name(inputs)?.schema,
-            Rows::Query(plan) => Arc::clone(plan.schema().inner()),
+            Rows::Query(plan) => {
+                let (all, width) =
+                    (plan.schema().inner(), plan.schema().fields().len() - request.design.hidden_columns());
+                Arc::new(Schema::new_with_metadata(&all.fields()[..width], all.metadata().clone()))
+            }
         };
         let schema = match request.draw {
             Draw::Count => count_schema(),
@@ -121,20 +130,87 @@ impl RequestTable {
         }
         plan.build()
     }
-}
 
-/// `node` itself, with arrival times if it should be `timed`, if it scans a whole shuffle.
-fn already_shuffled(node: &LogicalPlan, timed: bool) -> Result<Option<LogicalPlan>> {
-    let (LogicalPlan::TableScan(scan), Some(table)) = (node, RequestTable::scanned_by(node)) else {
-        return Ok(None);
-    };
-    if table.request.draw != Draw::Shuffle || scan.fetch.is_some() {
-        return Ok(None);
+    /// The same without so many more of its first `rows`, if a join may be able to pass over them.
+    pub(super) fn after(&self, rows: usize) -> Option<Self> {
+        let Request { draw, cut, design, .. } = *self.request;
+        let is_plain = draw == Draw::Shuffle && cut.fraction.is_none() && design == Design::default();
+        let offset =
+            cut.offset.checked_add(rows).filter(|&offset| is_plain && i64::try_from(offset).is_ok())?;
+        self.changed(|request| request.cut.offset = offset).ok()
     }
-    if !timed {
-        return Ok(Some(node.clone()));
+
+    /// `node` itself, as this request would draw from it, if it scans rows that are in uniform order already.
+    fn already_shuffled(&self, node: &LogicalPlan) -> Result<Option<LogicalPlan>> {
+        let (LogicalPlan::TableScan(scan), Some(table)) = (node, Self::scanned_by(node)) else {
+            return Ok(None);
+        };
+        let (outer, inner) = (self.request(), table.request());
+        let is_uniform = matches!(inner.draw, Draw::Shuffle | Draw::Ranked) && inner.design.weight.is_none();
+        let has_own_seed = outer.options.seed.is_some() && outer.options.seed != inner.options.seed;
+        if !is_uniform || has_own_seed || scan.fetch.is_some() {
+            return Ok(None);
+        }
+        if !outer.draw.is_timed() && outer.cut.fraction.is_none() {
+            return Ok(Some(node.clone()));
+        }
+        if !inner.is_whole() {
+            return Ok(None);
+        }
+        let draw = if outer.draw.is_timed() { Draw::TimedShuffle } else { Draw::Shuffle };
+        table
+            .changed(|request| (request.draw, request.cut.fraction) = (draw, outer.cut.fraction))?
+            .in_place_of(scan)
+            .map(Some)
     }
-    table.changed(|request| request.draw = Draw::TimedShuffle)?.in_place_of(scan).map(Some)
+
+    /// A scan of a request for other `rows`, as part of the plan for this one. It has these resolved `options`.
+    fn nested(&self, rows: LogicalPlan, draw: Draw, options: Options) -> Result<LogicalPlan> {
+        let names = rows.schema().columns();
+        let request = Request { number: 1 + draw as u32, ..Request::new(Rows::Query(rows), draw, options) };
+        let scan = Self { cluster: self.cluster.clone(), ..Self::new(request)? }.into_scan()?;
+        project(scan.clone(), renamed(&scan, names))
+    }
+
+    /// Whether a filter above the table gives the same sample if it runs first.
+    fn commutes_with(&self, filter: &Expr) -> bool {
+        let Request { rows, draw, cut, design, options, .. } = self.request();
+        let Rows::Query(query) = rows else {
+            return *draw != Draw::Count && cut.offset == 0;
+        };
+        // Fewer rows would get other times from a seed, and two filters over one view would disagree.
+        let is_fixed = matches!(draw, Draw::TimedShuffle | Draw::Times)
+            || (cut.fraction.is_some() && options.seed.is_some());
+        let keeps_whole_groups = design.groups.is_none_or(|groups| {
+            let (values, width) =
+                (query.expressions(), query.schema().fields().len() - design.hidden_columns());
+            let is_key = |column: &Column| {
+                let value = self.schema.index_of(&column.name).ok().and_then(|place| values.get(place));
+                values
+                    .iter()
+                    .skip(width)
+                    .take(groups.keys)
+                    .any(|key| Some(unaliased(key)) == value.map(unaliased))
+            };
+            filter.column_refs().into_iter().all(is_key)
+        });
+        !is_fixed && keeps_whole_groups && cut.offset == 0
+    }
+
+    /// Every so many rows of the whole sample, for a design or a fraction that the parts must agree on.
+    async fn dealt(&self, share: Share, route: &Route<'_>) -> Result<Arc<dyn ExecutionPlan>> {
+        let whole =
+            filtered(self.changed(|request| request.cut.share = None)?.into_scan()?, route.wanted.filters)?;
+        let numbered =
+            LogicalPlanBuilder::new(whole).window([row_number().alias("random_join#number")])?.build()?;
+        let number = last_column(&numbered);
+        let part = (number.clone() - lit(1_u64)) % lit(u64::from(share.parts));
+        let mut own = LogicalPlanBuilder::new(numbered).filter(part.eq(lit(u64::from(share.part))))?;
+        if self.cluster.is_some() {
+            own = own.sort([number.sort(true, false)])?;
+        }
+        route.planner()?.plan_child(&route.narrow(own.build()?)?).await
+    }
 }
 
 /// Whether `plan` or one of its subqueries scans a request.
@@ -153,13 +229,11 @@ impl TableProvider for RequestTable {
     }
 
     fn supports_filters_pushdown(&self, filters: &[&Expr]) -> Result<Vec<TableProviderFilterPushDown>> {
-        Ok(match (&self.request.rows, self.request.draw) {
-            // Fewer rows would get other times from a seed, and two filters over one view would disagree.
-            (_, Draw::Count) | (Rows::Query(_), Draw::TimedShuffle | Draw::Times) => {
-                vec![TableProviderFilterPushDown::Unsupported; filters.len()]
-            }
-            (_, draw) => take_filters(filters, &self.schema, draw.is_timed()),
-        })
+        let mut taken = take_filters(filters, &self.schema, self.request.draw.is_timed());
+        for (taken, _) in taken.iter_mut().zip(filters).filter(|(_, filter)| !self.commutes_with(filter)) {
+            *taken = TableProviderFilterPushDown::Unsupported;
+        }
+        Ok(taken)
     }
 
     async fn scan(
@@ -172,22 +246,45 @@ impl TableProvider for RequestTable {
         // The optimizer adds an offset to a limit, which can pass the largest limit that a plan may have.
         let limit = limit.filter(|&rows| i64::try_from(rows).is_ok());
         let options = self.options_in(session.config_options())?;
-        let Request { rows, draw, .. } = self.request();
+        let Request { ref rows, draw, cut, design, .. } = *self.request;
+        if cut.share.is_some() && options.seed.is_none() {
+            return plan_err!(
+                "random_join: parts need a seed, so that they are of one order; add one, as in seed => 42"
+            );
+        }
         let route = Route {
-            draw: *draw,
-            assembler: Assembler { options, cluster: self.cluster.clone(), timed: draw.is_timed() },
+            draw,
+            assembler: Assembler {
+                options,
+                cut: Cut { offset: 0, ..cut },
+                cluster: self.cluster.clone(),
+                timed: draw.is_timed(),
+            },
             schema: self.schema(),
-            wanted: Wanted { projection, filters, limit },
+            wanted: Wanted { projection, filters, limit, offset: cut.offset },
             session,
             request_of: |node| Some(Self::scanned_by(node)?.request().clone()),
-            already_shuffled,
+            already_shuffled: &|node| self.already_shuffled(node),
         };
-        if let (Rows::Query(query), Draw::Kept) = (rows, draw) {
-            let shuffle = Arc::new(self.changed(|request| request.draw = Draw::Shuffle)?);
-            if let Some(kept) = with_room_to_poll(route.kept(query, shuffle)).await? {
-                return Ok(kept);
+        let has_design = design != Design::default();
+        match (rows, draw, cut.share) {
+            (_, _, Some(share)) if has_design || cut.fraction.is_some() => self.dealt(share, &route).await,
+            (Rows::Query(query), ..) if has_design => {
+                let nest = &|rows, draw| self.nested(rows, draw, options);
+                with_room_to_poll(Designer { route: &route, design, nest }.plan(query)).await
             }
+            (Rows::Query(query), Draw::Kept, _) => {
+                let shuffle = Arc::new(self.changed(|request| request.draw = Draw::Shuffle)?);
+                match with_room_to_poll(route.kept(query, shuffle)).await? {
+                    Some(kept) => Ok(kept),
+                    None => with_room_to_poll(route.plan(rows)).await,
+                }
+            }
+            (Rows::Query(query), Draw::KeptOrRefused, _) => {
+                let kept = with_room_to_poll(route.kept(query, Arc::new(LostWeights(self.schema())))).await?;
+                kept.ok_or_else(LostWeights::error)
+            }
+            _ => with_room_to_poll(route.plan(rows)).await,
         }
-        with_room_to_poll(route.plan(rows)).await
     }
 }

@@ -48,7 +48,7 @@ impl TableProvider for UnionTable {
         filters: &[Expr],
         limit: Option<usize>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        let selected = Wanted { projection, filters, limit }.columns(&self.schema);
+        let selected = Wanted::new(projection, filters, limit).columns(&self.schema);
         let planner = ChildPlanner::expecting(likely_limit(session), session)?;
         let mut children = Vec::new();
         for branch in &self.branches {

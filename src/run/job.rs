@@ -46,8 +46,9 @@ impl Job {
         Self { recipe, fetch, context, budgets, metrics, metrics_set: metrics_set.clone() }
     }
 
-    /// The recipe's output over `scans`. No work starts before the stream is polled.
-    pub(crate) fn stream(self, scans: Vec<Arc<dyn ExecutionPlan>>) -> SendableRecordBatchStream {
+    /// The recipe's output over `scans`, after which come the other sides of its sieve. No work starts before the stream is polled.
+    pub(crate) fn stream(self, mut scans: Vec<Arc<dyn ExecutionPlan>>) -> SendableRecordBatchStream {
+        let others = scans.split_off(self.recipe.scans.len());
         let schema = Arc::clone(&self.recipe.output.schema);
         when_polled(Arc::clone(&schema), async move {
             if self.recipe.task == Task::Sort {
@@ -62,7 +63,7 @@ impl Job {
                 let dealing = Dealing::for_whole_scans(&self.recipe, &sizes);
                 self.start_shards(sources, sizes, dealing, schema).await
             } else {
-                self.start_whole(scans, sizes).await
+                self.start_whole(scans, others, sizes).await
             }
         })
     }
@@ -83,22 +84,33 @@ impl Job {
         when_polled(Arc::clone(&schema), self.start_shards(sources, sizes, dealing, schema))
     }
 
-    async fn start_whole(self, plans: Vec<Arc<dyn ExecutionPlan>>, sizes: Arc<ScanSizes>) -> Result<Batches> {
+    async fn start_whole(
+        self,
+        plans: Vec<Arc<dyn ExecutionPlan>>,
+        others: Vec<Arc<dyn ExecutionPlan>>,
+        sizes: Arc<ScanSizes>,
+    ) -> Result<Batches> {
         let advisor = Advisor { needs: self.needs(&sizes), can_spill: self.can_spill(), shards: None };
         let reader = self.reader(sizes);
         let scans = Scans::read(&self.recipe, plans, self.fetch, reader, &self.budgets, &self.context).await;
         let scans = scans.map_err(|stop| advisor.explain(stop))?;
-        self.on_thread(advisor, |job, outlet, threads| job.draw_whole(scans, outlet, threads))
+        self.on_thread(advisor, move |job, outlet, threads| job.draw_whole(scans, &others, outlet, threads))
     }
 
-    fn draw_whole(&self, scans: Scans, outlet: &Outlet, threads: &Threads) -> Outcome<()> {
+    fn draw_whole(
+        &self,
+        scans: Scans,
+        others: &[Arc<dyn ExecutionPlan>],
+        outlet: &Outlet,
+        threads: &Threads,
+    ) -> Outcome<()> {
         let Self { recipe, context, budgets, metrics, .. } = self;
         let has_files = recipe.scans.iter().any(|scan| scan.files.is_some());
         let bytes = if has_files { bytes_read(&self.metrics_set, 0) } else { Count::new() };
         let reread = FileMetrics { rows: metrics.rows_read.clone(), bytes };
         let rereader = &Rereader { context, budget: &budgets.working, threads, metrics: &reread };
         let sampler =
-            WholeSampler { recipe, seed: self.seed(), context, budgets, threads, rereader, metrics };
+            WholeSampler { recipe, seed: self.seed(), others, context, budgets, threads, rereader, metrics };
         sampler.draw(scans, self.demand(), outlet)
     }
 
@@ -178,9 +190,9 @@ impl Job {
         }
     }
 
-    /// Without a limit all shards must be in memory at once, so spilling would only delay the error.
+    /// For a sample with no end in sight all shards must be in memory at once, so spilling would only delay the error.
     fn can_spill(&self) -> bool {
-        self.fetch.is_some() || self.recipe.counts()
+        self.fetch.is_some() || self.recipe.counts() || self.recipe.is_bounded()
     }
 
     fn needs(&self, sizes: &Arc<ScanSizes>) -> MemoryNeeds {

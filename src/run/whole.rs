@@ -8,12 +8,13 @@ use datafusion::physical_plan::metrics::ExecutionPlanMetricsSet;
 
 use super::cache::{Cache, YieldingPool};
 use super::draw::count::{count, send_count};
-use super::draw::{Demand, Drawer, Trial, seed_for_rows};
+use super::draw::{Demand, Drawer, Source, Trial, seed_for_rows};
 use super::encode::IndexedJoin;
 use super::files::Rereader;
 use super::gather::Gatherer;
 use super::index::Indexer;
 use super::lookups::{Fact, LookupSampler, may_look_up};
+use super::matches::Sifter;
 use super::read::{LoadedScan, Packing, Reader, load, open};
 use super::resources::{Budgets, Detour, Metrics, Outcome, Outlet, Threads, memory_limit};
 use crate::spec::{Recipe, Settings};
@@ -71,6 +72,8 @@ impl Scans {
 pub(super) struct WholeSampler<'a> {
     pub recipe: &'a Recipe,
     pub seed: u64,
+    /// The other side of each match of its sieve.
+    pub others: &'a [Arc<dyn ExecutionPlan>],
     pub context: &'a Arc<TaskContext>,
     pub budgets: &'a Budgets,
     pub threads: &'a Threads,
@@ -109,7 +112,11 @@ impl WholeSampler<'_> {
             return Err(Detour(part).into());
         }
         drop(scans);
-        let mut drawer = Drawer::new(&join.sampler, seed, gatherer, demand, metrics, workers)?;
+        let sieve = recipe.grouping().and_then(|grouping| grouping.sieve.as_ref());
+        let sift = |sieve| Sifter::new(sieve, self.others, self.context, &self.budgets.working, self.threads);
+        let sifter = sieve.map(sift).transpose()?;
+        let source = Source { recipe, join: &join, seed, sifter: sifter.as_ref() };
+        let mut drawer = Drawer::new(source, gatherer, demand, metrics, workers)?;
         while let Some((batches, lease)) = drawer.next(workers)? {
             outlet.send(batches, lease)?;
         }

@@ -120,7 +120,12 @@ impl JoinSpec {
     /// An expression over the join's columns as one over those of `input`, if it has them all and is required.
     /// The two agree on every row of the input that is part of a result.
     pub(crate) fn in_terms_of(&self, input: usize, expr: &Expr) -> Option<Expr> {
-        let mut complete = is_required(&self.links, input);
+        self.where_present(input, expr).filter(|_| is_required(&self.links, input))
+    }
+
+    /// The same for any input. The two then agree on each result that has a row of it.
+    pub(crate) fn where_present(&self, input: usize, expr: &Expr) -> Option<Expr> {
+        let mut complete = true;
         let replaced = expr.clone().transform_up(|part| {
             let Expr::Column(column) = &part else {
                 return Ok(Transformed::no(part));

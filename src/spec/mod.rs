@@ -11,6 +11,7 @@
 //! An input in large [`Files`] leaves its other columns there, and a [`Fetch`] says how drawn rows get them. A
 //! [`Matching`] says how they are compared with an input that has no place in the join.
 
+mod design;
 mod files;
 mod join;
 mod matching;
@@ -21,12 +22,15 @@ mod request;
 mod selection;
 mod settings;
 
+pub(crate) use design::{
+    Cut, Design, Factor, Factors, Grouping, Groups, JoinDesign, Sieve, SieveMatch, Weighting, with_hidden,
+};
 pub(crate) use files::{Fetch, Fetched, FileColumn, Files, Part, ROW_BITS};
 pub(crate) use join::{
     Comparison, Input, JoinSpec, Key, Link, Place, hides_floats, is_required, links_above,
 };
 pub(crate) use matching::{Matched, Matching, Purpose};
-pub(crate) use options::{Complaint, MAX_SHARDS, Method, Options};
+pub(crate) use options::{Complaint, MAX_SHARDS, Method, Options, option_names};
 pub(crate) use provenance::Provenance;
 pub(crate) use recipe::{Content, FEW_ROWS, Recipe, RecipeInput, RecipeScan, Task, Variable};
 pub(crate) use request::{Draw, NamedInput, Request, Rows, arrival_field, count_schema, drawn_schema};

@@ -1,7 +1,5 @@
 //! The options of one request.
 
-use datafusion::common::ScalarValue;
-
 /// What is wrong, without the place. Callers add the argument or the setting.
 pub(crate) type Complaint = String;
 
@@ -46,15 +44,11 @@ pub(super) const OPTIONS: [(&str, &str); 4] = [
     ("error", "The relative error of random_join_count calls that give none. The default is 0.01."),
 ];
 
-impl Options {
-    /// Sets an option from an argument.
-    pub(crate) fn set(&mut self, name: &str, value: &ScalarValue) -> Result<(), Complaint> {
-        if value.is_null() {
-            return Err(format!("{name} is NULL; give it a value or leave it out"));
-        }
-        self.parse(name, &value.to_string())
-    }
+pub(crate) fn option_names() -> [&'static str; 4] {
+    OPTIONS.map(|(name, _)| name)
+}
 
+impl Options {
     pub(crate) fn parse(&mut self, name: &str, text: &str) -> Result<(), Complaint> {
         let expected = |what: &str| format!("{name} must be {what}, not '{text}'");
         match name {
@@ -72,10 +66,7 @@ impl Options {
                 let error = text.parse().ok().filter(|error| (0.0..1.0).contains(error));
                 self.error = Some(error.ok_or_else(|| expected("a share from 0 to below 1, such as 0.01"))?);
             }
-            _ => {
-                let names = OPTIONS.map(|(name, _)| name).join(", ");
-                return Err(format!("there is no option '{name}'; the options are: {names}"));
-            }
+            _ => return Err(format!("there is no option '{name}'")),
         }
         Ok(())
     }

@@ -11,6 +11,7 @@ use datafusion::common::internal_err;
 use datafusion::error::Result;
 use renum::Link;
 
+use super::design::{Cut, Factors, Grouping, JoinDesign};
 use super::files::{FileColumn, Files};
 use super::options::Options;
 use super::provenance::Provenance;
@@ -35,6 +36,8 @@ pub(crate) struct Recipe {
     pub remarks: Vec<(&'static str, String)>,
     pub output: Selection,
     pub filter: Option<Filter>,
+    pub cut: Cut,
+    pub design: Option<JoinDesign>,
     pub options: Options,
     /// A limit further up, which does not reach the join because some rows are dropped on the way.
     pub likely_limit: Option<usize>,
@@ -124,7 +127,7 @@ pub(crate) struct RecipeScan {
     pub files: Option<Arc<Files>>,
 }
 
-/// A key that at least two inputs have, or a column that a link compares.
+/// A key that at least two inputs have, or a column that a link or a design needs.
 #[derive(Debug, Clone)]
 pub(crate) struct Variable {
     /// `None` unless it is a key.
@@ -166,6 +169,7 @@ impl Recipe {
             task: Task::Count,
             output: Selection { schema: Arc::new(Schema::empty()), columns: Vec::new() },
             filter: None,
+            design: None,
             ..self.clone()
         }
     }
@@ -205,10 +209,46 @@ impl Recipe {
         self.task == Task::Count
     }
 
-    /// The columns of its scan that are taken from the rows of `input`, for the filter or the output.
+    pub(crate) fn factors(&self) -> Option<&Factors> {
+        match &self.design {
+            Some(JoinDesign::Weighted(factors)) => Some(factors),
+            _ => None,
+        }
+    }
+
+    pub(crate) fn grouping(&self) -> Option<&Grouping> {
+        match &self.design {
+            Some(JoinDesign::Grouped(grouping)) => Some(grouping),
+            _ => None,
+        }
+    }
+
+    /// Whether its output ends well before the join does, with no limit.
+    pub(crate) fn is_bounded(&self) -> bool {
+        self.cut.fraction.is_some() || self.grouping().is_some()
+    }
+
+    /// The columns that decide whether and when a drawn row is part of the output.
+    pub(crate) fn deciding(&self) -> impl Iterator<Item = &Selection> {
+        let sieve = self.grouping().and_then(|grouping| grouping.sieve.as_ref());
+        let filter = self.filter.iter().map(|filter| &filter.selection);
+        filter.chain(self.factors().map(|own| &own.selection)).chain(sieve.map(|own| &own.selection))
+    }
+
+    /// The columns of its scan that are taken from the rows of `input`, to decide on them or for the output.
     pub(crate) fn gathered_from(&self, input: usize) -> impl Iterator<Item = usize> {
-        let selections = self.filter.iter().map(|filter| &filter.selection).chain([&self.output]);
+        let selections = self.deciding().chain([&self.output]);
         selections.flat_map(move |selection| selection.gathered_from(input)).map(|(_, column)| column)
+    }
+
+    /// Whether a drawn row must say which row of `input` it has. That is how a draw by weight knows a row again.
+    pub(crate) fn needs_rows(&self, input: usize) -> bool {
+        self.gathers_from(input) || (self.factors().is_some() && self.gives_rows(input))
+    }
+
+    fn gives_rows(&self, input: usize) -> bool {
+        let link = self.links.iter().find(|link| link.child == input);
+        link.is_none_or(|link| link.kind.gives_rows() && self.gives_rows(link.parent))
     }
 
     pub(crate) fn gathers_from(&self, input: usize) -> bool {
@@ -232,6 +272,7 @@ impl Recipe {
         }
         shown.extend(self.filter.iter().map(|filter| ("filter", filter.predicate.to_string())));
         shown.extend(self.counts().then(|| ("count", true.to_string())));
+        shown.extend(self.cut.shown());
         shown.extend(self.options.shown());
         shown
     }

@@ -5,12 +5,16 @@ use std::sync::Arc;
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use datafusion::logical_expr::LogicalPlan;
 
+use super::design::{Cut, Design};
 use super::options::Options;
 
 #[derive(Debug, Clone)]
 pub(crate) struct Request {
     pub rows: Rows,
     pub draw: Draw,
+    pub cut: Cut,
+    /// Only the rows of a query can have one.
+    pub design: Design,
     pub options: Options,
     /// Requests with different numbers are independent, even if they have the same rows and seed.
     pub number: u32,
@@ -34,7 +38,7 @@ pub(crate) struct NamedInput {
     pub columns: Vec<(usize, String)>,
 }
 
-/// A way to draw.
+/// A way to draw. A [`Cut`] and a [`Design`] may leave rows out, and weights take the place of the uniform order.
 ///
 /// Some ways give each row an *arrival time* in a last column: an exponential random number with
 /// mean 1, independent of all others. It stands in for the `random()` of a plain query.
@@ -45,12 +49,27 @@ pub(crate) enum Draw {
     /// Every row once. If they are a sample with lookups above it they keep its order, and otherwise they are
     /// shuffled.
     Kept,
+    /// The same for a sample by weight, which a shuffle would undo. It fails if the order cannot be kept.
+    KeptOrRefused,
     /// Every row once, with its arrival time, the earliest first. That is a shuffle too.
     TimedShuffle,
-    /// Every row once, with its arrival time, in any order.
+    /// Every row once, with its arrival time, in any order. With groups, at least the earliest rows of each.
     Times,
+    /// A shuffle of the rows of each group, which arrive at 1, 2, 3 and so on.
+    Ranked,
     /// One row, with the number of rows.
     Count,
+}
+
+impl Request {
+    pub(crate) fn new(rows: Rows, draw: Draw, options: Options) -> Self {
+        Self { rows, draw, cut: Cut::default(), design: Design::default(), options, number: 0 }
+    }
+
+    /// Whether it gives all of its rows, and favours none.
+    pub(crate) fn is_whole(&self) -> bool {
+        self.cut == Cut::default() && self.design == Design::default()
+    }
 }
 
 impl Rows {
@@ -65,11 +84,12 @@ impl Rows {
 
 impl Draw {
     pub(crate) fn is_timed(self) -> bool {
-        matches!(self, Self::TimedShuffle | Self::Times)
+        matches!(self, Self::TimedShuffle | Self::Times | Self::Ranked)
     }
 
+    /// Whether the order of its rows is part of the sample.
     pub(crate) fn is_shuffle(self) -> bool {
-        matches!(self, Self::Shuffle | Self::Kept | Self::TimedShuffle)
+        !matches!(self, Self::Times | Self::Count)
     }
 }
 

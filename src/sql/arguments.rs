@@ -3,6 +3,7 @@
 use std::collections::HashSet;
 
 use arrow::array::StructArray;
+use arrow::datatypes::DataType;
 use datafusion::common::ScalarValue;
 use datafusion::error::Result;
 use datafusion::logical_expr::Expr;
@@ -10,13 +11,15 @@ use renum::MAX_ATOMS;
 
 use super::function::Function;
 use super::scope::Scope;
-use crate::spec::{Complaint, Options};
+use super::ways::{self, Way};
+use crate::spec::{Complaint, Options, option_names};
 use crate::support::logical::has_placeholder;
 
 #[derive(Debug, Default)]
 pub(super) struct Call {
     pub inputs: Vec<String>,
     pub options: Options,
+    pub way: Way,
     pub scope: Scope,
 }
 
@@ -35,6 +38,12 @@ impl Call {
             added.map_err(|complaint| function.error_at(place, complaint))?;
             if function == Function::Join && call.options.error.is_some() {
                 return Err(function.error_at(place, "error is an option of random_join_count; leave it out"));
+            }
+            if let Some(name) =
+                ways::NAMES.iter().find(|&&name| function == Function::Count && given.contains(name))
+            {
+                return Err(function
+                    .error_at(place, format_args!("{name} is an option of random_join; leave it out")));
             }
         }
         match call.inputs.len() {
@@ -71,12 +80,28 @@ impl Call {
         for (field, values) in options.fields().iter().zip(options.columns()) {
             let name = field.name().to_lowercase();
             let value = ScalarValue::try_from_array(values, 0).map_err(|error| error.to_string())?;
-            self.options.set(&name, &value)?;
+            self.set(&name, &value)?;
             if !given.insert(name.clone()) {
                 return Err(format!("{name} is given twice; keep one"));
             }
         }
         Ok(())
+    }
+
+    fn set(&mut self, name: &str, value: &ScalarValue) -> Result<(), Complaint> {
+        if value.is_null() {
+            return Err(format!("{name} is NULL; give it a value or leave it out"));
+        }
+        let text = value.cast_to(&DataType::Utf8).ok().filter(|_| value.data_type().is_decimal());
+        let text = text.as_ref().unwrap_or(value).to_string();
+        if ways::NAMES.contains(&name) {
+            self.way.parse(name, &text)
+        } else if option_names().contains(&name) {
+            self.options.parse(name, &text)
+        } else {
+            let names = [&option_names()[..], &ways::NAMES].concat().join(", ");
+            Err(format!("there is no option '{name}'; the options are: {names}"))
+        }
     }
 }
 

@@ -7,7 +7,7 @@ use arrow::datatypes::{DataType, SchemaRef};
 use datafusion::catalog::cte_worktable::CteWorkTable;
 use datafusion::catalog::information_schema::{INFORMATION_SCHEMA, InformationSchemaProvider};
 use datafusion::catalog::{SchemaProvider, Session, TableFunctionArgs};
-use datafusion::common::{TableReference, plan_datafusion_err, plan_err};
+use datafusion::common::{DFSchema, TableReference, plan_datafusion_err, plan_err};
 use datafusion::config::ConfigOptions;
 use datafusion::datasource::{ViewTable, provider_as_source};
 use datafusion::error::Result;
@@ -19,11 +19,13 @@ use datafusion::logical_expr::{
 };
 use datafusion::optimizer::Analyzer;
 use datafusion::prelude::SQLOptions;
-use datafusion::sql::parser::{DFParserBuilder, Statement};
+use datafusion::sql::parser::{DFParser, DFParserBuilder, Statement};
 use datafusion::sql::planner::{PlannerContext, SqlToRel};
 use datafusion::sql::resolve::resolve_table_references;
 use datafusion::sql::sqlparser::ast::Statement as SqlStatement;
 use datafusion::sql::sqlparser::dialect::dialect_from_str;
+use datafusion::sql::sqlparser::parser::Parser;
+use datafusion::sql::sqlparser::tokenizer::Token;
 
 use super::files::with_first_row;
 use super::function::Function;
@@ -32,7 +34,7 @@ use super::scope::Scope;
 use super::wait::wait_for;
 use crate::plan::keep_view_types;
 use crate::rewrite::rewrite_input;
-use crate::support::logical::{any_expr, fold, has_placeholder, reads_enclosing_recursion};
+use crate::support::logical::{any_expr, coerced, fold, has_placeholder, reads_enclosing_recursion};
 
 const READ_ONLY: &str = "an input must be a table, a file or one read-only query, such as 'SELECT ...'";
 
@@ -71,6 +73,20 @@ impl<'a> Catalog<'a> {
         let mut options = self.session.config_options().clone();
         keep_view_types(&mut options);
         rewrite_input(Analyzer::new().execute_and_check(plan, &options, |_, _| {})?, seed, &options)
+    }
+
+    /// A list of expressions over `schema`, with their types settled.
+    pub(super) fn expressions(&self, text: &str, schema: &DFSchema) -> Result<Vec<Expr>> {
+        let options = self.session.config_options();
+        let values = with_parser(text, options, |DFParser { parser, .. }| {
+            let values = parser.parse_comma_separated(Parser::parse_expr)?;
+            parser.expect_token(&Token::EOF)?;
+            Ok(values)
+        })?;
+        let provider = Provider { catalog: self, tables: HashMap::new() };
+        let planner = SqlToRel::new_with_options(&provider, (&options.sql_parser).into());
+        let plan = |value| coerced(planner.sql_to_expr(value, schema, &mut PlannerContext::new())?, schema);
+        values.into_iter().map(plan).collect()
     }
 
     fn named(&self, text: &InputText) -> Result<LogicalPlan> {
@@ -162,11 +178,18 @@ pub(super) fn references(text: &InputText, options: &ConfigOptions) -> Result<Ve
 }
 
 fn parse(text: &str, options: &ConfigOptions) -> Result<Vec<Statement>> {
+    with_parser(text, options, |parser| Ok(parser.parse_statements()?.into()))
+}
+
+fn with_parser<T>(
+    text: &str,
+    options: &ConfigOptions,
+    parse: impl FnOnce(&mut DFParser<'_>) -> Result<T>,
+) -> Result<T> {
     let name = &options.sql_parser.dialect;
     let dialect = dialect_from_str(name).ok_or_else(|| plan_datafusion_err!("unknown SQL dialect {name}"))?;
     let parser = DFParserBuilder::new(text).with_dialect(dialect.as_ref());
-    let mut parser = parser.with_recursion_limit(options.sql_parser.recursion_limit.get()).build()?;
-    Ok(parser.parse_statements()?.into())
+    parse(&mut parser.with_recursion_limit(options.sql_parser.recursion_limit.get()).build()?)
 }
 
 pub(super) fn parse_query(text: &str, options: &ConfigOptions) -> Result<Box<SqlStatement>> {

@@ -43,9 +43,14 @@ impl Function {
 
     /// Names the argument in an error that came from elsewhere.
     pub(super) fn blame(self, place: usize, error: DataFusionError) -> DataFusionError {
+        self.blame_option(&format!("argument {}", place + 1), error)
+    }
+
+    /// The same for the argument or the option with this `name`.
+    pub(super) fn blame_option(self, name: &str, error: DataFusionError) -> DataFusionError {
         match error.find_root() {
-            DataFusionError::Plan(complaint) => self.error_at(place, complaint),
-            _ => error.context(format!("{}: argument {}", self.name(), place + 1)),
+            DataFusionError::Plan(complaint) => self.error(format_args!("{name}: {complaint}")),
+            _ => error.context(format!("{}: {name}", self.name())),
         }
     }
 

@@ -2,6 +2,7 @@
 
 mod arguments;
 mod catalog;
+mod design;
 mod files;
 mod function;
 mod input;
@@ -10,9 +11,12 @@ mod planner;
 mod scope;
 mod sorts;
 mod table_function;
+mod tablesample;
 mod wait;
+mod ways;
 
 pub(crate) use function::Function;
 pub(crate) use planner::CallPlanner;
 pub(crate) use sorts::DropSorts;
 pub(crate) use table_function::TableFunction;
+pub(crate) use tablesample::SamplePlanner;

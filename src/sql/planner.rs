@@ -1,4 +1,4 @@
-//! Plans our calls from the syntax tree, where named arguments, CTEs and `TABLESAMPLE` are visible.
+//! Plans our calls from the syntax tree, where named arguments and CTEs are visible.
 
 use std::convert::Infallible;
 use std::ops::ControlFlow;
@@ -11,7 +11,7 @@ use datafusion::error::Result;
 use datafusion::logical_expr::planner::{
     PlannedRelation, RelationPlanner, RelationPlannerContext, RelationPlanning,
 };
-use datafusion::logical_expr::{Expr, LogicalPlanBuilder, lit};
+use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, lit};
 use datafusion::sql::sqlparser::ast::{
     Expr as SqlExpr, FunctionArg, FunctionArgExpr, Ident, ObjectName, TableFactor, Visit, Visitor,
 };
@@ -20,6 +20,7 @@ use super::catalog::{parse_query, references};
 use super::function::{Function, MAX_NESTING};
 use super::input::InputText;
 use super::scope::Scope;
+use crate::plan::RequestTable;
 use crate::support::logical::fold;
 use crate::support::stack::with_room;
 
@@ -40,9 +41,6 @@ impl RelationPlanner for CallPlanner {
         else {
             return Ok(RelationPlanning::Original(Box::new(relation)));
         };
-        if let TableFactor::Table { sample: Some(_), .. } = relation {
-            return Err(function.error("DataFusion ignores TABLESAMPLE; write LIMIT for a sample"));
-        }
         if *with_ordinality {
             return Err(function.error("WITH ORDINALITY is not supported; select row_number() OVER ()"));
         }
@@ -60,10 +58,20 @@ impl RelationPlanner for CallPlanner {
         }
         planned.push(scope.into_argument());
         let source = context.context_provider().get_table_function_source(function.name(), planned)?;
+        // The new names would pass for a subquery, and a WHERE above that applies after the groups are drawn.
+        let renames = alias.as_ref().is_some_and(|alias| !alias.columns.is_empty());
+        if renames && source.get_logical_plan().is_some_and(|plan| has_groups(&plan)) {
+            return Err(function
+                .error("a call with group_by cannot have a list of column names; name them in its inputs"));
+        }
         let name = TableReference::bare(format!("{}()", function.name()));
         let plan = LogicalPlanBuilder::scan(name, source, None)?.build()?;
         Ok(RelationPlanning::Planned(Box::new(PlannedRelation::new(plan, alias.clone()))))
     }
+}
+
+fn has_groups(call: &LogicalPlan) -> bool {
+    RequestTable::scanned_by(call).is_some_and(|table| table.request().design.groups.is_some())
 }
 
 /// Turns a bare name into its text, and both forms of option into a struct literal.

@@ -11,6 +11,7 @@ use datafusion::logical_expr::LogicalPlan;
 
 use super::arguments::Call;
 use super::catalog::Catalog;
+use super::design::designed;
 use super::function::Function;
 use super::input::InputText;
 use super::names::{self, Naming};
@@ -43,15 +44,20 @@ impl TableFunction {
     }
 
     fn table(&self, call: &Call, catalog: &Catalog<'_>) -> Result<RequestTable> {
+        let cut = call.way.cut(&call.options).map_err(|complaint| self.0.error(complaint))?;
         let inputs = names::settle(self.inputs(call, catalog)?).map_err(|refusal| self.0.refuse(refusal))?;
         let draw = match self.0 {
             Function::Join => Draw::Shuffle,
             Function::Count => Draw::Count,
         };
-        let request = Request { rows: Rows::Natural(inputs), draw, options: call.options, number: 0 };
+        let request = Request::new(Rows::Natural(inputs), draw, call.options);
         let table = RequestTable::new(request).map_err(|refusal| self.0.refuse(refusal))?;
         self.0.check_nesting(table.nesting(&|inner| matches!(inner.rows, Rows::Natural(_)))?)?;
-        Ok(table)
+        if !call.way.has_design() {
+            return table.changed(|request| request.cut = cut);
+        }
+        let (rows, design) = designed(table.into_scan()?, &call.way, catalog)?;
+        Ok(RequestTable::new(Request { cut, design, ..Request::new(Rows::Query(rows), draw, call.options) })?)
     }
 }
 

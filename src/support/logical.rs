@@ -196,6 +196,15 @@ pub(crate) fn named_as(value: Expr, column: Column) -> Expr {
     value.alias_qualified(column.relation, column.name)
 }
 
+/// The columns of `plan`, of which the first get these `names`.
+pub(crate) fn renamed(plan: &LogicalPlan, names: Vec<Column>) -> Vec<Expr> {
+    let mut columns = all_columns(plan);
+    for (value, name) in columns.iter_mut().zip(names) {
+        *value = named_as(value.clone(), name);
+    }
+    columns
+}
+
 /// Replaces each column of `schema` in `expr` by the expression at its place in `values`.
 pub(crate) fn substitute(expr: Expr, schema: &DFSchema, values: &[Expr]) -> Result<Expr> {
     let replaced = expr.transform_up(|part| match part {
@@ -209,6 +218,26 @@ pub(crate) fn substitute(expr: Expr, schema: &DFSchema, values: &[Expr]) -> Resu
 /// `node`, which has one input, over another. Its schema follows from that one's.
 pub(crate) fn with_input(node: &LogicalPlan, input: &LogicalPlan) -> Result<LogicalPlan> {
     node.clone().map_children(|_| Ok(Transformed::yes(input.clone())))?.data.recompute_schema()
+}
+
+/// `expr` with the casts that its operators and functions need.
+pub(crate) fn coerced(expr: Expr, schema: &DFSchema) -> Result<Expr> {
+    ExprSimplifier::new(SimplifyContext::builder().build()).coerce(expr, schema)
+}
+
+/// The value of a constant that is a number.
+pub(crate) fn as_float(constant: &Expr, options: &ConfigOptions) -> Option<f64> {
+    if constant.any_column_refs()
+        || constant.contains_outer()
+        || constant.is_volatile()
+        || has_subquery(constant)
+    {
+        return None;
+    }
+    match fold(cast(constant.clone(), DataType::Float64), options).ok()? {
+        Expr::Literal(ScalarValue::Float64(value), _) => value,
+        _ => None,
+    }
 }
 
 /// Evaluates the constant parts of an expression that has no columns.

@@ -1,6 +1,7 @@
 //! Tests through SQL and the public API. They are one binary, since each takes long to link.
 
 mod differential;
+mod draws;
 mod encodings;
 mod files;
 mod filters;

@@ -147,10 +147,20 @@ pub(crate) fn graph(vertices: u32, edges: usize) -> RecordBatch {
 
 /// Whether a column of `sample` could be drawn from `population`, by a chi-square test.
 pub(crate) fn fits(sample: &[Row], population: &[Row], column: usize) -> bool {
+    fits_chances(sample, population, column, |_| 1.0)
+}
+
+/// The same, if each row is in the sample in proportion to its `chance`.
+pub(crate) fn fits_chances(
+    sample: &[Row],
+    population: &[Row],
+    column: usize,
+    chance: impl Fn(&Row) -> f64,
+) -> bool {
     let mut counts: BTreeMap<&str, (f64, f64)> = BTreeMap::new();
-    let scale = sample.len() as f64 / population.len() as f64;
+    let scale = sample.len() as f64 / population.iter().map(&chance).sum::<f64>();
     for row in population {
-        counts.entry(&row[column]).or_default().0 += scale;
+        counts.entry(&row[column]).or_default().0 += scale * chance(row);
     }
     for row in sample {
         counts.get_mut(row[column].as_str()).unwrap().1 += 1.0;
@@ -163,7 +173,7 @@ pub(crate) fn fits(sample: &[Row], population: &[Row], column: usize) -> bool {
 }
 
 /// A chi-square test of each cell's expected and observed count.
-fn is_plausible(cells: &[(f64, f64)]) -> bool {
+pub(crate) fn is_plausible(cells: &[(f64, f64)]) -> bool {
     let statistic = cells.iter().map(|(mean, seen)| (seen - mean).powi(2) / mean).sum();
     ChiSquared::new(cells.len() as f64 - 1.0).unwrap().sf(statistic) > 1e-6
 }

@@ -199,6 +199,19 @@ fn a_seeded_query_gives_the_rows_of_one_machine_in_their_order() {
         ("SELECT * FROM random_join('names(a, _)', 'e(b, c)') WHERE a = b LIMIT 99", 99),
         ("SELECT name, dst FROM random_join(names) JOIN e ON src = x LIMIT 99", 99),
         ("SELECT * FROM random_join_count('SELECT 1 FROM e JOIN names ON dst = x')", 1),
+        ("SELECT a.src, b.dst FROM e a JOIN e b ON a.dst = b.src WHERE random() < 0.01", 500),
+        ("SELECT * FROM random_join('e(x, y)', names, part => 2, parts => 9)", 500),
+        ("SELECT * FROM random_join('e(x, y)', names, part => 1, parts => 2, fraction => 0.2)", 500),
+        ("SELECT * FROM random_join('e(x, y)', 'e(y, z)', weight => '(x + 1) * (z % 5)') LIMIT 99", 99),
+        ("SELECT * FROM random_join('e(x, y)', 'e(y, z)', weight => 'abs(x - z)') LIMIT 99", 99),
+        (
+            "SELECT * FROM random_join('e(x, y)', 'e(y, z)', group_by => 'nullif(z % 9, 0)', per_group => 5)",
+            45,
+        ),
+        (
+            "SELECT * FROM random_join('e(x, y)', names, group_by => 'name, y % 2', per_group => 2) WHERE y > 9",
+            50,
+        ),
         ("SELECT count(*) FROM random_join('e(x, y)', names)", 1),
         ("SELECT count(*) FROM random_join('e(x, y)', names) WHERE y + 1 < 0", 1),
         ("SELECT high, exact FROM random_join_count('e(x, y)', 'e(y, z)', 'e(z, x)', error => 0.2)", 1),
@@ -221,6 +234,11 @@ fn a_seeded_query_gives_the_rows_of_one_machine_in_their_order() {
     let ids = cluster.rows("SELECT id FROM same ORDER BY random() LIMIT 2000");
     let low = ids.lines().skip(1).filter(|id| id.parse::<u32>().unwrap() < 4500).count();
     assert!((900..1100).contains(&low), "{low} of 2000 ids are in the lower half");
+    let weighted = cluster.rows(
+        "SELECT id % 2 FROM same JOIN names USING (x) ORDER BY -ln(random()) / (id % 2 * 2 + 1) LIMIT 400",
+    );
+    let odd = weighted.lines().filter(|&line| line == "1").count();
+    assert!((250..345).contains(&odd), "{odd} of 400 ids are odd");
     let in_memory =
         cluster.send("CREATE TABLE m(x INT); SELECT * FROM random_join(m)").wait_with_output().unwrap();
     assert!(String::from_utf8_lossy(&in_memory.stderr).contains("the table m cannot be sent to a cluster"));

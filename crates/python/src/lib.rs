@@ -149,7 +149,7 @@ fn hidden_queries(statement: &str) -> Vec<String> {
 /// first, and whether the query may order by `random()`.
 #[pyfunction]
 fn handover(statement: &str) -> Option<(String, String, String, bool)> {
-    shuffle::Handover::of(statement).map(|own| (own.query, own.stand_in, own.statement, own.may_shuffle))
+    shuffle::Handover::of(statement).map(|own| (own.query, own.stand_in, own.statement, own.needs_rewrite))
 }
 
 /// Ends all running joins.

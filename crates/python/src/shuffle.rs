@@ -13,8 +13,7 @@ use datafusion::logical_expr::Expr;
 use datafusion::prelude::SQLOptions;
 use datafusion::sql::parser::{CopyToSource, DFParser, Statement};
 use datafusion::sql::sqlparser::ast::{
-    Expr as SqlExpr, FunctionArguments, Query, Statement as SqlStatement, Value, Visit, Visitor,
-    visit_expressions,
+    Expr as SqlExpr, Query, Statement as SqlStatement, Value, visit_expressions,
 };
 use futures::FutureExt;
 
@@ -31,8 +30,8 @@ pub(crate) struct Handover {
     pub stand_in: String,
     /// The statement, with the stand-in as its query.
     pub statement: String,
-    /// Whether the query has `random()` and an `ORDER BY`.
-    pub may_shuffle: bool,
+    /// Whether the query has `random()` or a call with groups, which take the guest's rules.
+    pub needs_rewrite: bool,
 }
 
 impl Handover {
@@ -45,7 +44,7 @@ impl Handover {
             own,
             |expr| matches!(expr, SqlExpr::Value(own) if matches!(own.value, Value::Placeholder(_))),
         );
-        let may_shuffle = has(own, is_random) && own.visit(&mut OrderFinder).is_break();
+        let needs_rewrite = has(own, |expr| is_random(expr) || asks_for_groups(expr));
         if has_parameter {
             return None;
         }
@@ -60,7 +59,7 @@ impl Handover {
             statement: statement.replace(MARK, &stand_in),
             query,
             stand_in,
-            may_shuffle,
+            needs_rewrite,
         })
     }
 }
@@ -84,32 +83,15 @@ fn query_of(statement: &mut Statement) -> Option<&mut Query> {
 }
 
 fn has(query: &Query, test: impl Fn(&SqlExpr) -> bool) -> bool {
-    visit_expressions(query, |expr| break_if(test(expr))).is_break()
+    visit_expressions(
+        query,
+        |expr| if test(expr) { ControlFlow::Break(()) } else { ControlFlow::Continue(()) },
+    )
+    .is_break()
 }
 
-/// Breaks at anything that may have an `ORDER BY`: a query, a window function or an aggregate.
-struct OrderFinder;
-
-impl Visitor for OrderFinder {
-    type Break = ();
-
-    fn pre_visit_query(&mut self, query: &Query) -> ControlFlow<()> {
-        break_if(query.order_by.is_some())
-    }
-
-    fn pre_visit_expr(&mut self, expr: &SqlExpr) -> ControlFlow<()> {
-        let SqlExpr::Function(call) = expr else {
-            return ControlFlow::Continue(());
-        };
-        break_if(
-            call.over.is_some()
-                || matches!(&call.args, FunctionArguments::List(list) if !list.clauses.is_empty()),
-        )
-    }
-}
-
-fn break_if(found: bool) -> ControlFlow<()> {
-    if found { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+fn asks_for_groups(expr: &SqlExpr) -> bool {
+    matches!(expr, SqlExpr::Dictionary(options) if options.iter().any(|own| own.key.value.eq_ignore_ascii_case("group_by")))
 }
 
 fn is_random(expr: &SqlExpr) -> bool {

@@ -38,6 +38,8 @@ pub(crate) fn plan<T>(ctes: Vec<String>, plan: impl FnOnce() -> T) -> (T, Option
 #[derive(Default)]
 struct Checker {
     ctes: Vec<String>,
+    has_call: bool,
+    has_tablesample: bool,
 }
 
 fn is_ours(name: &ObjectName) -> bool {
@@ -61,17 +63,22 @@ impl Visitor for Checker {
     }
 
     fn pre_visit_table_factor(&mut self, factor: &TableFactor) -> ControlFlow<Self::Break> {
-        let (arguments, is_sampled) = match factor {
-            TableFactor::Table { name, args: Some(args), sample, .. } if is_ours(name) => {
-                (&args.args, sample.is_some())
-            }
-            TableFactor::Function { name, args, .. } if is_ours(name) => (args, false),
-            _ => return ControlFlow::Continue(()),
+        self.has_tablesample |= matches!(
+            factor,
+            TableFactor::Table { sample: Some(_), .. } | TableFactor::Derived { sample: Some(_), .. }
+        );
+        let arguments = match factor {
+            TableFactor::Table { name, args: Some(args), .. } if is_ours(name) => Some(&args.args),
+            TableFactor::Function { name, args, .. } if is_ours(name) => Some(args),
+            _ => None,
         };
-        if is_sampled {
-            return ControlFlow::Break("DataFusion would ignore TABLESAMPLE; write LIMIT instead");
+        self.has_call |= arguments.is_some();
+        if self.has_call && self.has_tablesample {
+            return ControlFlow::Break(
+                "DataFusion would ignore TABLESAMPLE; write LIMIT or {fraction: 0.01}, or move it into an input",
+            );
         }
-        if arguments.iter().any(|argument| !matches!(argument, FunctionArg::Unnamed(_))) {
+        if arguments.into_iter().flatten().any(|argument| !matches!(argument, FunctionArg::Unnamed(_))) {
             return ControlFlow::Break(
                 "Python cannot pass name => value; write the options last, as in {seed: 42}",
             );

@@ -136,3 +136,23 @@ ctx.deregister_table("t")
 {ending}
 """
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_fractions_weights_and_parts_cross_over(rows):
+    def call(options):
+        return f"SELECT * FROM random_join({TRIANGLE}, {{seed: 1{options}}})"
+
+    everything, tenth = rows(call("")), rows(call(", fraction: 0.1"))
+    assert tenth == everything[: len(tenth)] == rows(call("") + " WHERE random() < 0.1")
+    assert 0.08 < len(tenth) / len(everything) < 0.12
+    parts = [row for part in range(2) for row in rows(call(f", part: {part}, parts: 2"))]
+    assert sorted(parts) == sorted(everything)
+    weighted = rows(call(", weight: 'x % 3'") + " LIMIT 1000")
+    assert fits(weighted, [row for row in everything for _ in range(row[0] % 3)])
+
+
+def test_only_the_where_on_a_call_applies_before_its_groups(rows):
+    call = f"SELECT * FROM random_join({TRIANGLE}, {{seed: 1, group_by: 'x', per_group: 1}})"
+    pairs = rows(f"SELECT DISTINCT x FROM random_join({TRIANGLE}) WHERE y = 1")
+    assert len(rows(f"{call} WHERE y = 1")) == len(pairs)
+    assert rows(f"SELECT * FROM ({call}) WHERE y = 1") == [row for row in rows(call) if row[1] == 1]

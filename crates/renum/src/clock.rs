@@ -9,8 +9,8 @@
 use rand::prelude::*;
 use rand_distr::{Exp1, Gamma};
 
-pub(crate) struct Clock {
-    rng: StdRng,
+pub(crate) struct Clock<R = StdRng> {
+    rng: R,
     now: f64,
     /// The slots that have rung.
     rung: u128,
@@ -21,7 +21,13 @@ impl Clock {
     pub(crate) fn new(seed: u64) -> Self {
         let mut key = *b"        is the seed of the clock";
         key[..8].copy_from_slice(&seed.to_le_bytes());
-        Self { rng: StdRng::from_seed(key), now: 0.0, rung: 0 }
+        Self::driven_by(StdRng::from_seed(key))
+    }
+}
+
+impl<R: Rng> Clock<R> {
+    pub(crate) fn driven_by(rng: R) -> Self {
+        Self { rng, now: 0.0, rung: 0 }
     }
 
     /// When the slot at `position` of `len` rings. Positions ascend.

@@ -61,19 +61,36 @@ pub struct Join {
     atoms: Vec<Atom>,
     links: Vec<Link>,
     repeatable: bool,
+    /// An atom, and some of its variables.
+    groups: Option<(usize, Vec<usize>)>,
     indexes: Mutex<HashMap<IndexKey, (Arc<Index>, bool)>>,
 }
 
 impl Join {
     /// Nothing is sorted until a method asks for an index.
     pub fn new(atoms: Vec<Atom>) -> Self {
-        Self { atoms, links: Vec::new(), repeatable: true, indexes: Mutex::default() }
+        Self { atoms, links: Vec::new(), repeatable: true, groups: None, indexes: Mutex::default() }
     }
 
     /// With some atoms hanging from others. Only the `flat` method knows of links.
     #[must_use]
     pub fn linked(self, links: Vec<Link>) -> Self {
         Self { links, ..self }
+    }
+
+    /// With the rows of each group in one stretch of slots. Groups differ in some distinct `variables` of an
+    /// `atom` that hangs from no other. Only the `flat` method knows of groups.
+    #[must_use]
+    pub fn grouped(self, atom: usize, variables: Vec<usize>) -> Self {
+        Self { groups: Some((atom, variables)), ..self }
+    }
+
+    pub(crate) fn has_groups(&self, atom: usize) -> bool {
+        self.groups.as_ref().is_some_and(|groups| groups.0 == atom)
+    }
+
+    pub(crate) fn group_variables(&self) -> &[usize] {
+        self.groups.as_ref().map_or(&[], |groups| &groups.1)
     }
 
     pub(crate) fn links(&self) -> &[Link] {
@@ -102,7 +119,7 @@ impl Join {
         let compared = compared.fold(0, |set, comparison| set | set_of(&[comparison.parent]));
         let (own, met) =
             (set_of(&largest.variables), others.fold(compared, |set, atom| set | set_of(&atom.variables)));
-        (!self.repeatable && alone && own != 0 && own & !met == 0).then_some(number)
+        (!self.repeatable && self.groups.is_none() && alone && own != 0 && own & !met == 0).then_some(number)
     }
 
     /// How many indexes were sorted for this join, and how many its tables already had.

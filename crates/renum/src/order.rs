@@ -1,5 +1,7 @@
 //! One random order of a join's rows, drawn round by round.
 
+use rand::prelude::*;
+
 use crate::{Lease, Result, Rows, Workers};
 
 /// The rows that one task of a round should produce.
@@ -20,6 +22,20 @@ pub struct Progress {
     pub estimated_rows: f64,
 }
 
+/// One of several disjoint parts of an order, which together are all of it.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Share {
+    /// Counted from 0.
+    pub part: u32,
+    /// How many there are. It is below 2^31.
+    pub parts: u32,
+}
+
+impl Share {
+    /// The whole order.
+    pub const ALL: Self = Self { part: 0, parts: 1 };
+}
+
 /// A way to produce an order.
 pub(crate) trait Method: Send {
     /// Works for a short while, towards `rows` more rows. `None` means that all are out.
@@ -27,11 +43,17 @@ pub(crate) trait Method: Send {
     /// The rows in `slots`, each of which is below the bound.
     fn read(&mut self, slots: &[u128]) -> Rows;
     fn progress(&self) -> Progress;
+    /// Passes over as many of the next `rows` as it can without finding them, and says how many.
+    fn skip(&mut self, _rows: u64) -> u64 {
+        0
+    }
 }
 
-/// The rows of a join in uniformly random order.
+/// The rows of a join in random order.
 pub struct Order {
     method: Box<dyn Method>,
+    /// What gives each row to a part, if the method does not keep to its share.
+    lots: Option<(Share, StdRng)>,
     pace: usize,
     row_bytes: usize,
     sharers: usize,
@@ -41,7 +63,17 @@ pub struct Order {
 
 impl Order {
     pub(crate) fn new(method: Box<dyn Method>, row_bytes: usize, sharers: usize) -> Self {
-        Self { method, pace: FIRST_ROWS, row_bytes, sharers, lease: None }
+        Self { method, lots: None, pace: FIRST_ROWS, row_bytes, sharers, lease: None }
+    }
+
+    /// With only the rows that fall to `share` by lot.
+    pub(crate) fn by_lots(self, share: Share, seed: u64) -> Self {
+        Self { lots: (share != Share::ALL).then(|| (share, StdRng::seed_from_u64(!seed))), ..self }
+    }
+
+    /// Passes over up to so many `rows` at once, and says how many. That is none unless every slot holds a row.
+    pub fn skip(&mut self, rows: u64) -> u64 {
+        self.method.skip(rows)
     }
 
     /// The rows in some slots below the bound, whatever the order has drawn. With uniformly random
@@ -67,7 +99,14 @@ impl Order {
         lease.resize(bytes(rows))?;
         let most = ROUND_BYTES / self.row_bytes.max(16) * workers.threads() / self.sharers;
         self.pace = (4 * self.pace).min(most.max(FIRST_ROWS));
-        self.method.round(rows, wanted, workers)
+        let mut pieces = self.method.round(rows, wanted, workers)?;
+        if let Some((share, rng)) = &mut self.lots {
+            for rows in pieces.iter_mut().flatten() {
+                let own = (0..rows.len).filter(|_| rng.random_range(0..share.parts) == share.part);
+                rows.keep(&Vec::from_iter(own));
+            }
+        }
+        Ok(pieces)
     }
 
     /// What has been done so far.

@@ -1,16 +1,17 @@
 //! A keyed permutation of the slots, which can be read in both directions and keeps no state.
 //!
 //! Large domains use a Feistel network over `high × 2^low_bits` numbers. That may be a little more
-//! than was asked for, and the excess is just more empty slots. Feistel networks are measurably
-//! biased on small domains, so those are shuffled outright.
+//! than was asked for, so a number that lands in the excess goes through the network again. Feistel
+//! networks are measurably biased on small domains, so those are shuffled outright.
 
 use rand::prelude::*;
 
+use crate::Share;
 use crate::simd::vectorised;
 use crate::word::{Word, bits_below};
 
 /// The largest domain that is shuffled. Above it, each half of the network has 8 bits or more.
-const SHUFFLED: u128 = 1 << 16;
+pub(crate) const SHUFFLED: u128 = 1 << 16;
 /// The largest domain whose halves are so short that a 32-bit hash spreads evenly over them.
 const NARROW: u128 = 1 << 52;
 /// Each double round changes both halves.
@@ -19,15 +20,73 @@ const DOUBLE_ROUNDS: usize = 4;
 const LANES: usize = 256;
 
 #[derive(Debug)]
-pub(crate) enum Permutation {
+pub(crate) struct Permutation {
+    map: Map,
+    slots: u128,
+    /// The positions that it has. They are numbered from 0 without gaps.
+    share: Share,
+}
+
+impl Permutation {
+    pub(crate) fn new(slots: u128, rng: &mut impl Rng) -> Self {
+        Self { map: Map::new(slots, rng), slots, share: Share::ALL }
+    }
+
+    /// With only every so many positions.
+    pub(crate) fn only(self, share: Share) -> Self {
+        Self { share, ..self }
+    }
+
+    /// The number of positions.
+    pub(crate) fn len(&self) -> u128 {
+        self.slots.saturating_sub(self.share.part.into()).div_ceil(self.share.parts.into())
+    }
+
+    /// Replaces each position by the slot that it holds.
+    pub(crate) fn to_slots<W: Word>(&self, numbers: &mut [W]) {
+        if self.share != Share::ALL {
+            let (first, step) = (W::from(self.share.part), W::from(self.share.parts));
+            numbers.iter_mut().for_each(|number| *number = *number * step + first);
+        }
+        self.apply::<W, true>(numbers);
+    }
+
+    /// The positions of those `slots` that have one, in their place.
+    pub(crate) fn to_positions<'a, W: Word>(&self, slots: &'a mut [W]) -> &'a mut [W] {
+        self.apply::<W, false>(slots);
+        if self.share == Share::ALL {
+            return slots;
+        }
+        let (first, step, mut kept) = (u128::from(self.share.part), u128::from(self.share.parts), 0);
+        for place in 0..slots.len() {
+            let position = slots[place].wide();
+            slots[kept] = W::of(position / step);
+            kept += usize::from(position % step == first);
+        }
+        &mut slots[..kept]
+    }
+
+    fn apply<W: Word, const FORWARD: bool>(&self, numbers: &mut [W]) {
+        self.map.apply::<W, FORWARD>(numbers);
+        let end = W::of(self.slots);
+        let mut excess: Vec<W> = numbers.iter().copied().filter(|&number| number >= end).collect();
+        if !excess.is_empty() {
+            self.apply::<W, FORWARD>(&mut excess);
+            numbers.iter_mut().filter(|number| **number >= end).zip(excess).for_each(|(old, new)| *old = new);
+        }
+    }
+}
+
+/// A permutation of at least as many numbers as there are slots.
+#[derive(Debug)]
+enum Map {
     Shuffled { slots: Vec<u16>, positions: Vec<u16> },
     Narrow(Feistel<u32>),
     Wide(Feistel<u64>),
 }
 
-impl Permutation {
-    /// A permutation of at least `slots` numbers.
-    pub(crate) fn new(slots: u128, rng: &mut StdRng) -> Self {
+impl Map {
+    fn new(slots: u128, rng: &mut impl Rng) -> Self {
         if slots > NARROW {
             return Self::Wide(Feistel::new(slots, rng));
         }
@@ -41,25 +100,6 @@ impl Permutation {
             positions[usize::from(slot)] = position as u16;
         }
         Self::Shuffled { slots, positions }
-    }
-
-    /// The number of positions.
-    pub(crate) fn len(&self) -> u128 {
-        match self {
-            Self::Shuffled { slots, .. } => slots.len() as u128,
-            Self::Narrow(network) => network.len(),
-            Self::Wide(network) => network.len(),
-        }
-    }
-
-    /// Replaces each position by the slot that it holds.
-    pub(crate) fn to_slots<W: Word>(&self, numbers: &mut [W]) {
-        self.apply::<W, true>(numbers);
-    }
-
-    /// Replaces each slot by its position.
-    pub(crate) fn to_positions<W: Word>(&self, numbers: &mut [W]) {
-        self.apply::<W, false>(numbers);
     }
 
     fn apply<W: Word, const FORWARD: bool>(&self, numbers: &mut [W]) {
@@ -80,7 +120,7 @@ impl Permutation {
 }
 
 /// Half of a number in the network.
-pub(crate) trait Half: Word {
+trait Half: Word {
     /// A keyed hash, spread over `0..range`.
     fn hash(self, key: [Self; 2], range: Self) -> Self;
 }
@@ -109,14 +149,14 @@ impl Half for u64 {
 }
 
 #[derive(Debug)]
-pub(crate) struct Feistel<H> {
+struct Feistel<H> {
     low_bits: u32,
     high: H,
     keys: [[[H; 2]; 2]; DOUBLE_ROUNDS],
 }
 
 impl<H: Half> Feistel<H> {
-    fn new(slots: u128, rng: &mut StdRng) -> Self {
+    fn new(slots: u128, rng: &mut impl Rng) -> Self {
         let low_bits = bits_below(slots) / 2;
         let keys: [[[u64; 2]; 2]; DOUBLE_ROUNDS] = rng.random();
         Self {
@@ -124,10 +164,6 @@ impl<H: Half> Feistel<H> {
             high: H::of(slots.div_ceil(1 << low_bits)),
             keys: keys.map(|round| round.map(|key| key.map(Word::to))),
         }
-    }
-
-    fn len(&self) -> u128 {
-        self.high.wide() << self.low_bits
     }
 
     #[inline(always)]
@@ -215,7 +251,7 @@ mod tests {
         for size in [0, 1, 2].into_iter().chain(SIZES) {
             let permutation = permutation(size, 1);
             let len = permutation.len();
-            assert!(len >= size && len <= size + size / 200);
+            assert_eq!(len, size);
             let positions: Vec<u128> = (0..len.min(70_000)).flat_map(|p| [p, len - 1 - p]).collect();
             let mut numbers = positions.clone();
             permutation.to_slots(&mut numbers);

@@ -3,7 +3,7 @@
 use crate::Join;
 
 /// One of an atom's rows: which of the rows that share which key tuple.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
 pub struct Pick {
     /// The tuple in the atom's [`Index`](crate::Index).
     pub tuple: u32,
@@ -35,6 +35,25 @@ impl Rows {
         self.codes.iter_mut().zip(&other.codes).for_each(|(own, from)| own.extend(from.get(row)));
         self.picks.iter_mut().zip(&other.picks).for_each(|(own, from)| own.extend(from.get(row)));
         self.len += 1;
+    }
+
+    /// Appends all rows of `other`, which are of the same join unless there are none.
+    pub fn append(&mut self, mut other: Self) {
+        if self.len == 0 {
+            *self = other;
+            return;
+        }
+        self.codes.iter_mut().zip(&mut other.codes).for_each(|(own, more)| own.append(more));
+        self.picks.iter_mut().zip(&mut other.picks).for_each(|(own, more)| own.append(more));
+        self.arrivals.append(&mut other.arrivals);
+        self.len += other.len;
+    }
+
+    /// The memory that they take.
+    pub fn bytes(&self) -> usize {
+        let codes: usize = self.codes.iter().map(Vec::capacity).sum();
+        let picks: usize = self.picks.iter().map(Vec::capacity).sum();
+        codes * size_of::<u32>() + picks * size_of::<Pick>() + self.arrivals.capacity() * size_of::<f64>()
     }
 
     /// The rows at `places`.

@@ -2,12 +2,15 @@
 
 use std::sync::Arc;
 
-use crate::flat::{FlatOrder, Layout, has_cyclic_part_among_several};
+use crate::flat::{FlatOrder, Layout, WeightedOrder, has_cyclic_part_among_several};
 use crate::order::Method;
 use crate::rows::Outputs;
 use crate::tree::{RraTree, TreeOrder, least_agm_bound};
 use crate::word::Word;
-use crate::{Bounds, Count, Error, Index, Intervals, Join, Order, Result, Strategy, Workers};
+use crate::{
+    Bounds, Count, Error, Index, Intervals, Join, Lineup, Order, Quota, Result, Rows, Share, Strategy,
+    Weights, Workers,
+};
 
 /// How much tighter the tree's bound must be to win. One access costs about a hundred probes.
 const TREE_ADVANTAGE: u128 = 256;
@@ -28,6 +31,8 @@ pub struct Tuning {
     pub timed: bool,
     /// The orders that are open at once, among which the default amounts of memory are divided.
     pub sharers: usize,
+    /// The part of the order to give.
+    pub share: Share,
 }
 
 impl Default for Tuning {
@@ -39,6 +44,7 @@ impl Default for Tuning {
             cache_bytes: 64 << 20,
             timed: false,
             sharers: 1,
+            share: Share::ALL,
         }
     }
 }
@@ -172,6 +178,43 @@ impl Sampler {
             Slots::Tree(tree) => Box::new(TreeOrder::<u128>::new(Arc::clone(tree), tuning, seed, workers)?),
         };
         let arrival_bytes = usize::from(tuning.timed) * size_of::<(u128, f64)>();
-        Ok(Order::new(method, self.row_bytes + arrival_bytes, tuning.sharers))
+        let order = Order::new(method, self.row_bytes + arrival_bytes, tuning.sharers);
+        Ok(if self.is_tree() { order.by_lots(tuning.share, seed) } else { order })
+    }
+
+    /// The order in which each next row is drawn from those left, in proportion to the product of its `weights`.
+    /// A row arrives after an exponential time whose rate is that product. Each atom of the join must need its rows.
+    ///
+    /// `None` for the `tree` method, if a result may have a weight that is NaN, or if weights are so far from 1 that
+    /// their sums could leave the range of a float.
+    pub fn weighted_order(
+        &self,
+        weights: &[Weights],
+        seed: u64,
+        sharers: usize,
+        workers: &Workers,
+    ) -> Result<Option<Order>> {
+        let method = match &self.slots {
+            Slots::Flat(layout) => WeightedOrder::boxed(layout, weights, seed, workers)?,
+            Slots::WideFlat(layout) => WeightedOrder::boxed(layout, weights, seed, workers)?,
+            Slots::Tree(_) => None,
+        };
+        Ok(method.map(|method| Order::new(method, self.row_bytes + size_of::<f64>(), sharers)))
+    }
+
+    /// An independent uniform sample of each [group](Join::grouped). `passing` gives the places of those rows that
+    /// count, ascending. `None` for the `tree` method.
+    pub fn by_group<E: From<Error> + Send>(
+        &self,
+        quota: Quota,
+        seed: u64,
+        passing: &(dyn Fn(&Rows) -> Result<Vec<usize>, E> + Sync),
+        workers: &Workers,
+    ) -> Result<Option<Lineup>, E> {
+        match &self.slots {
+            Slots::Flat(layout) => layout.by_group(quota, seed, passing, workers).map(Some),
+            Slots::WideFlat(layout) => layout.by_group(quota, seed, passing, workers).map(Some),
+            Slots::Tree(_) => Ok(None),
+        }
     }
 }

@@ -65,7 +65,7 @@ impl Table {
         Self { always_rows: always, ..self }
     }
 
-    /// With indexes that keep the rows that have a NULL in these `columns`. Only links may compare those.
+    /// With indexes that keep the rows that have a NULL in these `columns`. Only links and groups may compare those.
     #[must_use]
     pub fn keeping_nulls(self, columns: Vec<usize>) -> Self {
         Self { nullable: columns, ..self }

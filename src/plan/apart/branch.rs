@@ -38,6 +38,8 @@ pub(super) struct Branch {
     /// input says whether any does.
     pub matches: Vec<(usize, Vec<Expr>)>,
     pub columns: Vec<Expr>,
+    /// An input that must not come to hang from another, because it has the groups.
+    pub pinned: Option<usize>,
 }
 
 impl Branch {
@@ -103,8 +105,18 @@ impl Branch {
 
     /// Each row with each row of `other`.
     pub(super) fn beside(mut self, other: Self) -> Self {
-        let Self { inputs, equalities, links, filters, conditions, trims, overlaps, matches, columns } =
-            other;
+        let Self {
+            inputs,
+            equalities,
+            links,
+            filters,
+            conditions,
+            trims,
+            overlaps,
+            matches,
+            columns,
+            pinned: _,
+        } = other;
         self.inputs.extend(inputs);
         self.equalities.extend(equalities);
         self.links.extend(links);

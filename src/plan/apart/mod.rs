@@ -33,6 +33,6 @@ pub(super) use meeting::{Kind, Meeting};
 pub(crate) use natural::join_by_name;
 pub(super) use obstacles::is_repeatable;
 pub(crate) use parts::Refusal;
-pub(super) use pieces::{Match, Pieces, Unlinked};
+pub(super) use pieces::{Aim, Match, Pieces, Unlinked};
 pub(super) use prejoin::Prejoin;
 pub(super) use query::{Apart, RequestOf, Walk, as_one_input};

@@ -4,13 +4,14 @@ use std::collections::BTreeSet;
 
 use datafusion::error::Result;
 use datafusion::logical_expr::{Expr, LogicalPlan};
+use renum::Quota;
 
 use super::branch::Branch;
 use super::conditions::{Side, equal_classes, text_of};
 use super::parts::Parts;
 use super::sources::Sources;
 use super::tree::hang_inputs;
-use crate::spec::{JoinSpec, Link, Place};
+use crate::spec::{JoinSpec, Link, Place, Weighting};
 
 /// All expressions are over the join's columns and the marks of the matches.
 pub(in crate::plan) struct Pieces {
@@ -24,6 +25,27 @@ pub(in crate::plan) struct Pieces {
     pub last_predicates: Vec<Expr>,
     /// The columns of the rows that were taken apart.
     pub columns: Vec<Expr>,
+    /// What the join draws by, if not uniformly.
+    pub aim: Option<Aim>,
+}
+
+/// A design, in terms of the columns of one join.
+#[derive(Debug, Clone)]
+pub(in crate::plan) enum Aim {
+    Weight {
+        /// Floats, none of which reads more than one input.
+        factors: Vec<Expr>,
+        weighting: Weighting,
+    },
+    /// The join must know which rows count, so it takes over all conditions on them.
+    Groups {
+        /// An input that hangs from no other has them all.
+        keys: Vec<Expr>,
+        quota: Quota,
+        predicates: Vec<Expr>,
+        matches: Vec<Match>,
+        on_marks: Vec<Expr>,
+    },
 }
 
 /// The same join with its ranges as conditions on the drawn rows. That takes less indexing, and more draws.
@@ -35,7 +57,7 @@ pub(in crate::plan) struct Unlinked {
 }
 
 /// An input outside the join, in which each drawn row may have a match.
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub(in crate::plan) struct Match {
     /// No drawn column has the name of one of its own.
     pub other: LogicalPlan,
@@ -78,7 +100,7 @@ impl Pieces {
         };
         let matches = matches.into_iter().map(matched).collect::<Result<_>>()?;
         let last_predicates = [overlaps, on_marks].concat();
-        Ok(Some(Self { join, unlinked, predicates, matches, last_predicates, columns }))
+        Ok(Some(Self { join, unlinked, predicates, matches, last_predicates, columns, aim: None }))
     }
 }
 

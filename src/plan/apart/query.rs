@@ -86,6 +86,20 @@ impl<'a> Walk<'a> {
         Ok(self.finish(branches)?.map_or(Apart::Whole(obstacle_in(plan)), Apart::Branches))
     }
 
+    /// The rows of `plan`, even if they are one input. Its last columns are so many `keys` of groups.
+    pub(in crate::plan) fn with_groups(
+        mut self,
+        plan: &LogicalPlan,
+        keys: usize,
+    ) -> Result<Option<Vec<Pieces>>> {
+        let mut branches = self.branches(plan, None)?;
+        for branch in &mut branches {
+            branch.pinned =
+                branch.columns.iter().rev().take(keys).find_map(|key| self.sources.sole_input(key));
+        }
+        self.finish(branches)
+    }
+
     /// The rows of a call that pass some `filters`. `None` if they are best joined as they are.
     pub(in crate::plan) fn call(
         mut self,
@@ -161,11 +175,12 @@ impl<'a> Walk<'a> {
         vec![Branch::whole(plan, alias.unwrap_or("query"), reason, &mut self.sources)]
     }
 
-    /// The rows of a sample that has no limit are those that it is drawn from.
+    /// The rows of a sample that leaves none out are those that it is drawn from.
     fn scan(&mut self, plan: &LogicalPlan, scan: &TableScan, alias: Option<&str>) -> Result<Vec<Branch>> {
-        let runs_alike = |Request { draw, options, .. }: &Request| {
-            let own = options.or(self.options);
-            matches!(draw, Draw::Shuffle | Draw::Kept)
+        let runs_alike = |request: &Request| {
+            let own = request.options.or(self.options);
+            matches!(request.draw, Draw::Shuffle | Draw::Kept)
+                && request.is_whole()
                 && (own.method, own.shards) == (self.options.method, self.options.shards)
         };
         let Some(request) = (self.request_of)(plan).filter(runs_alike) else {

@@ -144,7 +144,7 @@ impl<'a> Graph<'a> {
     fn reduce(&self, root: Option<usize>) -> Vec<Edge> {
         let (mut left, mut edges) = (self.branch.inputs.clone(), Vec::new());
         loop {
-            let children = left.iter().copied().filter(|&child| Some(child) != root);
+            let children = left.iter().copied().filter(|&child| Some(child) != root.or(self.branch.pinned));
             let ears = children
                 .filter_map(|child| Some(Edge { child, parent: self.parent_of(child, &left, root)? }));
             let cost = |&edge: &Edge| {

@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use arrow::datatypes::DataType;
 use datafusion::catalog::Session;
 use datafusion::common::DFSchema;
 use datafusion::error::Result;
@@ -21,8 +22,8 @@ pub(super) struct Columns<'a> {
 }
 
 impl<'a> Columns<'a> {
-    pub(super) fn of(spec: &'a JoinSpec) -> Self {
-        Self { spec, variables: Variables::of(spec) }
+    pub(super) fn of(spec: &'a JoinSpec, aimed: &'a [(Place, DataType)]) -> Self {
+        Self { spec, variables: Variables::of(spec, aimed) }
     }
 
     fn origin(&self, place: Place) -> Origin {
@@ -42,14 +43,21 @@ impl<'a> Columns<'a> {
         Ok(Selection { schema, columns })
     }
 
+    /// Those of the join's columns that some `values` read.
+    pub(super) fn read_by<'e>(&self, values: impl IntoIterator<Item = &'e Expr>) -> Result<Selection> {
+        let read = values.into_iter().flat_map(Expr::column_refs);
+        let places: BTreeSet<usize> =
+            read.filter_map(|column| self.spec.schema.index_of(&column.name).ok()).collect();
+        self.select(&Vec::from_iter(places))
+    }
+
     pub(super) fn filter(
         &self,
         predicate: Expr,
         remedies: &[(Expr, Remedy)],
         session: &dyn Session,
     ) -> Result<Filter> {
-        let read = predicate.column_refs().into_iter().map(|column| self.spec.schema.index_of(&column.name));
-        let selection = self.select(&Vec::from_iter(read.collect::<Result<BTreeSet<_>, _>>()?))?;
+        let selection = self.read_by([&predicate])?;
         let schema = DFSchema::try_from(Arc::clone(&selection.schema))?;
         let mut parts = Vec::new();
         for (predicate, remedy) in remedies {

@@ -1,5 +1,6 @@
 //! From a join to its recipe: what each input must read, and in which pass.
 
+mod aimed;
 mod by_row;
 mod columns;
 mod files;
@@ -16,24 +17,28 @@ use datafusion::catalog::Session;
 use datafusion::common::plan_err;
 use datafusion::error::Result;
 use datafusion::execution::memory_pool::MemoryLimit;
-use datafusion::logical_expr::Expr;
 use datafusion::logical_expr::utils::conjunction;
+use datafusion::logical_expr::{Expr, LogicalPlan};
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
 
+use aimed::Aimed;
 use columns::Columns;
 use files::{bytes_in_files, find_files};
 use passes::Passes;
 use scans::{Scan, renumber, used_columns};
 
+use super::apart::Aim;
 use super::children::{likely_limit, plan_children};
 use super::predicates::Predicates;
 use crate::exec::RandomJoinScanExec;
-use crate::spec::{Content, Fetch, JoinSpec, Options, Recipe, Remedy, Task};
+use crate::spec::{Content, Cut, Fetch, JoinSpec, Options, Recipe, Remedy, Task};
 
 /// What is wanted of a join.
 pub(super) struct Lowering<'a> {
     pub task: Task,
     pub options: Options,
+    pub cut: Cut,
+    pub aim: Option<&'a Aim>,
     /// The column after the join's last is that of arrival times.
     pub selected: &'a [usize],
     pub schema: SchemaRef,
@@ -51,9 +56,19 @@ pub(super) struct Lowered {
     pub fetch: Option<Fetch>,
 }
 
+/// A recipe in terms of the inputs' own columns.
+struct Draft<'s> {
+    recipe: Recipe,
+    scans: Vec<Scan<'s>>,
+    /// The other side of each match of its sieve.
+    others: Vec<LogicalPlan>,
+}
+
 impl Lowering<'_> {
     pub(super) async fn lower(&self, spec: &JoinSpec, session: &dyn Session) -> Result<Lowered> {
-        let (mut recipe, mut scans) = self.draft(spec, session)?;
+        let aimed = self.aim.map(|aim| Aimed::new(aim, spec)).transpose()?;
+        let spec = aimed.as_ref().map_or(spec, |aimed| &aimed.spec);
+        let Draft { mut recipe, mut scans, others } = self.draft(spec, aimed.as_ref(), session)?;
         let mut children = plan_scans(spec, &mut recipe, &scans, session).await?;
 
         let passes = self.passes(session);
@@ -79,12 +94,18 @@ impl Lowering<'_> {
         for input in recipe.inputs.iter_mut().filter(|_| self.options.is_sharded()) {
             input.content.get_or_insert_with(|| Content::Columns((0..used[input.scan].len()).collect()));
         }
+        children.extend(plan_children(session, &others).await?);
         Ok(Lowered { recipe, children, fetch })
     }
 
-    /// The recipe in terms of the inputs' own columns, and its scans.
-    fn draft<'s>(&self, spec: &'s JoinSpec, session: &dyn Session) -> Result<(Recipe, Vec<Scan<'s>>)> {
-        let columns = Columns::of(spec);
+    fn draft<'s>(
+        &self,
+        spec: &'s JoinSpec,
+        aimed: Option<&Aimed<'_>>,
+        session: &dyn Session,
+    ) -> Result<Draft<'s>> {
+        let columns = Columns::of(spec, aimed.map_or(&[], |aimed| &aimed.columns));
+        let (design, others) = aimed.map(|aimed| aimed.design(&columns, session)).transpose()?.unzip();
         let Predicates { on_inputs, across } = self.predicates;
         let filter = |predicate| columns.filter(predicate, self.remedies, session);
         let mut recipe = Recipe {
@@ -93,9 +114,11 @@ impl Lowering<'_> {
             task: self.task,
             variables: columns.variables.described(),
             links: columns.variables.links.clone(),
-            remarks: variables::remarks(spec),
+            remarks: [variables::remarks(spec), aimed.map(Aimed::remarks).unwrap_or_default()].concat(),
             output: columns.select(self.selected)?,
             filter: conjunction(across.clone()).map(filter).transpose()?,
+            cut: self.cut,
+            design,
             options: self.options,
             likely_limit: likely_limit(session),
             mixes_rows_into_seed: false,
@@ -114,7 +137,7 @@ impl Lowering<'_> {
             }
             recipe.inputs.push(columns.input(number, scan, &recipe));
         }
-        Ok((recipe, scans))
+        Ok(Draft { recipe, scans, others: others.unwrap_or_default() })
     }
 
     fn passes(&self, session: &dyn Session) -> Passes {

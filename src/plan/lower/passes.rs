@@ -44,14 +44,13 @@ impl Passes {
         fetch
     }
 
-    /// The columns that a filter on joined rows reads are needed for every draw, so they are never late.
+    /// The columns that decide on drawn rows are needed for every draw, so they are never late.
     fn late_columns(&self, recipe: &Recipe, number: usize, scan: &Scan<'_>) -> BTreeSet<usize> {
         let gathered = |selection: &Selection| -> BTreeSet<usize> {
             let columns = recipe.readers_of(number).flat_map(|(input, _)| selection.gathered_from(input));
             columns.map(|(_, column)| column).collect()
         };
-        let filtered = recipe.filter.as_ref().map(|filter| gathered(&filter.selection)).unwrap_or_default();
-        let late = &gathered(&recipe.output) - &filtered;
+        let late = &gathered(&recipe.output) - &recipe.deciding().flat_map(gathered).collect();
         let pays =
             scan.files.as_ref().is_some_and(|files| self.pays(files, files.bytes_of(late.iter().copied())));
         if pays { late } else { BTreeSet::new() }
@@ -89,7 +88,8 @@ impl Passes {
         if !self.must_repeat {
             return Some(Content::Fingerprints(scan.offer(FileColumn::Address)));
         }
-        let draws_few = self.limit.is_some_and(|limit| limit <= FEW_ROWS) && recipe.filter.is_none();
+        let draws_few =
+            self.limit.is_some_and(|limit| limit <= FEW_ROWS) && recipe.deciding().next().is_none();
         let is_here = recipe.task == Task::Draw && !recipe.options.is_sharded() && !self.is_on_cluster;
         Some(if has_addresses && draws_few && is_here && files.is_parquet() && !own.keys.is_empty() {
             Content::InFiles { columns: columns.clone(), addresses: scan.offer(FileColumn::Address) }

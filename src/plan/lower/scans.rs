@@ -7,7 +7,7 @@ use datafusion::error::Result;
 use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder};
 
 use crate::plan::provenance::provenance_of;
-use crate::spec::{Content, FileColumn, Files, JoinSpec, Origin, Provenance, Recipe, RecipeScan};
+use crate::spec::{Content, FileColumn, Files, JoinDesign, JoinSpec, Origin, Provenance, Recipe, RecipeScan};
 use crate::support::logical::filtered;
 
 /// The rows that some inputs read.
@@ -93,8 +93,14 @@ pub(super) fn renumber(recipe: &mut Recipe, used: &[BTreeSet<usize>]) {
 /// Each place where the recipe refers to a column of a scan, with the number of that scan.
 fn references(recipe: &mut Recipe) -> Vec<(usize, &mut usize)> {
     let compared = recipe.filter.iter_mut().flat_map(|filter| &mut filter.selection.columns);
+    let designed = match &mut recipe.design {
+        Some(JoinDesign::Weighted(factors)) => Some(&mut factors.selection),
+        Some(JoinDesign::Grouped(grouping)) => grouping.sieve.as_mut().map(|sieve| &mut sieve.selection),
+        None => None,
+    };
+    let designed = designed.into_iter().flat_map(|selection| &mut selection.columns);
     let mut references = Vec::new();
-    for origin in recipe.output.columns.iter_mut().chain(compared) {
+    for origin in recipe.output.columns.iter_mut().chain(compared).chain(designed) {
         if let Origin::Gathered { input, column } = origin {
             references.push((recipe.inputs[*input].scan, column));
         }

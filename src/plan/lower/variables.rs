@@ -5,20 +5,24 @@ use renum::{LinkKind, Relation};
 
 use crate::spec::{JoinSpec, Key, Link, Place, Variable};
 
-/// The variables of a join: its keys first, and then the other columns that its links compare.
+/// The variables of a join: its keys first, and then the other columns that its links compare or its design needs.
 pub(super) struct Variables<'a> {
     /// Those that at least two inputs have.
     pub keys: Vec<&'a Key>,
     compared: Vec<(Place, &'a DataType)>,
     pub links: Vec<renum::Link>,
+    /// That of each column of the design.
+    pub aimed: Vec<usize>,
 }
 
 impl<'a> Variables<'a> {
-    pub(super) fn of(spec: &'a JoinSpec) -> Self {
+    pub(super) fn of(spec: &'a JoinSpec, aimed: &'a [(Place, DataType)]) -> Self {
         let is_shared = |key: &&Key| key.places.iter().any(|place| place.input != key.places[0].input);
         let keys = spec.keys.iter().filter(is_shared).collect();
-        let mut variables = Self { keys, compared: Vec::new(), links: Vec::new() };
+        let mut variables = Self { keys, compared: Vec::new(), links: Vec::new(), aimed: Vec::new() };
         spec.links.iter().for_each(|link| variables.add(link));
+        variables.aimed =
+            aimed.iter().map(|(place, data_type)| variables.number(*place, data_type, &[])).collect();
         variables
     }
 

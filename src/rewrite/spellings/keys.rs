@@ -1,7 +1,7 @@
-//! Orders in which `random()` is only a part, such as `ORDER BY g, random()`.
+//! Orders and conditions in which `random()` is only a part, such as `ORDER BY g, random()`.
 //!
-//! Each row gets its random numbers once, in columns, and DataFusion orders by those. Each function
-//! here returns `None` if the order of its node has no `random()`.
+//! Each row gets its random numbers once, in columns, and DataFusion orders by those. The function
+//! for a node returns `None` if its order has no `random()`.
 
 use std::sync::Arc;
 
@@ -10,10 +10,13 @@ use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::error::Result;
 use datafusion::logical_expr::{Aggregate, Distinct, DistinctOn, Expr, LogicalPlan, Sort, Window};
 
+use super::groups;
 use super::requests::{Requests, uniform};
 use crate::rewrite::order::with_calls;
 use crate::spec::Draw;
-use crate::support::logical::{all_columns, calls_of, is_random, last_column, named_as, project, unaliased};
+use crate::support::logical::{
+    all_columns, calls_of, filtered, is_random, last_column, named_as, project, unaliased,
+};
 
 pub(super) fn sort(sort: &Sort, requests: &Requests<'_>) -> Result<Option<LogicalPlan>> {
     let mut input = Keyed::new(&sort.input, requests);
@@ -24,6 +27,13 @@ pub(super) fn sort(sort: &Sort, requests: &Requests<'_>) -> Result<Option<Logica
     };
     let sorted = LogicalPlan::Sort(Sort { expr, input: Arc::new(input), fetch: sort.fetch });
     project(sorted, sort.input.schema().columns()).map(Some)
+}
+
+/// The `rows` that satisfy `predicate`.
+pub(super) fn filter(rows: &LogicalPlan, predicate: Expr, requests: &Requests<'_>) -> Result<LogicalPlan> {
+    let mut input = Keyed::new(rows, requests);
+    let predicate = input.with_numbers(predicate, &mut 0)?;
+    project(filtered(input.plan, &[predicate])?, rows.schema().columns())
 }
 
 pub(super) fn window(window: &Window, requests: &Requests<'_>) -> Result<Option<LogicalPlan>> {
@@ -63,6 +73,15 @@ pub(super) fn distinct(distinct: &Distinct, requests: &Requests<'_>) -> Result<O
     };
     let mut input = Keyed::new(&distinct.input, requests);
     let mut sort_expr = distinct.sort_expr.clone();
+    let (keys, deciding) = (&distinct.on_expr, sort_expr.iter().flatten().nth(distinct.on_expr.len()));
+    if let Some(deciding) = deciding.filter(|key| is_random(&key.expr))
+        && !requests.must_stay_in_place(&distinct.input)
+        && !keys.iter().any(Expr::is_volatile)
+    {
+        let earliest = requests.by_design(input.plan, Draw::Times, groups::design(keys, 1), keys.clone())?;
+        let numbers = vec![uniform(last_column(&earliest), deciding.asc)];
+        input = Keyed { plan: earliest, numbers, is_changed: true, ..input };
+    }
     input.fix_keys(sort_expr.iter_mut().flatten().skip(distinct.on_expr.len()).map(|key| &mut key.expr))?;
     let keyed = |input| DistinctOn { input: Arc::new(input), sort_expr, ..distinct.clone() };
     Ok(input.if_changed().map(|input| LogicalPlan::Distinct(Distinct::On(keyed(input)))))
@@ -109,6 +128,10 @@ impl<'a> Keyed<'a> {
         for column in &columns {
             self.replace_behind(column)?;
         }
+        self.with_numbers(expr, used)
+    }
+
+    fn with_numbers(&mut self, expr: Expr, used: &mut usize) -> Result<Expr> {
         let replaced = expr.transform_up(|part| {
             if !is_random(&part) {
                 return Ok(Transformed::no(part));

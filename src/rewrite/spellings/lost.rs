@@ -6,7 +6,7 @@ use datafusion::logical_expr::{Distinct, LogicalPlan};
 use super::trace::is_shuffle;
 use crate::plan::RequestTable;
 use crate::rewrite::order::is_by_row;
-use crate::spec::Options;
+use crate::spec::{Design, Draw, Options, Request, Weighting};
 
 /// The worst that has happened to the order of some rows on their way up.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -27,12 +27,24 @@ pub(super) fn loses_a_shuffle(plan: &LogicalPlan, config: &ConfigOptions) -> boo
     mixed_sources(plan, Mixing::None, config).iter().any(is_lost)
 }
 
-/// The options of a sample in `plan` whose order does not reach its top, and is mixed no worse than `worst`.
-pub(super) fn lost_sample(plan: &LogicalPlan, worst: Mixing, config: &ConfigOptions) -> Option<Options> {
+/// How to get back the order of a sample in `plan` that does not reach its top, and is mixed no worse than `worst`.
+/// A plain sort by weight is no such sample: SQL lets it lose its order.
+pub(super) fn lost_sample(
+    plan: &LogicalPlan,
+    worst: Mixing,
+    config: &ConfigOptions,
+) -> Option<(Draw, Options)> {
     let sources =
         mixed_sources(plan, Mixing::None, config).into_iter().filter(|&(_, mixing)| mixing <= worst);
-    let mut tables = sources.filter_map(|(node, _)| RequestTable::scanned_by(node));
-    tables.find(|table| table.request().draw.is_shuffle()).map(|table| table.request().options)
+    let keeping = |table: RequestTable| match *table.request() {
+        Request { design: Design { weight: Some(Weighting::Sorted { .. }), .. }, .. } => None,
+        Request { design: Design { weight: Some(_), groups: None }, options, .. } => {
+            Some((Draw::KeptOrRefused, options))
+        }
+        Request { draw, options, .. } => draw.is_shuffle().then_some((Draw::Kept, options)),
+    };
+    let lost = sources.filter_map(|(node, _)| RequestTable::scanned_by(node)).filter_map(keeping);
+    lost.min_by_key(|&(draw, _)| draw == Draw::Kept)
 }
 
 /// The nodes whose order `plan` would have had, each with what has happened to it instead.

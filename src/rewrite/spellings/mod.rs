@@ -1,39 +1,48 @@
-//! Turns every order that involves `random()` into a request, so that DataFusion never sorts by it.
+//! Turns every order and condition that involves `random()` into a request, so that DataFusion never sorts by it or
+//! pushes it into an input.
 //!
 //! | Spelling | Becomes |
 //! |---|---|
 //! | `ORDER BY random()`, `row_number() OVER (ORDER BY random())` | A shuffle |
 //! | The same by a selected `random()` | A timed shuffle, whose times give that column its values |
-//! | `random()` anywhere else in the order of a sort, a window, an aggregate or `DISTINCT ON` | The same order, by a column of times |
+//! | `WHERE random() < p`, `TABLESAMPLE` | A shuffle with a fraction or a limit |
+//! | `row_number() OVER (PARTITION BY g ORDER BY random()) <= k`, `DISTINCT ON (g) ... ORDER BY g, random()` | A request with groups |
+//! | `ORDER BY -ln(random()) / w` and the like | A request with weights |
+//! | `random()` anywhere else in a `WHERE`, or in the order of a sort, a window, an aggregate or `DISTINCT ON` | The same, by a column of times |
 //! | A join, a subquery, a union or groups between a call and a `LIMIT` or a window | A request to keep the call's order |
 //!
 //! This runs after types have been coerced and before any optimization, so it sees each query with
 //! all of its columns, and it sees a prepared statement when its parameters are known.
 
+mod fractions;
+mod groups;
 mod keys;
 mod lift;
 mod lost;
 mod numbering;
 mod prepared;
 mod requests;
+mod tablesample;
 mod trace;
+mod weights;
 
 use std::cell::Cell;
 
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::config::ConfigOptions;
 use datafusion::error::Result;
-use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder};
+use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, Sort, WriteOp};
 use datafusion::optimizer::AnalyzerRule;
 
 use lost::{Mixing, lost_sample};
 pub(crate) use prepared::PruneLater;
 use requests::Requests;
+pub(crate) use tablesample::{Clause, Unit};
 pub(crate) use trace::is_shuffle;
 
 use super::order::{is_sample, keep_order_through};
 use crate::plan::{RequestTable, has_request};
-use crate::spec::{Draw, Options, Settings};
+use crate::spec::{Options, Settings};
 use crate::support::logical::{any_expr, any_node, any_own_expr, has_placeholder};
 
 /// The rule for whole statements.
@@ -50,7 +59,14 @@ impl AnalyzerRule for Spellings {
         if settings.plans_children {
             return Ok(plan);
         }
-        let rewriter = Rewriter::new(settings.rewrite, Options::default(), config);
+        let changes_rows = any_node(
+            &plan,
+            &|node| matches!(node, LogicalPlan::Dml(dml) if matches!(dml.op, WriteOp::Delete | WriteOp::Update)),
+        );
+        let rewriter = Rewriter {
+            keeps_filters: changes_rows,
+            ..Rewriter::new(settings.rewrite, Options::default(), config)
+        };
         if any_expr(&plan, has_placeholder) {
             Ok(plan)
         } else {
@@ -73,6 +89,8 @@ pub(crate) fn rewrite_input(
 struct Rewriter<'a> {
     /// If not, only what stands above a call is rewritten.
     everywhere: bool,
+    /// A `DELETE` or an `UPDATE` hands its filters to its table, and would not find one inside a request.
+    keeps_filters: bool,
     options: Options,
     config: &'a ConfigOptions,
     /// The correlated subqueries around the node that is being visited.
@@ -81,7 +99,7 @@ struct Rewriter<'a> {
 
 impl<'a> Rewriter<'a> {
     fn new(everywhere: bool, options: Options, config: &'a ConfigOptions) -> Self {
-        Self { everywhere, options, config, correlations: Cell::new(0) }
+        Self { everywhere, keeps_filters: false, options, config, correlations: Cell::new(0) }
     }
 
     fn rewrite(&self, plan: LogicalPlan) -> Result<LogicalPlan> {
@@ -100,14 +118,27 @@ impl<'a> Rewriter<'a> {
         self.everywhere || has_request(node)
     }
 
-    /// On the way down, shuffles are still sorts, which are easy to move.
+    /// On the way down, shuffles are still sorts, which are easy to move, and windows are as they were written.
     fn enter(&self, node: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
         self.correlations.set(self.correlations.get() + usize::from(is_correlated(&node)));
-        if self.applies_to(&node) {
-            lift::move_shuffles(node, self.config)
-        } else {
-            Ok(Transformed::no(node))
+        if !self.applies_to(&node) {
+            return Ok(Transformed::no(node));
         }
+        let node = lift::move_shuffles(node, self.config)?;
+        node.transform_data(|node| {
+            let LogicalPlan::Filter(filter) = &node else {
+                return fractions::out_of_join(node);
+            };
+            if Clause::of(&node).is_some() {
+                return Ok(Transformed::no(node));
+            }
+            let rewrite = &|rows| self.rewrite(rows);
+            let drawn = match groups::filter_first(filter, rewrite)? {
+                None => groups::first_of_each(filter, &self.requests(self.options), rewrite)?,
+                filtered => filtered,
+            };
+            Ok(drawn.map_or(Transformed::no(node), Transformed::yes))
+        })
     }
 
     fn leave(&self, node: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
@@ -118,7 +149,17 @@ impl<'a> Rewriter<'a> {
             }
             _ => Transformed::no(node),
         };
-        let replacement = if self.applies_to(&node.data) { self.replacement(&node.data)? } else { None };
+        let replacement = match (Clause::of(&node.data), self.applies_to(&node.data)) {
+            (Some(clause), true) if self.keeps_filters => {
+                return Err(clause.refusal("DELETE and UPDATE take no sample; write WHERE random() < 0.1"));
+            }
+            (Some(clause), true) => {
+                Some(clause.sample(node.data.inputs()[0].clone(), self.requests(self.options))?)
+            }
+            (Some(_), false) => Some(node.data.inputs()[0].clone()),
+            (None, true) => self.replacement(&node.data)?,
+            (None, false) => None,
+        };
         Ok(replacement.map_or(node, Transformed::yes))
     }
 
@@ -137,8 +178,8 @@ impl<'a> Rewriter<'a> {
         // DataFusion runs a correlated subquery that has a limit only where its order cannot matter, as in `EXISTS`.
         let is_correlated = || self.correlations.get() > 0 && any_expr(&rows, Expr::contains_outer);
         match lost_sample(&rows, worst, self.config).filter(|_| !is_correlated()) {
-            Some(options) => {
-                self.requests(options.or(self.options)).draw(rows, Draw::Kept).map(Transformed::yes)
+            Some((draw, options)) => {
+                self.requests(options.or(self.options)).draw(rows, draw).map(Transformed::yes)
             }
             None => Ok(Transformed::no(rows)),
         }
@@ -156,17 +197,7 @@ impl<'a> Rewriter<'a> {
     fn replacement(&self, node: &LogicalPlan) -> Result<Option<LogicalPlan>> {
         let requests = self.requests(self.options);
         match node {
-            LogicalPlan::Sort(sort) => {
-                if let Some(first) = sort.expr.first()
-                    && let Some(shuffled) = requests.shuffled_by(first, &sort.input)?
-                {
-                    let shuffled = LogicalPlanBuilder::new(shuffled);
-                    let limited =
-                        if sort.fetch.is_some() { shuffled.limit(0, sort.fetch)? } else { shuffled };
-                    return limited.build().map(Some);
-                }
-                keys::sort(sort, &requests)
-            }
+            LogicalPlan::Sort(sort) => sorted(sort, &requests),
             LogicalPlan::Window(window) => {
                 if let Some(numbered) = numbering::number_a_shuffle(window, &requests)? {
                     return Ok(Some(numbered));
@@ -176,11 +207,33 @@ impl<'a> Rewriter<'a> {
                     keyed => Ok(keyed),
                 }
             }
-            LogicalPlan::Filter(filter) => numbering::stop_at_the_last_number(filter, self.config),
+            LogicalPlan::Filter(filter) => {
+                let stopped = numbering::stop_at_the_last_number(filter, self.config)?;
+                let filter = stopped.as_ref().unwrap_or(filter);
+                let fraction = if self.keeps_filters { None } else { fractions::filter(filter, &requests)? };
+                Ok(fraction.or(stopped.map(LogicalPlan::Filter)))
+            }
+            LogicalPlan::TableScan(_) => groups::settled(node),
             LogicalPlan::Aggregate(aggregate) => keys::aggregate(aggregate, &requests),
             LogicalPlan::Distinct(distinct) => keys::distinct(distinct, &requests),
             _ => Ok(None),
         }
+    }
+}
+
+fn sorted(sort: &Sort, requests: &Requests<'_>) -> Result<Option<LogicalPlan>> {
+    let mut drawn =
+        sort.expr.first().map(|first| requests.shuffled_by(first, &sort.input)).transpose()?.flatten();
+    // A further key would order the rows that have no weight.
+    if let (None, [only]) = (&drawn, &sort.expr[..]) {
+        drawn = weights::sorted_by(only, &sort.input, requests)?;
+    }
+    match drawn {
+        Some(drawn) if sort.fetch.is_some() => {
+            LogicalPlanBuilder::new(drawn).limit(0, sort.fetch)?.build().map(Some)
+        }
+        None => keys::sort(sort, requests),
+        drawn => Ok(drawn),
     }
 }
 

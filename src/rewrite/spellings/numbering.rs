@@ -1,19 +1,18 @@
 //! `row_number() OVER (ORDER BY random()) <= k`, which is how dbplyr and others ask for k rows.
 
 use arrow::datatypes::DataType;
-use datafusion::common::ScalarValue;
 use datafusion::config::ConfigOptions;
 use datafusion::error::Result;
 use datafusion::logical_expr::expr::WindowFunction;
 use datafusion::logical_expr::utils::split_conjunction;
 use datafusion::logical_expr::{
-    BinaryExpr, Expr, Filter, LogicalPlan, LogicalPlanBuilder, Operator, Window, WindowFrame, cast,
+    BinaryExpr, Expr, Filter, LogicalPlan, LogicalPlanBuilder, Operator, Window, WindowFrame,
 };
 
 use super::requests::Requests;
 use super::trace::Trace;
 use crate::rewrite::order::{is_sample, with_calls};
-use crate::support::logical::{calls_of, fold, has_subquery, unaliased, with_input};
+use crate::support::logical::{as_float, calls_of, has_subquery, unaliased, with_input};
 
 fn numbers_all_rows(call: &WindowFunction) -> bool {
     call.fun.name() == "row_number" && call.params.partition_by.is_empty()
@@ -39,32 +38,32 @@ pub(super) fn number_a_shuffle(window: &Window, requests: &Requests<'_>) -> Resu
 }
 
 /// If `filter` keeps only the first numbers of a sample, the sample gets that limit.
-pub(super) fn stop_at_the_last_number(
-    filter: &Filter,
-    config: &ConfigOptions,
-) -> Result<Option<LogicalPlan>> {
-    for (number, bound) in split_conjunction(&filter.predicate).into_iter().filter_map(upper_bound) {
-        let Some(trace) = Trace::of_expr(without_exact_casts(number), &filter.input) else {
-            continue;
-        };
-        let LogicalPlan::Window(window) = trace.origin else {
-            continue;
-        };
-        let is_row_number = trace.place >= window.input.schema().fields().len()
-            && calls_of(window).iter().all(numbers_all_rows);
-        if is_row_number
-            && is_sample(trace.origin, config)
-            && let Some(last) = whole_part(bound, config)
-        {
+pub(super) fn stop_at_the_last_number(filter: &Filter, config: &ConfigOptions) -> Result<Option<Filter>> {
+    for (trace, window, last) in bounded_numbers(filter, config) {
+        if calls_of(window).iter().all(numbers_all_rows) && is_sample(trace.origin, config) {
             let limited = LogicalPlanBuilder::new(trace.input()).limit(0, Some(last))?.build()?;
             let numbered = trace.with_origin(with_input(trace.origin, &limited)?)?;
-            return Ok(Some(LogicalPlan::Filter(Filter::try_new(
-                filter.predicate.clone(),
-                numbered.into(),
-            )?)));
+            return Filter::try_new(filter.predicate.clone(), numbered.into()).map(Some);
         }
     }
     Ok(None)
+}
+
+/// Each column that a window computes and `filter` bounds: the way to it, that window, and the last number to pass.
+pub(super) fn bounded_numbers<'a>(
+    filter: &'a Filter,
+    config: &ConfigOptions,
+) -> Vec<(Trace<'a>, &'a Window, usize)> {
+    let bounded = |(number, bound): (&Expr, &Expr)| {
+        let trace = Trace::of_expr(without_exact_casts(number), &filter.input)?;
+        let LogicalPlan::Window(window) = trace.origin else {
+            return None;
+        };
+        // A float holds larger numbers only roughly.
+        let last = as_float(bound, config).filter(|&last| last < 2.0_f64.powi(53))? as usize;
+        (trace.place >= window.input.schema().fields().len()).then_some((trace, window, last))
+    };
+    split_conjunction(&filter.predicate).into_iter().filter_map(upper_bound).filter_map(bounded).collect()
 }
 
 /// If `predicate` holds only where some value is at most a constant: that value and that constant.
@@ -96,15 +95,5 @@ fn without_exact_casts(number: &Expr) -> &Expr {
             without_exact_casts(&cast.expr)
         }
         other => other,
-    }
-}
-
-/// A constant rounded down, if it is small enough for a float to hold that exactly.
-fn whole_part(constant: &Expr, config: &ConfigOptions) -> Option<usize> {
-    match fold(cast(constant.clone(), DataType::Float64), config).ok()? {
-        Expr::Literal(ScalarValue::Float64(Some(value)), _) if value < 2.0_f64.powi(53) => {
-            Some(value as usize)
-        }
-        _ => None,
     }
 }

@@ -9,11 +9,11 @@ use datafusion::functions::math::expr_fn::exp;
 use datafusion::logical_expr::{Expr, LogicalPlan, SortExpr, lit};
 
 use super::trace::Trace;
-use crate::plan::{RequestTable, sorted_by_fresh_times, with_fresh_times};
+use crate::plan::{RequestTable, earliest_first, with_fresh_times};
 use crate::rewrite::order::is_by_row;
-use crate::spec::{Draw, Options, Request, Rows, Settings};
+use crate::spec::{Cut, Design, Draw, Options, Request, Rows, Settings, with_hidden};
 use crate::support::logical::{
-    all_columns, any_expr, is_random, last_column, named_as, project, reads_enclosing_recursion,
+    any_expr, filtered, is_random, is_row_wise, last_column, project, reads_enclosing_recursion, renamed,
 };
 
 /// Makes the requests for one place in a statement.
@@ -54,39 +54,89 @@ impl Requests<'_> {
 
     /// A plan with the columns of `rows`, and then that of their times if the `draw` is timed.
     pub(super) fn draw(&self, rows: LogicalPlan, draw: Draw) -> Result<LogicalPlan> {
-        if reads_enclosing_recursion(&rows) || (self.is_correlated && any_expr(&rows, Expr::contains_outer)) {
+        if self.must_stay_in_place(&rows) {
             return self.draw_in_place(rows, draw);
         }
+        self.in_place_of(rows, Vec::new(), |rows| Request::new(rows, draw, self.options))
+    }
+
+    /// A shuffle of `rows`, with a fraction cut from it.
+    pub(super) fn cut(&self, rows: LogicalPlan, cut: Cut) -> Result<LogicalPlan> {
+        if self.must_stay_in_place(&rows) {
+            let (columns, timed) = (rows.schema().columns(), self.draw_in_place(rows, Draw::Times)?);
+            let is_in_time = last_column(&timed).lt(lit(cut.deadline()));
+            return project(filtered(timed, &[is_in_time])?, columns);
+        }
+        self.in_place_of(rows, Vec::new(), |rows| Request {
+            cut,
+            ..Request::new(rows, Draw::Shuffle, self.options)
+        })
+    }
+
+    /// As [`Self::draw`], for `rows` that need not stay in place. The `hidden` columns are over theirs. A call
+    /// directly below lends its options, as it does to a shuffle.
+    pub(super) fn by_design(
+        &self,
+        rows: LogicalPlan,
+        draw: Draw,
+        design: Design,
+        hidden: Vec<Expr>,
+    ) -> Result<LogicalPlan> {
+        let below =
+            std::iter::successors(Some(&rows), |node| is_row_wise(node).then(|| node.inputs()[0])).last();
+        let lent = below.and_then(RequestTable::scanned_by).map(|table| table.request().options);
+        let options = lent.unwrap_or_default().or(self.options);
+        self.in_place_of(rows, hidden, |rows| Request { design, ..Request::new(rows, draw, options) })
+    }
+
+    pub(super) fn is_seeded(&self) -> bool {
+        self.options.or(Settings::of(self.config).options).seed.is_some()
+    }
+
+    pub(super) fn reads_an_outer_row(&self, rows: &LogicalPlan) -> bool {
+        self.is_correlated && any_expr(rows, Expr::contains_outer)
+    }
+
+    /// Whether `rows` are computed again for each step of a recursion or each row of an outer query, and so cannot be
+    /// planned apart from the statement.
+    pub(super) fn must_stay_in_place(&self, rows: &LogicalPlan) -> bool {
+        reads_enclosing_recursion(rows) || self.reads_an_outer_row(rows)
+    }
+
+    fn in_place_of(
+        &self,
+        rows: LogicalPlan,
+        hidden: Vec<Expr>,
+        request: impl FnOnce(Rows) -> Request,
+    ) -> Result<LogicalPlan> {
         let columns = rows.schema().columns();
         // A table's columns need names that differ without their qualifiers.
         let plain = |(place, column): (usize, &Column)| {
             Expr::from(column.clone()).alias(format!("{}#{place}", column.name))
         };
-        let rows = Rows::Query(project(rows, columns.iter().enumerate().map(plain))?);
+        let rows = with_hidden(rows, columns.iter().enumerate().map(plain).collect(), hidden)?;
         let number = self.made.replace(self.made.get() + 1);
-        let scan = RequestTable::new(Request { rows, draw, options: self.options, number })?.into_scan()?;
-        let mut restored = all_columns(&scan);
-        for (value, column) in restored.iter_mut().zip(columns) {
-            *value = named_as(value.clone(), column);
-        }
-        project(scan, restored)
+        let scan = RequestTable::new(Request { number, ..request(Rows::Query(rows)) })?.into_scan()?;
+        project(scan.clone(), renamed(&scan, columns))
     }
 
-    /// For rows that cannot be planned apart from the statement, because they are computed again for
-    /// each step of a recursion or each row of an outer query.
     fn draw_in_place(&self, rows: LogicalPlan, draw: Draw) -> Result<LogicalPlan> {
-        if self.options.or(Settings::of(self.config).options).seed.is_some() {
+        if self.is_seeded() {
             return plan_err!(
-                "a seed cannot fix a shuffle, or a join above a call, in the step of a recursive CTE or in a \
+                "a seed cannot fix a sample, or a join above a call, in the step of a recursive CTE or in a \
                  correlated subquery; leave the seed out, as with SET random_join.seed = ''"
             );
         }
         match draw {
             Draw::Times => with_fresh_times(rows),
-            Draw::TimedShuffle => sorted_by_fresh_times(rows),
-            Draw::Shuffle | Draw::Kept | Draw::Count => {
+            Draw::TimedShuffle => earliest_first(with_fresh_times(rows)?),
+            Draw::KeptOrRefused => plan_err!(
+                "a join above a call with a weight loses its order in the step of a recursive CTE; give the call its \
+                 LIMIT in a subquery"
+            ),
+            Draw::Shuffle | Draw::Kept | Draw::Ranked | Draw::Count => {
                 let columns = rows.schema().columns();
-                project(sorted_by_fresh_times(rows)?, columns)
+                project(earliest_first(with_fresh_times(rows)?)?, columns)
             }
         }
     }

@@ -88,6 +88,8 @@ impl KeyTable {
 pub(crate) struct LayoutKey {
     inputs: Vec<LayoutInput>,
     links: Vec<Link>,
+    /// The input that has the groups, and their variables.
+    groups: Option<(usize, Vec<usize>)>,
     method: Method,
     is_seeded: bool,
 }
@@ -119,12 +121,13 @@ impl LayoutKey {
             inputs.push(LayoutInput {
                 table,
                 variables: input.variables(),
-                needs_rows: recipe.gathers_from(number),
+                needs_rows: recipe.needs_rows(number),
             });
         }
         Self {
             inputs,
             links: recipe.links.clone(),
+            groups: recipe.grouping().map(|own| (own.input, own.variables.clone())),
             method: recipe.options.method.unwrap_or_default(),
             is_seeded: recipe.options.seed.is_some(),
         }

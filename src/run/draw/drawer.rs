@@ -3,8 +3,9 @@
 use std::collections::VecDeque;
 
 use arrow::array::RecordBatch;
-use renum::{Lease, Order, Progress, Rows, Sampler, Tuning, Workers};
+use renum::{Lease, Progress, Rows, Workers};
 
+use super::supply::{Source, Supply};
 use crate::run::gather::Gatherer;
 use crate::run::resources::{DrawMetrics, Outcome, Portion};
 use crate::spec::FEW_ROWS;
@@ -45,10 +46,13 @@ impl Demand {
 }
 
 pub(crate) struct Drawer<'a> {
-    order: Order,
+    supply: Supply<'a>,
     gatherer: Gatherer<'a>,
     demand: Demand,
     metrics: &'a DrawMetrics,
+    fraction: Option<f64>,
+    /// The rows of the offset that must still be drawn.
+    to_skip: usize,
     /// Whether no more rows will be drawn.
     ended: bool,
     /// Rows that are drawn and not yet gathered.
@@ -62,19 +66,21 @@ pub(crate) struct Drawer<'a> {
 
 impl<'a> Drawer<'a> {
     pub(crate) fn new(
-        sampler: &Sampler,
-        seed: u64,
+        source: Source<'a>,
         gatherer: Gatherer<'a>,
         demand: Demand,
         metrics: &'a DrawMetrics,
         workers: &Workers,
     ) -> Outcome<Self> {
-        let tuning =
-            Tuning { timed: gatherer.needs_arrivals(), sharers: demand.sharers, ..Tuning::default() };
+        let (_timer, cut) = (metrics.time.timer(), source.recipe.cut);
+        let mut supply = Supply::new(source, &gatherer, demand.sharers, workers)?;
+        let skipped = if gatherer.has_filter() { 0 } else { supply.skip(cut.offset) };
         Ok(Self {
-            order: sampler.order(seed, tuning, workers)?,
-            gatherer,
-            demand,
+            gatherer: if matches!(supply, Supply::Grouped(_)) { gatherer.without_filter() } else { gatherer },
+            supply,
+            demand: Demand { deadline: demand.deadline.min(cut.deadline()), ..demand },
+            fraction: cut.fraction,
+            to_skip: cut.offset - skipped,
             metrics,
             ended: false,
             waiting: VecDeque::new(),
@@ -113,8 +119,19 @@ impl<'a> Drawer<'a> {
         self.waiting.iter().map(|rows| rows.len).sum()
     }
 
-    /// The rows to draw for those that are still expected to be taken, if there is a limit.
+    /// The rows that must still be drawn, as far as that is known.
     fn wanted(&self) -> Option<u64> {
+        let of_fraction = self.fraction.map(|fraction| {
+            let drawn = self.gathered + self.waiting_rows();
+            let likely = (self.supply.progress().estimated_rows * fraction) as usize;
+            (likely.saturating_sub(drawn) + drawn.isqrt() + 1) as u64
+        });
+        let wanted = self.wanted_for_limit().into_iter().chain(of_fraction).min();
+        wanted.map(|rows| rows.saturating_add(self.to_skip as u64))
+    }
+
+    /// The rows to draw for those that are still expected to be taken, if there is a limit.
+    fn wanted_for_limit(&self) -> Option<u64> {
         let likely = self.demand.expected()?.saturating_sub(self.sent).max(self.sent / 2).min(self.left());
         // Under a filter, each row that is wanted takes as many draws as those before it did.
         let draws_each = (self.gathered + 1) as f64 / (self.sent + 1) as f64;
@@ -122,9 +139,9 @@ impl<'a> Drawer<'a> {
     }
 
     fn draw(&mut self, workers: &Workers) -> Outcome<()> {
-        let pieces = self.order.next_rows(self.wanted(), workers)?;
+        let pieces = self.supply.next_rows(self.wanted(), &self.gatherer, workers)?;
         self.ended = pieces.is_none();
-        for mut rows in pieces.into_iter().flatten() {
+        for mut rows in self.after_offset(pieces.unwrap_or_default(), workers)? {
             let in_time = rows.arrivals.partition_point(|&time| time <= self.demand.deadline);
             if in_time < rows.arrivals.len() {
                 rows.truncate(in_time);
@@ -135,8 +152,21 @@ impl<'a> Drawer<'a> {
         Ok(())
     }
 
+    /// `pieces` without the rows of the offset, of which only the columns of the filter are gathered.
+    fn after_offset(&mut self, mut pieces: Vec<Rows>, workers: &Workers) -> Outcome<Vec<Rows>> {
+        if self.to_skip > 0 {
+            workers.map(&mut pieces, |rows| self.gatherer.filter(rows, workers))?;
+            for rows in &mut pieces {
+                let skipped = self.to_skip.min(rows.len);
+                *rows = rows.split_off(skipped);
+                self.to_skip -= skipped;
+            }
+        }
+        Ok(pieces)
+    }
+
     fn report(&mut self) {
-        let mut progress = self.order.progress();
+        let mut progress = self.supply.progress();
         progress.estimated_rows *= (self.sent + 1) as f64 / (self.gathered + 1) as f64;
         self.metrics.record(&self.reported, &progress);
         self.reported = progress;

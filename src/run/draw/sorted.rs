@@ -22,8 +22,8 @@ use datafusion::physical_plan::sorts::sort::SortExec;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::streaming::{PartitionStream, StreamingTableExec};
 use datafusion::physical_plan::{ExecutionPlan, execute_stream};
-use futures::StreamExt;
 use futures::stream::{self, BoxStream};
+use futures::{StreamExt, TryStreamExt};
 use renum::{Shuffle, lock};
 
 use super::seed::digest;
@@ -58,7 +58,8 @@ pub(crate) fn draw_by_sorting(
     let recipe = Arc::clone(recipe);
     let mut shuffle = None;
     let output = by_position
-        .map(move |batch| output(&recipe, &batch?, shuffle.get_or_insert_with(|| tally.shuffle())));
+        .map(move |batch| output(&recipe, &batch?, shuffle.get_or_insert_with(|| tally.shuffle())))
+        .try_take_while(|batch| std::future::ready(Ok(batch.num_rows() > 0)));
     Ok(Box::pin(RecordBatchStreamAdapter::new(schema, output)))
 }
 
@@ -104,22 +105,18 @@ impl ContentKeys {
 struct PositionKeys {
     tally: Arc<Tally>,
     fetch: Option<usize>,
-    /// The shuffle, and the position at which its wanted rows end.
-    order: Option<(Shuffle, u64)>,
+    order: Option<Shuffle>,
     next_slot: u64,
 }
 
 impl PositionKeys {
     fn key(&mut self, batch: &RecordBatch) -> Result<KeyedColumns> {
-        let (shuffle, end) = self.order.get_or_insert_with(|| {
-            let shuffle = self.tally.shuffle();
-            let end = self.fetch.map_or(u64::MAX, |fetch| shuffle.end_of_first(fetch as u64));
-            (shuffle, end)
-        });
+        let shuffle = self.order.get_or_insert_with(|| self.tally.shuffle());
+        let end = self.fetch.map_or(u64::MAX, |fetch| fetch as u64);
         let mut numbers: Vec<u64> = (self.next_slot..).take(batch.num_rows()).collect();
         self.next_slot += batch.num_rows() as u64;
         shuffle.to_positions(&mut numbers);
-        let wanted: BooleanArray = numbers.iter().map(|position| Some(position < end)).collect();
+        let wanted: BooleanArray = numbers.iter().map(|&position| Some(position < end)).collect();
 
         let mut columns = batch.columns()[..batch.num_columns() - 1].to_vec();
         columns.push(Arc::new(UInt64Array::from(numbers)));
@@ -127,16 +124,21 @@ impl PositionKeys {
     }
 }
 
-/// The recipe's columns, from the gathered ones and the positions after them.
+/// The recipe's columns, from the gathered ones and the positions after them. It ends at a fraction's deadline.
 fn output(recipe: &Recipe, batch: &RecordBatch, shuffle: &mut Shuffle) -> Result<RecordBatch> {
     let mut columns = batch.columns().to_vec();
     let positions = columns.pop().ok_or_else(|| internal_datafusion_err!("the positions are missing"))?;
-    if let Some(place) = recipe.output.columns.iter().position(|origin| *origin == Origin::Arrival) {
+    let place = recipe.output.columns.iter().position(|origin| *origin == Origin::Arrival);
+    let mut rows = batch.num_rows();
+    if place.is_some() || recipe.cut.fraction.is_some() {
         let positions = positions.as_primitive::<UInt64Type>().values().iter();
         let times = Float64Array::from_iter_values(positions.map(|&position| shuffle.arrival(position)));
-        columns.insert(place, Arc::new(times));
+        rows = times.values().partition_point(|&time| time <= recipe.cut.deadline());
+        if let Some(place) = place {
+            columns.insert(place, Arc::new(times));
+        }
     }
-    Ok(batch_of(&recipe.output.schema, columns, batch.num_rows())?)
+    Ok(batch_of(&recipe.output.schema, columns, batch.num_rows())?.slice(0, rows))
 }
 
 /// One of DataFusion's sorts, by a key that is added to each batch.

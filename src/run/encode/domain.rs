@@ -48,7 +48,7 @@ impl Domain {
         }
     }
 
-    fn all_values(&self, working: &DataType) -> Outcome<ArrayRef> {
+    pub(crate) fn all_values(&self, working: &DataType) -> Outcome<ArrayRef> {
         Ok(match self {
             Self::Dense(span) => span.decode(&(0..span.len).collect::<Vec<_>>(), working)?,
             Self::Listed(dictionary) => Arc::clone(&dictionary.values),

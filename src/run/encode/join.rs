@@ -45,14 +45,18 @@ impl IndexedJoin {
 
         let mut atoms = Vec::new();
         for (number, (input, own)) in recipe.inputs.iter().zip(inputs).enumerate() {
-            let mut atom = Atom::new(Arc::clone(&own.table), input.variables(), recipe.gathers_from(number));
+            let mut atom = Atom::new(Arc::clone(&own.table), input.variables(), recipe.needs_rows(number));
             for (mapping, &(column, variable)) in atom.mappings.iter_mut().zip(&input.keys) {
                 let rank = members[domain_of[variable]].range(..(input.scan, column)).count();
                 mapping.clone_from(&shared[domain_of[variable]].mappings[rank]);
             }
             atoms.push(atom);
         }
-        let join = Join::new(atoms).linked(recipe.links.clone()).repeatable(recipe.options.seed.is_some());
+        let mut join =
+            Join::new(atoms).linked(recipe.links.clone()).repeatable(recipe.options.seed.is_some());
+        if let Some(grouping) = recipe.grouping() {
+            join = join.grouped(grouping.input, grouping.variables.clone());
+        }
 
         let sampler = match recipe.options.method.unwrap_or_default() {
             Method::Auto => Sampler::auto(&join, workers)?,

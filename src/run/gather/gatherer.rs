@@ -15,13 +15,15 @@ use crate::run::encode::{Domain, IndexedJoin};
 use crate::run::files::Rereader;
 use crate::run::read::LoadedScan;
 use crate::run::resources::{Outcome, halving};
-use crate::spec::{Origin, Recipe, Selection};
+use crate::spec::{Filter, Origin, Recipe, Selection};
 use crate::support::arrays::{true_places, with_gaps};
 use crate::support::batch::batch_of;
 
 pub(crate) struct Gatherer<'a> {
     recipe: &'a Recipe,
     domains: &'a [Domain],
+    /// The recipe's, unless the rows have been through it.
+    filter: Option<&'a Filter>,
     /// For each input that columns are gathered from.
     finders: Vec<Option<(RowFinder<'a>, Arc<LoadedScan>)>>,
 }
@@ -44,7 +46,12 @@ impl<'a> Gatherer<'a> {
             finders.push(index.map(|index| (RowFinder::new(index, contents), Arc::clone(scan))));
         }
         drop(scans);
-        Self { recipe, domains: &join.domains, finders }
+        Self { recipe, domains: &join.domains, filter: recipe.filter.as_ref(), finders }
+    }
+
+    /// For rows that are known to pass the filter.
+    pub(crate) fn without_filter(self) -> Self {
+        Self { filter: None, ..self }
     }
 
     /// Whether it gains from being shown all of so many `rows` before it gathers any.
@@ -69,7 +76,7 @@ impl<'a> Gatherer<'a> {
     }
 
     pub(crate) fn has_filter(&self) -> bool {
-        self.recipe.filter.is_some()
+        self.filter.is_some()
     }
 
     pub(crate) fn needs_arrivals(&self) -> bool {
@@ -78,10 +85,18 @@ impl<'a> Gatherer<'a> {
 
     /// The output for those of `rows` that pass the filter.
     pub(crate) fn batches(&self, mut rows: Rows, workers: &Workers) -> Outcome<Vec<RecordBatch>> {
-        if let Some(filter) = &self.recipe.filter {
-            rows.keep(&self.passing(&*filter.predicate, &filter.selection, &rows, workers)?);
-        }
+        self.filter(&mut rows, workers)?;
         if rows.len == 0 { Ok(Vec::new()) } else { self.gather(&self.recipe.output, &rows, workers) }
+    }
+
+    /// Drops those of `rows` that fail the filter, and returns the places that the others had.
+    pub(crate) fn filter(&self, rows: &mut Rows, workers: &Workers) -> Outcome<Option<Vec<usize>>> {
+        let Some(Filter { predicate, selection, .. }) = self.filter.filter(|_| rows.len > 0) else {
+            return Ok(None);
+        };
+        let passing = self.passing(&**predicate, selection, rows, workers)?;
+        rows.keep(&passing);
+        Ok(Some(passing))
     }
 
     /// The places of those `rows` whose `selection` satisfies `predicate`.
@@ -102,7 +117,12 @@ impl<'a> Gatherer<'a> {
         Ok(passed)
     }
 
-    fn gather(&self, selection: &Selection, rows: &Rows, workers: &Workers) -> Outcome<Vec<RecordBatch>> {
+    pub(crate) fn gather(
+        &self,
+        selection: &Selection,
+        rows: &Rows,
+        workers: &Workers,
+    ) -> Outcome<Vec<RecordBatch>> {
         halving(0..rows.len, &|part| self.batch(selection, rows, &part, workers))
     }
 

@@ -9,12 +9,12 @@ use renum::{Progress, Workers};
 
 use super::chain::{ChainFinder, Lookup};
 use super::fact::Fact;
-use crate::run::draw::{Demand, Drawer};
+use crate::run::draw::{Demand, Drawer, Source};
 use crate::run::gather::Gatherer;
 use crate::run::index::Indexer;
 use crate::run::read::LoadedScan;
 use crate::run::resources::{Metrics, Outcome, Outlet, PoolBudget, Portion, Threads};
-use crate::spec::{Method, Origin, Recipe, Task};
+use crate::spec::{Cut, Method, Origin, Recipe, Task};
 
 /// A sample of more than one fact row in this many is no quicker than an index.
 const LEAST_THINNING: usize = 16;
@@ -24,6 +24,8 @@ pub(crate) fn may_look_up(recipe: &Recipe, fetch: Option<usize>) -> bool {
     fetch.is_some()
         && recipe.task == Task::Draw
         && recipe.links.is_empty()
+        && recipe.cut == Cut::default()
+        && recipe.design.is_none()
         && recipe.options.seed.is_none()
         && recipe.options.method != Some(Method::Tree)
         && !recipe.output.columns.contains(&Origin::Arrival)
@@ -109,8 +111,8 @@ impl LookupSampler<'_> {
         let join = Indexer::new(&recipe, self.budget, self.threads, &metrics.index).index(&scans)?;
         let gatherer = Gatherer::new(&recipe, &join, scans, None);
         let demand = Demand::new(None, batch_size);
-        let mut drawer =
-            Drawer::new(&join.sampler, rand::rng().random(), gatherer, demand, &metrics.draw, workers)?;
+        let source = Source { recipe: &recipe, join: &join, seed: rand::rng().random(), sifter: None };
+        let mut drawer = Drawer::new(source, gatherer, demand, &metrics.draw, workers)?;
         std::iter::from_fn(|| drawer.next(workers).transpose()).collect()
     }
 

@@ -16,7 +16,7 @@ use renum::Workers;
 
 use super::chains::{Chains, hashes};
 use crate::run::read::{LoadedScan, Packing, Reader, ScanSizes, Source, load, open};
-use crate::run::resources::{Detour, Outcome, Outlet, PoolBudget, Stop, halving, on_thread};
+use crate::run::resources::{Detour, Outcome, Outlet, PoolBudget, Stop, Threads, halving, on_thread};
 use crate::spec::{Matched, Matching};
 use crate::support::arrays::{take, true_places, with_gaps};
 use crate::support::batch::{batch_of, own_size};
@@ -35,21 +35,10 @@ pub(crate) fn match_rows(
     context: &Arc<TaskContext>,
 ) -> Result<impl Stream<Item = Result<RecordBatch>> + use<>> {
     let budget = PoolBudget::leaving(0, "RandomJoinMatch", context);
-    let mut sources = open([(0, &other)].into_iter(), context)?;
-    if matching.purpose.is_lookup {
-        sources = sources.into_iter().map(|source| failing_early(source, Arc::clone(&matching))).collect();
-    }
     let mut drawn = execute_stream(drawn, Arc::clone(context))?;
-    on_thread(context.session_config().target_partitions(), output_rows, move |outlet, threads| {
-        let workers = &threads.workers(&budget);
-        let sizes = Arc::new(ScanSizes::new([None].into_iter()));
-        let reader = Reader { sizes, rows_read: Count::new(), counts_rows_that_do_not_fit: false };
-        let other = threads.wait(load(&reader, sources, &[Packing::default()], &budget))?.remove(0);
-        let chains = Chains::new(&other, &matching.keys, workers)?;
-        if matching.purpose.is_lookup && chains.has_repeats(workers)? {
-            return Err(Stop::from(Detour(0)).into());
-        }
-        let matcher = Matcher { matching: &matching, other, chains, workers };
+    let (most_threads, context) = (context.session_config().target_partitions(), Arc::clone(context));
+    on_thread(most_threads, output_rows, move |outlet, threads| {
+        let matcher = Matcher::new(&matching, &other, &context, &budget, threads)?;
         let (mut keeps, mut patience) = (matching.purpose.keeps, PATIENCE);
         while let Some(batch) = threads.wait(drawn.try_next().map_err(Stop::from))? {
             let matches = matcher.matches(&batch)?;
@@ -75,17 +64,43 @@ fn failing_early(Source { scan, rows }: Source, matching: Arc<Matching>) -> Sour
     Source { scan, rows: Box::pin(RecordBatchStreamAdapter::new(schema, checked)) }
 }
 
-struct Matcher<'a> {
-    matching: &'a Matching,
+pub(super) struct Matcher {
+    matching: Arc<Matching>,
     other: Arc<LoadedScan>,
     chains: Chains,
-    workers: &'a Workers,
+    workers: Workers,
 }
 
 /// A drawn row, and a row of the other input if there is one.
 type Pair = (u32, Option<u32>);
 
-impl Matcher<'_> {
+impl Matcher {
+    /// Reads the `other` input.
+    pub(super) fn new(
+        matching: &Arc<Matching>,
+        other: &Arc<dyn ExecutionPlan>,
+        context: &Arc<TaskContext>,
+        budget: &Arc<PoolBudget>,
+        threads: &Threads,
+    ) -> Outcome<Self> {
+        let sizes = Arc::new(ScanSizes::new([None].into_iter()));
+        let reader = Reader { sizes, rows_read: Count::new(), counts_rows_that_do_not_fit: false };
+        let read = async {
+            let mut sources = open([(0, other)].into_iter(), context)?;
+            if matching.purpose.is_lookup {
+                sources =
+                    sources.into_iter().map(|source| failing_early(source, Arc::clone(matching))).collect();
+            }
+            load(&reader, sources, &[Packing::default()], budget).await
+        };
+        let (other, workers) = (threads.wait(read)?.remove(0), threads.workers(budget));
+        let chains = Chains::new(&other, &matching.keys, &workers)?;
+        if matching.purpose.is_lookup && chains.has_repeats(&workers)? {
+            return Err(Detour(0).into());
+        }
+        Ok(Self { matching: Arc::clone(matching), other, chains, workers })
+    }
+
     fn send(
         &self,
         drawn: &RecordBatch,
@@ -100,7 +115,7 @@ impl Matcher<'_> {
     }
 
     /// Each round tries twice as many candidates for the rows that have no match yet.
-    fn matches(&self, drawn: &RecordBatch) -> Outcome<Vec<Option<u32>>> {
+    pub(super) fn matches(&self, drawn: &RecordBatch) -> Outcome<Vec<Option<u32>>> {
         let mut matches = vec![None; drawn.num_rows()];
         let firsts = hashes(drawn, &self.matching.keys)?.map(|hash| self.chains.first(hash?));
         let mut open: Vec<Pair> = (0..).zip(firsts).collect();
@@ -127,7 +142,7 @@ impl Matcher<'_> {
     }
 
     fn satisfying(&self, drawn: &RecordBatch, mut pairs: &[Pair]) -> Outcome<Vec<Pair>> {
-        let Matching { condition, compared, compared_schema, .. } = self.matching;
+        let Matching { condition, compared, compared_schema, .. } = &*self.matching;
         let mut satisfying = Vec::new();
         for batch in self.batches(drawn, pairs, compared, compared_schema)? {
             let own = pairs.split_off(..batch.num_rows()).unwrap_or_default();

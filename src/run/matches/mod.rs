@@ -6,5 +6,7 @@
 
 mod chains;
 mod matcher;
+mod sifter;
 
 pub(crate) use matcher::match_rows;
+pub(crate) use sifter::Sifter;

@@ -10,7 +10,7 @@ use super::needs::MemoryNeeds;
 use super::shard::Shard;
 use crate::run::draw::count::{NO_ROWS, add_counts, count};
 use crate::run::draw::merge::{Run, arrivals, merge};
-use crate::run::draw::{Demand, Drawer, seed_for_rows};
+use crate::run::draw::{Demand, Drawer, Source, seed_for_rows};
 use crate::run::encode::IndexedJoin;
 use crate::run::gather::Gatherer;
 use crate::run::index::Indexer;
@@ -70,7 +70,7 @@ impl ShardSampler<'_> {
     ) -> Outcome<()> {
         let rows: Vec<Vec<usize>> = shards.iter().map(Shard::rows).collect();
         let totals = self.recipe.inputs.iter().map(|input| rows.iter().map(|rows| rows[input.scan]).sum());
-        match demand.fetch {
+        match demand.fetch.or(self.recipe.is_bounded().then_some(usize::MAX)) {
             Some(0) => Ok(()),
             Some(fetch) if !needs.fit(shards.len(), totals) => {
                 merge(self.in_turn(shards, fetch, demand)?, demand, schema, outlet, self.workers)
@@ -107,7 +107,8 @@ impl ShardSampler<'_> {
     /// Takes the shard's scans.
     fn drawer<'s>(&'s self, shard: &'s mut OpenShard, demand: Demand) -> Outcome<Drawer<'s>> {
         let gatherer = Gatherer::new(self.recipe, &shard.join, std::mem::take(&mut shard.scans), None);
-        Drawer::new(&shard.join.sampler, shard.seed, gatherer, demand, self.metrics, self.workers)
+        let source = Source { recipe: self.recipe, join: &shard.join, seed: shard.seed, sifter: None };
+        Drawer::new(source, gatherer, demand, self.metrics, self.workers)
     }
 
     fn at_once(
@@ -185,7 +186,8 @@ struct EarliestTimes {
 impl EarliestTimes {
     /// Times for which there is no room are forgotten. The deadline is then later, which costs only draws.
     fn add(&mut self, times: &[f64]) {
-        if self.lease.resize(2 * size_of::<f64>() * (self.times.len() + times.len())).is_ok() {
+        let has_limit = self.fetch < usize::MAX;
+        if has_limit && self.lease.resize(2 * size_of::<f64>() * (self.times.len() + times.len())).is_ok() {
             self.times.extend_from_slice(times);
         }
     }

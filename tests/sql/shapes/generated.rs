@@ -7,7 +7,7 @@ use datafusion::prelude::{SessionConfig, SessionContext};
 use rand::prelude::*;
 
 use super::as_input;
-use crate::support::{Row, rewriting, rows, session, try_rows};
+use crate::support::*;
 
 const TABLES: usize = 5;
 /// Every table and every generated query has these columns.
@@ -223,6 +223,35 @@ async fn check(
     }
 }
 
+/// What is wrong with drawing from `query` by weight or by groups.
+async fn check_designs(query: &str, options: &str, [plain, ours]: [&SessionContext; 2]) -> Result<()> {
+    let options = options.replace(", method => 'tree'", "");
+    let weight = "coalesce(a * a, 2) * abs(b)";
+    let sizes = |rows: &str, size: &str| format!("SELECT a, {size} FROM ({rows}) GROUP BY a");
+    for (design, wanted) in [
+        (
+            as_input("random_join", query, &format!("{options}, weight => '{weight}'")),
+            format!("SELECT * FROM ({query}) WHERE {weight} > 0"),
+        ),
+        (
+            sizes(
+                &as_input("random_join", query, &format!("{options}, group_by => 'a', per_group => 3")),
+                "count(*)",
+            ),
+            sizes(query, "least(count(*), 3)"),
+        ),
+    ] {
+        let (mut found, wanted) = (try_rows(ours, &design).await?, sorted_rows(plain, &wanted).await);
+        found.sort();
+        if found != wanted
+            || explain(ours, &format!("EXPLAIN ANALYZE {design}")).await.contains("fallbacks=1")
+        {
+            return exec_err!("{} rows in place of {}, or a fallback: {design}", found.len(), wanted.len());
+        }
+    }
+    Ok(())
+}
+
 #[tokio::test(flavor = "multi_thread")]
 async fn generated_queries_have_the_rows_that_datafusion_gives() {
     let (plain, ours, other) = (oracle(), rewriting(session(2, 7)).await, session(1, 8192));
@@ -243,7 +272,12 @@ async fn generated_queries_have_the_rows_that_datafusion_gives() {
             ", seed => 1{}",
             ["", "", "", ", method => 'tree'", ", shards => 3"].choose(rng).unwrap()
         );
-        match check(&query, &wanted, &options, [&ours, &other]).await {
+        let designs = if case.is_multiple_of(2) {
+            check_designs(&query, &options, [&plain, &ours]).await
+        } else {
+            Ok(())
+        };
+        match designs.and(check(&query, &wanted, &options, [&ours, &other]).await) {
             Ok(plan) => plans.push(plan),
             Err(error) => {
                 failures.push(format!("case {case}{options}: {error}\n{}; {query}", tables.join("; ")));

@@ -24,7 +24,7 @@ def _with_fair_order(plan: Planner, statement: str) -> str:
     handover = _native.handover(statement)
     if handover is None:
         return statement
-    query, stand_in, rewritten, may_shuffle = handover
+    query, stand_in, rewritten, needs_rewrite = handover
     written = _try(plan, query)
     if written is None or not calls_in(written):
         return statement
@@ -32,7 +32,7 @@ def _with_fair_order(plan: Planner, statement: str) -> str:
         # Only a call in a view has the same name in two plans. The library sees a view as a plain table.
         can_be_kept = calls_in(written).isdisjoint(calls_in(plan(query)))
     else:
-        can_be_kept = may_shuffle
+        can_be_kept = needs_rewrite
     return rewritten if can_be_kept and _try(plan, stand_in) is not None else statement
 
 

@@ -37,7 +37,8 @@ impl<W: Word> Layout<W> {
                 parts.push(builder.part(&core)?);
             }
         }
-        let mut layout = Self { parts, slots: W::ZERO, outputs: Outputs::of(join) };
+        let group_columns = join.group_variables().len();
+        let mut layout = Self { parts, slots: W::ZERO, outputs: Outputs::of(join), group_columns };
         if layout.parts.len() > 1 && layout.parts.iter().all(|part| part.slots > W::ZERO) {
             layout.list_sparse_parts(workers)?;
         }

@@ -33,6 +33,8 @@ pub(crate) struct Layout<W> {
     pub(super) parts: Vec<Part<W>>,
     pub(super) slots: W,
     pub(super) outputs: Outputs,
+    /// How many columns of the last part's root tell groups apart.
+    pub(super) group_columns: usize,
 }
 
 /// A connected component of the join.
@@ -126,18 +128,33 @@ impl<W: Word> Layout<W> {
     /// For each atom that has one, the index that its picks refer to.
     pub(crate) fn homes(&self) -> Vec<Option<Arc<Index>>> {
         let mut homes = vec![None; self.outputs.needs_rows.len()];
-        let mut ears: Vec<&Ear<W>> = Vec::new();
+        for (atom, node, _) in self.atoms() {
+            homes[atom] = Some(Arc::clone(&node.index));
+        }
+        homes
+    }
+
+    /// Each atom whose rows are part of the results, the node that its picks refer to, and whether it hangs by a link.
+    pub(super) fn atoms(&self) -> Vec<(usize, &Node<W>, bool)> {
+        let (mut atoms, mut ears) = (Vec::new(), Vec::new());
         for member in self.parts.iter().flat_map(|part| &part.members) {
-            if let Some(atom) = member.atom {
-                homes[atom] = Some(Arc::clone(&member.home.index));
-            }
+            atoms.extend(member.atom.map(|atom| (atom, &member.home, false)));
             ears.extend(&member.ears);
         }
         while let Some(ear) = ears.pop() {
-            homes[ear.atom] = Some(Arc::clone(&ear.node.index));
-            ears.extend(&ear.ears);
+            if ear.gives_rows() {
+                atoms.push((ear.atom, &ear.node, ear.stretches.is_some()));
+                ears.extend(&ear.ears);
+            }
         }
-        homes
+        atoms
+    }
+}
+
+impl<W> Ear<W> {
+    /// If not, it only decides whether a tuple of its parent has any slots.
+    pub(super) fn gives_rows(&self) -> bool {
+        self.stretches.as_ref().is_none_or(|stretches| stretches.link.kind.gives_rows())
     }
 }
 

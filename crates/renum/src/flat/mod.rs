@@ -3,9 +3,13 @@
 //! Position `p` of the order holds slot `π(p)`. *Probing* reads the slots of consecutive positions
 //! and skips the empty ones. A *sweep* joins, and finds which positions of a window hold rows, so
 //! that only those are read. Both give the same stream, and the order may switch at any position.
+//!
+//! `groups` and `weighted` draw from the same layout in other ways.
 
 mod build;
 mod count;
+mod deck;
+mod groups;
 mod intersect;
 mod lanes;
 mod layout;
@@ -19,6 +23,7 @@ mod stretch;
 mod sweep;
 mod switch;
 mod walk;
+mod weighted;
 mod window;
 
 use std::sync::{Arc, Mutex};
@@ -26,18 +31,21 @@ use std::sync::{Arc, Mutex};
 use rand::prelude::*;
 
 pub use count::Count;
+pub use groups::Quota;
 pub(crate) use layout::Layout;
 use probe::Prober;
 pub(crate) use shape::has_cyclic_part_among_several;
 pub use switch::Strategy;
 use switch::{Switch, Tally, with_margin};
+pub(crate) use weighted::WeightedOrder;
+pub use weighted::Weights;
 use window::{Positions, Window};
 
 use crate::clock::Clock;
 use crate::order::{Method, Progress, TASK_ROWS};
 use crate::permutation::Permutation;
 use crate::word::Word;
-use crate::{Error, Result, Rows, Tuning, Workers, lock};
+use crate::{Error, Result, Rows, Share, Tuning, Workers, lock};
 
 /// The most positions that one task probes, which keeps a round to a few milliseconds.
 const TASK_POSITIONS: usize = 1 << 16;
@@ -58,13 +66,21 @@ pub(crate) struct FlatOrder<W> {
 
 impl<W: Word> FlatOrder<W> {
     pub(crate) fn new(layout: Arc<Layout<W>>, tuning: Tuning, seed: u64) -> Self {
-        let permutation = Permutation::new(layout.slots(), &mut StdRng::seed_from_u64(seed));
-        let total = layout.is_exact().then(|| layout.slots());
+        let mut rng = StdRng::seed_from_u64(seed);
+        let permutation = Permutation::new(layout.slots(), &mut rng);
+        let (mut share, mut clock_seed) = (tuning.share, seed);
+        if share != Share::ALL {
+            // The order may be merged with others, so the first part must not get the odd row of each.
+            share.part = (share.part + rng.random_range(0..share.parts)) % share.parts;
+            clock_seed = rng.random::<u64>().wrapping_add(share.part.into());
+        }
+        let permutation = permutation.only(share);
+        let total = layout.is_exact().then(|| permutation.len());
         Self {
             tally: Tally { end: permutation.len(), total, ..Tally::default() },
             layout,
             permutation,
-            clock: tuning.timed.then(|| Clock::new(seed)),
+            clock: tuning.timed.then(|| Clock::new(clock_seed)),
             switch: Switch::new(tuning.strategy, tuning.sharers),
             window: None,
             slots_tried: 0,
@@ -202,10 +218,15 @@ impl<W: Word> Method for FlatOrder<W> {
     }
 
     fn read(&mut self, slots: &[u128]) -> Rows {
-        let mut rows = self.layout.outputs.rows(slots.len());
-        let slots: Vec<W> = slots.iter().map(|&slot| W::of(slot)).collect();
-        Prober::new(&self.layout).read(&slots, false, &mut rows);
-        rows
+        self.layout.read(slots)
+    }
+
+    fn skip(&mut self, rows: u64) -> u64 {
+        let is_free = self.layout.is_exact() && self.clock.is_none();
+        let skipped = if is_free { self.tally.left().min(rows.into()) } else { 0 };
+        self.tally.position += skipped;
+        self.tally.rows += skipped;
+        skipped as u64
     }
 
     fn progress(&self) -> Progress {

@@ -51,6 +51,16 @@ pub(super) struct Prober<'a, W> {
     pub hits: Option<Vec<u32>>,
 }
 
+impl<W: Word> Layout<W> {
+    /// The rows that `slots` hold.
+    pub(super) fn read(&self, slots: &[u128]) -> Rows {
+        let mut rows = self.outputs.rows(slots.len());
+        let slots: Vec<W> = slots.iter().map(|&slot| W::of(slot)).collect();
+        Prober::new(self).read(&slots, false, &mut rows);
+        rows
+    }
+}
+
 impl<'a, W: Word> Prober<'a, W> {
     pub(super) fn new(layout: &'a Layout<W>) -> Self {
         let members = layout.parts.iter().map(|part| part.members.len()).max().unwrap_or(0);
@@ -58,20 +68,16 @@ impl<'a, W: Word> Prober<'a, W> {
         Self { layout, whole, group, members, choices: Vec::new(), held: Vec::new(), hits: None }
     }
 
-    /// Appends the rows that `slots` hold, in order. If `known`, none is empty, which saves the checks.
+    /// Appends the rows in `slots`, which are below the bound, in order. If `known`, none is empty, which saves the checks.
     pub(super) fn read(&mut self, slots: &[W], known: bool, rows: &mut Rows) {
         let (layout, later) = (self.layout, self.members);
         self.hits.iter_mut().for_each(Vec::clear);
         for (first, slots) in (0..).step_by(LANES).zip(slots.chunks(LANES)) {
             self.whole.clear();
             if self.hits.is_some() {
-                let inside = (first..).zip(slots).filter(|&(_, &slot)| slot < layout.slots);
-                set(&mut self.whole.places[SOURCES], inside.map(|(place, _)| place));
+                set(&mut self.whole.places[SOURCES], (first..).take(slots.len()));
             }
             slots.clone_into(&mut self.whole.offsets[later]);
-            if slots.iter().fold(false, |any, &slot| any | (slot >= layout.slots)) {
-                self.whole.offsets[later].retain(|&slot| slot < layout.slots);
-            }
             let mut len = 0;
             for (number, part) in layout.parts.iter().enumerate() {
                 let (mut rest, digits) = (take(&mut self.whole.offsets[later]), &mut self.whole.offsets[0]);

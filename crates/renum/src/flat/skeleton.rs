@@ -44,7 +44,8 @@ pub(super) fn skeletons(core: &[MemberShape], join: &Join, enough: f64) -> Vec<S
     let cheapest = similar.min_by_key(|&root| planner.layout_cost(&by_root[root])).unwrap_or(0);
     let is_loose =
         |&root: &usize| join.loose_atom() == Some(core[root].atom) && by_root[root].slots <= enough;
-    let root = (0..core.len()).find(is_loose).unwrap_or(cheapest);
+    let grouped = core.iter().position(|member| join.has_groups(member.atom));
+    let root = grouped.or((0..core.len()).find(is_loose)).unwrap_or(cheapest);
 
     let mut chosen = vec![by_root[root].clone()];
     for deep in [true, false] {
@@ -109,9 +110,9 @@ impl Planner<'_> {
     /// `anchor` win ties, or win outright if `deep`.
     fn grow(&self, root: usize, anchor: usize, deep: bool) -> SkeletonShape {
         let mut bound: Vec<usize> = members_of(self.core[root].variables).collect();
-        // Any order serves for the root. The table's own is the one most likely to be sorted.
+        // Any order that keeps groups together serves for the root. The table's own is the one most likely to be sorted.
         let atom = &self.join.atoms()[self.core[root].atom];
-        bound.sort_by_key(|&variable| atom.column_of(variable));
+        bound.sort_by_key(|&own| (!self.join.group_variables().contains(&own), atom.column_of(own)));
         let mut steps = vec![StepShape {
             member: root,
             parent: 0,

@@ -23,7 +23,7 @@ use crate::index::Shared;
 use crate::word::Word;
 use crate::{Comparison, Index, Link, LinkKind, NULL, Relation, Result, Workers};
 
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub(super) struct Stretches {
     pub link: Link,
     /// By tuple of the child, if the lower bound is not on the variable that it is sorted by.

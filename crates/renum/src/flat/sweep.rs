@@ -63,6 +63,20 @@ impl<W: Word> Layout<W> {
         self.list(part, W::ONE, &Rest::new(Vec::new(), workers)?, collectors, workers)
     }
 
+    /// Gives `collector` the slots that hold rows in the blocks of some root `tuples` of the only part.
+    pub(super) fn sweep_blocks<C: Collector<W>>(
+        &self,
+        mut tuples: Range<u32>,
+        collector: C,
+        workers: &Workers,
+    ) -> Result<C> {
+        let rest = Rest::new(Vec::new(), workers)?;
+        let mut lister = Lister { collector, stride: W::ONE, rest: &rest, slots: Vec::new() };
+        let mut walker = Walker::new(&self.parts[0], self.outputs.variables, workers)?;
+        tuples.try_for_each(|tuple| walker.walk(tuple, &mut lister))?;
+        lister.flush().map(|()| lister.collector)
+    }
+
     fn list<C: Collector<W>>(
         &self,
         part: &Part<W>,

@@ -63,7 +63,7 @@ pub(super) struct Window<W> {
     span: Span,
     slabs: Slabs<W>,
     sizes: Vec<usize>,
-    /// The rows of the whole join, inside the window or not.
+    /// The rows of the whole order, inside the window or not.
     pub total: u128,
 }
 
@@ -170,7 +170,7 @@ struct Sweep<'a> {
 
 impl<'a> Sweep<'a> {
     /// Turns slots that were found into their positions, if the sweep may go on.
-    fn place<W: Word>(self, slots: &mut [W]) -> Result<()> {
+    fn place<W: Word>(self, slots: &mut [W]) -> Result<&mut [W]> {
         self.workers.check()?;
         let mut allowance = lock(self.allowance);
         allowance.rows = allowance.rows.saturating_sub(slots.len() as u128);
@@ -178,8 +178,7 @@ impl<'a> Sweep<'a> {
             return Err(Error::OutOfMemory { bytes: 0 });
         }
         drop(allowance);
-        self.permutation.to_positions(slots);
-        Ok(())
+        Ok(self.permutation.to_positions(slots))
     }
 
     fn mark<W: Word>(self, layout: &Layout<W>, words: usize) -> Result<(Slabs<W>, Vec<usize>, u128)> {
@@ -236,7 +235,7 @@ struct Marker<'a> {
 
 impl<W: Word> Collector<W> for Marker<'_> {
     fn collect(&mut self, slots: &mut [W]) -> Result<()> {
-        self.sweep.place(slots)?;
+        let slots = self.sweep.place(slots)?;
         self.seen += slots.len() as u128;
         let (span, bits) = (&self.sweep.span.positions, &mut self.bits[..]);
         let span = W::of(span.start)..W::of(span.end);
@@ -276,7 +275,7 @@ impl<I: Word> Filler<'_, I> {
 
 impl<W: Word, I: Word> Collector<W> for Filler<'_, I> {
     fn collect(&mut self, slots: &mut [W]) -> Result<()> {
-        self.sweep.place(slots)?;
+        let slots = self.sweep.place(slots)?;
         self.seen += slots.len() as u128;
         let span = self.sweep.span;
         let (start, end) = (W::of(span.positions.start), W::of(span.positions.end));

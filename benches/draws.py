@@ -1,0 +1,84 @@
+"""Fractions, rows of each group, weights, parts and far offsets, beside the same sample in DuckDB."""
+
+from dataclasses import dataclass
+
+import engines
+import shapes
+from engines import Shell
+from workloads import Data
+
+PATHS = "FROM routes a JOIN routes b ON a.dest = b.origin JOIN routes c ON b.dest = c.origin"
+TRIANGLES = "FROM edge a JOIN edge b ON a.dst = b.src JOIN edge c ON b.dst = c.src AND c.dst = a.src"
+PLANE = "FROM flights a JOIN flights b ON a.plane = b.plane"
+NO_EDGE = """FROM (SELECT DISTINCT src FROM edge) a, (SELECT DISTINCT dst FROM edge) b
+    WHERE NOT EXISTS (SELECT 1 FROM edge c WHERE c.src = a.src AND c.dst = b.dst)"""
+
+
+@dataclass
+class Draw:
+    name: str
+    table: str
+    ours: str
+    peer: str
+
+
+def plain(name: str, table: str, query: str) -> Draw:
+    return Draw(name, table, query, query)
+
+
+def weighted(name: str, table: str, rows: str, weight: str) -> Draw:
+    return plain(name, table, f"SELECT {rows} ORDER BY -ln(random()) / ({weight}) LIMIT 10000")
+
+
+def grouped(name: str, table: str, group: str, rows: str) -> Draw:
+    """DuckDB takes no volatile sort key in a window, so the key is a column."""
+    first = "QUALIFY row_number() OVER (PARTITION BY {} ORDER BY {}) <= 10"
+    ours = f"SELECT {group} AS g, {rows} {first.format(group, 'random()')}"
+    peer = f"SELECT * FROM (SELECT {group} AS g, random() AS r, {rows}) {first.format('g', 'r')}"
+    return Draw(name, table, ours, peer)
+
+
+DRAWS = [
+    plain("one in 100,000 paths of 3", "routes", f"SELECT a.origin, c.dest {PATHS} WHERE random() < 0.00001"),
+    plain("1% of triangles", "edge", f"SELECT a.src, b.dst {TRIANGLES} WHERE random() < 0.01"),
+    grouped("10 paths of 3 from each airport", "routes", "a.origin", f"c.dest {PATHS}"),
+    grouped("10 triangles at each vertex", "edge", "a.src", f"b.src, b.dst {TRIANGLES}"),
+    grouped("10 non-neighbours of each vertex", "edge", "a.src", f"b.dst {NO_EDGE}"),
+    weighted(
+        "10,000 pairs of flights, by weight",
+        "flights",
+        f"a.dest, b.flight {PLANE}",
+        "a.distance * b.distance",
+    ),
+    weighted(
+        "the same, with weights over 30 powers of ten",
+        "flights",
+        f"a.dest, b.flight {PLANE}",
+        "power(10.0, a.minute % 1500 / 100.0) * power(10.0, b.flight % 1500 / 100.0)",
+    ),
+    weighted(
+        "10,000 triangles, by weight", "edge", f"a.src, b.dst {TRIANGLES}", "(a.src % 9 + 1.0) / (b.dst + 1)"
+    ),
+    Draw(
+        "one of 64 parts of the pairs of flights",
+        "flights",
+        f"SELECT * FROM random_join('SELECT a.dest, b.flight {PLANE}', seed => 1, part => 5, parts => 64)",
+        f"SELECT a.dest, b.flight {PLANE} WHERE hash(a.rowid, b.rowid) % 64 = 5 ORDER BY random()",
+    ),
+    plain(
+        "1,000 paths of 3, after a billion",
+        "routes",
+        f"SELECT a.origin, c.dest {PATHS} ORDER BY random() LIMIT 1000 OFFSET 1000000000",
+    ),
+]
+
+
+def compare(shell: Shell, data: Data, cap: float) -> None:
+    print("\n| Sample | random_join | DuckDB | Times faster |\n|---|--:|--:|--:|")
+    statements = shapes.loads(data)
+    for draw in DRAWS:
+        setup = [statements[draw.table]]
+        ours = shell.time_statement(setup, draw.ours)
+        peer = engines.time_query("DuckDB", setup, draw.peer, None, cap)
+        cell, floor = (f"{peer:.2f} s", "") if peer < cap else (f"> {cap:g} s", "> ")
+        print(f"| {draw.name} | {ours:.3f} s | {cell} | {floor}{peer / ours:,.0f} |", flush=True)

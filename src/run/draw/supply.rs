@@ -1,0 +1,103 @@
+//! Where a drawer's rows come from: a uniform order, one by weight, or the samples of all groups.
+
+use datafusion::common::internal_datafusion_err;
+use renum::{Lineup, Order, Progress, Rows, Share, Tuning, Workers};
+
+use super::weighted::ByWeight;
+use crate::run::encode::IndexedJoin;
+use crate::run::gather::Gatherer;
+use crate::run::matches::Sifter;
+use crate::run::resources::Outcome;
+use crate::spec::{Grouping, JoinDesign, Recipe};
+
+/// A join, and all that decides its rows.
+#[derive(Clone, Copy)]
+pub(crate) struct Source<'a> {
+    pub recipe: &'a Recipe,
+    pub join: &'a IndexedJoin,
+    pub seed: u64,
+    /// For the recipe's sieve, if it has one.
+    pub sifter: Option<&'a Sifter<'a>>,
+}
+
+pub(super) enum Supply<'a> {
+    Uniform(Order),
+    Weighted(Box<ByWeight<'a>>),
+    /// They have passed the filter.
+    Grouped(Lineup),
+}
+
+impl<'a> Supply<'a> {
+    /// `sharers` are the supplies that are open at once.
+    pub(super) fn new(
+        source: Source<'a>,
+        gatherer: &Gatherer<'_>,
+        sharers: usize,
+        workers: &Workers,
+    ) -> Outcome<Self> {
+        let Source { recipe, join, seed, .. } = source;
+        Ok(match &recipe.design {
+            None => {
+                let timed = gatherer.needs_arrivals() || recipe.cut.fraction.is_some();
+                let share = recipe.cut.share.unwrap_or(Share::ALL);
+                Self::Uniform(join.sampler.order(
+                    seed,
+                    Tuning { timed, sharers, share, ..Tuning::default() },
+                    workers,
+                )?)
+            }
+            Some(JoinDesign::Weighted(factors)) => {
+                Self::Weighted(Box::new(ByWeight::new(factors, join, seed, sharers, workers)?))
+            }
+            Some(JoinDesign::Grouped(grouping)) => {
+                Self::Grouped(by_group(source, grouping, gatherer, workers)?)
+            }
+        })
+    }
+
+    /// As [`Order::next_rows`].
+    pub(super) fn next_rows(
+        &mut self,
+        wanted: Option<u64>,
+        gatherer: &Gatherer<'_>,
+        workers: &Workers,
+    ) -> Outcome<Option<Vec<Rows>>> {
+        match self {
+            Self::Uniform(order) => Ok(order.next_rows(wanted, workers)?),
+            Self::Weighted(order) => order.next_rows(wanted, gatherer, workers),
+            Self::Grouped(lineup) => Ok(lineup.next_rows(workers)?),
+        }
+    }
+
+    /// As [`Order::skip`].
+    pub(super) fn skip(&mut self, rows: usize) -> usize {
+        if let Self::Uniform(order) = self { order.skip(rows as u64) as usize } else { 0 }
+    }
+
+    pub(super) fn progress(&self) -> Progress {
+        match self {
+            Self::Uniform(order) => order.progress(),
+            Self::Weighted(weighted) => weighted.order.progress(),
+            Self::Grouped(_) => Progress::default(),
+        }
+    }
+}
+
+fn by_group(
+    source: Source<'_>,
+    grouping: &Grouping,
+    gatherer: &Gatherer<'_>,
+    workers: &Workers,
+) -> Outcome<Lineup> {
+    let passing = |rows: &Rows| -> Outcome<Vec<usize>> {
+        let mut rows = rows.clone();
+        let passed = gatherer.filter(&mut rows, workers)?.unwrap_or_else(|| (0..rows.len).collect());
+        let Some(sifter) = source.sifter.filter(|_| rows.len > 0) else {
+            return Ok(passed);
+        };
+        let sifted = sifter.passing(gatherer.gather(&sifter.sieve.selection, &rows, workers)?)?;
+        Ok(sifted.into_iter().map(|place| passed[place]).collect())
+    };
+    let lineup = source.join.sampler.by_group(grouping.quota, source.seed, &passing, workers)?;
+    Ok(lineup.ok_or_else(|| internal_datafusion_err!("groups need the flat method"))?)
+}

@@ -6,6 +6,7 @@ mod fetch;
 mod join;
 mod operation;
 mod operator;
+mod resume;
 mod scan;
 mod shapes;
 mod sorted;
@@ -18,6 +19,7 @@ pub(crate) use join::RandomJoinExec;
 pub(crate) use operation::{Operation, operator_for};
 #[cfg(feature = "cluster")]
 pub(crate) use operator::show;
+pub(crate) use resume::Resume;
 pub(crate) use scan::RandomJoinScanExec;
 pub(crate) use shapes::{Counting, Union};
 pub(crate) use sorted::keeping_its_sort;

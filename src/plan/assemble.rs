@@ -24,6 +24,9 @@ use crate::support::logical::{filtered, last_column, named_as, project};
 /// The column that says whether a row of a branch is kept.
 const KEPT: &str = "union#kept";
 
+/// Fewer rows cost less to gather than it costs to run a plan twice.
+const FAR_OFFSET: usize = 1 << 16;
+
 #[derive(Clone)]
 pub(super) struct Assembler {
     /// With the session's settings filled in.
@@ -60,6 +63,16 @@ impl Assembler {
     /// The same for one of several branches, which is drawn independently of the others.
     pub(super) fn for_branch(&self, branch: usize) -> Self {
         Self { options: self.options.for_stream((branch as i64) << 16), timed: true, ..self.clone() }
+    }
+
+    /// The same with arrival times, if the rows of `branches` are best resumed by those after so many `rows`. One join
+    /// with nothing above it skips them itself.
+    pub(super) fn resuming(&self, branches: &[Pieces], rows: usize) -> Option<Self> {
+        let is_one_join = matches!(branches, [only] if only.matches.is_empty()) && !self.options.is_sharded();
+        let can_run_twice = self.options.seed.is_some()
+            && self.cluster.is_none()
+            && branches.iter().all(Pieces::is_repeatable);
+        (rows >= FAR_OFFSET && !is_one_join && can_run_twice).then(|| Self { timed: true, ..self.clone() })
     }
 
     /// The rows of all `branches`, under these `names`.

@@ -69,10 +69,9 @@ pub(crate) trait Cluster: Debug + Send + Sync {
 impl JoinTable {
     /// The same without so many more of its first `rows`, if it can pass over them without gathering them.
     pub(super) fn after(&self, rows: usize) -> Option<Self> {
-        let has_times =
-            self.timed || self.cut.fraction.is_some() || self.options.is_sharded() || self.cluster.is_some();
+        let is_merged = self.options.is_sharded() || self.cluster.is_some();
         let cut = Cut { offset: self.cut.offset.checked_add(rows)?, ..self.cut };
-        (self.task == Task::Draw && self.aim.is_none() && !has_times).then(|| Self { cut, ..self.clone() })
+        (self.task == Task::Draw && !is_merged).then(|| Self { cut, ..self.clone() })
     }
 
     pub(super) async fn operator(

@@ -20,21 +20,22 @@ use datafusion::catalog::{Session, TableProvider};
 use datafusion::common::tree_node::TreeNode;
 use datafusion::common::{Column, internal_err};
 use datafusion::error::Result;
-use datafusion::logical_expr::LogicalPlan;
+use datafusion::logical_expr::{LogicalPlan, LogicalPlanBuilder};
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
 
-use super::apart::{Apart, RequestOf, Walk, join_by_name};
+use super::apart::{Apart, Pieces, RequestOf, Walk, join_by_name};
 use super::assemble::Assembler;
 use super::children::{ChildPlanner, likely_limit};
 use super::count::count;
+use super::join_table::JoinTable;
 use super::kept::OrderKeeper;
-use super::scan::Wanted;
+use super::scan::{Wanted, unique_scan};
 use super::shuffle::{AlreadyShuffled, Shuffler, fraction_by_fresh_times};
 use crate::exec::{
-    Detours, Fallback, Operation, OrderByRandom, RandomJoinFetchExec, keeping_its_sort, operator_for,
+    Detours, Fallback, Operation, OrderByRandom, RandomJoinFetchExec, Resume, keeping_its_sort, operator_for,
 };
 use crate::spec::{Draw, NamedInput, Options, Rows, Task};
-use crate::support::logical::{any_node, filtered};
+use crate::support::logical::{any_node, filtered, last_column, project};
 
 /// What all ways to run one request have in common.
 pub(super) struct Route<'a> {
@@ -144,16 +145,22 @@ impl Route<'_> {
             Some(branches) => {
                 let names =
                     natural.join.schema.fields().iter().map(|field| Column::new_unqualified(field.name()));
-                let rows = self.assembler.rows(branches, names.collect())?;
-                Some(planner.plan_child(&self.narrow(rows)?).await?)
+                let resuming = self.assembler.resuming(&branches, self.wanted.offset);
+                let rows = resuming.as_ref().unwrap_or(&self.assembler).rows(branches, names.collect())?;
+                Some(self.wanted_of(rows, resuming.is_some(), &planner).await?)
             }
             None => None,
         };
         let Some(apart) = apart else {
-            return match self.wanted.offset {
-                0 => natural.operator(self.wanted, self.session).await,
-                _ => planner.plan_child(&self.wanted.of(Arc::new(natural))?).await,
-            };
+            if self.wanted.offset == 0 {
+                return natural.operator(self.wanted, self.session).await;
+            }
+            let is_resumed = self
+                .assembler
+                .resuming(&[Pieces::of_join(natural.join.clone())], self.wanted.offset)
+                .is_some();
+            let rows = unique_scan(Arc::new(JoinTable { timed: natural.timed || is_resumed, ..natural }))?;
+            return self.wanted_of(filtered(rows, self.wanted.filters)?, is_resumed, &planner).await;
         };
         let covers_memory = task == Task::Count || self.assembler.options.seed.is_none();
         let fallback = self.fallback(self.wanted.of(Arc::new(natural))?, covers_memory, &planner).await;
@@ -185,10 +192,14 @@ impl Route<'_> {
 
     async fn shuffled(&self, rows: LogicalPlan, planner: &ChildPlanner) -> Result<Arc<dyn ExecutionPlan>> {
         let has_limit = self.wanted.limit.is_some();
-        let shuffler =
-            Shuffler { assembler: &self.assembler, has_limit, already_shuffled: self.already_shuffled };
+        let shuffler = Shuffler {
+            assembler: &self.assembler,
+            has_limit,
+            offset: self.wanted.offset,
+            already_shuffled: self.already_shuffled,
+        };
         let mut attempts = shuffler.attempts(&planner.optimize_rows(rows)?, self.walk(planner))?;
-        let mut preferred = self.in_order(&self.narrow(attempts.preferred)?, planner).await?;
+        let mut preferred = self.wanted_of(attempts.preferred, attempts.is_resumed, planner).await?;
         let is_let_down = attempts.counts_on_late_fetch && !fetches_few(&preferred)?;
         if let Some(top_k) = attempts.fallback.take_if(|_| is_let_down) {
             preferred = planner.plan_child(&self.narrow(top_k)?).await?;
@@ -198,6 +209,25 @@ impl Route<'_> {
             None => None,
         };
         self.above(preferred, OrderByRandom { fallback, has_limit, obstacle: attempts.obstacle })
+    }
+
+    /// What is wanted of `rows`. If they are `resumed`, their last column has the times by which to reach the offset.
+    async fn wanted_of(
+        &self,
+        rows: LogicalPlan,
+        is_resumed: bool,
+        planner: &ChildPlanner,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        if !is_resumed {
+            return self.in_order(&self.narrow(rows)?, planner).await;
+        }
+        let (offset, time) = (self.wanted.offset, last_column(&rows));
+        let times =
+            LogicalPlanBuilder::new(project(rows.clone(), [time])?).limit(0, Some(offset))?.build()?;
+        let rest = Wanted { offset: 0, ..self.wanted }.narrow(rows, &self.schema)?;
+        let children = vec![planner.plan_child(&times).await?, planner.plan_child(&rest).await?];
+        let schema = children[1].schema();
+        Ok(operator_for(Resume { offset }, children, schema, self.session.config().target_partitions()))
     }
 
     /// A child plan whose order may be that of a sort. On a cluster no operator of ours hides that from DataFusion.

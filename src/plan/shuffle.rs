@@ -6,7 +6,7 @@
 
 use datafusion::error::Result;
 use datafusion::functions::math::expr_fn::{ln, random};
-use datafusion::logical_expr::{LogicalPlan, LogicalPlanBuilder, lit};
+use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, lit};
 
 use super::apart::{Apart, Walk, as_one_input, is_movable};
 use super::assemble::Assembler;
@@ -14,7 +14,8 @@ use super::join_table::JoinTable;
 use super::scan::is_parquet_table;
 use crate::spec::{Cut, Method, Options, Task, arrival_field};
 use crate::support::logical::{
-    all_columns, any_own_expr, asks_its_file, filtered, is_row_wise, last_column, project, with_input,
+    all_columns, any_expr, any_own_expr, asks_its_file, filtered, is_row_wise, last_column, project,
+    with_input,
 };
 
 /// Gives back a node that is in random order already, with the arrival times and the fraction that are asked for.
@@ -23,6 +24,8 @@ pub(super) type AlreadyShuffled<'a> = &'a (dyn Fn(&LogicalPlan) -> Result<Option
 /// Plans whose rows come in random order.
 pub(super) struct Attempts {
     pub preferred: LogicalPlan,
+    /// Whether it has arrival times, by which to reach the offset.
+    pub is_resumed: bool,
     pub fallback: Option<LogicalPlan>,
     pub fallback_keeps_the_seed: bool,
     /// Whether the fallback is better, unless the preferred plan fetches only the rows within its limit.
@@ -35,6 +38,7 @@ impl Attempts {
     fn only(preferred: LogicalPlan, obstacle: Option<&'static str>) -> Self {
         Self {
             preferred,
+            is_resumed: false,
             fallback: None,
             fallback_keeps_the_seed: true,
             counts_on_late_fetch: false,
@@ -46,6 +50,7 @@ impl Attempts {
 pub(super) struct Shuffler<'a> {
     pub assembler: &'a Assembler,
     pub has_limit: bool,
+    pub offset: usize,
     pub already_shuffled: AlreadyShuffled<'a>,
 }
 
@@ -54,12 +59,12 @@ impl Shuffler<'_> {
     pub(super) fn attempts(&self, rows: &LogicalPlan, walk: Walk<'_>) -> Result<Attempts> {
         let (by_row, core) = split_by_row(rows);
         if let Some(shuffled) = (self.already_shuffled)(core)? {
-            return Ok(Attempts::only(self.restore(&by_row, shuffled)?, None));
+            return Ok(Attempts::only(restore(self.assembler, &by_row, shuffled)?, None));
         }
         let Assembler { options, cut, cluster, .. } = self.assembler;
         let is_seeded = options.seed.is_some();
         let sorted = if is_seeded {
-            self.restore(&by_row, self.one_input(core, Task::Sort)?)?
+            restore(self.assembler, &by_row, self.one_input(core, Task::Sort)?)?
         } else {
             earliest_first(fraction_by_fresh_times(rows.clone(), *cut)?)?
         };
@@ -76,19 +81,26 @@ impl Shuffler<'_> {
             }
             _ => (&by_row[..], core),
         };
+        let mut resuming = None;
         let (preferred, has_another_order) = match walk.query(joined)? {
             Apart::Branches(branches) => {
-                (self.restore(above, self.assembler.rows(branches, joined.schema().columns())?)?, true)
+                resuming = self
+                    .assembler
+                    .resuming(&branches, self.offset)
+                    .filter(|_| !any_expr(rows, Expr::is_volatile));
+                let assembler = resuming.as_ref().unwrap_or(self.assembler);
+                (restore(assembler, above, assembler.rows(branches, joined.schema().columns())?)?, true)
             }
             Apart::Whole(obstacle) if holds_only_the_sample => {
                 return Ok(Attempts::only(sorted, obstacle));
             }
             Apart::Whole(_) => {
-                (self.restore(&by_row, self.one_input(core, Task::Draw)?)?, options.is_sharded())
+                (restore(self.assembler, &by_row, self.one_input(core, Task::Draw)?)?, options.is_sharded())
             }
         };
         Ok(Attempts {
             preferred,
+            is_resumed: resuming.is_some(),
             fallback: Some(sorted),
             fallback_keeps_the_seed: !(is_seeded && has_another_order),
             counts_on_late_fetch: could_be_top_k && has_addresses,
@@ -109,19 +121,17 @@ impl Shuffler<'_> {
             core.schema().columns(),
         )
     }
+}
 
-    /// Puts the operators `by_row`, the topmost first, back on `core`.
-    fn restore(&self, by_row: &[&LogicalPlan], mut core: LogicalPlan) -> Result<LogicalPlan> {
-        for node in by_row.iter().rev() {
-            core = match node {
-                LogicalPlan::Projection(projection) => {
-                    self.assembler.project(projection.expr.clone(), core)?
-                }
-                _ => with_input(node, &core)?,
-            };
-        }
-        Ok(core)
+/// Puts the operators `by_row`, the topmost first, back on `core`.
+fn restore(assembler: &Assembler, by_row: &[&LogicalPlan], mut core: LogicalPlan) -> Result<LogicalPlan> {
+    for node in by_row.iter().rev() {
+        core = match node {
+            LogicalPlan::Projection(projection) => assembler.project(projection.expr.clone(), core)?,
+            _ => with_input(node, &core)?,
+        };
     }
+    Ok(core)
 }
 
 /// The operators at the top of `plan` that treat each row by itself, and what is below them. A sort

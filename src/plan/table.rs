@@ -24,7 +24,9 @@ use super::join_table::Cluster;
 use super::kept::LostWeights;
 use super::route::Route;
 use super::scan::{Wanted, take_filters, unique_scan};
-use crate::spec::{Cut, Design, Draw, Options, Request, Rows, Settings, count_schema, drawn_schema};
+use crate::spec::{
+    Cut, Design, Draw, Options, Request, Rows, Settings, Weighting, count_schema, drawn_schema,
+};
 use crate::support::logical::{any_node, filtered, last_column, project, renamed, unaliased};
 use crate::support::stack::with_room_to_poll;
 
@@ -134,9 +136,10 @@ impl RequestTable {
     /// The same without so many more of its first `rows`, if a join may be able to pass over them.
     pub(super) fn after(&self, rows: usize) -> Option<Self> {
         let Request { draw, cut, design, .. } = *self.request;
-        let is_plain = draw == Draw::Shuffle && cut.fraction.is_none() && design == Design::default();
+        // The rows that a plain sort puts last come from other plans.
+        let is_one_order = draw.is_shuffle() && !matches!(design.weight, Some(Weighting::Sorted { .. }));
         let offset =
-            cut.offset.checked_add(rows).filter(|&offset| is_plain && i64::try_from(offset).is_ok())?;
+            cut.offset.checked_add(rows).filter(|&offset| is_one_order && i64::try_from(offset).is_ok())?;
         self.changed(|request| request.cut.offset = offset).ok()
     }
 
@@ -199,8 +202,11 @@ impl RequestTable {
 
     /// Every so many rows of the whole sample, for a design or a fraction that the parts must agree on.
     async fn dealt(&self, share: Share, route: &Route<'_>) -> Result<Arc<dyn ExecutionPlan>> {
-        let whole =
-            filtered(self.changed(|request| request.cut.share = None)?.into_scan()?, route.wanted.filters)?;
+        let whole = filtered(
+            self.changed(|request| request.cut = Cut { share: None, offset: 0, ..request.cut })?
+                .into_scan()?,
+            route.wanted.filters,
+        )?;
         let numbered =
             LogicalPlanBuilder::new(whole).window([row_number().alias("random_join#number")])?.build()?;
         let number = last_column(&numbered);
@@ -274,7 +280,9 @@ impl TableProvider for RequestTable {
                 with_room_to_poll(Designer { route: &route, design, nest }.plan(query)).await
             }
             (Rows::Query(query), Draw::Kept, _) => {
-                let shuffle = Arc::new(self.changed(|request| request.draw = Draw::Shuffle)?);
+                let shuffle = Arc::new(
+                    self.changed(|request| (request.draw, request.cut.offset) = (Draw::Shuffle, 0))?,
+                );
                 match with_room_to_poll(route.kept(query, shuffle)).await? {
                     Some(kept) => Ok(kept),
                     None => with_room_to_poll(route.plan(rows)).await,

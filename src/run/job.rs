@@ -154,6 +154,7 @@ impl Job {
         let sampler = ShardSampler {
             recipe,
             seed: self.seed(),
+            config: self.context.session_config(),
             store,
             budget: &self.budgets.working,
             indexer: Indexer::new(recipe, &self.budgets.indexes, threads, &self.metrics.index),

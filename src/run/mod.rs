@@ -37,6 +37,7 @@ mod whole;
 pub(crate) use branches::{count_branches, merge_branches};
 pub(crate) use cache::{Cache, TrimCache, YieldingPool};
 pub(crate) use draw::count::{count_by_arrivals, count_row};
+pub(crate) use draw::resume::{Timetables, start_after};
 pub(crate) use fetch::fetch_late;
 pub(crate) use files::{Handover, Pass, is_change_of_file, rows_in_footer, version_of};
 pub(crate) use job::Job;

@@ -115,7 +115,13 @@ impl WholeSampler<'_> {
         let sieve = recipe.grouping().and_then(|grouping| grouping.sieve.as_ref());
         let sift = |sieve| Sifter::new(sieve, self.others, self.context, &self.budgets.working, self.threads);
         let sifter = sieve.map(sift).transpose()?;
-        let source = Source { recipe, join: &join, seed, sifter: sifter.as_ref() };
+        let source = Source {
+            recipe,
+            join: &join,
+            seed,
+            sifter: sifter.as_ref(),
+            config: Some(self.context.session_config()),
+        };
         let mut drawer = Drawer::new(source, gatherer, demand, metrics, workers)?;
         while let Some((batches, lease)) = drawer.next(workers)? {
             outlet.send(batches, lease)?;

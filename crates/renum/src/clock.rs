@@ -4,7 +4,8 @@
 //! the order in which they ring are in uniformly random order, whichever join they belong to. An
 //! order has already decided which slot is next, so all that is left to draw is when it rings.
 //!
-//! Each draw goes from one row to the next, so the times do not depend on how rows are batched.
+//! Each draw goes from one row to the next, so the times do not depend on how rows are batched. Where every slot
+//! holds a row, a [`Timetable`](crate::Timetable) gives them instead.
 
 use rand::prelude::*;
 use rand_distr::{Exp1, Gamma};
@@ -37,22 +38,22 @@ impl<R: Rng> Clock<R> {
     pub(crate) fn at_position(&mut self, position: u128, len: u128) -> f64 {
         let (passed, later) = (position + 1 - self.rung, len - position);
         self.rung = position + 1;
-        self.now += (self.gamma(passed) / self.gamma(later)).ln_1p();
+        self.now += (gamma(passed, &mut self.rng) / gamma(later, &mut self.rng)).ln_1p();
         self.now
     }
 
     /// The time after some more `draws` with replacement from `slots` slots.
     pub(crate) fn after_draws(&mut self, draws: usize, slots: f64) -> f64 {
-        self.now += self.gamma(draws as u128) / slots;
+        self.now += gamma(draws as u128, &mut self.rng) / slots;
         self.now
     }
+}
 
-    /// The sum of `count` exponential variables.
-    fn gamma(&mut self, count: u128) -> f64 {
-        match count {
-            1 => self.rng.sample(Exp1),
-            _ => Gamma::new(count as f64, 1.0).map_or(0.0, |gamma| self.rng.sample(gamma)),
-        }
+/// The sum of `count` exponential variables.
+pub(crate) fn gamma(count: u128, rng: &mut impl Rng) -> f64 {
+    match count {
+        1 => rng.sample(Exp1),
+        _ => Gamma::new(count as f64, 1.0).map_or(0.0, |gamma| rng.sample(gamma)),
     }
 }
 

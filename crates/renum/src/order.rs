@@ -2,7 +2,7 @@
 
 use rand::prelude::*;
 
-use crate::{Lease, Result, Rows, Workers};
+use crate::{Lease, Result, Rows, Timetable, Workers};
 
 /// The rows that one task of a round should produce.
 pub(crate) const TASK_ROWS: usize = 8192;
@@ -44,8 +44,11 @@ pub(crate) trait Method: Send {
     fn read(&mut self, slots: &[u128]) -> Rows;
     fn progress(&self) -> Progress;
     /// Passes over as many of the next `rows` as it can without finding them, and says how many.
-    fn skip(&mut self, _rows: u64) -> u64 {
+    fn skip(&mut self, _rows: u128) -> u128 {
         0
+    }
+    fn timetable(&self) -> Option<Timetable> {
+        None
     }
 }
 
@@ -72,8 +75,13 @@ impl Order {
     }
 
     /// Passes over up to so many `rows` at once, and says how many. That is none unless every slot holds a row.
-    pub fn skip(&mut self, rows: u64) -> u64 {
+    pub fn skip(&mut self, rows: u128) -> u128 {
         self.method.skip(rows)
+    }
+
+    /// The times of all of its rows, if it is timed and every slot holds a row.
+    pub fn timetable(&self) -> Option<Timetable> {
+        self.method.timetable()
     }
 
     /// The rows in some slots below the bound, whatever the order has drawn. With uniformly random

@@ -2,20 +2,20 @@
 
 use rand::prelude::*;
 
-use crate::clock::Clock;
+use crate::Timetable;
 use crate::permutation::Permutation;
 
 /// Where the `flat` method puts each row of a join of one atom that has no variables, and when it arrives.
 pub struct Shuffle {
     permutation: Permutation,
-    clock: Clock,
+    timetable: Timetable,
 }
 
 impl Shuffle {
     /// The order that `seed` gives so many `rows`.
     pub fn new(rows: u64, seed: u64) -> Self {
         let permutation = Permutation::new(rows.into(), &mut StdRng::seed_from_u64(seed));
-        Self { permutation, clock: Clock::new(seed) }
+        Self { permutation, timetable: Timetable::new(rows.into(), seed) }
     }
 
     /// Replaces the number of each row by its position.
@@ -23,8 +23,8 @@ impl Shuffle {
         self.permutation.to_positions(rows);
     }
 
-    /// When the row at `position` arrives. Ask for each row in turn, from the first.
+    /// When the row at `position` arrives.
     pub fn arrival(&mut self, position: u64) -> f64 {
-        self.clock.at_position(position.into(), self.permutation.len())
+        self.timetable.at(position.into())
     }
 }

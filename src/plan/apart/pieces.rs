@@ -8,6 +8,7 @@ use renum::Quota;
 
 use super::branch::Branch;
 use super::conditions::{Side, equal_classes, text_of};
+use super::obstacles::is_repeatable;
 use super::parts::Parts;
 use super::sources::Sources;
 use super::tree::hang_inputs;
@@ -67,6 +68,19 @@ pub(in crate::plan) struct Match {
 }
 
 impl Pieces {
+    /// With nothing above the join, and no columns.
+    pub(in crate::plan) fn of_join(join: JoinSpec) -> Self {
+        let (predicates, matches, last_predicates, columns) = Default::default();
+        Self { join, unlinked: None, predicates, matches, last_predicates, columns, aim: None }
+    }
+
+    /// Whether it gives the same rows each time.
+    pub(in crate::plan) fn is_repeatable(&self) -> bool {
+        let others = self.matches.iter().map(|wanted| &wanted.other);
+        self.join.inputs.iter().map(|input| &input.plan).chain(others).all(is_repeatable)
+            && !self.predicates.iter().any(Expr::is_volatile)
+    }
+
     /// `None` if it has too many inputs or keys, or a key whose types do not go together.
     pub(super) fn of(
         mut branch: Branch,

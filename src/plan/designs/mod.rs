@@ -22,7 +22,7 @@ use full::FullPass;
 #[cfg(feature = "cluster")]
 pub(crate) use full::checked_weight;
 
-use super::apart::{Pieces, is_repeatable};
+use super::apart::Pieces;
 use super::assemble::Assembler;
 use super::children::ChildPlanner;
 use super::route::Route;
@@ -88,7 +88,7 @@ impl Designer<'_> {
                 (are_aimed, "groups that are not those of one input")
             }
             Design { groups: None, weight: Some(Weighting::Sorted { .. }) }
-                if cluster.is_some() || !branches.iter().all(can_be_read_again) =>
+                if cluster.is_some() || !branches.iter().all(Pieces::is_repeatable) =>
             {
                 (false, "a sort by weight of rows that cannot be read twice")
             }
@@ -135,9 +135,4 @@ impl Designer<'_> {
         columns.push(lit(f64::INFINITY).alias(arrival_field(columns.len()).name()));
         project(shuffled, columns)
     }
-}
-
-fn can_be_read_again(branch: &Pieces) -> bool {
-    let others = branch.matches.iter().map(|wanted| &wanted.other);
-    branch.join.inputs.iter().map(|input| &input.plan).chain(others).all(is_repeatable)
 }

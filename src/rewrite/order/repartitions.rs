@@ -13,8 +13,13 @@ use datafusion::physical_plan::{
     ExecutionPlan, ExecutionPlanProperties, Partitioning, replace_children_if_necessary,
 };
 
-const DRAWING: [&str; 4] =
-    ["OrderByRandomExec", "RandomJoinDetourExec", "RandomJoinMatchExec", "RandomJoinUnionExec"];
+const DRAWING: [&str; 5] = [
+    "OrderByRandomExec",
+    "RandomJoinOffsetExec",
+    "RandomJoinDetourExec",
+    "RandomJoinMatchExec",
+    "RandomJoinUnionExec",
+];
 const BY_ROW: [&str; 4] = ["ProjectionExec", "FilterExec", "UnnestExec", "async_func"];
 const PASSING_ON: [&str; 7] = [
     "RandomJoinFetchExec",

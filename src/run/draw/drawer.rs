@@ -53,6 +53,8 @@ pub(crate) struct Drawer<'a> {
     fraction: Option<f64>,
     /// The rows of the offset that must still be drawn.
     to_skip: usize,
+    /// The time up to which rows are skipped, until a later one has been drawn.
+    start: Option<f64>,
     /// Whether no more rows will be drawn.
     ended: bool,
     /// Rows that are drawn and not yet gathered.
@@ -81,6 +83,7 @@ impl<'a> Drawer<'a> {
             demand: Demand { deadline: demand.deadline.min(cut.deadline()), ..demand },
             fraction: cut.fraction,
             to_skip: cut.offset - skipped,
+            start: source.start(),
             metrics,
             ended: false,
             waiting: VecDeque::new(),
@@ -127,7 +130,7 @@ impl<'a> Drawer<'a> {
             (likely.saturating_sub(drawn) + drawn.isqrt() + 1) as u64
         });
         let wanted = self.wanted_for_limit().into_iter().chain(of_fraction).min();
-        wanted.map(|rows| rows.saturating_add(self.to_skip as u64))
+        wanted.filter(|_| self.start.is_none()).map(|rows| rows.saturating_add(self.to_skip as u64))
     }
 
     /// The rows to draw for those that are still expected to be taken, if there is a limit.
@@ -154,6 +157,12 @@ impl<'a> Drawer<'a> {
 
     /// `pieces` without the rows of the offset, of which only the columns of the filter are gathered.
     fn after_offset(&mut self, mut pieces: Vec<Rows>, workers: &Workers) -> Outcome<Vec<Rows>> {
+        if let Some(start) = self.start {
+            for rows in &mut pieces {
+                *rows = rows.split_off(rows.arrivals.partition_point(|&time| time <= start));
+            }
+            self.start.take_if(|_| pieces.iter().any(|rows| rows.len > 0));
+        }
         if self.to_skip > 0 {
             workers.map(&mut pieces, |rows| self.gatherer.filter(rows, workers))?;
             for rows in &mut pieces {

@@ -1,10 +1,12 @@
 //! Draws from a join: its rows in random order (`drawer`), or only their number (`count`). `sorted` gives
 //! the order of a single input without holding it in memory. A `trial` tells whether a filter passes enough
 //! rows, and `merge` makes one order of several. A drawer's `supply` follows the recipe's design, with `weighted` for weights.
+//! `resume` finds where an offset ends in a merged order.
 
 pub(crate) mod count;
 mod drawer;
 pub(crate) mod merge;
+pub(crate) mod resume;
 mod seed;
 mod sorted;
 mod supply;

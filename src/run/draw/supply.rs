@@ -1,14 +1,16 @@
 //! Where a drawer's rows come from: a uniform order, one by weight, or the samples of all groups.
 
 use datafusion::common::internal_datafusion_err;
+use datafusion::prelude::SessionConfig;
 use renum::{Lineup, Order, Progress, Rows, Share, Tuning, Workers};
 
+use super::resume::{Start, Timetables};
 use super::weighted::ByWeight;
 use crate::run::encode::IndexedJoin;
 use crate::run::gather::Gatherer;
 use crate::run::matches::Sifter;
 use crate::run::resources::Outcome;
-use crate::spec::{Grouping, JoinDesign, Recipe};
+use crate::spec::{Cut, Grouping, JoinDesign, Recipe};
 
 /// A join, and all that decides its rows.
 #[derive(Clone, Copy)]
@@ -18,6 +20,15 @@ pub(crate) struct Source<'a> {
     pub seed: u64,
     /// For the recipe's sieve, if it has one.
     pub sifter: Option<&'a Sifter<'a>>,
+    /// That of the session, if an operator above may have put a [`Start`] or [`Timetables`] into it.
+    pub config: Option<&'a SessionConfig>,
+}
+
+impl Source<'_> {
+    /// The time after which its rows are wanted.
+    pub(super) fn start(&self) -> Option<f64> {
+        Some(self.config?.get_extension::<Start>()?.0)
+    }
 }
 
 pub(super) enum Supply<'a> {
@@ -37,15 +48,7 @@ impl<'a> Supply<'a> {
     ) -> Outcome<Self> {
         let Source { recipe, join, seed, .. } = source;
         Ok(match &recipe.design {
-            None => {
-                let timed = gatherer.needs_arrivals() || recipe.cut.fraction.is_some();
-                let share = recipe.cut.share.unwrap_or(Share::ALL);
-                Self::Uniform(join.sampler.order(
-                    seed,
-                    Tuning { timed, sharers, share, ..Tuning::default() },
-                    workers,
-                )?)
-            }
+            None => Self::Uniform(uniform(source, gatherer, sharers, workers)?),
             Some(JoinDesign::Weighted(factors)) => {
                 Self::Weighted(Box::new(ByWeight::new(factors, join, seed, sharers, workers)?))
             }
@@ -71,7 +74,7 @@ impl<'a> Supply<'a> {
 
     /// As [`Order::skip`].
     pub(super) fn skip(&mut self, rows: usize) -> usize {
-        if let Self::Uniform(order) = self { order.skip(rows as u64) as usize } else { 0 }
+        if let Self::Uniform(order) = self { order.skip(rows as u128) as usize } else { 0 }
     }
 
     pub(super) fn progress(&self) -> Progress {
@@ -81,6 +84,20 @@ impl<'a> Supply<'a> {
             Self::Grouped(_) => Progress::default(),
         }
     }
+}
+
+fn uniform(source: Source<'_>, gatherer: &Gatherer<'_>, sharers: usize, workers: &Workers) -> Outcome<Order> {
+    let Cut { fraction, share, .. } = source.recipe.cut;
+    let timed = gatherer.needs_arrivals() || fraction.is_some() || source.start().is_some();
+    let tuning = Tuning { timed, sharers, share: share.unwrap_or(Share::ALL), ..Tuning::default() };
+    let mut order = source.join.sampler.order(source.seed, tuning, workers)?;
+    if let Some(timetables) = source.config.and_then(SessionConfig::get_extension::<Timetables>) {
+        timetables.add(order.timetable().filter(|_| !gatherer.has_filter()));
+    }
+    if let Some((start, mut timetable)) = source.start().zip(order.timetable()) {
+        order.skip(timetable.arrived_by(start));
+    }
+    Ok(order)
 }
 
 fn by_group(

@@ -111,7 +111,8 @@ impl LookupSampler<'_> {
         let join = Indexer::new(&recipe, self.budget, self.threads, &metrics.index).index(&scans)?;
         let gatherer = Gatherer::new(&recipe, &join, scans, None);
         let demand = Demand::new(None, batch_size);
-        let source = Source { recipe: &recipe, join: &join, seed: rand::rng().random(), sifter: None };
+        let source =
+            Source { recipe: &recipe, join: &join, seed: rand::rng().random(), sifter: None, config: None };
         let mut drawer = Drawer::new(source, gatherer, demand, &metrics.draw, workers)?;
         std::iter::from_fn(|| drawer.next(workers).transpose()).collect()
     }

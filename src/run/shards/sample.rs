@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
+use datafusion::prelude::SessionConfig;
 use renum::{Count, Lease, Workers};
 
 use super::needs::MemoryNeeds;
@@ -30,6 +31,7 @@ pub(crate) struct ShardSampler<'a> {
     /// That of one shard, with arrival times in its last column.
     pub recipe: &'a Recipe,
     pub seed: u64,
+    pub config: &'a SessionConfig,
     pub store: &'a Store,
     pub budget: &'a Arc<PoolBudget>,
     pub indexer: Indexer<'a>,
@@ -107,7 +109,13 @@ impl ShardSampler<'_> {
     /// Takes the shard's scans.
     fn drawer<'s>(&'s self, shard: &'s mut OpenShard, demand: Demand) -> Outcome<Drawer<'s>> {
         let gatherer = Gatherer::new(self.recipe, &shard.join, std::mem::take(&mut shard.scans), None);
-        let source = Source { recipe: self.recipe, join: &shard.join, seed: shard.seed, sifter: None };
+        let source = Source {
+            recipe: self.recipe,
+            join: &shard.join,
+            seed: shard.seed,
+            sifter: None,
+            config: Some(self.config),
+        };
         Drawer::new(source, gatherer, demand, self.metrics, self.workers)
     }
 

@@ -42,7 +42,13 @@ async fn a_page_of_each_shape_is_that_stretch_of_its_order() {
     seed(&ctx, Some(1)).await;
     for query in queries() {
         let part = as_input("random_join", &query, ", part => 1, parts => 2");
-        for whole in [format!("SELECT * FROM ({query}) ORDER BY random()"), part] {
+        let other = [", fraction => 0.9", ", weight => 'src + 1'", ", group_by => 'src', per_group => 999"]
+            [query.len() % 3];
+        for whole in [
+            format!("SELECT * FROM ({query}) ORDER BY random()"),
+            part,
+            as_input("random_join", &query, other),
+        ] {
             let all = rows(&ctx, &whole).await;
             assert!(rows(&ctx, &format!("{whole} LIMIT 100 OFFSET 300")).await == all[300..400], "{whole}");
             let rest = format!("SELECT * FROM ({whole} OFFSET {}) WHERE src % 2 = 0", all.len() - 90);
@@ -74,4 +80,40 @@ async fn skipped_rows_are_not_gathered_and_far_ones_not_drawn() {
     let filtered = "SELECT * FROM random_join('n(x)', 'n(y)') WHERE (x + y) % 2 = 0 LIMIT 10 OFFSET 50000";
     let plan = explain(&ctx, &format!("EXPLAIN ANALYZE {filtered}")).await;
     assert!(plan.contains("offset=50000, seed=1, limit=10, metrics=[output_rows=10,"), "{plan}");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_far_offset_into_a_union_or_shards_is_reached_at_once() {
+    let ctx = with_numbers(session(2, 8192)).await;
+    seed(&ctx, Some(1)).await;
+    let union =
+        "SELECT a.v, b.v AS w FROM n a, n b UNION ALL SELECT -a.v, b.v FROM n a JOIN n b ON a.v < b.v";
+    for (query, size) in [
+        (format!("SELECT * FROM ({union}) ORDER BY random()"), 14_999_950_000_u64),
+        (as_input("random_join", union, ", part => 1, parts => 2"), 7_499_975_000),
+        ("SELECT * FROM random_join('n(x)', 'n(y)', shards => 4)".to_owned(), 10_000_000_000),
+    ] {
+        let page = async |offset: u64| rows(&ctx, &format!("{query} LIMIT 2000 OFFSET {offset}")).await;
+        assert!(page(1 << 32).await[10..] == page((1 << 32) + 10).await[..1990], "{query}");
+        assert_eq!((page(size - 7).await.len(), page(size + 7).await.len()), (7, 0), "{query}");
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_far_page_of_any_order_is_that_stretch_of_it() {
+    let ctx = with_graphs().await;
+    seed(&ctx, Some(1)).await;
+    let cycle = "e a JOIN e b ON a.dst = b.src JOIN e c ON b.dst = c.src AND c.dst = a.src";
+    for (query, options) in [
+        ("SELECT a.src, b.dst FROM e a FULL JOIN e b ON a.dst < b.src".to_owned(), ""),
+        ("SELECT a.src, b.dst FROM e a JOIN e b ON a.src = b.src OR a.dst = b.dst".to_owned(), ""),
+        ("SELECT a.src, b.dst FROM e a, few b WHERE NOT EXISTS (SELECT 1 FROM e WHERE src = a.src AND dst = b.dst)".to_owned(), ""),
+        (format!("SELECT a.src, b.dst FROM {cycle} UNION ALL SELECT a.src, b.dst FROM e a, few b"), ", fraction => 0.5"),
+        ("SELECT a.src, b.dst FROM e a, few b WHERE (a.src + b.src) % 3 > 0".to_owned(), ", shards => 4"),
+    ] {
+        let call = as_input("random_join", &query, options);
+        let page = format!("{call} LIMIT 500 OFFSET 70000");
+        assert!(explain(&ctx, &format!("EXPLAIN {page}")).await.contains("RandomJoinOffsetExec"), "{page}");
+        assert!(rows(&ctx, &page).await == rows(&ctx, &format!("{call} LIMIT 70500")).await[70_000..], "{page}");
+    }
 }

@@ -45,17 +45,23 @@ use crate::clock::Clock;
 use crate::order::{Method, Progress, TASK_ROWS};
 use crate::permutation::Permutation;
 use crate::word::Word;
-use crate::{Error, Result, Rows, Share, Tuning, Workers, lock};
+use crate::{Error, Result, Rows, Share, Timetable, Tuning, Workers, lock};
 
 /// The most positions that one task probes, which keeps a round to a few milliseconds.
 const TASK_POSITIONS: usize = 1 << 16;
 /// Positions that go through the permutation at a time.
 const STRIPE: usize = 2048;
 
+/// What gives rows their arrival times.
+enum Times {
+    Drawn(Box<Clock>),
+    LookedUp(Timetable),
+}
+
 pub(crate) struct FlatOrder<W> {
     layout: Arc<Layout<W>>,
     permutation: Permutation,
-    clock: Option<Clock>,
+    times: Option<Times>,
     switch: Switch,
     tally: Tally,
     /// The current window, and its next bucket.
@@ -80,7 +86,10 @@ impl<W: Word> FlatOrder<W> {
             tally: Tally { end: permutation.len(), total, ..Tally::default() },
             layout,
             permutation,
-            clock: tuning.timed.then(|| Clock::new(clock_seed)),
+            times: tuning.timed.then(|| match total {
+                Some(rows) => Times::LookedUp(Timetable::new(rows, clock_seed)),
+                None => Times::Drawn(Box::new(Clock::new(clock_seed))),
+            }),
             switch: Switch::new(tuning.strategy, tuning.sharers),
             window: None,
             slots_tried: 0,
@@ -100,7 +109,7 @@ impl<W: Word> FlatOrder<W> {
             let mut rows = self.layout.outputs.rows(with_margin((end - start) as f64 * rate) as usize);
             let (mut prober, mut slots) = (Prober::new(&self.layout), Vec::new());
             let mut hits = Vec::new();
-            prober.hits = self.clock.is_some().then(Vec::new);
+            prober.hits = self.times.is_some().then(Vec::new);
             for start in (start..end).step_by(STRIPE) {
                 let first = W::of(self.tally.position + start as u128);
                 slots.clear();
@@ -122,9 +131,15 @@ impl<W: Word> FlatOrder<W> {
         for (pieces, positions) in found {
             let mut positions = positions.into_iter();
             for mut rows in pieces {
-                if let Some(clock) = &mut self.clock {
-                    let own = positions.by_ref().take(rows.len);
-                    rows.arrivals = own.map(|position| clock.at_position(position.wide(), len)).collect();
+                let own = positions.by_ref().take(rows.len).map(W::wide);
+                match &mut self.times {
+                    Some(Times::Drawn(clock)) => {
+                        rows.arrivals.extend(own.map(|own| clock.at_position(own, len)))
+                    }
+                    Some(Times::LookedUp(timetable)) => {
+                        rows.arrivals.extend(own.map(|own| timetable.at(own)))
+                    }
+                    None => {}
                 }
                 stamped.push(rows);
             }
@@ -168,7 +183,7 @@ impl<W: Word> FlatOrder<W> {
         let found = workers.map((first..end).filter(|&bucket| sizes[bucket] > 0), |bucket| {
             let Positions { mut positions, order } = window.positions(bucket, workers)?;
             let ascending = match &order {
-                _ if self.clock.is_none() => Vec::new(),
+                _ if self.times.is_none() => Vec::new(),
                 Some(order) => order.iter().map(|&place| positions[place as usize]).collect(),
                 None => positions.to_vec(),
             };
@@ -221,12 +236,18 @@ impl<W: Word> Method for FlatOrder<W> {
         self.layout.read(slots)
     }
 
-    fn skip(&mut self, rows: u64) -> u64 {
-        let is_free = self.layout.is_exact() && self.clock.is_none();
-        let skipped = if is_free { self.tally.left().min(rows.into()) } else { 0 };
+    fn skip(&mut self, rows: u128) -> u128 {
+        let skipped = if self.layout.is_exact() { self.tally.left().min(rows) } else { 0 };
         self.tally.position += skipped;
         self.tally.rows += skipped;
-        skipped as u64
+        skipped
+    }
+
+    fn timetable(&self) -> Option<Timetable> {
+        match &self.times {
+            Some(Times::LookedUp(timetable)) => Some(timetable.clone()),
+            _ => None,
+        }
     }
 
     fn progress(&self) -> Progress {

@@ -1,0 +1,47 @@
+//! Skips the first rows of a merged or matched order without gathering them.
+
+use std::sync::Arc;
+
+use datafusion::error::Result;
+use datafusion::physical_plan::filter::FilterExec;
+use datafusion::physical_plan::{ExecutionPlan, execute_stream};
+use futures::{StreamExt, stream};
+
+use super::join::RandomJoinExec;
+use super::operation::{Execution, Operation};
+use super::operator::with_config;
+use crate::run::{Timetables, start_after};
+use crate::support::batch::Batches;
+
+/// Its first child gives the arrival times of the rows to skip, and its second all rows of the same order.
+#[derive(Debug)]
+pub(crate) struct Resume {
+    pub offset: usize,
+}
+
+impl Operation for Resume {
+    const NAME: &'static str = "RandomJoinOffsetExec";
+
+    fn shown(&self) -> Vec<(&'static str, String)> {
+        vec![("offset", self.offset.to_string())]
+    }
+
+    async fn rows(self: Arc<Self>, execution: Execution) -> Result<Batches> {
+        let Execution { children, context, .. } = execution;
+        let (config, timetables) = (context.session_config(), Arc::<Timetables>::default());
+        let first_run = with_config(&context, config.clone().with_extension(Arc::clone(&timetables)));
+        let times = execute_stream(Arc::clone(&children[0]), first_run)?.boxed();
+        let start =
+            start_after(self.offset, times, (!drops_rows(&children[0])).then_some(&timetables)).await?;
+        if start.0.is_infinite() {
+            return Ok(stream::empty().boxed());
+        }
+        let second_run = with_config(&context, config.clone().with_extension(Arc::new(start)));
+        Ok(execute_stream(Arc::clone(&children[1]), second_run)?.boxed())
+    }
+}
+
+/// Whether `plan` has a filter above its joins.
+fn drops_rows(plan: &Arc<dyn ExecutionPlan>) -> bool {
+    !plan.is::<RandomJoinExec>() && (plan.is::<FilterExec>() || plan.children().into_iter().any(drops_rows))
+}

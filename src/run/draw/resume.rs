@@ -1,0 +1,65 @@
+//! Reaches a far offset in an order that is made of several joins, or that drops rows above its join.
+//!
+//! The plan runs twice. The first run gives only arrival times, and finds that of the last row to skip. The second
+//! starts after that time. The joins of each run find what it asks of them in their session's configuration.
+
+use std::sync::Mutex;
+
+use datafusion::error::Result;
+use futures::TryStreamExt;
+use renum::{Timetable, lock};
+
+use super::merge::arrivals;
+use crate::support::batch::Batches;
+
+/// The joins of the second run give only the rows that arrive after this time.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Start(pub f64);
+
+/// The timetable of each join of the first run. There is none for a join in which a slot may give no row.
+#[derive(Debug, Default)]
+pub(crate) struct Timetables(Mutex<Vec<Option<Timetable>>>);
+
+impl Timetables {
+    pub(super) fn add(&self, timetable: Option<Timetable>) {
+        lock(&self.0).push(timetable);
+    }
+}
+
+/// The time of the last of so many `rows` among `times`, or a time after all if there are fewer. `timetables` is
+/// where the joins behind them leave theirs, if no row is dropped above those.
+pub(crate) async fn start_after(
+    rows: usize,
+    mut times: Batches,
+    timetables: Option<&Timetables>,
+) -> Result<Start> {
+    let mut left = rows;
+    while let Some(batch) = times.try_next().await? {
+        // All joins have started by the time that one row is known to be the first.
+        let known =
+            timetables.filter(|_| left == rows).and_then(|own| lock(&own.0).iter().cloned().collect());
+        if let Some(timetables) = known.filter(|_| batch.num_rows() > 0) {
+            return Ok(Start(least_time(rows as u128, timetables)));
+        }
+        if left <= batch.num_rows() {
+            return Ok(Start(arrivals(&batch)[left - 1]));
+        }
+        left -= batch.num_rows();
+    }
+    Ok(Start(f64::INFINITY))
+}
+
+/// The least time by which so many `rows` have arrived. Times order as their bits do.
+fn least_time(rows: u128, mut timetables: Vec<Timetable>) -> f64 {
+    let mut bits = 0..f64::INFINITY.to_bits();
+    while !bits.is_empty() {
+        let middle = bits.start.midpoint(bits.end);
+        let counts = timetables.iter_mut().map(|own| own.arrived_by(f64::from_bits(middle)));
+        if counts.fold(0, u128::saturating_add) < rows {
+            bits.start = middle + 1;
+        } else {
+            bits.end = middle;
+        }
+    }
+    f64::from_bits(bits.start)
+}

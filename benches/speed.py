@@ -14,6 +14,7 @@ import matplotlib.pyplot as plt
 import draws
 import engines
 import lake
+import package
 import shapes
 import workloads
 from engines import Shell
@@ -144,7 +145,19 @@ def main() -> None:
     )
     parser.add_argument(
         "--only",
-        choices=["peers", "curve", "shapes", "draws", "tpch", "lake", "scaling", "cores", "memory", "shards"],
+        choices=[
+            "peers",
+            "curve",
+            "shapes",
+            "draws",
+            "python",
+            "tpch",
+            "lake",
+            "scaling",
+            "cores",
+            "memory",
+            "shards",
+        ],
         action="append",
         help="run some parts",
     )
@@ -158,6 +171,7 @@ def main() -> None:
         "curve": lambda: curve(shell, data.whole(), options.figure.with_name("curve.png")),
         "shapes": lambda: shapes.compare(shell, data, options.cap),
         "draws": lambda: draws.compare(shell, data, options.cap),
+        "python": lambda: package.compare(shell, data),
         "tpch": lambda: shapes.tpch(shell, data),
         "lake": lambda: lake.compare(shell, data, options.cap),
         "scaling": lambda: scaling(shell, data),

@@ -7,7 +7,6 @@ a fair minibatch.
     pip install . scikit-learn pandas && python examples/train.py
 """
 
-import datafusion
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -15,22 +14,25 @@ from numpy.typing import NDArray
 from sklearn.linear_model import SGDClassifier
 from sklearn.metrics import log_loss
 
-import datafusion_random_join
+import datafusion_random_join as rj
 
-INPUTS = "'purchases(customer, earlier_price, _)', 'purchases(customer, price, returned)', 'customers'"
+PAIRS = """SELECT a.price AS earlier_price, b.price, b.returned, fussiness
+    FROM purchases a JOIN purchases b USING (customer) JOIN customers USING (customer)"""
 VALIDATION_ROWS = 20_000
 # Training stops after this many batches in a row that improve the loss by less than TOLERANCE.
 PATIENCE, TOLERANCE = 10, 1e-4
 
 
-def load_shop(ctx: datafusion.SessionContext) -> None:
+def made_up_shop() -> dict[str, pd.DataFrame]:
     rng = np.random.default_rng(1)
     fussiness = rng.normal(size=1_000)
     customer = (rng.random(1_800_000) ** 2 * len(fussiness)).astype(int)
     price = rng.normal(size=len(customer))
     returned = rng.logistic(size=len(customer)) < price + 2 * fussiness[customer]
-    ctx.from_pandas(pd.DataFrame({"customer": customer, "price": price, "returned": returned}), "purchases")
-    ctx.from_pandas(pd.DataFrame({"customer": range(len(fussiness)), "fussiness": fussiness}), "customers")
+    return {
+        "purchases": pd.DataFrame({"customer": customer, "price": price, "returned": returned}),
+        "customers": pd.DataFrame({"customer": range(len(fussiness)), "fussiness": fussiness}),
+    }
 
 
 def examples(rows: pa.RecordBatch | pa.Table) -> tuple[NDArray[np.float64], NDArray[np.bool_]]:
@@ -39,18 +41,16 @@ def examples(rows: pa.RecordBatch | pa.Table) -> tuple[NDArray[np.float64], NDAr
 
 
 def main() -> None:
-    ctx = datafusion.SessionContext()
-    datafusion_random_join.register(ctx)
-    load_shop(ctx)
-    size = ctx.sql(f"SELECT estimate FROM random_join_count({INPUTS})").to_pylist()[0]["estimate"]
+    session = rj.Session(made_up_shop())
+    size = session.count(PAIRS)
 
     # With one seed, the two queries are disjoint pages of one order.
-    pairs = f"SELECT * FROM random_join({INPUTS}, {{seed: 42}})"
-    features, labels = examples(ctx.sql(f"{pairs} LIMIT {VALIDATION_ROWS}").to_arrow_table())
+    session.sql("SET random_join.seed = 42")
+    shuffled = f"{PAIRS} ORDER BY random()"
+    features, labels = examples(session.sql(f"{shuffled} LIMIT {VALIDATION_ROWS}").to_arrow())
     model = SGDClassifier(loss="log_loss", learning_rate="constant", eta0=1e-4, random_state=1)
     best, stale, seen = np.inf, 0, 0
-    for batch in ctx.sql(f"{pairs} OFFSET {VALIDATION_ROWS}").execute_stream():
-        rows = batch.to_pyarrow()
+    for rows in session.sql(f"{shuffled} OFFSET {VALIDATION_ROWS}").batches():
         model.partial_fit(*examples(rows), classes=[False, True])
         loss, seen = log_loss(labels, model.predict_proba(features)), seen + rows.num_rows
         best, stale = min(best, loss), (0 if loss < best - TOLERANCE else stale + 1)

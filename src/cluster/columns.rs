@@ -64,7 +64,7 @@ pub(super) struct DesignMessage {
 impl DesignMessage {
     pub(super) fn new(design: &JoinDesign, codec: &dyn PhysicalExtensionCodec) -> Result<Self> {
         Ok(match design {
-            JoinDesign::Weighted(Factors { factors, slack, selection }) => Self {
+            JoinDesign::Weighted(Factors { each: factors, slack, selection }) => Self {
                 inputs: wire::numbers(factors.iter().map(|factor| factor.input)),
                 variables: wire::numbers(factors.iter().map(|factor| factor.variable)),
                 slack: Some(serialize_physical_expr(slack, codec)?),
@@ -95,6 +95,6 @@ impl DesignMessage {
             inputs.into_iter().zip(variables).map(|(input, variable)| Factor { input, variable, absent: 0 });
         let selection = decode_selection(self.selection.as_ref())?;
         let slack = parse_physical_expr(slack, context, &selection.schema, codec)?;
-        Ok(JoinDesign::Weighted(Factors { factors: factors.collect(), slack, selection }))
+        Ok(JoinDesign::Weighted(Factors { each: factors.collect(), slack, selection }))
     }
 }

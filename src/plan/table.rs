@@ -195,7 +195,7 @@ impl RequestTable {
                     .take(groups.keys)
                     .any(|key| Some(unaliased(key)) == value.map(unaliased))
             };
-            filter.column_refs().into_iter().all(is_key)
+            *draw == Draw::Ranked && options.seed.is_none() && filter.column_refs().into_iter().all(is_key)
         });
         !is_fixed && keeps_whole_groups && cut.offset == 0
     }

@@ -99,7 +99,7 @@ pub(crate) enum JoinDesign {
 /// product of those tops, and its time is then stretched by its *slack*: that product over its true weight.
 #[derive(Debug, Clone)]
 pub(crate) struct Factors {
-    pub factors: Vec<Factor>,
+    pub each: Vec<Factor>,
     pub slack: Arc<dyn PhysicalExpr>,
     /// The columns that the slack is computed from.
     pub selection: Selection,

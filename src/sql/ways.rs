@@ -34,7 +34,7 @@ impl Way {
                 self.per_group = Some(rows.ok_or_else(|| expected("a whole number of rows, 1 or more"))?);
             }
             "part" => {
-                self.part = Some(text.parse().map_err(|_| expected("a whole number from 0 to below parts"))?)
+                self.part = Some(text.parse().map_err(|_| expected("a whole number from 0 to below parts"))?);
             }
             "parts" => {
                 let parts = text.parse().ok().filter(|parts| (1..=MAX_PARTS).contains(parts));

@@ -1,7 +1,5 @@
 //! `random-join`: the DataFusion shell, with `random_join` registered.
 
-mod allocator;
-mod files;
 mod flags;
 mod progress;
 mod session;
@@ -18,7 +16,7 @@ use datafusion_cli::{DATAFUSION_CLI_VERSION, exec};
 use crate::flags::Flags;
 
 #[global_allocator]
-static ALLOCATOR: allocator::Allocator = allocator::Allocator;
+static ALLOCATOR: random_join_host::Allocator = random_join_host::Allocator;
 
 #[tokio::main]
 async fn main() -> ExitCode {
@@ -38,7 +36,7 @@ async fn run(flags: Flags) -> Result<()> {
         println!("random-join {} on DataFusion CLI v{DATAFUSION_CLI_VERSION}", env!("CARGO_PKG_VERSION"));
     }
     if flags.memory_limit.is_some() {
-        allocator::without_huge_pages();
+        random_join_host::without_huge_pages();
     }
     if let Some(folder) = &flags.data_path {
         std::env::set_current_dir(folder)?;

@@ -4,7 +4,6 @@ use std::io::IsTerminal;
 use std::num::NonZeroUsize;
 use std::sync::Arc;
 
-use datafusion::catalog::{DynamicFileCatalog, MemoryCatalogProviderList};
 use datafusion::config::ConfigOptions;
 use datafusion::error::Result;
 use datafusion::execution::SessionStateBuilder;
@@ -20,7 +19,6 @@ use datafusion_cli::object_storage::instrumented::InstrumentedObjectStoreRegistr
 use datafusion_cli::object_storage::{StdinCarriesCommands, is_stdin_location};
 use datafusion_cli::pool_type::PoolType;
 
-use crate::files::{Choices, TextFiles};
 use crate::flags::Flags;
 use crate::progress::ProgressPlanner;
 
@@ -34,20 +32,12 @@ pub(crate) async fn open(
 ) -> Result<SessionContext> {
     let runtime = runtime(flags, stores)?;
     let caches = || Arc::clone(&runtime.cache_manager);
-    let text = Arc::new(TextFiles::default());
-    let catalogs =
-        DynamicFileCatalog::new(Arc::new(MemoryCatalogProviderList::new()), Arc::clone(&text) as _);
-    let state = SessionStateBuilder::new().with_config(config(flags)?).with_runtime_env(Arc::clone(&runtime));
-    let mut state = state
-        .with_default_features()
-        .with_catalog_list(Arc::new(catalogs))
-        .with_table_factory("TEXT".into(), text);
+    let mut state =
+        SessionStateBuilder::new().with_config(config(flags)?).with_runtime_env(Arc::clone(&runtime));
     if std::io::stderr().is_terminal() && !flags.quiet {
         state = state.with_query_planner(Arc::new(ProgressPlanner { shown_rows: flags.shown_rows() }));
     }
-    // DataFusion's own lookup of paths comes after that of text files.
-    let session = SessionContext::new_with_state(state.build()).enable_url_table();
-    session.register_table_options_extension(Choices::default());
+    let session = random_join_host::open(state)?;
     session.refresh_catalogs().await?;
     let catalogs = Arc::clone(session.state().catalog_list());
     session
@@ -56,8 +46,6 @@ pub(crate) async fn open(
     session.register_udtf("metadata_cache", Arc::new(MetadataCacheFunc::new(caches())));
     session.register_udtf("statistics_cache", Arc::new(StatisticsCacheFunc::new(caches())));
     session.register_udtf("list_files_cache", Arc::new(ListFilesCacheFunc::new(caches())));
-    datafusion_random_join::register(&session)?;
-    session.state_ref().write().config_mut().options_mut().set("random_join.rewrite", "true")?;
     Ok(session)
 }
 

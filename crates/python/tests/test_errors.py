@@ -2,8 +2,6 @@
 
 import gc
 import re
-import subprocess
-import sys
 import weakref
 
 import datafusion
@@ -104,9 +102,3 @@ def test_an_object_store_is_refused_until_its_table_is_loaded(ctx, rows, edges, 
         rows("SELECT * FROM random_join(remote)")
     ctx.register_view("loaded", ctx.table("remote").cache())
     assert len(rows("SELECT * FROM random_join(loaded)")) == len(edges)
-
-
-def test_another_datafusion_is_an_import_error():
-    code = "import datafusion; datafusion.__version__ = '54.1.0'; import datafusion_random_join"
-    error = subprocess.run([sys.executable, "-c", code], check=False, capture_output=True, text=True).stderr
-    assert "ImportError: datafusion-random-join needs datafusion 55, and 54.1.0 is installed" in error

@@ -111,7 +111,7 @@ impl Order {
         if let Some((share, rng)) = &mut self.lots {
             for rows in pieces.iter_mut().flatten() {
                 let own = (0..rows.len).filter(|_| rng.random_range(0..share.parts) == share.part);
-                rows.keep(&Vec::from_iter(own));
+                rows.keep(&own.collect::<Vec<_>>());
             }
         }
         Ok(pieces)

@@ -46,7 +46,9 @@ impl Permutation {
     pub(crate) fn to_slots<W: Word>(&self, numbers: &mut [W]) {
         if self.share != Share::ALL {
             let (first, step) = (W::from(self.share.part), W::from(self.share.parts));
-            numbers.iter_mut().for_each(|number| *number = *number * step + first);
+            for number in &mut *numbers {
+                *number = *number * step + first;
+            }
         }
         self.apply::<W, true>(numbers);
     }

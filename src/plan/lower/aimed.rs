@@ -140,7 +140,7 @@ impl<'a> Aimed<'a> {
         let selection = columns.read_by([&slack])?;
         let slack =
             session.create_physical_expr(slack, &DFSchema::try_from(Arc::clone(&selection.schema))?)?;
-        Ok(Factors { factors, slack, selection })
+        Ok(Factors { each: factors, slack, selection })
     }
 
     /// The value of `class` where all of its columns are NULL.

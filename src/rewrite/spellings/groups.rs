@@ -44,6 +44,17 @@ pub(super) fn first_of_each(
     Ok(None)
 }
 
+/// With a seed, rows get the same numbers whether or not a filter keeps only the first.
+pub(super) fn all_of_each(
+    window: &Window,
+    requests: &Requests<'_>,
+    rewrite: Rewrite<'_>,
+) -> Result<Option<LogicalPlan>> {
+    let must_agree = requests.is_seeded(&window.input)
+        && !requests.must_stay_in_place(&LogicalPlan::Window(window.clone()));
+    if must_agree { numbered_sample(window, usize::MAX, requests, rewrite) } else { Ok(None) }
+}
+
 /// The rows of `window` up to the `last` number of each group, if it only numbers groups in one random order.
 fn numbered_sample(
     window: &Window,

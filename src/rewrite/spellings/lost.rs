@@ -47,6 +47,15 @@ pub(super) fn lost_sample(
     lost.min_by_key(|&(draw, _)| draw == Draw::Kept)
 }
 
+/// The requests whose order `plan` has, or would have but for joins and subqueries.
+pub(super) fn samples_in(plan: &LogicalPlan, config: &ConfigOptions) -> Vec<RequestTable> {
+    let sources = mixed_sources(plan, Mixing::Reordered, config).into_iter();
+    let tables = sources
+        .filter(|&(_, mixing)| mixing <= Mixing::Joined)
+        .filter_map(|(node, _)| RequestTable::scanned_by(node));
+    tables.filter(|table| table.request().draw.is_shuffle()).collect()
+}
+
 /// The nodes whose order `plan` would have had, each with what has happened to it instead.
 fn mixed_sources<'a>(
     plan: &'a LogicalPlan,

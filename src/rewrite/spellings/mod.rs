@@ -126,16 +126,16 @@ impl<'a> Rewriter<'a> {
         }
         let node = lift::move_shuffles(node, self.config)?;
         node.transform_data(|node| {
-            let LogicalPlan::Filter(filter) = &node else {
-                return fractions::out_of_join(node);
-            };
-            if Clause::of(&node).is_some() {
-                return Ok(Transformed::no(node));
-            }
-            let rewrite = &|rows| self.rewrite(rows);
-            let drawn = match groups::filter_first(filter, rewrite)? {
-                None => groups::first_of_each(filter, &self.requests(self.options), rewrite)?,
-                filtered => filtered,
+            let (rewrite, requests) = (&|rows| self.rewrite(rows), &self.requests(self.options));
+            let drawn = match &node {
+                LogicalPlan::Filter(_) if Clause::of(&node).is_some() => None,
+                LogicalPlan::Filter(filter) => match groups::filter_first(filter, rewrite)? {
+                    None => groups::first_of_each(filter, requests, rewrite)?,
+                    filtered => filtered,
+                },
+                LogicalPlan::Window(window) => groups::all_of_each(window, requests, rewrite)?,
+                LogicalPlan::Join(join) => fractions::out_of_join(join)?,
+                _ => None,
             };
             Ok(drawn.map_or(Transformed::no(node), Transformed::yes))
         })
@@ -188,6 +188,7 @@ impl<'a> Rewriter<'a> {
     fn requests(&self, options: Options) -> Requests<'_> {
         Requests {
             options,
+            repeatable: None,
             config: self.config,
             is_correlated: self.correlations.get() > 0,
             made: Cell::new(0),

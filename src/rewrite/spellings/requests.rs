@@ -8,17 +8,20 @@ use datafusion::error::Result;
 use datafusion::functions::math::expr_fn::exp;
 use datafusion::logical_expr::{Expr, LogicalPlan, SortExpr, lit};
 
+use super::lost::samples_in;
 use super::trace::Trace;
 use crate::plan::{RequestTable, earliest_first, with_fresh_times};
 use crate::rewrite::order::is_by_row;
 use crate::spec::{Cut, Design, Draw, Options, Request, Rows, Settings, with_hidden};
 use crate::support::logical::{
-    any_expr, filtered, is_random, is_row_wise, last_column, project, reads_enclosing_recursion, renamed,
+    any_expr, filtered, is_random, last_column, project, reads_enclosing_recursion, renamed,
 };
 
 /// Makes the requests for one place in a statement.
 pub(super) struct Requests<'a> {
     pub options: Options,
+    /// The seed of a `REPEATABLE`, which wins over all others.
+    pub repeatable: Option<i64>,
     pub config: &'a ConfigOptions,
     /// Whether that place is inside a correlated subquery.
     pub is_correlated: bool,
@@ -67,14 +70,14 @@ impl Requests<'_> {
             let is_in_time = last_column(&timed).lt(lit(cut.deadline()));
             return project(filtered(timed, &[is_in_time])?, columns);
         }
+        let options = self.options_for(&rows);
         self.in_place_of(rows, Vec::new(), |rows| Request {
             cut,
-            ..Request::new(rows, Draw::Shuffle, self.options)
+            ..Request::new(rows, Draw::Shuffle, options)
         })
     }
 
-    /// As [`Self::draw`], for `rows` that need not stay in place. The `hidden` columns are over theirs. A call
-    /// directly below lends its options, as it does to a shuffle.
+    /// As [`Self::draw`], for `rows` that need not stay in place. The `hidden` columns are over theirs.
     pub(super) fn by_design(
         &self,
         rows: LogicalPlan,
@@ -82,15 +85,23 @@ impl Requests<'_> {
         design: Design,
         hidden: Vec<Expr>,
     ) -> Result<LogicalPlan> {
-        let below =
-            std::iter::successors(Some(&rows), |node| is_row_wise(node).then(|| node.inputs()[0])).last();
-        let lent = below.and_then(RequestTable::scanned_by).map(|table| table.request().options);
-        let options = lent.unwrap_or_default().or(self.options);
+        let options = self.options_for(&rows);
+        // A request that knows of its seed takes no filter that would change its other rows.
+        let options = Options { seed: options.or(Settings::of(self.config).options).seed, ..options };
         self.in_place_of(rows, hidden, |rows| Request { design, ..Request::new(rows, draw, options) })
     }
 
-    pub(super) fn is_seeded(&self) -> bool {
-        self.options.or(Settings::of(self.config).options).seed.is_some()
+    /// A call in `rows` lends its options to a sample of them, as it does to a shuffle that gets its order back.
+    fn options_for(&self, rows: &LogicalPlan) -> Options {
+        let lent = samples_in(rows, self.config).first().map(|table| table.request().options);
+        lent.map_or(self.options, |lent| {
+            Options { seed: self.repeatable.or(lent.seed), ..lent }.or(self.options)
+        })
+    }
+
+    /// Whether a sample of `rows` would have a seed.
+    pub(super) fn is_seeded(&self, rows: &LogicalPlan) -> bool {
+        self.options_for(rows).or(Settings::of(self.config).options).seed.is_some()
     }
 
     pub(super) fn reads_an_outer_row(&self, rows: &LogicalPlan) -> bool {
@@ -121,7 +132,7 @@ impl Requests<'_> {
     }
 
     fn draw_in_place(&self, rows: LogicalPlan, draw: Draw) -> Result<LogicalPlan> {
-        if self.is_seeded() {
+        if self.options.or(Settings::of(self.config).options).seed.is_some() {
             return plan_err!(
                 "a seed cannot fix a sample, or a join above a call, in the step of a recursive CTE or in a \
                  correlated subquery; leave the seed out, as with SET random_join.seed = ''"

@@ -98,8 +98,8 @@ impl Clause {
             None => None,
         };
         let quantity = text_of(&self.quantity, requests.config).unwrap_or_default();
-        let requests =
-            Requests { options: Options { seed, ..Options::default() }.or(requests.options), ..requests };
+        let options = Options { seed, ..Options::default() }.or(requests.options);
+        let requests = Requests { options, repeatable: seed, ..requests };
         match self.unit {
             Some(Unit::Percent) => {
                 let percent = quantity.parse::<f64>().ok().filter(|percent| (0.0..=100.0).contains(percent));

@@ -32,7 +32,7 @@ impl Source<'_> {
 }
 
 pub(super) enum Supply<'a> {
-    Uniform(Order),
+    Uniform(Box<Order>),
     Weighted(Box<ByWeight<'a>>),
     /// They have passed the filter.
     Grouped(Lineup),
@@ -48,7 +48,7 @@ impl<'a> Supply<'a> {
     ) -> Outcome<Self> {
         let Source { recipe, join, seed, .. } = source;
         Ok(match &recipe.design {
-            None => Self::Uniform(uniform(source, gatherer, sharers, workers)?),
+            None => Self::Uniform(Box::new(uniform(source, gatherer, sharers, workers)?)),
             Some(JoinDesign::Weighted(factors)) => {
                 Self::Weighted(Box::new(ByWeight::new(factors, join, seed, sharers, workers)?))
             }

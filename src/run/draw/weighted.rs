@@ -33,7 +33,7 @@ impl<'a> ByWeight<'a> {
         workers: &Workers,
     ) -> Outcome<Self> {
         let mut weights = Vec::new();
-        for &Factor { input, variable, absent } in &factors.factors {
+        for &Factor { input, variable, absent } in &factors.each {
             let classes = join.domains[variable].all_values(&DataType::Int32)?;
             let by_code = as_int32_array(&classes)?.values().iter().copied().map(Factor::top_of).collect();
             weights.push(Weights { atom: input, variable, by_code, absent: Factor::top_of(absent) });

@@ -128,3 +128,12 @@ async fn a_table_with_no_end_has_a_fraction() {
         .unwrap();
     assert_eq!(rows(&ctx, "SELECT * FROM endless WHERE random() < 0.5 LIMIT 10").await.len(), 10);
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_fraction_above_a_call_has_its_seed() {
+    let ctx = with_graphs().await;
+    for above in ["JOIN few ON y = src WHERE", "WHERE x + y IN (SELECT src FROM few) AND"] {
+        let query = format!("SELECT x, y FROM random_join('e(x, y)', seed => 1) {above} random() < 0.5");
+        assert!(rows(&ctx, &query).await == rows(&ctx, &query).await, "{query}");
+    }
+}

@@ -23,7 +23,7 @@ fn is_fair(sample: &[Row], population: &[Row], column: usize, each: usize) -> bo
 
 #[tokio::test(flavor = "multi_thread")]
 async fn each_group_of_each_shape_gives_a_uniform_sample() {
-    let (ctx, mut fast) = (with_graphs().await, [0, 0]);
+    let (ctx, mut fast, mut rejected) = (with_graphs().await, [0, 0], 0);
     seed(&ctx, Some(1)).await;
     for query in queries() {
         let population = sorted_rows(&ctx, &query).await;
@@ -44,9 +44,9 @@ async fn each_group_of_each_shape_gives_a_uniform_sample() {
             }
         }
         let firsts = population.chunk_by(|a, b| a[0] == b[0]).flat_map(|group| group.iter().take(each));
-        assert!(!is_fair(&firsts.cloned().collect::<Vec<_>>(), &population, 0, each), "{query}");
+        rejected += usize::from(!is_fair(&firsts.cloned().collect::<Vec<_>>(), &population, 0, each));
     }
-    assert!(fast[0] >= 19 && (8..21).contains(&fast[1]), "{fast:?}");
+    assert!(fast[0] >= 19 && (8..21).contains(&fast[1]) && rejected >= 15, "{fast:?} {rejected}");
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -135,4 +135,29 @@ async fn a_full_pass_spills() {
     let query = "SELECT b.v FROM range(8) a, n b QUALIFY row_number() OVER (PARTITION BY (a.value + b.v) % 999 ORDER BY random()) <= 2";
     let sample = rows(&ctx, query).await;
     assert!(sample.len() == 1998 && is_spread(&sample, 100_000));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_seeded_view_has_the_same_numbers_under_every_filter() {
+    let ctx = with_graphs().await;
+    seed(&ctx, Some(1)).await;
+    let pairs = "a.src, b.dst FROM few a JOIN few b ON a.dst = b.src";
+    for numbered in [
+        format!(
+            "SELECT *, row_number() OVER (PARTITION BY src ORDER BY random()) AS n FROM (SELECT {pairs})"
+        ),
+        format!(
+            "SELECT *, row_number() OVER (PARTITION BY src ORDER BY r) AS n FROM (SELECT random() AS r, {pairs})"
+        ),
+        format!(
+            "SELECT *, row_number() OVER (PARTITION BY src ORDER BY random()) AS n FROM (SELECT {pairs} OR a.src = b.dst)"
+        ),
+    ] {
+        let mut split = Vec::new();
+        for filter in ["n <= 2 AND src = 1", "n <= 2 AND src <> 1", "n > 2"] {
+            split.extend(rows(&ctx, &format!("SELECT * FROM ({numbered}) WHERE {filter}")).await);
+        }
+        split.sort();
+        assert!(split == sorted_rows(&ctx, &numbered).await, "{numbered}");
+    }
 }

@@ -86,8 +86,7 @@ async fn skipped_rows_are_not_gathered_and_far_ones_not_drawn() {
 async fn a_far_offset_into_a_union_or_shards_is_reached_at_once() {
     let ctx = with_numbers(session(2, 8192)).await;
     seed(&ctx, Some(1)).await;
-    let union =
-        "SELECT a.v, b.v AS w FROM n a, n b UNION ALL SELECT -a.v, b.v FROM n a JOIN n b ON a.v < b.v";
+    let union = "SELECT a.v, b.v AS w FROM n a, n b UNION ALL SELECT -a.v AS v, b.v AS w FROM n a JOIN n b ON a.v < b.v";
     for (query, size) in [
         (format!("SELECT * FROM ({union}) ORDER BY random()"), 14_999_950_000_u64),
         (as_input("random_join", union, ", part => 1, parts => 2"), 7_499_975_000),

@@ -131,6 +131,7 @@ async fn weights_apply_within_groups_and_under_lookups() {
     let call = |options: &str| format!("random_join(n, weight => 'v % 2 * 2 + 1', seed => 1{options})");
     for query in [
         format!("SELECT v FROM {}", call(", group_by => 'v / 100', per_group => 1")),
+        format!("SELECT v FROM {} WHERE random() < 0.9 LIMIT 1000", call("")),
         format!("SELECT v FROM {} LIMIT 1000", call(", part => 1, parts => 2")),
         format!("SELECT a.v FROM {} a JOIN n b ON a.v = b.v LIMIT 1000", call("")),
         format!("SELECT v FROM {} WHERE v / 2 IN (SELECT v * 2 FROM n) LIMIT 1000", call("")),

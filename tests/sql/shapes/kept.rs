@@ -41,7 +41,7 @@ async fn lookups_and_subqueries_keep_the_order_of_the_call() {
         (format!("names RIGHT JOIN {CALL} ON id = a WHERE name IS NULL"), "a % 2 = 1"),
         (format!("{CALL} WHERE EXISTS ({marked})"), "a % 5 = b % 5"),
         (format!("{CALL} WHERE NOT EXISTS ({marked})"), "a % 5 <> b % 5"),
-        (format!("{CALL} WHERE (b < a OR EXISTS ({marked})) AND random() < 2"), "b < a OR a % 5 = b % 5"),
+        (format!("{CALL} WHERE (b < a OR EXISTS ({marked})) AND uuid() <> ''"), "b < a OR a % 5 = b % 5"),
         (format!("{CALL} LEFT JOIN marks ON x = a % 10 AND y = b % 5 WHERE x IS NULL"), "a % 5 <> b % 5"),
         (format!("{CALL} WHERE (a + b) % 20 NOT IN (SELECT nullif(x, 11) FROM marks)"), "(a + b) % 20 > 9"),
         (

@@ -1,44 +1,32 @@
-"""Streams the rows of any equi-join in uniformly random order, from datafusion-python.
+"""A fair sample of a big join, without computing the join.
 
->>> ctx = datafusion.SessionContext()
->>> datafusion_random_join.register(ctx)
->>> ctx.sql("SELECT * FROM random_join('orders', 'customers', {seed: 42}) LIMIT 500")
+>>> import pyarrow as pa, datafusion_random_join as rj
+>>> n = pa.table({"v": range(100_000)})
+>>> pairs = "SELECT a.v AS x, b.v AS y FROM n a JOIN n b ON a.v < b.v"
+>>> rj.sample(pairs, {"n": n}, rows=500).to_arrow().shape
+(500, 2)
+
+`sample` is one call from tables to a sample. A `Session` keeps tables and indexes for many, a `Loader`
+feeds a training loop, and `register` adds the table functions to a context of the `datafusion` package.
 """
 
 import atexit
-import itertools
-from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING
 
-import datafusion
+from . import _native
+from ._loader import Loader
+from ._result import Result
+from ._session import Count, Session, sample
 
-_MAJOR = "55"
+if TYPE_CHECKING:
+    import datafusion
 
-# The layouts of the FFI change with each major version, and a mismatch would crash the process.
-if datafusion.__version__.partition(".")[0] != _MAJOR:
-    raise ImportError(
-        f"datafusion-random-join needs datafusion {_MAJOR}, and {datafusion.__version__} is installed; "
-        f"run: pip install 'datafusion=={_MAJOR}.*'"
-    )
-
-from . import _guard, _native  # noqa: E402
-
-__all__ = ["register"]
+__all__ = ["Count", "Loader", "Result", "Session", "register", "sample"]
 
 atexit.register(_native.stop_all)
 
-_CALLS = itertools.count()
-# Only builds plans. The caller's own context would be kept alive by its function.
-_BUILDER = datafusion.SessionContext()
 
-
-def _call(extension: _native.Extension, name: str, *arguments: Any) -> datafusion.catalog.Table:
-    table = extension.call(name, [datafusion.Expr(argument).to_bytes() for argument in arguments])
-    # DataFusion compares scans by name, and would take two calls for one.
-    return _BUILDER.read_table(table).alias(f"{name}#{next(_CALLS)}").into_view()
-
-
-def register(ctx: datafusion.SessionContext, *, memory_limit: int | str | None = None) -> None:
+def register(ctx: "datafusion.SessionContext", *, memory_limit: int | str | None = None) -> None:
     """Adds the table functions `random_join` and `random_join_count` to a context.
 
     It also wraps `ctx.sql`, to refuse the few statements that DataFusion would misread.
@@ -47,12 +35,17 @@ def register(ctx: datafusion.SessionContext, *, memory_limit: int | str | None =
         ctx: The context. Call `enable_url_table` before this.
         memory_limit: The most memory for all of this context's random joins together, in bytes or as
             a size such as "2G". The context's own memory pool does not reach them.
+
+    Raises:
+        ImportError: The installed `datafusion` has another major version than this package was built for.
+
+    >>> import datafusion
+    >>> ctx = datafusion.SessionContext()
+    >>> register(ctx)
+    >>> _ = ctx.from_pydict({"v": [1, 2, 3]}, "n")
+    >>> ctx.sql("SELECT * FROM random_join('n(a)', 'n(b)', {seed: 42}) LIMIT 5").count()
+    5
     """
-    if not isinstance(ctx, datafusion.SessionContext):
-        raise TypeError(f"register needs a datafusion.SessionContext, not {type(ctx).__name__}")
-    extension = _native.Extension(ctx.ctx, None if memory_limit is None else str(memory_limit))
-    ctx.read_table(extension.probe()).execution_plan()
-    for name in ("random_join", "random_join_count", _native.QUERY_FUNCTION):
-        ctx.register_udtf(datafusion.user_defined.TableFunction(name, partial(_call, extension, name)))
-    if _guard.install(ctx):
-        ctx.add_physical_optimizer_rule(extension)
+    from . import _context
+
+    _context.register(ctx, memory_limit)

@@ -134,10 +134,10 @@ impl<W: Word> FlatOrder<W> {
                 let own = positions.by_ref().take(rows.len).map(W::wide);
                 match &mut self.times {
                     Some(Times::Drawn(clock)) => {
-                        rows.arrivals.extend(own.map(|own| clock.at_position(own, len)))
+                        rows.arrivals.extend(own.map(|own| clock.at_position(own, len)));
                     }
                     Some(Times::LookedUp(timetable)) => {
-                        rows.arrivals.extend(own.map(|own| timetable.at(own)))
+                        rows.arrivals.extend(own.map(|own| timetable.at(own)));
                     }
                     None => {}
                 }

@@ -16,7 +16,7 @@ use crate::word::Word;
 use crate::{Buffer, LinkKind, Result, Workers};
 
 pub(super) struct Levels<W> {
-    pub levels: Vec<Level<W>>,
+    pub all: Vec<Level<W>>,
     pub first: Next,
     /// That of the whole join.
     pub mass: f64,
@@ -34,7 +34,7 @@ impl<W: Word> Levels<W> {
                 first = Some(root);
             }
         }
-        Ok(Self { levels: builder.levels, first, mass })
+        Ok(Self { all: builder.levels, first, mass })
     }
 }
 

@@ -46,7 +46,7 @@ impl Passes {
             return Ok(Some(pieces));
         }
         self.lineup = None;
-        if self.reached == f64::MAX {
+        if self.reached >= f64::MAX {
             return Ok(None);
         }
         self.lineup = Some(self.pass(layout, scales, workers)?);

@@ -102,7 +102,7 @@ impl<W: Word> Race<W> {
     }
 
     pub(super) fn bytes(&self) -> usize {
-        let path = self.levels.levels.len().min(8) * size_of::<Choice>();
+        let path = self.levels.all.len().min(8) * size_of::<Choice>();
         self.seen.bytes() + 2 * self.spaces.capacity() * size_of::<Space>() + self.spaces.len() * path
     }
 
@@ -114,7 +114,7 @@ impl<W: Word> Race<W> {
         self.now = space.rings_at;
         self.chosen.picks.fill(Pick::ABSENT);
         for &(level, option) in &space.path[..space.depth] {
-            self.levels.levels[level].choose(option, &mut self.chosen);
+            self.levels.all[level].choose(option, &mut self.chosen);
         }
         let (is_new, wasted, rest) = match self.descend(space.fork.clone()) {
             End::Row(weight) => (self.seen.0.insert(Seen::key(&self.chosen.picks)), weight, None),
@@ -132,7 +132,7 @@ impl<W: Word> Race<W> {
     fn descend(&mut self, mut fork: Fork) -> End {
         self.trail.clear();
         loop {
-            let level = &self.levels.levels[fork.level];
+            let level = &self.levels.all[fork.level];
             let option = level.draw(fork.options.clone(), fork.mass, &mut self.rng);
             let mass = fork.factor * level.mass_of(option..option + 1);
             self.trail.push((fork, option));
@@ -153,7 +153,7 @@ impl<W: Word> Race<W> {
     fn fork(&mut self, mut next: Next, mass: f64) -> Option<(Fork, f64)> {
         loop {
             let level = next?;
-            match self.levels.levels[level].offer(&mut self.chosen) {
+            match self.levels.all[level].offer(&mut self.chosen) {
                 Offer::Nothing { next: later, .. } => next = later,
                 Offer::Options { options, mass: own, expected } => {
                     return Some((Fork { level, options, mass: own, factor: mass / expected }, expected));
@@ -169,7 +169,7 @@ impl<W: Word> Race<W> {
         let path: Arc<[Choice]> = space.path[..space.depth].iter().copied().chain(choices).collect();
         for (depth, (fork, option)) in (space.depth..).zip(trail) {
             for options in [fork.options.start..option, option + 1..fork.options.end] {
-                let mass = self.levels.levels[fork.level].mass_of(options.clone());
+                let mass = self.levels.all[fork.level].mass_of(options.clone());
                 self.enter(&path, depth, Fork { options, mass, ..fork });
             }
         }

@@ -16,8 +16,8 @@ use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::empty::EmptyExec;
 use futures::channel::{mpsc, oneshot};
 
-use crate::host_scan::HostScanExec;
-use crate::statement::is_cte;
+use super::host_scan::HostScanExec;
+use super::statement::is_cte;
 
 /// A lookup that has used up its task's budget in the host's runtime wakes itself without end.
 const MOST_POLLS: usize = 1_000_000;

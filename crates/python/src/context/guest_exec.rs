@@ -17,10 +17,10 @@ use datafusion::physical_plan::{
 use futures::channel::mpsc;
 use futures::{FutureExt, StreamExt, stream};
 
+use super::guest::Guest;
+use super::host_scan::Pumps;
+use super::leaf::{leaf, properties};
 use crate::exit::stoppable;
-use crate::guest::Guest;
-use crate::host_scan::Pumps;
-use crate::leaf::{leaf, properties};
 
 /// A call, in the host's plan. Like the library's operator, it uses only the first of its partitions.
 #[derive(Debug)]

@@ -7,7 +7,8 @@ use std::alloc::{GlobalAlloc, Layout};
 
 use mimalloc::MiMalloc;
 
-pub(crate) struct Allocator;
+/// For `#[global_allocator]`.
+pub struct Allocator;
 
 // SAFETY: every block comes from mimalloc and goes back to it, and advice changes no byte of one.
 unsafe impl GlobalAlloc for Allocator {
@@ -48,7 +49,7 @@ fn advised(block: *mut u8, size: usize) -> *mut u8 {
 
 /// Each huge page that is partly used counts in full, which a process with a memory limit cannot afford. If the
 /// kernel refuses, they stay on.
-pub(crate) fn without_huge_pages() {
+pub fn without_huge_pages() {
     #[cfg(target_os = "linux")]
     {
         let (on, unused): (libc::c_ulong, libc::c_ulong) = (1, 0);

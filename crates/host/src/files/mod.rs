@@ -1,7 +1,7 @@
 //! Delimited text files as people really have them.
 //!
 //! DataFusion's own reader takes every `.csv` to have commas and a header. A misread header makes a
-//! natural join a cross product without a word, so the shell looks at a file before it reads it.
+//! natural join a cross product without a word, so this looks at a file before it reads it.
 
 mod cells;
 mod choices;
@@ -29,7 +29,6 @@ use datafusion::common::{exec_datafusion_err, plan_err};
 use datafusion::config::ExtensionOptions;
 use datafusion::error::Result;
 use datafusion::logical_expr::CreateExternalTable;
-use datafusion_cli::catalog::substitute_tilde;
 use futures::lock::Mutex;
 
 use cells::Kind;
@@ -52,7 +51,9 @@ pub(crate) struct TextFiles {
 }
 
 fn local(location: &str) -> Source {
-    Source::new(substitute_tilde(location.strip_prefix("file://").unwrap_or(location).to_owned()).into())
+    let path = location.strip_prefix("file://").unwrap_or(location);
+    let at_home = path.strip_prefix("~/").and_then(|rest| Some(std::env::home_dir()?.join(rest)));
+    Source::new(at_home.unwrap_or_else(|| path.into()))
 }
 
 /// A statement that reads the file with nothing left to assume.

@@ -17,10 +17,10 @@ use futures::channel::mpsc;
 use futures::future::{Either, select};
 use futures::{FutureExt, StreamExt};
 
-use crate::catalog::ScanRequests;
-use crate::guest::{Guest, is_built_in};
-use crate::guest_exec::GuestExec;
-use crate::shuffle;
+use super::catalog::ScanRequests;
+use super::guest::{Guest, is_built_in};
+use super::guest_exec::GuestExec;
+use super::shuffle;
 
 #[derive(Debug)]
 pub(crate) struct Call {

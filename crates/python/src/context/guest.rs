@@ -1,19 +1,20 @@
 //! The session in which calls are planned and run.
 
 use std::pin::pin;
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 
 use datafusion::catalog::CatalogProviderList;
-use datafusion::common::{config_datafusion_err, internal_datafusion_err};
+use datafusion::common::internal_datafusion_err;
 use datafusion::error::Result;
-use datafusion::execution::runtime_env::{RuntimeEnv, RuntimeEnvBuilder};
+use datafusion::execution::runtime_env::RuntimeEnv;
 use datafusion::execution::{FunctionRegistry, SessionState, SessionStateBuilder, TaskContext};
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::prelude::SessionContext;
 use datafusion_proto::logical_plan::LogicalExtensionCodec;
-use tokio::runtime::{Builder, Handle, Runtime};
+use tokio::runtime::Handle;
 
-use crate::catalog::HostCatalogs;
+use super::catalog::HostCatalogs;
+use crate::runtime::{environment, runtime};
 
 /// What the calls of one context share.
 #[derive(Debug)]
@@ -24,25 +25,7 @@ pub(crate) struct Guest {
 
 impl Guest {
     pub(crate) fn new(memory_limit: Option<&str>) -> Result<Self> {
-        static RUNTIME: OnceLock<Runtime> = OnceLock::new();
-        let mut environment = RuntimeEnvBuilder::new();
-        if let Some(text) = memory_limit {
-            let bytes = text.parse().or_else(|_| {
-                SessionContext::parse_capacity_limit("", text.to_uppercase().trim_end_matches('B'))
-            });
-            let complaint = "memory_limit must be a number of bytes or a size such as '2G'";
-            environment = environment.with_memory_limit(
-                bytes.map_err(|_| config_datafusion_err!("{complaint}, not '{text}'"))?,
-                1.0,
-            );
-        }
-        let runtime = if let Some(runtime) = RUNTIME.get() {
-            runtime
-        } else {
-            let runtime = Builder::new_multi_thread().enable_all().thread_name("random-join").build()?;
-            RUNTIME.get_or_init(|| runtime)
-        };
-        Ok(Self { environment: environment.build_arc()?, runtime: runtime.handle().clone() })
+        Ok(Self { environment: environment(memory_limit)?, runtime: runtime()? })
     }
 
     /// A session with the host's settings and tables, and with those of its functions that `text` may name.

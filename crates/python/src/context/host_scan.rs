@@ -20,7 +20,7 @@ use futures::channel::mpsc;
 use futures::future::BoxFuture;
 use futures::{FutureExt, SinkExt, StreamExt, TryStreamExt, stream};
 
-use crate::leaf::{leaf, properties};
+use super::leaf::{leaf, properties};
 
 /// The batches that a pump reads ahead.
 const READ_AHEAD: usize = 4;

@@ -10,7 +10,7 @@ use datafusion::sql::sqlparser::ast::{
     FunctionArg, Ident, ObjectName, Query, Set, Statement as SqlStatement, TableFactor, Visitor,
 };
 
-use crate::hidden::visit_statement;
+use super::hidden::visit_statement;
 
 thread_local! {
     /// The CTEs of the statement that this thread is planning.

@@ -1,0 +1,63 @@
+"""The keywords that say how to draw, and the call that they become."""
+
+import numbers
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal, TypedDict
+
+from . import _native
+from ._progress import Progress
+
+
+class Options(TypedDict, total=False):
+    """The options of `random_join`. One that is None is left out."""
+
+    seed: int | None
+    fraction: float | None
+    group_by: str | Sequence[str] | None
+    per_group: int | None
+    weight: str | None
+    part: int | None
+    parts: int | None
+    shards: int | None
+    method: Literal["auto", "flat", "tree"] | None
+
+
+def whole_number(name: str, value: object, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be a whole number, not {value!r}")
+    if not least <= int(value) < 2**63:
+        raise ValueError(f"{name} must be from {least} to below 2**63, not {value}")
+    return int(value)
+
+
+def _value(name: str, value: Any) -> str | list[str]:
+    if name in ("group_by", "weight"):
+        texts = list(value) if name == "group_by" and isinstance(value, list | tuple) else [value]
+        if not texts or not all(isinstance(text, str) for text in texts):
+            raise TypeError(f"{name} must name a column or be an SQL expression, in a str, and not {value!r}")
+        return texts
+    if not isinstance(value, str if name == "method" else numbers.Real):
+        raise TypeError(f"{name} must be {'a str' if name == 'method' else 'a number'}, not {value!r}")
+    return str(value)
+
+
+def refuse_unknown(options: Mapping[str, object]) -> None:
+    for name in options.keys() - Options.__annotations__.keys():
+        raise TypeError(
+            f"there is no option {name!r}; the options are: rows, {', '.join(Options.__annotations__)}"
+        )
+
+
+def call(
+    session: _native.Session,
+    function: str,
+    query: str,
+    options: Mapping[str, object],
+    page: tuple[int, int | None] = (0, None),
+) -> _native.Rows:
+    """Starts a table function over `query`. `page` is an offset and a limit."""
+    if not isinstance(query, str):
+        raise TypeError(f"the query must be SQL in a str, not {type(query).__name__}")
+    values = [(name, _value(name, value)) for name, value in options.items() if value is not None]
+    with Progress(lambda: "planning") as tick:
+        return session.call(function, query, values, page, tick)

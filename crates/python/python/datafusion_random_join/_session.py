@@ -1,0 +1,136 @@
+"""Samples, counts and statements over named tables."""
+
+import math
+from functools import partial
+from typing import TYPE_CHECKING
+
+from . import _native
+from ._options import Options, call, refuse_unknown, whole_number
+from ._progress import Progress
+from ._result import Result
+from ._tables import Tables, open_session, sources_of
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
+#: A sample of up to so many rows is drawn whole at once.
+FEW_ROWS = 100_000
+
+
+class Count(int):
+    """The size of a result. It is an estimate unless it is `exact`, and `low` to `high` is a 95% interval.
+
+    >>> size = Session().count("SELECT a.value FROM range(1000) a, range(1000) b")
+    >>> size, size.exact
+    (1000000, True)
+    """
+
+    low: int
+    high: int
+    exact: bool
+
+
+def _sample(session: _native.Session, query: str, rows: int | None, options: Options) -> Result:
+    refuse_unknown(options)
+    limit = None if rows is None else whole_number("rows", rows, 0)
+    start = partial(call, session, "random_join", query, options, (0, limit))
+    return Result(start, math.inf if limit is not None and limit <= FEW_ROWS else 1)
+
+
+def sample(
+    query: str, tables: Tables | None = None, rows: int | None = None, **options: "Unpack[Options]"
+) -> Result:
+    """Draws the rows of `query` in random order, without computing its joins.
+
+    Args:
+        query: Any SQL query, with no `ORDER BY random()`.
+        tables: The tables that it names. Each is a path, a pandas or Polars frame, a PyArrow table or
+            dataset, a DuckDB relation, or anything else with `__arrow_c_stream__`. Frames are not copied, so
+            do not change one in place while the result is still being read.
+        rows: How many to draw. Without it, the result streams all of them.
+        seed: Fixes the sample.
+        fraction: Takes each row with this chance.
+        group_by: A column, an SQL expression or a list of them, over the columns of the query.
+        per_group: The rows to take of each group.
+        weight: A column or an SQL expression. Each next row is drawn in proportion to it.
+        part: One of `parts` disjoint parts, counted from 0. It needs a seed.
+        parts: How many there are.
+        shards: Splits a join whose inputs are larger than memory.
+        method: Forces one of the two methods.
+
+    Raises:
+        ValueError: The query or an option is wrong, or a row cannot be computed.
+        OSError: A file cannot be read.
+
+    >>> import pandas as pd
+    >>> follow = pd.DataFrame({"src": [1, 2, 3], "dst": [2, 3, 1]})
+    >>> paths = "SELECT a.src, b.dst FROM follow a JOIN follow b ON a.dst = b.src"
+    >>> sample(paths, {"follow": follow}, rows=2, seed=42).to_pandas().shape
+    (2, 2)
+    """
+    return _sample(
+        open_session(sources_of(tables, copies=False), None, keeps_indexes=False), query, rows, options
+    )
+
+
+class Session:
+    """Keeps tables, and the indexes that queries build on them. Several threads may use one session.
+
+    Args:
+        tables: As for `sample`. Frames are copied, so the session keeps the rows that they have now. Files
+            are read by each query.
+        memory_limit: The most memory for its queries and indexes, in bytes or as a size such as "2G". A
+            query that needs more raises `MemoryError`, which says what would fit.
+
+    >>> import pyarrow as pa
+    >>> session = Session({"n": pa.table({"v": range(1000)})}, memory_limit="2G")
+    >>> session.count("SELECT * FROM n a JOIN n b ON a.v < b.v")
+    499500
+    """
+
+    def __init__(self, tables: Tables | None = None, memory_limit: int | str | None = None) -> None:
+        self._session = open_session(sources_of(tables, copies=True), memory_limit, keeps_indexes=True)
+
+    def sample(self, query: str, rows: int | None = None, **options: "Unpack[Options]") -> Result:
+        """As the function `sample`, over the session's tables.
+
+        >>> digits = "SELECT value % 10 AS digit FROM range(1000)"
+        >>> Session().sample(digits, group_by="digit", per_group=2).to_arrow().num_rows
+        20
+        """
+        return _sample(self._session, query, rows, options)
+
+    def count(
+        self, query: str, *, error: float | None = None, seed: int | None = None, shards: int | None = None
+    ) -> Count:
+        """The number of rows of `query`, without computing its joins.
+
+        Where it is an estimate, that is within the share `error` each way. The default is 0.01, and 0
+        asks for an exact count.
+
+        >>> Session().count("SELECT a.value FROM range(1000000) a, range(1000000) b")
+        1000000000000
+        """
+        options = {"error": error, "seed": seed, "shards": shards}
+        [row] = (
+            Result(partial(call, self._session, "random_join_count", query, options)).to_arrow().to_pylist()
+        )
+        size = Count(row["estimate"])
+        size.low, size.high, size.exact = int(row["low"]), int(row["high"]), row["exact"]
+        return size
+
+    def sql(self, statement: str) -> Result:
+        """Runs one statement as the shell would, where `ORDER BY random()` and its like are sampled.
+
+        >>> session = Session()
+        >>> _ = session.sql("CREATE TABLE n AS SELECT * FROM range(1000000)")
+        >>> session.sql("SELECT * FROM random_join('n(a)', 'n(b)', seed => 42) LIMIT 5").to_arrow().shape
+        (5, 2)
+        """
+
+        def start() -> _native.Rows:
+            with Progress(str) as tick:
+                return self._session.sql(statement, tick)
+
+        # A statement that writes gives one row, and must have ended before anyone reads it.
+        return Result(start, 2)

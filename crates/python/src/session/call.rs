@@ -1,0 +1,105 @@
+//! Calls a table function on a query. No option and no name goes through the text of a statement.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use datafusion::arrow::datatypes::Field;
+use datafusion::catalog::TableFunctionArgs;
+use datafusion::common::scalar::ScalarStructBuilder;
+use datafusion::common::{Column, ScalarValue, TableReference, plan_err};
+use datafusion::datasource::ViewTable;
+use datafusion::error::{DataFusionError, Result};
+use datafusion::logical_expr::{Expr, LogicalPlan, Projection, lit};
+use datafusion::prelude::{DataFrame, SQLOptions, SessionContext};
+use pyo3::FromPyObject;
+
+/// The value of an option.
+#[derive(FromPyObject)]
+pub(super) enum Value {
+    Text(String),
+    /// Each is the name of a column, or else an expression.
+    Expressions(Vec<String>),
+}
+
+pub(super) struct Call {
+    pub function: String,
+    pub query: String,
+    pub options: Vec<(String, Value)>,
+}
+
+impl Call {
+    pub(super) async fn frame(self, context: &SessionContext) -> Result<DataFrame> {
+        static CALLS: AtomicU64 = AtomicU64::new(0);
+        let state = context.state();
+        let query = state.create_logical_plan(&self.query).await?;
+        let read_only =
+            SQLOptions::new().with_allow_ddl(false).with_allow_dml(false).with_allow_statements(false);
+        if read_only.verify_plan(&query).is_err()
+            || matches!(query, LogicalPlan::Explain(_) | LogicalPlan::Analyze(_))
+        {
+            return plan_err!(
+                "only a query can be sampled or counted; run other statements with Session.sql"
+            );
+        }
+        let query = with_distinct_names(query)?;
+
+        let input = format!("random_join_query_{}", CALLS.fetch_add(1, Ordering::Relaxed));
+        let mut options = ScalarStructBuilder::new();
+        let has_options = !self.options.is_empty();
+        for (name, value) in self.options {
+            let value = ScalarValue::from(value.into_text(&query));
+            options = options.with_scalar(Field::new(name, value.data_type(), false), value);
+        }
+        let mut arguments = vec![lit(&input)];
+        arguments.extend(has_options.then(|| options.build()).transpose()?.map(lit));
+        let (function, input) = (context.table_function(&self.function)?, TableReference::bare(input));
+        context.register_table(input.clone(), Arc::new(ViewTable::new(query, None)))?;
+        let table = function.create_table_provider_with_args(TableFunctionArgs::new(&arguments, &state));
+        context.deregister_table(input)?;
+        // The caller wrote no arguments, so their numbers would mean nothing.
+        context.read_table(table.map_err(|error| match error {
+            DataFusionError::Plan(message) => {
+                DataFusionError::Plan(message.replace("argument 1: ", "").replace("argument 2: ", ""))
+            }
+            other => other,
+        })?)
+    }
+}
+
+impl Value {
+    fn into_text(self, query: &LogicalPlan) -> String {
+        let quoted = |text: String| {
+            let is_column = query.schema().has_column_with_unqualified_name(&text);
+            if is_column { format!("\"{}\"", text.replace('"', "\"\"")) } else { text }
+        };
+        match self {
+            Self::Text(text) => text,
+            Self::Expressions(texts) => texts.into_iter().map(quoted).collect::<Vec<_>>().join(", "),
+        }
+    }
+}
+
+/// A name that comes again gets `_1`, `_2` and so on, as `SELECT *` over a join needs.
+fn with_distinct_names(query: LogicalPlan) -> Result<LogicalPlan> {
+    let columns = query.schema().columns();
+    let mut taken: HashSet<String> = columns.iter().map(|column| column.name.clone()).collect();
+    if taken.len() == columns.len() {
+        return Ok(query);
+    }
+    let mut seen = HashSet::new();
+    let renamed = |column: Column| {
+        let (mut name, mut copies) = (column.name.clone(), 0);
+        if !seen.insert(name.clone()) {
+            while !taken.insert(name.clone()) {
+                copies += 1;
+                name = format!("{}_{copies}", column.name);
+            }
+        }
+        Expr::Column(column).alias(name)
+    };
+    Ok(LogicalPlan::Projection(Projection::try_new(
+        columns.into_iter().map(renamed).collect(),
+        Arc::new(query),
+    )?))
+}

@@ -1,0 +1,87 @@
+"""What only a process of its own can show: imports, Ctrl-C, progress, exit and the examples."""
+
+import os
+import pty
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[3]
+#: It draws all of a million million rows, and keeps none.
+ENDLESS = """SELECT a.value FROM range(1000000) a, range(1000000) b
+    WHERE NOT EXISTS (SELECT 1 FROM range(2) WHERE value = (a.value + b.value) % 2)"""
+
+
+def run(script, **more):
+    done = subprocess.run(
+        [sys.executable, "-c", script], text=True, timeout=120, stdout=subprocess.PIPE, **more
+    )
+    assert done.returncode == 0
+    return done.stdout
+
+
+def test_neither_datafusion_nor_torch_is_needed(tmp_path):
+    (tmp_path / "datafusion.py").write_text("__version__ = '12.0.0'")
+    script = """
+import sys, datafusion_random_join as rj
+assert len(list(rj.Loader("SELECT 1"))) == rj.Session().count("SELECT 1") == 1
+assert not {"datafusion", "torch", "polars"} & sys.modules.keys()
+try:
+    rj.register(None)
+except ImportError as error:
+    print(error)
+"""
+    assert "register needs datafusion 55, and 12.0.0 is installed" in run(script, cwd=tmp_path)
+
+
+def test_a_loader_may_be_made_before_torch_is_imported():
+    script = """
+import datafusion_random_join as rj
+loader = rj.Loader("SELECT * FROM range(5)")
+from torch.utils.data import DataLoader
+print([len(batch["value"]) for batch in DataLoader(loader, batch_size=None)])
+"""
+    assert run(script) == "[5]\n"
+
+
+def test_slow_work_frees_the_gil_shows_progress_and_obeys_ctrl_c():
+    script = f"""
+import os, signal, threading, time, datafusion_random_join as rj
+session = rj.Session()
+threading.Timer(3, os.kill, [os.getpid(), signal.SIGINT]).start()
+try:
+    session.sample({ENDLESS!r}, rows=1)
+except KeyboardInterrupt:
+    time.sleep(1)
+    before = time.process_time()
+    time.sleep(0.5)
+    print(time.process_time() - before < 0.25, session.count("SELECT 1"))
+"""
+    terminal, errors = pty.openpty()
+    assert run(script, stderr=errors) == "True 1\n"
+    shown = os.read(terminal, 1 << 16).decode()
+    assert re.search(r"\rrandom_join: [\d.]+ M rows read, .* s\)", shown) and shown.endswith(" \r")
+
+
+def test_a_script_may_end_while_a_stream_runs():
+    script = """
+import numpy as np, pandas as pd, datafusion_random_join as rj
+kept = rj.sample("SELECT * FROM t a, t b", {"t": pd.DataFrame({"v": np.arange(10**6)})}).batches()
+print(next(kept).num_columns)
+"""
+    assert run(script) == "2\n"
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/python.md"])
+def test_the_snippets_of_the_docs_run(page, tmp_path):
+    snippets = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
+    assert snippets and run("\n".join(snippets), cwd=tmp_path)
+
+
+def test_link_prediction_learns():
+    script = [sys.executable, ROOT / "examples/link_prediction.py", "--people", "600"]
+    printed = subprocess.run(script, text=True, timeout=300, stdout=subprocess.PIPE, check=True).stdout
+    assert float(re.findall(r"AUC ([\d.]+\d)", printed)[-1]) > 0.8

@@ -34,7 +34,7 @@ use datafusion::prelude::SessionConfig;
 pub use logical::{decode_table, encode_table};
 pub use physical::{decode_plan, encode_plan};
 
-use crate::plan::{RequestTable, checked_weight};
+use crate::plan::{Helper, RequestTable};
 use crate::spec::Settings;
 
 /// Adds the `random_join.*` settings, unless `config` has them.
@@ -49,7 +49,7 @@ pub fn with_settings(config: SessionConfig) -> SessionConfig {
 /// The function with this `name`, if it is one that the plan for a request may call.
 #[must_use]
 pub fn function(name: &str) -> Option<Arc<ScalarUDF>> {
-    Some(checked_weight()).filter(|function| function.name() == name)
+    Helper::named(name).map(Arc::new)
 }
 
 /// The most shards that a request in `plan` asks for.

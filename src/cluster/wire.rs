@@ -7,7 +7,7 @@ use datafusion_proto::protobuf;
 use prost::Message;
 use renum::Share;
 
-use crate::spec::{Cut, Options};
+use crate::spec::{Cut, Fraction, Options};
 
 const MARK: &[u8] = b"random_join ";
 const VERSION: &str = concat!(env!("CARGO_PKG_VERSION"), "\n");
@@ -76,12 +76,20 @@ pub(super) struct CutMessage {
     share: Vec<u32>,
     #[prost(uint64, tag = 3)]
     offset: u64,
+    #[prost(double, optional, tag = 4)]
+    after_fraction: Option<f64>,
 }
 
 impl From<Cut> for CutMessage {
     fn from(Cut { fraction, share, offset }: Cut) -> Self {
+        let (fraction, after_fraction) = match fraction {
+            Some(Fraction::First(chance)) => (Some(chance), None),
+            Some(Fraction::After(chance)) => (None, Some(chance)),
+            None => (None, None),
+        };
         Self {
             fraction,
+            after_fraction,
             share: share.iter().flat_map(|own| [own.part, own.parts]).collect(),
             offset: offset as u64,
         }
@@ -89,8 +97,9 @@ impl From<Cut> for CutMessage {
 }
 
 impl From<CutMessage> for Cut {
-    fn from(CutMessage { fraction, share, offset }: CutMessage) -> Self {
+    fn from(CutMessage { fraction, share, offset, after_fraction }: CutMessage) -> Self {
         let share = <[u32; 2]>::try_from(share).ok().map(|[part, parts]| Share { part, parts });
+        let fraction = fraction.map(Fraction::First).or(after_fraction.map(Fraction::After));
         Self { fraction, share, offset: offset as usize }
     }
 }

@@ -8,7 +8,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 
 use super::detour::{LaterPlan, fresh};
 use super::operation::{Execution, Operation};
-use crate::support::batch::Batches;
+use crate::support::batch::{Batches, first_rows};
 
 /// Gives the rows of its child, and then those of some `later` plans. None starts before it is needed.
 #[derive(Debug)]
@@ -33,14 +33,6 @@ impl Operation for InTurn {
             async move { execute_stream(fresh(&plan).await?, context) }
         };
         let rows = first.chain(stream::iter(self.later.clone()).then(start).try_flatten()).boxed();
-        let limited =
-            stream::try_unfold((rows, self.fetch.unwrap_or(usize::MAX)), async |(mut rows, left)| {
-                let batch = if left > 0 { rows.try_next().await? } else { None };
-                Ok(batch.map(|batch| {
-                    let taken = left.min(batch.num_rows());
-                    (batch.slice(0, taken), (rows, left - taken))
-                }))
-            });
-        Ok(limited.boxed())
+        Ok(first_rows(rows, self.fetch))
     }
 }

@@ -72,7 +72,8 @@ impl Assembler {
         let can_run_twice = self.options.seed.is_some()
             && self.cluster.is_none()
             && branches.iter().all(Pieces::is_repeatable);
-        (rows >= FAR_OFFSET && !is_one_join && can_run_twice).then(|| Self { timed: true, ..self.clone() })
+        (rows >= FAR_OFFSET && !is_one_join && can_run_twice && self.cut.start().is_none())
+            .then(|| Self { timed: true, ..self.clone() })
     }
 
     /// The rows of all `branches`, under these `names`.

@@ -13,6 +13,7 @@ mod assemble;
 mod children;
 mod count;
 mod designs;
+mod functions;
 mod join_table;
 mod kept;
 mod lower;
@@ -28,12 +29,11 @@ mod union_table;
 
 pub(crate) use apart::{Refusal, join_by_name};
 pub(crate) use children::keep_view_types;
-#[cfg(feature = "cluster")]
-pub(crate) use designs::checked_weight;
+pub(crate) use functions::Helper;
 #[cfg(feature = "cluster")]
 pub(crate) use join_table::Cluster;
 pub(crate) use offsets::OffsetsIntoTables;
 #[cfg(feature = "cluster")]
 pub(crate) use provenance::provenance_of;
-pub(crate) use shuffle::{earliest_first, with_fresh_times};
+pub(crate) use shuffle::{earliest_first, fraction_by_fresh_times, with_fresh_times};
 pub(crate) use table::{RequestTable, has_request};

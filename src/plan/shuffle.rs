@@ -159,9 +159,12 @@ pub(crate) fn with_fresh_times(rows: LogicalPlan) -> Result<LogicalPlan> {
 }
 
 /// Those of them that are in the fraction of `cut`, if it has one.
-pub(super) fn fraction_by_fresh_times(rows: LogicalPlan, cut: Cut) -> Result<LogicalPlan> {
+pub(crate) fn fraction_by_fresh_times(rows: LogicalPlan, cut: Cut) -> Result<LogicalPlan> {
     let timed = with_fresh_times(rows)?;
-    let is_in_time = cut.fraction.map(|_| last_column(&timed).lt(lit(cut.deadline())));
+    let is_in_time = cut.fraction.map(|_| match cut.start() {
+        Some(start) => last_column(&timed).gt(lit(start)),
+        None => last_column(&timed).lt(lit(cut.deadline())),
+    });
     filtered(timed, is_in_time.as_slice())
 }
 

@@ -14,32 +14,50 @@ use crate::support::logical::project;
 /// Which rows of an order are given. The default is all.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
 pub(crate) struct Cut {
-    /// Each row with this chance: those that arrive by the [deadline](Self::deadline).
-    pub fraction: Option<f64>,
+    pub fraction: Option<Fraction>,
     pub share: Option<Share>,
     /// The first rows of what is left are passed over.
     pub offset: usize,
 }
 
+/// The rows on one side of the time by which a row has arrived with some chance.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(crate) enum Fraction {
+    First(f64),
+    After(f64),
+}
+
 impl Cut {
-    pub(crate) fn of_fraction(fraction: f64) -> Self {
+    pub(crate) fn of_fraction(fraction: Fraction) -> Self {
         Self { fraction: Some(fraction), ..Self::default() }
     }
 
-    /// The time by which a row has arrived with the chance of the fraction.
+    /// The time after which its rows arrive, if they are not the first.
+    pub(crate) fn start(&self) -> Option<f64> {
+        if let Some(Fraction::After(chance)) = self.fraction { Some(time_of(chance)) } else { None }
+    }
+
+    /// The time by which its rows have arrived.
     pub(crate) fn deadline(&self) -> f64 {
-        self.fraction.map_or(f64::INFINITY, |fraction| -(-fraction).ln_1p())
+        if let Some(Fraction::First(chance)) = self.fraction { time_of(chance) } else { f64::INFINITY }
     }
 
     /// What is set, as `EXPLAIN` shows it.
     pub(crate) fn shown(&self) -> Vec<(&'static str, String)> {
-        let mut shown = Vec::from_iter(self.fraction.map(|fraction| ("fraction", fraction.to_string())));
+        let mut shown = Vec::from_iter(self.fraction.map(|fraction| match fraction {
+            Fraction::First(chance) => ("fraction", chance.to_string()),
+            Fraction::After(chance) => ("after_fraction", chance.to_string()),
+        }));
         if let Some(Share { part, parts }) = self.share {
             shown.extend([("part", part.to_string()), ("parts", parts.to_string())]);
         }
         shown.extend((self.offset > 0).then(|| ("offset", self.offset.to_string())));
         shown
     }
+}
+
+fn time_of(chance: f64) -> f64 {
+    -(-chance).ln_1p()
 }
 
 /// What makes some rows of a request likelier than others. The default is nothing.

@@ -23,7 +23,8 @@ mod selection;
 mod settings;
 
 pub(crate) use design::{
-    Cut, Design, Factor, Factors, Grouping, Groups, JoinDesign, Sieve, SieveMatch, Weighting, with_hidden,
+    Cut, Design, Factor, Factors, Fraction, Grouping, Groups, JoinDesign, Sieve, SieveMatch, Weighting,
+    with_hidden,
 };
 pub(crate) use files::{Fetch, Fetched, FileColumn, Files, Part, ROW_BITS};
 pub(crate) use join::{

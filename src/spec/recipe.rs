@@ -225,7 +225,7 @@ impl Recipe {
 
     /// Whether its output ends well before the join does, with no limit.
     pub(crate) fn is_bounded(&self) -> bool {
-        self.cut.fraction.is_some() || self.grouping().is_some()
+        self.cut.deadline().is_finite() || self.grouping().is_some()
     }
 
     /// The columns that decide whether and when a drawn row is part of the output.

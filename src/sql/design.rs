@@ -1,8 +1,11 @@
 //! Turns the `group_by` and the `weight` of a call into hidden columns.
 
+use std::sync::Arc;
+
 use arrow::datatypes::DataType;
 use datafusion::common::{DFSchema, plan_err};
 use datafusion::error::Result;
+use datafusion::logical_expr::expr_rewriter::normalize_cols;
 use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, cast};
 
 use super::catalog::Catalog;
@@ -14,21 +17,23 @@ use crate::support::logical::{all_columns, any_part, has_placeholder, has_subque
 
 /// The rows of a `call` with the columns that `way` needs, and its design.
 pub(super) fn designed(call: LogicalPlan, way: &Way, catalog: &Catalog<'_>) -> Result<(LogicalPlan, Design)> {
+    // The name of the scan means nothing to the user.
+    let schema = &DFSchema::try_from(Arc::clone(call.schema().inner()))?;
     let (mut hidden, mut design) = (Vec::new(), Design::default());
     if let Some((text, rows)) = way.group_by.as_ref().zip(way.per_group) {
-        hidden = keys(text, call.schema(), catalog)
-            .map_err(|error| Function::Join.blame_option("group_by", error))?;
+        hidden =
+            keys(text, schema, catalog).map_err(|error| Function::Join.blame_option("group_by", error))?;
         design.groups = Some(Groups { keys: hidden.len(), rows, awaits_filter: true });
     }
     if let Some(text) = &way.weight {
         hidden.push(
-            weight(text, call.schema(), catalog)
-                .map_err(|error| Function::Join.blame_option("weight", error))?,
+            weight(text, schema, catalog).map_err(|error| Function::Join.blame_option("weight", error))?,
         );
         design.weight = Some(Weighting::Strict);
     }
     let columns = all_columns(&call).into_iter().zip(call.schema().fields());
     let columns = columns.map(|(value, field)| value.alias(field.name())).collect();
+    let hidden = normalize_cols(hidden, &call)?;
     Ok((with_hidden(call, columns, hidden)?, design))
 }
 
@@ -58,13 +63,15 @@ fn values(text: &str, schema: &DFSchema, catalog: &Catalog<'_>) -> Result<Vec<Ex
     let values = catalog.expressions(text, schema)?;
     let reads_other_rows =
         |part: &Expr| matches!(part, Expr::AggregateFunction(_) | Expr::WindowFunction(_) | Expr::Unnest(_));
-    if values
-        .iter()
-        .any(|value| has_subquery(value) || has_placeholder(value) || any_part(value, reads_other_rows))
-    {
+    if values.iter().any(|value| {
+        value.is_volatile()
+            || has_subquery(value)
+            || has_placeholder(value)
+            || any_part(value, reads_other_rows)
+    }) {
         return plan_err!(
-            "'{text}' must be computed from one row of the join, with no aggregate, window, subquery or parameter; \
-             compute that in an input"
+            "'{text}' must be computed from one row of the join, with no aggregate, window, subquery, parameter or \
+             volatile function; compute that in an input"
         );
     }
     Ok(values)

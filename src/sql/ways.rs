@@ -2,7 +2,7 @@
 
 use renum::Share;
 
-use crate::spec::{Complaint, Cut, Method, Options};
+use crate::spec::{Complaint, Cut, Fraction, Method, Options};
 
 pub(super) const NAMES: [&str; 6] = ["fraction", "group_by", "per_group", "weight", "part", "parts"];
 
@@ -73,7 +73,7 @@ impl Way {
         } else if self.has_design() && options.method == Some(Method::Tree) {
             "the tree method knows no groups or weights; leave method out"
         } else {
-            return Ok(Cut { fraction: self.fraction, share, offset: 0 });
+            return Ok(Cut { fraction: self.fraction.map(Fraction::First), share, offset: 0 });
         };
         Err(complaint.into())
     }

@@ -8,7 +8,8 @@ use arrow::compute::{concat_batches, take};
 use arrow::datatypes::DataType::{BinaryView, Dictionary, LargeListView, ListView, Utf8View};
 use arrow::datatypes::{Field, Schema, SchemaRef};
 use arrow::error::ArrowError;
-use futures::stream::BoxStream;
+use futures::stream::{self, BoxStream};
+use futures::{StreamExt, TryStreamExt};
 
 use super::arrays::{detach, fit_together};
 
@@ -93,6 +94,18 @@ pub(crate) fn cut(batches: &[RecordBatch], most: usize) -> Vec<RecordBatch> {
         pieces.extend((0..rows).step_by(most).map(|start| batch.slice(start, most.min(rows - start))));
     }
     pieces
+}
+
+/// Up to `fetch` rows. No batch after them is asked for.
+pub(crate) fn first_rows(rows: Batches, fetch: Option<usize>) -> Batches {
+    let limited = stream::try_unfold((rows, fetch.unwrap_or(usize::MAX)), async |(mut rows, left)| {
+        let batch = if left > 0 { rows.try_next().await? } else { None };
+        Ok(batch.map(|batch| {
+            let taken = left.min(batch.num_rows());
+            (batch.slice(0, taken), (rows, left - taken))
+        }))
+    });
+    limited.boxed()
 }
 
 /// `batches` as one, unless their dictionaries have too many values between them.

@@ -165,9 +165,15 @@ pub(crate) fn fits_chances(
     for row in sample {
         counts.get_mut(row[column].as_str()).unwrap().1 += 1.0;
     }
-    let (mut cells, rare): (Vec<_>, Vec<_>) = counts.into_values().partition(|cell| cell.0 >= 10.0);
-    for cell in rare {
-        cells[0] = (cells[0].0 + cell.0, cells[0].1 + cell.1);
+    // Rare values share a cell with their neighbours.
+    let mut cells: Vec<(f64, f64)> = Vec::new();
+    let mut left = sample.len() as f64;
+    for (mean, seen) in counts.into_values() {
+        match cells.last_mut().filter(|last| last.0 < 10.0 || left < 10.0) {
+            Some(last) => *last = (last.0 + mean, last.1 + seen),
+            None => cells.push((mean, seen)),
+        }
+        left -= mean;
     }
     is_plausible(&cells)
 }

@@ -102,7 +102,8 @@ def test_a_far_state_is_reached_at_once():
 
 def test_columns_of_any_type_cross_a_data_loader():
     query = """SELECT value AS id, value > 1 AS flag, 'v' || value AS text, nullif(value, 1) AS gap,
-        now() AS time, arrow_cast(value::VARCHAR, 'Dictionary(Int32, Utf8)') AS kind, [value] AS list FROM range(4)"""
+        now() AS time, arrow_cast(value::VARCHAR, 'Dictionary(Int32, Utf8)') AS kind,
+        [value] AS list FROM range(4)"""
     [batch] = DataLoader(rj.Loader(query), batch_size=None, num_workers=1)
     assert batch["flag"].dtype == torch.bool and batch["gap"].isnan().sum() == 1
     assert list(batch["text"]) == [f"v{kind}" for kind in batch["kind"]] and batch["time"][0].year > 2000

@@ -1,45 +1,19 @@
 //! Draws a design by a pass over all rows. Each gets an arrival time, and DataFusion's sorts find the earliest. Those
 //! hold only a limit's rows, or spill.
 
-use std::sync::{Arc, LazyLock};
-
-use arrow::array::AsArray;
-use arrow::datatypes::{DataType, Float64Type};
-use datafusion::common::exec_err;
+use arrow::datatypes::DataType;
 use datafusion::error::Result;
 use datafusion::functions::core::expr_fn::coalesce;
 use datafusion::functions::math::expr_fn::ln;
 use datafusion::functions_window::expr_fn::row_number;
 use datafusion::logical_expr::{
-    ColumnarValue, Expr, ExprFunctionExt, LogicalPlan, LogicalPlanBuilder, ScalarUDF, SortExpr, Volatility,
-    cast, create_udf, lit,
+    Expr, ExprFunctionExt, ExprSchemable, LogicalPlan, LogicalPlanBuilder, SortExpr, cast, lit,
 };
 
 use super::Nest;
+use crate::plan::functions::Helper;
 use crate::spec::{Design, Draw, Groups, Weighting, arrival_field};
 use crate::support::logical::{all_columns, column_at, filtered, last_column, project};
-
-/// Returns its argument, and fails if that is no weight.
-pub(crate) fn checked_weight() -> Arc<ScalarUDF> {
-    static FUNCTION: LazyLock<Arc<ScalarUDF>> = LazyLock::new(|| {
-        let (name, weights) = ("random_join#weight", vec![DataType::Float64]);
-        Arc::new(create_udf(name, weights, DataType::Float64, Volatility::Immutable, Arc::new(check)))
-    });
-    Arc::clone(&FUNCTION)
-}
-
-fn check(arguments: &[ColumnarValue]) -> Result<ColumnarValue> {
-    for weights in ColumnarValue::values_to_arrays(arguments)? {
-        let mut weights = weights.as_primitive::<Float64Type>().iter().flatten();
-        if let Some(weight) = weights.find(|weight| !(0.0..f64::INFINITY).contains(weight)) {
-            return exec_err!(
-                "random_join: a row has the weight {weight}, and a weight must not be negative, NaN or infinite; \
-                 leave such rows out with WHERE, or give them another weight"
-            );
-        }
-    }
-    Ok(arguments[0].clone())
-}
 
 /// Each plan that it gives has the columns that are drawn, and then that of their times.
 pub(super) struct FullPass<'a> {
@@ -58,7 +32,7 @@ impl FullPass<'_> {
         let (time, weight) = (last_column(&timed), column_at(&timed, timed.schema().fields().len() - 2));
         let key = match weighting {
             Weighting::Strict => {
-                timed = filtered(timed, &[checked_weight().call(vec![weight.clone()]).gt(lit(0.0))])?;
+                timed = filtered(timed, &[Helper::CheckedWeight.call(vec![weight.clone()]).gt(lit(0.0))])?;
                 // A quotient could pass the range of a float.
                 (ln(time.clone()) - ln(weight.clone())).sort(true, false)
             }
@@ -75,7 +49,8 @@ impl FullPass<'_> {
         if let Some(groups) = self.design.groups {
             return self.first_of_each(groups, keyed, width, key);
         }
-        let sorted = LogicalPlanBuilder::new(keyed).sort([key])?.build()?;
+        // Weights of zero or NULL tie.
+        let sorted = LogicalPlanBuilder::new(keyed).sort([key, time.clone().sort(true, false)])?.build()?;
         with_time(sorted, width, coalesce(vec![time / weight, lit(f64::INFINITY)]))
     }
 
@@ -104,7 +79,12 @@ impl FullPass<'_> {
         width: usize,
         key: SortExpr,
     ) -> Result<LogicalPlan> {
-        let keys = all_columns(&timed).drain(width..width + groups.keys).collect();
+        // A window would tell the two zeros apart.
+        let with_one_zero = |key: Expr| {
+            let is_float = key.get_type(timed.schema()).is_ok_and(|own| own.is_floating());
+            if is_float { cast(key, DataType::Float64) + lit(0.0) } else { key }
+        };
+        let keys = all_columns(&timed).drain(width..width + groups.keys).map(with_one_zero).collect();
         let rank = row_number().partition_by(keys).order_by(vec![key]).build()?.alias("random_join#rank");
         let mut columns = all_columns(&timed);
         let ranked = LogicalPlanBuilder::new(timed).window([rank])?.build()?;

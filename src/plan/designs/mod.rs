@@ -19,8 +19,6 @@ use renum::Quota;
 
 pub(super) use aims::{input_of_factor, input_of_groups};
 use full::FullPass;
-#[cfg(feature = "cluster")]
-pub(crate) use full::checked_weight;
 
 use super::apart::Pieces;
 use super::assemble::Assembler;

@@ -1,4 +1,4 @@
-//! Orders and conditions in which `random()` is only a part, such as `ORDER BY g, random()`.
+//! Orders in which `random()` is only a part, such as `ORDER BY g, random()`.
 //!
 //! Each row gets its random numbers once, in columns, and DataFusion orders by those. The function
 //! for a node returns `None` if its order has no `random()`.
@@ -14,9 +14,7 @@ use super::groups;
 use super::requests::{Requests, uniform};
 use crate::rewrite::order::with_calls;
 use crate::spec::Draw;
-use crate::support::logical::{
-    all_columns, calls_of, filtered, is_random, last_column, named_as, project, unaliased,
-};
+use crate::support::logical::{all_columns, calls_of, is_random, last_column, named_as, project, unaliased};
 
 pub(super) fn sort(sort: &Sort, requests: &Requests<'_>) -> Result<Option<LogicalPlan>> {
     let mut input = Keyed::new(&sort.input, requests);
@@ -27,13 +25,6 @@ pub(super) fn sort(sort: &Sort, requests: &Requests<'_>) -> Result<Option<Logica
     };
     let sorted = LogicalPlan::Sort(Sort { expr, input: Arc::new(input), fetch: sort.fetch });
     project(sorted, sort.input.schema().columns()).map(Some)
-}
-
-/// The `rows` that satisfy `predicate`.
-pub(super) fn filter(rows: &LogicalPlan, predicate: Expr, requests: &Requests<'_>) -> Result<LogicalPlan> {
-    let mut input = Keyed::new(rows, requests);
-    let predicate = input.with_numbers(predicate, &mut 0)?;
-    project(filtered(input.plan, &[predicate])?, rows.schema().columns())
 }
 
 pub(super) fn window(window: &Window, requests: &Requests<'_>) -> Result<Option<LogicalPlan>> {
@@ -128,10 +119,6 @@ impl<'a> Keyed<'a> {
         for column in &columns {
             self.replace_behind(column)?;
         }
-        self.with_numbers(expr, used)
-    }
-
-    fn with_numbers(&mut self, expr: Expr, used: &mut usize) -> Result<Expr> {
         let replaced = expr.transform_up(|part| {
             if !is_random(&part) {
                 return Ok(Transformed::no(part));

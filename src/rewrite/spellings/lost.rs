@@ -56,6 +56,13 @@ pub(super) fn samples_in(plan: &LogicalPlan, config: &ConfigOptions) -> Vec<Requ
     tables.filter(|table| table.request().draw.is_shuffle()).collect()
 }
 
+/// Whether one of those draws by weight.
+pub(super) fn has_weights(plan: &LogicalPlan, config: &ConfigOptions) -> bool {
+    samples_in(plan, config)
+        .iter()
+        .any(|table| matches!(table.request().design, Design { weight: Some(_), groups: None }))
+}
+
 /// The nodes whose order `plan` would have had, each with what has happened to it instead.
 fn mixed_sources<'a>(
     plan: &'a LogicalPlan,

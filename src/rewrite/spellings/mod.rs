@@ -134,7 +134,7 @@ impl<'a> Rewriter<'a> {
                     filtered => filtered,
                 },
                 LogicalPlan::Window(window) => groups::all_of_each(window, requests, rewrite)?,
-                LogicalPlan::Join(join) => fractions::out_of_join(join)?,
+                LogicalPlan::Join(join) => fractions::for_each_pair(join)?,
                 _ => None,
             };
             Ok(drawn.map_or(Transformed::no(node), Transformed::yes))

@@ -10,11 +10,11 @@ use datafusion::logical_expr::{Expr, LogicalPlan, SortExpr, lit};
 
 use super::lost::samples_in;
 use super::trace::Trace;
-use crate::plan::{RequestTable, earliest_first, with_fresh_times};
+use crate::plan::{RequestTable, earliest_first, fraction_by_fresh_times, with_fresh_times};
 use crate::rewrite::order::is_by_row;
 use crate::spec::{Cut, Design, Draw, Options, Request, Rows, Settings, with_hidden};
 use crate::support::logical::{
-    any_expr, filtered, is_random, last_column, project, reads_enclosing_recursion, renamed,
+    any_expr, is_random, last_column, project, reads_enclosing_recursion, renamed,
 };
 
 /// Makes the requests for one place in a statement.
@@ -66,15 +66,21 @@ impl Requests<'_> {
     /// A shuffle of `rows`, with a fraction cut from it.
     pub(super) fn cut(&self, rows: LogicalPlan, cut: Cut) -> Result<LogicalPlan> {
         if self.must_stay_in_place(&rows) {
-            let (columns, timed) = (rows.schema().columns(), self.draw_in_place(rows, Draw::Times)?);
-            let is_in_time = last_column(&timed).lt(lit(cut.deadline()));
-            return project(filtered(timed, &[is_in_time])?, columns);
+            self.refuse_a_seed()?;
+            let columns = rows.schema().columns();
+            return project(fraction_by_fresh_times(rows, cut)?, columns);
         }
         let options = self.options_for(&rows);
         self.in_place_of(rows, Vec::new(), |rows| Request {
             cut,
             ..Request::new(rows, Draw::Shuffle, options)
         })
+    }
+
+    /// A timed shuffle of `rows`, which has the seed of a call in them.
+    pub(super) fn timed(&self, rows: LogicalPlan) -> Result<LogicalPlan> {
+        Self { options: self.options_for(&rows), made: self.made.clone(), ..*self }
+            .draw(rows, Draw::TimedShuffle)
     }
 
     /// As [`Self::draw`], for `rows` that need not stay in place. The `hidden` columns are over theirs.
@@ -131,13 +137,19 @@ impl Requests<'_> {
         project(scan.clone(), renamed(&scan, columns))
     }
 
-    fn draw_in_place(&self, rows: LogicalPlan, draw: Draw) -> Result<LogicalPlan> {
+    /// For rows that must stay in place.
+    fn refuse_a_seed(&self) -> Result<()> {
         if self.options.or(Settings::of(self.config).options).seed.is_some() {
             return plan_err!(
                 "a seed cannot fix a sample, or a join above a call, in the step of a recursive CTE or in a \
                  correlated subquery; leave the seed out, as with SET random_join.seed = ''"
             );
         }
+        Ok(())
+    }
+
+    fn draw_in_place(&self, rows: LogicalPlan, draw: Draw) -> Result<LogicalPlan> {
+        self.refuse_a_seed()?;
         match draw {
             Draw::Times => with_fresh_times(rows),
             Draw::TimedShuffle => earliest_first(with_fresh_times(rows)?),

@@ -9,8 +9,9 @@ use datafusion::logical_expr::{
     Signature, Volatility,
 };
 
+use super::lost::has_weights;
 use super::requests::Requests;
-use crate::spec::{Cut, Draw, Options};
+use crate::spec::{Cut, Draw, Fraction, Options};
 use crate::support::logical::{any_part, fold};
 
 /// A `TABLESAMPLE` as it was written.
@@ -91,6 +92,11 @@ impl Clause {
 
     /// Its sample of `rows`.
     pub(super) fn sample(&self, rows: LogicalPlan, requests: Requests<'_>) -> Result<LogicalPlan> {
+        if has_weights(&rows, requests.config) {
+            return Err(
+                self.refusal("it gives each row the same chance, and these rows have weights; write LIMIT")
+            );
+        }
         let seed = match text_of(&self.seed, requests.config) {
             Some(text) => {
                 Some(text.parse().map_err(|_| self.refusal("the seed must be a BIGINT, such as 42"))?)
@@ -105,7 +111,7 @@ impl Clause {
                 let percent = quantity.parse::<f64>().ok().filter(|percent| (0.0..=100.0).contains(percent));
                 let percent =
                     percent.ok_or_else(|| self.refusal("the percentage must be a constant from 0 to 100"))?;
-                requests.cut(rows, Cut::of_fraction(percent / 100.0))
+                requests.cut(rows, Cut::of_fraction(Fraction::First(percent / 100.0)))
             }
             Some(Unit::Rows) => {
                 let count = quantity.parse::<i64>().ok().and_then(|count| usize::try_from(count).ok());

@@ -15,7 +15,9 @@ use super::requests::Requests;
 use super::trace::Trace;
 use crate::rewrite::order::is_by_row;
 use crate::spec::{Design, Draw, Weighting};
-use crate::support::logical::{as_float, has_random, is_random, last_column, only_if, unaliased};
+use crate::support::logical::{
+    any_part, as_float, has_random, is_random, last_column, only_if, subquery_of, unaliased,
+};
 
 /// `rows` in the order of `key`, if that draws by weight.
 pub(super) fn sorted_by(
@@ -34,7 +36,7 @@ pub(super) fn sorted_by(
     let parsed =
         Key::of(value, rows.schema(), requests.config).filter(|own| (own.form == Form::Time) == key.asc);
     let Some(Key { form, weight }) =
-        parsed.filter(|own| !own.weight.is_volatile() && !requests.must_stay_in_place(&rows))
+        parsed.filter(|own| is_of_one_row(&own.weight) && !requests.must_stay_in_place(&rows))
     else {
         return Ok(None);
     };
@@ -127,4 +129,11 @@ fn is_uniform(number: &Expr, config: &ConfigOptions) -> bool {
         }
         other => is_random(other),
     }
+}
+
+/// Whether `weight` could be a column of its rows.
+fn is_of_one_row(weight: &Expr) -> bool {
+    let is_correlated =
+        |part: &Expr| subquery_of(part).is_some_and(|query| !query.outer_ref_columns.is_empty());
+    !weight.is_volatile() && !any_part(weight, is_correlated)
 }

@@ -8,7 +8,7 @@ use renum::{Lease, Progress, Rows, Workers};
 use super::supply::{Source, Supply};
 use crate::run::gather::Gatherer;
 use crate::run::resources::{DrawMetrics, Outcome, Portion};
-use crate::spec::FEW_ROWS;
+use crate::spec::{FEW_ROWS, Fraction};
 use crate::support::batch::own_size;
 
 /// The most memory for one portion of batches, for each thread.
@@ -50,6 +50,7 @@ pub(crate) struct Drawer<'a> {
     gatherer: Gatherer<'a>,
     demand: Demand,
     metrics: &'a DrawMetrics,
+    /// The share of the join that arrives by the deadline of its recipe.
     fraction: Option<f64>,
     /// The rows of the offset that must still be drawn.
     to_skip: usize,
@@ -81,7 +82,7 @@ impl<'a> Drawer<'a> {
             gatherer: if matches!(supply, Supply::Grouped(_)) { gatherer.without_filter() } else { gatherer },
             supply,
             demand: Demand { deadline: demand.deadline.min(cut.deadline()), ..demand },
-            fraction: cut.fraction,
+            fraction: if let Some(Fraction::First(chance)) = cut.fraction { Some(chance) } else { None },
             to_skip: cut.offset - skipped,
             start: source.start(),
             metrics,

@@ -30,7 +30,7 @@ use super::seed::digest;
 use crate::run::resources::with_half_the_pool;
 use crate::spec::{Origin, Recipe};
 use crate::support::arrays::detach;
-use crate::support::batch::batch_of;
+use crate::support::batch::{batch_of, first_rows};
 use crate::support::fingerprint::mix;
 
 /// The first `fetch` rows of a recipe whose one input is `scan`.
@@ -50,7 +50,8 @@ pub(crate) fn draw_by_sorting(
     let rows = execute_stream(scan, Arc::clone(context))?;
     let by_content = first_sort.run(rows, move |batch| content.key(batch))?;
 
-    let mut positions = PositionKeys { tally: Arc::clone(&tally), fetch, order: None, next_slot: 0 };
+    let end = fetch.filter(|_| recipe.cut.start().is_none());
+    let mut positions = PositionKeys { tally: Arc::clone(&tally), fetch: end, order: None, next_slot: 0 };
     let second_sort = KeyedSort::new(&carried, context);
     let by_position = second_sort.run(by_content, move |batch| positions.key(batch))?;
 
@@ -59,7 +60,9 @@ pub(crate) fn draw_by_sorting(
     let mut shuffle = None;
     let output = by_position
         .map(move |batch| output(&recipe, &batch?, shuffle.get_or_insert_with(|| tally.shuffle())))
-        .try_take_while(|batch| std::future::ready(Ok(batch.num_rows() > 0)));
+        .try_take_while(|batch| std::future::ready(Ok(batch.is_some())))
+        .try_filter_map(|batch| std::future::ready(Ok(batch)));
+    let output = first_rows(output.boxed(), fetch);
     Ok(Box::pin(RecordBatchStreamAdapter::new(schema, output)))
 }
 
@@ -124,21 +127,23 @@ impl PositionKeys {
     }
 }
 
-/// The recipe's columns, from the gathered ones and the positions after them. It ends at a fraction's deadline.
-fn output(recipe: &Recipe, batch: &RecordBatch, shuffle: &mut Shuffle) -> Result<RecordBatch> {
+/// The recipe's columns, from the gathered ones and the positions after them. `None` once a fraction has ended.
+fn output(recipe: &Recipe, batch: &RecordBatch, shuffle: &mut Shuffle) -> Result<Option<RecordBatch>> {
     let mut columns = batch.columns().to_vec();
     let positions = columns.pop().ok_or_else(|| internal_datafusion_err!("the positions are missing"))?;
     let place = recipe.output.columns.iter().position(|origin| *origin == Origin::Arrival);
-    let mut rows = batch.num_rows();
+    let mut rows = 0..batch.num_rows();
     if place.is_some() || recipe.cut.fraction.is_some() {
         let positions = positions.as_primitive::<UInt64Type>().values().iter();
         let times = Float64Array::from_iter_values(positions.map(|&position| shuffle.arrival(position)));
-        rows = times.values().partition_point(|&time| time <= recipe.cut.deadline());
+        let arrived_by = |end: f64| times.values().partition_point(|&time| time <= end);
+        rows = recipe.cut.start().map_or(0, arrived_by)..arrived_by(recipe.cut.deadline());
         if let Some(place) = place {
             columns.insert(place, Arc::new(times));
         }
     }
-    Ok(batch_of(&recipe.output.schema, columns, batch.num_rows())?.slice(0, rows))
+    let all = batch_of(&recipe.output.schema, columns, batch.num_rows())?;
+    Ok((rows.end > 0).then(|| all.slice(rows.start, rows.len())))
 }
 
 /// One of DataFusion's sorts, by a key that is added to each batch.

@@ -27,7 +27,8 @@ pub(crate) struct Source<'a> {
 impl Source<'_> {
     /// The time after which its rows are wanted.
     pub(super) fn start(&self) -> Option<f64> {
-        Some(self.config?.get_extension::<Start>()?.0)
+        let resumed = self.config.and_then(SessionConfig::get_extension::<Start>);
+        resumed.map(|start| start.0).or(self.recipe.cut.start())
     }
 }
 

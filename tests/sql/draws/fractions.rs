@@ -98,12 +98,20 @@ async fn a_seed_splits_rows_in_two_with_any_memory() {
     let (ctx, small) = (with_numbers(session(2, 100)).await, with_numbers(limited_session(1 << 20)).await);
     seed(&ctx, Some(1)).await;
     seed(&small, Some(1)).await;
-    let train = "SELECT v FROM n WHERE random() < 0.8";
-    let (first, rest) = (rows(&ctx, train).await, rows(&ctx, "SELECT v FROM n WHERE random() >= 0.8").await);
-    let mut all = [first.clone(), rest].concat();
-    all.sort();
-    assert!(all == sorted_rows(&ctx, "SELECT v FROM n").await);
-    assert!(first == rows(&small, train).await && metric(&small, train, "fallbacks").await == 1);
+    for rows_of in ["SELECT v FROM n", "SELECT v FROM random_join(n)", "SELECT v FROM n TABLESAMPLE (80)"] {
+        let mut all = rows(&ctx, &format!("{rows_of} WHERE random() < 0.8")).await;
+        all.extend(rows(&ctx, &format!("{rows_of} WHERE random() >= 0.8")).await);
+        all.sort();
+        assert!(all == sorted_rows(&ctx, rows_of).await, "{rows_of}");
+    }
+    for condition in ["random() < 0.8", "random() >= 0.8 LIMIT 9000"] {
+        let query = format!("SELECT v FROM n WHERE {condition}");
+        assert!(
+            rows(&ctx, &query).await == rows(&small, &query).await
+                && metric(&small, &query, "fallbacks").await == 1
+        );
+    }
+    assert_eq!(rows(&ctx, "SELECT 1 FROM n a, n b, n c WHERE random() > 0.99 LIMIT 5").await.len(), 5);
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -135,5 +143,31 @@ async fn a_fraction_above_a_call_has_its_seed() {
     for above in ["JOIN few ON y = src WHERE", "WHERE x + y IN (SELECT src FROM few) AND"] {
         let query = format!("SELECT x, y FROM random_join('e(x, y)', seed => 1) {above} random() < 0.5");
         assert!(rows(&ctx, &query).await == rows(&ctx, &query).await, "{query}");
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_chance_of_its_own_holds_for_each_of_the_first_rows() {
+    let ctx = with_numbers(session(2, 8192)).await;
+    let query = "SELECT x % 4 FROM random_join('n(x)', 'n(y)', seed => 1) WHERE random() * random() < x % 4 / 3.0 LIMIT 3000";
+    let (sample, all) = (rows(&ctx, query).await, rows(&ctx, "SELECT * FROM range(1, 4)").await);
+    let chance = |row: &Row| {
+        let bound = row[0].parse::<f64>().unwrap() / 3.0;
+        bound - bound * bound.ln()
+    };
+    assert!(
+        fits_chances(&sample, &all, 0, chance)
+            && !fits(&sample, &all, 0)
+            && sample == rows(&ctx, query).await
+    );
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn each_pair_of_an_outer_or_semi_join_has_its_own_chance() {
+    let ctx = with_numbers(session(2, 8192)).await;
+    let on = "range(25) b ON b.value % 5 = n.v % 5 AND random() < 0.1";
+    for (join, mean) in [("LEFT SEMI", 40_951.0), ("LEFT ANTI", 59_049.0), ("LEFT", 109_049.0)] {
+        let size = numbers(&rows(&ctx, &format!("SELECT count(*) FROM n {join} JOIN {on}")).await, 0)[0];
+        assert!((size - mean).abs() < 900.0, "{join}: {size}");
     }
 }

@@ -86,10 +86,18 @@ async fn skipped_rows_are_not_gathered_and_far_ones_not_drawn() {
 async fn a_far_offset_into_a_union_or_shards_is_reached_at_once() {
     let ctx = with_numbers(session(2, 8192)).await;
     seed(&ctx, Some(1)).await;
-    let union = "SELECT a.v, b.v AS w FROM n a, n b UNION ALL SELECT -a.v AS v, b.v AS w FROM n a JOIN n b ON a.v < b.v";
+    let union = "SELECT a.v, b.v AS w FROM n a, n b UNION ALL SELECT -a.v AS v, b.v AS w FROM n a LEFT JOIN n b ON a.v < b.v
+        UNION ALL SELECT v, 0 AS w FROM n WHERE v < 2";
     for (query, size) in [
-        (format!("SELECT * FROM ({union}) ORDER BY random()"), 14_999_950_000_u64),
-        (as_input("random_join", union, ", part => 1, parts => 2"), 7_499_975_000),
+        (format!("SELECT * FROM ({union}) ORDER BY random()"), 14_999_950_003_u64),
+        (
+            as_input(
+                "random_join",
+                "SELECT a.v FROM n a, n b UNION ALL SELECT a.v FROM n a, n b",
+                ", part => 1, parts => 2",
+            ),
+            10_000_000_000,
+        ),
         ("SELECT * FROM random_join('n(x)', 'n(y)', shards => 4)".to_owned(), 10_000_000_000),
     ] {
         let page = async |offset: u64| rows(&ctx, &format!("{query} LIMIT 2000 OFFSET {offset}")).await;

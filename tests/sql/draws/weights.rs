@@ -141,3 +141,12 @@ async fn weights_apply_within_groups_and_under_lookups() {
     }
     assert!(!is_three_to_one(&rows(&ctx, "SELECT v FROM random_join(n, seed => 1) LIMIT 1000").await));
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_seed_orders_the_rows_that_have_no_weight() {
+    let ctx = with_numbers(session(2, 8192)).await;
+    seed(&ctx, Some(1)).await;
+    let query = "SELECT v FROM n WHERE v < 5000 ORDER BY power(random(), 1.0 / nullif(v % 2, 0)) DESC";
+    let first = rows(&ctx, &format!("{query} LIMIT 500")).await;
+    assert!(is_spread(&first, 5000) && first[3..6] == rows(&ctx, &format!("{query} LIMIT 3 OFFSET 3")).await);
+}

@@ -21,6 +21,8 @@ mod match_table;
 mod offsets;
 mod predicates;
 mod provenance;
+mod pushdown;
+mod resume;
 mod route;
 mod scan;
 mod shuffle;

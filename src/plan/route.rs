@@ -20,7 +20,7 @@ use datafusion::catalog::{Session, TableProvider};
 use datafusion::common::tree_node::TreeNode;
 use datafusion::common::{Column, internal_err};
 use datafusion::error::Result;
-use datafusion::logical_expr::{LogicalPlan, LogicalPlanBuilder};
+use datafusion::logical_expr::LogicalPlan;
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
 
 use super::apart::{Apart, Pieces, RequestOf, Walk, join_by_name};
@@ -29,13 +29,14 @@ use super::children::{ChildPlanner, likely_limit};
 use super::count::count;
 use super::join_table::JoinTable;
 use super::kept::OrderKeeper;
+use super::resume::resumed;
 use super::scan::{Wanted, unique_scan};
 use super::shuffle::{AlreadyShuffled, Shuffler, fraction_by_fresh_times};
 use crate::exec::{
-    Detours, Fallback, Operation, OrderByRandom, RandomJoinFetchExec, Resume, keeping_its_sort, operator_for,
+    Detours, Fallback, Operation, OrderByRandom, RandomJoinFetchExec, keeping_its_sort, operator_for,
 };
 use crate::spec::{Draw, NamedInput, Options, Rows, Task};
-use crate::support::logical::{any_node, filtered, last_column, project};
+use crate::support::logical::{any_node, filtered};
 
 /// What all ways to run one request have in common.
 pub(super) struct Route<'a> {
@@ -152,19 +153,22 @@ impl Route<'_> {
             None => None,
         };
         let Some(apart) = apart else {
-            if self.wanted.offset == 0 {
-                return natural.operator(self.wanted, self.session).await;
-            }
-            let is_resumed = self
-                .assembler
-                .resuming(&[Pieces::of_join(natural.join.clone())], self.wanted.offset)
-                .is_some();
-            let rows = unique_scan(Arc::new(JoinTable { timed: natural.timed || is_resumed, ..natural }))?;
-            return self.wanted_of(filtered(rows, self.wanted.filters)?, is_resumed, &planner).await;
+            return self.as_given(natural, &planner).await;
         };
         let covers_memory = task == Task::Count || self.assembler.options.seed.is_none();
         let fallback = self.fallback(self.wanted.of(Arc::new(natural))?, covers_memory, &planner).await;
         self.above(apart, OrderByRandom { fallback, has_limit: false, obstacle: None })
+    }
+
+    /// A call whose inputs are joined as they are.
+    async fn as_given(&self, natural: JoinTable, planner: &ChildPlanner) -> Result<Arc<dyn ExecutionPlan>> {
+        if self.wanted.offset == 0 {
+            return natural.operator(self.wanted, self.session).await;
+        }
+        let branch = Pieces::of_join(natural.join.clone());
+        let is_resumed = self.assembler.resuming(&[branch], self.wanted.offset).is_some();
+        let rows = unique_scan(Arc::new(JoinTable { timed: natural.timed || is_resumed, ..natural }))?;
+        self.wanted_of(filtered(rows, self.wanted.filters)?, is_resumed, planner).await
     }
 
     async fn query(&self, query: &LogicalPlan) -> Result<Arc<dyn ExecutionPlan>> {
@@ -218,16 +222,11 @@ impl Route<'_> {
         is_resumed: bool,
         planner: &ChildPlanner,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        if !is_resumed {
-            return self.in_order(&self.narrow(rows)?, planner).await;
+        if is_resumed {
+            resumed(rows, self.wanted, &self.schema, planner, self.session.config().target_partitions()).await
+        } else {
+            self.in_order(&self.narrow(rows)?, planner).await
         }
-        let (offset, time) = (self.wanted.offset, last_column(&rows));
-        let times =
-            LogicalPlanBuilder::new(project(rows.clone(), [time])?).limit(0, Some(offset))?.build()?;
-        let rest = Wanted { offset: 0, ..self.wanted }.narrow(rows, &self.schema)?;
-        let children = vec![planner.plan_child(&times).await?, planner.plan_child(&rest).await?];
-        let schema = children[1].schema();
-        Ok(operator_for(Resume { offset }, children, schema, self.session.config().target_partitions()))
     }
 
     /// A child plan whose order may be that of a sort. On a cluster no operator of ours hides that from DataFusion.

@@ -5,29 +5,28 @@ use std::sync::Arc;
 use arrow::datatypes::{Schema, SchemaRef};
 use async_trait::async_trait;
 use datafusion::catalog::{Session, TableProvider};
+use datafusion::common::plan_err;
 use datafusion::common::tree_node::TreeNodeRecursion;
-use datafusion::common::{Column, plan_err};
 use datafusion::config::ConfigOptions;
 use datafusion::datasource::source_as_provider;
 use datafusion::error::Result;
-use datafusion::functions_window::expr_fn::row_number;
 use datafusion::logical_expr::{
-    Expr, LogicalPlan, LogicalPlanBuilder, TableProviderFilterPushDown, TableScan, TableType, lit,
+    Expr, LogicalPlan, LogicalPlanBuilder, TableProviderFilterPushDown, TableScan, TableType,
 };
 use datafusion::physical_plan::ExecutionPlan;
-use renum::Share;
 
 use super::apart::{Refusal, join_by_name};
 use super::assemble::Assembler;
-use super::designs::Designer;
+use super::designs::{Designer, dealt};
 use super::join_table::Cluster;
 use super::kept::LostWeights;
+use super::pushdown::may_run_first;
 use super::route::Route;
 use super::scan::{Wanted, take_filters, unique_scan};
 use crate::spec::{
     Cut, Design, Draw, Options, Request, Rows, Settings, Weighting, count_schema, drawn_schema,
 };
-use crate::support::logical::{any_node, filtered, last_column, project, renamed, unaliased};
+use crate::support::logical::{any_node, filtered, project, renamed};
 use crate::support::stack::with_room_to_poll;
 
 #[derive(Debug, Clone)]
@@ -174,49 +173,6 @@ impl RequestTable {
         let scan = Self { cluster: self.cluster.clone(), ..Self::new(request)? }.into_scan()?;
         project(scan.clone(), renamed(&scan, names))
     }
-
-    /// Whether a filter above the table gives the same sample if it runs first.
-    fn commutes_with(&self, filter: &Expr) -> bool {
-        let Request { rows, draw, cut, design, options, .. } = self.request();
-        let Rows::Query(query) = rows else {
-            return *draw != Draw::Count && cut.offset == 0;
-        };
-        // Fewer rows would get other times from a seed, and two filters over one view would disagree.
-        let is_fixed = matches!(draw, Draw::TimedShuffle | Draw::Times)
-            || (cut.fraction.is_some() && options.seed.is_some());
-        let keeps_whole_groups = design.groups.is_none_or(|groups| {
-            let (values, width) =
-                (query.expressions(), query.schema().fields().len() - design.hidden_columns());
-            let is_key = |column: &Column| {
-                let value = self.schema.index_of(&column.name).ok().and_then(|place| values.get(place));
-                values
-                    .iter()
-                    .skip(width)
-                    .take(groups.keys)
-                    .any(|key| Some(unaliased(key)) == value.map(unaliased))
-            };
-            *draw == Draw::Ranked && options.seed.is_none() && filter.column_refs().into_iter().all(is_key)
-        });
-        !is_fixed && keeps_whole_groups && cut.offset == 0
-    }
-
-    /// Every so many rows of the whole sample, for a design or a fraction that the parts must agree on.
-    async fn dealt(&self, share: Share, route: &Route<'_>) -> Result<Arc<dyn ExecutionPlan>> {
-        let whole = filtered(
-            self.changed(|request| request.cut = Cut { share: None, offset: 0, ..request.cut })?
-                .into_scan()?,
-            route.wanted.filters,
-        )?;
-        let numbered =
-            LogicalPlanBuilder::new(whole).window([row_number().alias("random_join#number")])?.build()?;
-        let number = last_column(&numbered);
-        let part = (number.clone() - lit(1_u64)) % lit(u64::from(share.parts));
-        let mut own = LogicalPlanBuilder::new(numbered).filter(part.eq(lit(u64::from(share.part))))?;
-        if self.cluster.is_some() {
-            own = own.sort([number.sort(true, false)])?;
-        }
-        route.planner()?.plan_child(&route.narrow(own.build()?)?).await
-    }
 }
 
 /// Whether `plan` or one of its subqueries scans a request.
@@ -236,7 +192,9 @@ impl TableProvider for RequestTable {
 
     fn supports_filters_pushdown(&self, filters: &[&Expr]) -> Result<Vec<TableProviderFilterPushDown>> {
         let mut taken = take_filters(filters, &self.schema, self.request.draw.is_timed());
-        for (taken, _) in taken.iter_mut().zip(filters).filter(|(_, filter)| !self.commutes_with(filter)) {
+        for (taken, _) in
+            taken.iter_mut().zip(filters).filter(|(_, filter)| !may_run_first(filter, &self.request))
+        {
             *taken = TableProviderFilterPushDown::Unsupported;
         }
         Ok(taken)
@@ -274,7 +232,10 @@ impl TableProvider for RequestTable {
         };
         let has_design = design != Design::default();
         match (rows, draw, cut.share) {
-            (_, _, Some(share)) if has_design || cut.fraction.is_some() => self.dealt(share, &route).await,
+            (_, _, Some(share)) if has_design || cut.fraction.is_some() => {
+                let whole = self.changed(|request| request.cut = Cut { share: None, offset: 0, ..cut })?;
+                dealt(whole.into_scan()?, share, &route).await
+            }
             (Rows::Query(query), ..) if has_design => {
                 let nest = &|rows, draw| self.nested(rows, draw, options);
                 with_room_to_poll(Designer { route: &route, design, nest }.plan(query)).await

@@ -71,7 +71,7 @@ impl Weighted {
 /// Whether times have the rates beside them, among the lighter and the heavier rows of each join.
 fn have_their_rates(joins: &[Vec<(f64, f64)>]) -> bool {
     [0, 1].into_iter().all(|half| {
-        let halves = joins.iter().flat_map(|rows| rows.chunks(rows.len().div_ceil(2).max(1)).nth(half));
+        let halves = joins.iter().filter_map(|rows| rows.chunks(rows.len().div_ceil(2).max(1)).nth(half));
         fits(halves.flatten().map(|(rate, time)| ((-rate * time).exp() * 19.999) as u32), 0..20)
     })
 }

@@ -9,6 +9,7 @@
 
 mod aims;
 mod full;
+mod parts;
 
 use std::sync::Arc;
 
@@ -19,6 +20,7 @@ use renum::Quota;
 
 pub(super) use aims::{input_of_factor, input_of_groups};
 use full::FullPass;
+pub(super) use parts::dealt;
 
 use super::apart::Pieces;
 use super::assemble::Assembler;

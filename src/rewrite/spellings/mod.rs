@@ -59,14 +59,8 @@ impl AnalyzerRule for Spellings {
         if settings.plans_children {
             return Ok(plan);
         }
-        let changes_rows = any_node(
-            &plan,
-            &|node| matches!(node, LogicalPlan::Dml(dml) if matches!(dml.op, WriteOp::Delete | WriteOp::Update)),
-        );
-        let rewriter = Rewriter {
-            keeps_filters: changes_rows,
-            ..Rewriter::new(settings.rewrite, Options::default(), config)
-        };
+        let rewriter = Rewriter::new(settings.rewrite, Options::default(), config);
+        let rewriter = Rewriter { keeps_filters: any_node(&plan, &changes_rows), ..rewriter };
         if any_expr(&plan, has_placeholder) {
             Ok(plan)
         } else {
@@ -240,4 +234,8 @@ fn sorted(sort: &Sort, requests: &Requests<'_>) -> Result<Option<LogicalPlan>> {
 
 fn is_correlated(node: &LogicalPlan) -> bool {
     matches!(node, LogicalPlan::Subquery(query) if !query.outer_ref_columns.is_empty())
+}
+
+fn changes_rows(node: &LogicalPlan) -> bool {
+    matches!(node, LogicalPlan::Dml(dml) if matches!(dml.op, WriteOp::Delete | WriteOp::Update))
 }

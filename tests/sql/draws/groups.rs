@@ -8,7 +8,9 @@ use crate::support::*;
 
 fn sizes(rows: &[Row], column: usize) -> BTreeMap<&str, usize> {
     let mut sizes = BTreeMap::new();
-    rows.iter().for_each(|row| *sizes.entry(&*row[column]).or_default() += 1);
+    for row in rows {
+        *sizes.entry(&*row[column]).or_default() += 1;
+    }
     sizes
 }
 

@@ -110,7 +110,9 @@ async fn thirty_powers_of_ten_lose_no_row_and_do_not_stall() {
         "SELECT least(x, 3) + least(y, 3) + least(z, 3) FROM random_join('n(x)', 'n(y)', 'n(z)', weight => '{weight}', seed => 1) LIMIT 3000"
     );
     let steps = numbers(&rows(&ctx, &heavy).await, 0);
-    assert!(steps[..10] == [0.0, 1.0, 1.0, 1.0, 2.0, 2.0, 2.0, 2.0, 2.0, 2.0] && steps[10..] == [3.0; 2990]);
+    assert!(
+        steps[..10] == [0.0, 1.0, 1.0, 1.0, 2.0, 2.0, 2.0, 2.0, 2.0, 2.0] && steps[10..] == vec![3.0; 2990]
+    );
 
     let all = "SELECT x, y FROM random_join('n(x)', 'n(y)', weight => 'power(0.1, x) * power(10.0, y % 31)') WHERE x < 31 AND y < 900";
     let mut all = sorted_rows(&ctx, all).await;
@@ -122,7 +124,7 @@ async fn thirty_powers_of_ten_lose_no_row_and_do_not_stall() {
 async fn weights_apply_within_groups_and_under_lookups() {
     let ctx = with_numbers(session(2, 8192)).await;
     let is_three_to_one = |sample: &[Row]| {
-        let odd = numbers(sample, 0).iter().filter(|&v| v % 2.0 == 1.0).count() as f64;
+        let odd = numbers(sample, 0).iter().filter(|&v| v % 2.0 > 0.0).count() as f64;
         is_plausible(&[
             (0.75 * sample.len() as f64, odd),
             (0.25 * sample.len() as f64, sample.len() as f64 - odd),

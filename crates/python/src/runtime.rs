@@ -26,13 +26,15 @@ pub(crate) fn runtime() -> Result<Handle> {
 
 /// Memory and disk for one session, within a `memory_limit` in bytes or as a size such as "2G".
 pub(crate) fn environment(memory_limit: Option<&str>) -> Result<Arc<RuntimeEnv>> {
+    // The files of a folder may change between two queries.
+    let environment = RuntimeEnvBuilder::new().with_object_list_cache_limit(0);
     let Some(text) = memory_limit else {
-        return RuntimeEnvBuilder::new().build_arc();
+        return environment.build_arc();
     };
     let bytes = text
         .parse()
         .or_else(|_| SessionContext::parse_capacity_limit("", text.to_uppercase().trim_end_matches('B')));
     let complaint = "memory_limit must be a number of bytes or a size such as '2G'";
     let bytes = bytes.map_err(|_| config_datafusion_err!("{complaint}, not '{text}'"))?;
-    RuntimeEnvBuilder::new().with_memory_limit(bytes, 1.0).build_arc()
+    environment.with_memory_limit(bytes, 1.0).build_arc()
 }

@@ -10,6 +10,7 @@ import pytest
 import torch
 from scipy.stats import chisquare
 from torch.utils.data import DataLoader
+from torchdata.stateful_dataloader import StatefulDataLoader
 
 import datafusion_random_join as rj
 
@@ -76,6 +77,34 @@ def test_a_state_resumes_workers_where_the_loop_stood(start, read):
         state = loader.state_dict()
     assert seen == whole and sum(map(len, whole)) == 5000
     assert ids(with_workers(loader)) == whole, "the pass after a resumed one starts afresh"
+
+
+def test_a_state_holds_for_one_pass_even_if_that_is_empty():
+    loader = rj.Loader(PAIRS, TABLES, rows=100)
+    whole = flat(with_workers(loader))
+    loader.load_state_dict(loader.state_dict())
+    assert [flat(with_workers(loader)) for _ in range(2)] == [[], whole]
+
+
+@pytest.mark.parametrize("workers", [0, 2])
+def test_a_stateful_data_loader_resumes_within_an_epoch_and_after_it(workers):
+    def make(epoch, state=None):
+        loader = rj.Loader(PAIRS, TABLES, batch_size=10, rows=100)
+        batches = StatefulDataLoader(loader, batch_size=None, num_workers=workers)
+        batches.load_state_dict(state or {})
+        loader.set_epoch(epoch)
+        return batches
+
+    first = make(1)
+    start = ids(itertools.islice(first, 3))
+    rest = make(1, first.state_dict())
+    assert start + ids(rest) == ids(make(1))
+    assert ids(make(2, rest.state_dict())) == ids(make(2))
+
+
+def test_all_ranks_take_as_many_steps():
+    ranks = [rj.Loader(PAIRS, TABLES, batch_size=10, rows=41, part=part, parts=2) for part in range(2)]
+    assert [[len(batch) for batch in ids(rank)] for rank in ranks] == [[10, 10]] * 2
 
 
 def test_workers_that_persist_follow_the_epoch():

@@ -75,6 +75,18 @@ print(next(kept).num_columns)
     assert run(script) == "2\n"
 
 
+def test_a_result_can_be_read_after_a_fork():
+    script = """
+import os, datafusion_random_join as rj
+result = rj.sample("SELECT a.value FROM range(1000) a, range(300) b")
+if os.fork() == 0:
+    print(result.to_arrow().num_rows, flush=True)
+    os._exit(0)
+os.wait()
+"""
+    assert run(script) == "300000\n"
+
+
 @pytest.mark.parametrize("page", ["README.md", "docs/python.md"])
 def test_the_snippets_of_the_docs_run(page, tmp_path):
     snippets = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)

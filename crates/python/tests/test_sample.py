@@ -63,10 +63,35 @@ def test_every_kind_of_table_gives_the_same_sample(edges, tmp_path):
         assert tuples(rj.sample(PATHS, {"e": kind}, rows=3000, seed=1)) == wanted, kind
 
 
-def test_a_folder_has_its_partitions_as_columns(edges, tmp_path):
-    pa.parquet.write_to_dataset(pa.table(edges), tmp_path, partition_cols=["src"])
-    sample = rj.sample("SELECT src::BIGINT, dst FROM e", {"e": tmp_path})
+def test_a_folder_is_all_files_below_it_as_they_are_now(edges, tmp_path):
+    pa.parquet.write_to_dataset(pa.table(edges), tmp_path / "hive", partition_cols=["src"])
+    sample = rj.sample("SELECT src, dst FROM e", {"e": tmp_path / "hive"})
     assert sorted(tuples(sample)) == sorted(edges.itertuples(index=False))
+
+    (tmp_path / "plain/deeper").mkdir(parents=True)
+    edges.to_parquet(tmp_path / "plain/deeper/a.pq")
+    session = rj.Session({"e": tmp_path / "plain"})
+    assert session.count("SELECT * FROM e") == len(edges)
+    edges.to_parquet(tmp_path / "plain/b.pq")
+    assert session.count("SELECT * FROM e") == 2 * len(edges)
+    edges.to_parquet(tmp_path / "plain/c.parquet")
+    with pytest.raises(ValueError, match="table 'e': the names of Parquet files end differently"):
+        rj.Session({"e": tmp_path / "plain"})
+
+
+def test_categories_and_nested_text_reach_pandas_and_a_loader():
+    sizes = pd.Categorical(["small", "large"] * 10_000, ["small", "large"], ordered=True)
+    frames = [
+        pd.DataFrame({"size": sizes, "more": pd.cut(range(20_000), 3)}),
+        pl.DataFrame({"size": pl.Series(list(sizes), dtype=pl.Enum(["small", "large"]))}).with_columns(
+            more=pl.concat_list("size"), text=pl.struct(pl.col("size").cast(pl.String))
+        ),
+    ]
+    for frame in frames:
+        sample = rj.Session({"t": frame}).sample("SELECT * FROM t", rows=9000, seed=1).to_pandas()
+        assert list(sample["size"].cat.categories) == ["small", "large"] and len(sample) == 9000
+        batch = next(iter(rj.Loader("SELECT * FROM t", {"t": frame}, seed=1)))
+        assert list(batch["size"]) == list(sample["size"][:1024])
 
 
 def test_every_option_is_a_keyword(edges):
@@ -110,8 +135,9 @@ def test_any_query_is_sampled(edges):
 
 def test_every_reader_of_a_result_sees_the_same_rows():
     result = rj.sample("SELECT value, ('<b>' || value)::VARCHAR AS text FROM range(1000000)", rows=200_000)
-    shown, first = result._repr_html_(), next(result.batches())
-    table = result.to_arrow()
+    shown, early = result._repr_html_(), result.batches()
+    first, table = next(early), result.to_arrow()
+    assert pa.Table.from_batches([first, *early]).equals(table)
     assert table.slice(0, len(first)).equals(pa.table(first)) and table["text"].type == pa.large_string()
     assert f"<td>&lt;b&gt;{table['value'][0]}</td>" in shown and "rows so far" in shown
     assert repr(result).endswith("200,000 rows") and str(table["value"][9]) in repr(result)
@@ -127,7 +153,7 @@ def test_a_long_stream_is_not_kept():
     for batch in result.batches():
         if (size := size + batch.nbytes) > 80 << 20:
             break
-    assert result._run is None and next(result.batches())["x"][0] == first["x"][0]
+    assert result._first is None and next(result.batches())["x"][0] == first["x"][0]
 
 
 def test_a_session_has_the_sql_of_the_shell_and_keeps_indexes(edges):

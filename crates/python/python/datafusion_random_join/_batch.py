@@ -62,6 +62,8 @@ class Batch(dict[str, Any]):
 def _array(column: pa.ChunkedArray) -> NDArray[Any]:
     if pa.types.is_dictionary(column.type):
         column = column.cast(column.type.value_type)
+    if pa.types.is_boolean(column.type) and column.null_count:
+        column = column.cast(pa.float64())
     # `DataLoader` makes a tensor of any array but one of objects, and has none for times.
     if pa.types.is_temporal(column.type):
         return np.fromiter(column.to_pylist(), object, len(column))

@@ -1,8 +1,11 @@
 """A sample as batches for a training loop."""
 
+import ctypes
 import hashlib
+import itertools
 import multiprocessing.context
 import os
+import secrets
 import sys
 import uuid
 from collections.abc import Iterator, Mapping
@@ -21,6 +24,16 @@ if TYPE_CHECKING:
     from typing_extensions import Unpack
 
 
+MAX_WORKERS = 1024
+
+
+class _Shared(ctypes.Structure):
+    """What a loader and its copies in workers must agree on."""
+
+    #: `resumed` has, for each worker, the serial of the last state that it has gone on from.
+    _fields_ = (("epoch", ctypes.c_int64), ("resumed", ctypes.c_int64 * MAX_WORKERS))
+
+
 @dataclass(frozen=True)
 class _Position:
     """How far a pass has come. Each worker reads one *lane*, which is a part of the order."""
@@ -29,6 +42,8 @@ class _Position:
     rows: tuple[int, ...] = ()
     #: The lane whose batch comes next.
     lane: int = 0
+    #: Whether the lane of this process has given its last row.
+    has_ended: bool = False
 
     def after(self, lane: int, lanes: int, rows: int) -> "_Position":
         before = self.rows if len(self.rows) == lanes else (0,) * lanes
@@ -61,7 +76,7 @@ class Loader:
         tables: As for `Session`.
         batch_size: The rows of a batch. The last one of each worker may have fewer.
         seed: With the epoch, it fixes the order. All ranks must have the same.
-        rows: The rows of an epoch, for all workers and ranks together. The default is all.
+        rows: The most rows of an epoch, of which each rank gets as many. The default is all.
         memory_limit: As for `Session`, for each worker.
         options: Those of `sample`. `part` and `parts` take the place of the rank and the number of ranks.
 
@@ -88,30 +103,31 @@ class Loader:
         self._options = options
         self._sources = sources_of(tables, copies=True)
         self._epoch = 0
-        #: Where the next pass starts, and where the last one stands.
+        #: The last state that was loaded, with a serial of its own, and where the last pass stands.
         self._start = self._position = _Position()
+        self._serial = 0
         #: That of the process which a worker serves. A spawned one cannot ask PyTorch.
         self._rank: tuple[int, int] | None = None
-        self._attach(uuid.uuid4().hex, multiprocessing.RawValue("q", 0))
+        self._attach()
         # Mistakes show here, and not in a worker.
         call(self._open(), "random_join", query, {**options, "seed": self._seed}, (0, 0))
 
-    def _attach(self, name: str, shared_epoch: Any) -> None:
-        """Batches from workers find it by its `name`, and `shared_epoch` reaches workers that persist."""
-        self._name, self._shared_epoch = name, shared_epoch
+    def _attach(self) -> None:
+        """Makes it a loader of its own, which is no worker's copy of another."""
+        self._name, self._shared = uuid.uuid4().hex, multiprocessing.RawValue(_Shared, self._epoch)
         self._session: tuple[int, _native.Session] | None = None
-        OWNERS[name] = self
+        OWNERS[self._name] = self
 
     def __getstate__(self) -> dict[str, Any]:
         state = vars(self) | {"_session": None}
         if multiprocessing.context.get_spawning_popen() is not None:
             return state | {"_rank": self._rank or _rank()}
-        return state | {"_name": None, "_shared_epoch": None}
+        return state | {"_shared": None, "_start": self._start_of(0)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        if state["_name"] is None:
-            self._attach(uuid.uuid4().hex, multiprocessing.RawValue("q", self._epoch))
+        if state["_shared"] is None:
+            self._attach()
 
     @property  # type: ignore[misc]
     def __class__(self) -> type:
@@ -130,7 +146,7 @@ class Loader:
         False
         """
         if whole_number("epoch", epoch, 0) != self._epoch:
-            self._epoch = self._shared_epoch.value = int(epoch)
+            self._epoch = self._shared.epoch = int(epoch)
             self._start = self._position = _Position()
 
     def state_dict(self) -> dict[str, Any]:
@@ -143,7 +159,11 @@ class Loader:
         >>> bool((second["value"] == next(iter(loader))["value"]).all())
         True
         """
-        position = {"rows": list(self._position.rows), "lane": self._position.lane}
+        position = {
+            "rows": list(self._position.rows),
+            "lane": self._position.lane,
+            "ended": self._position.has_ended,
+        }
         return {"seed": self._seed, "epoch": self._epoch, "ranks": self._share()[1], **position}
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
@@ -158,43 +178,59 @@ class Loader:
             raise ValueError(
                 f"the state is that of {state['ranks']} ranks, and there are {self._share()[1]} now"
             )
-        self.set_epoch(state["epoch"])
         self._seed = state["seed"]
+        # `StatefulDataLoader` loads its state only when the loop has set the next epoch.
+        if state["ended"] and state["epoch"] < self._epoch:
+            return
+        self.set_epoch(state["epoch"])
+        self._serial = 1 + secrets.randbits(62)
         self._start = self._position = _Position(tuple(state["rows"]), state["lane"])
 
     def __iter__(self) -> Iterator[Batch]:
         worker = data.get_worker_info() if (data := _torch("utils.data")) else None
         number, lanes = (worker.id, worker.num_workers) if worker else (0, 1)
-        if worker and self._shared_epoch.value != self._epoch:
-            self.set_epoch(self._shared_epoch.value)
-        start = self._start if any(self._start.rows) else _Position((0,) * lanes)
+        if worker and self._shared.epoch != self._epoch:
+            self.set_epoch(self._shared.epoch)
+        start = self._start_of(number)
+        start = start if any(start.rows) else _Position((0,) * lanes)
         if len(start.rows) != lanes:
             raise ValueError(
                 f"the state is that of {len(start.rows)} workers, and there are {lanes} now; "
                 "resume with as many, or start the next epoch with set_epoch"
             )
-        self._start, self._position = _Position(), start
-        # A `DataLoader` asks its first worker first, so that one gets the lane that is next.
-        return self._lane((number + start.lane) % lanes, start, is_in_worker=worker is not None)
+        self._position = start
+        return self._lane(number, start, is_in_worker=worker is not None)
 
-    def _lane(self, lane: int, start: _Position, *, is_in_worker: bool) -> Iterator[Batch]:
-        lanes, done = len(start.rows), start.rows[lane]
-        for rows in _regrouped(self._draw(lane, lanes, done).batches(), self._batch_size):
+    def _start_of(self, worker: int) -> _Position:
+        """Only the first pass after `load_state_dict` goes on from that state."""
+        return _Position() if self._shared.resumed[worker] == self._serial else self._start
+
+    def _lane(self, worker: int, start: _Position, *, is_in_worker: bool) -> Iterator[Batch]:
+        self._shared.resumed[worker] = self._serial
+        # A `DataLoader` asks its first worker first, so that one gets the lane that is next.
+        lanes = len(start.rows)
+        lane = (worker + start.lane) % lanes
+        done = start.rows[lane]
+        batches = _regrouped(self._draw(lane, lanes, done).batches(), self._batch_size)
+        # A state that is taken at the last batch must know that it is the last.
+        for rows, following in itertools.pairwise(itertools.chain(batches, [None])):
+            assert rows is not None
             is_first = lane == start.lane and done == start.rows[lane]
             done += rows.num_rows
-            self._position = self._position.after(lane, lanes, done)
+            self._position = replace(self._position.after(lane, lanes, done), has_ended=following is None)
             batch = Batch(columns_of(rows))
             if is_in_worker:
                 batch.receipt = Receipt(
                     self._name, os.getpid(), (self._epoch, start if is_first else None, lane, lanes, done)
                 )
             yield batch
+        self._position = replace(self._position, has_ended=True)
 
     def _acknowledge(self, epoch: int, start: _Position | None, lane: int, lanes: int, rows: int) -> None:
         """Notes that a batch of a worker has been read. The first of a pass says where that `start`ed."""
         if epoch == self._epoch:
             position = (start or self._position).after(lane, lanes, rows)
-            self._start, self._position = _Position(), replace(position, lane=(lane + 1) % lanes)
+            self._position = replace(position, lane=(lane + 1) % lanes)
 
     def _share(self) -> tuple[int, int]:
         part, parts = self._options.get("part"), self._options.get("parts")
@@ -203,7 +239,7 @@ class Loader:
     def _draw(self, lane: int, lanes: int, offset: int) -> Result:
         rank, ranks = self._share()
         part, parts = lane * ranks + rank, lanes * ranks
-        limit = None if self._rows is None else max(len(range(part, self._rows, parts)) - offset, 0)
+        limit = None if self._rows is None else max(len(range(lane, self._rows // ranks, lanes)) - offset, 0)
         options = {**self._options, "seed": _seed_of(self._seed, self._epoch)}
         options |= {"part": part, "parts": parts} if parts > 1 else {"part": None, "parts": None}
         return Result(lambda: call(self._open(), "random_join", self._query, options, (offset, limit)))

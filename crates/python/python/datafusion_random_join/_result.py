@@ -9,6 +9,7 @@ import pyarrow as pa
 
 from . import _native
 from ._progress import Progress
+from ._run import Link, Run
 
 if TYPE_CHECKING:
     import pandas
@@ -23,7 +24,7 @@ SHOWN_CHARACTERS = 50
 class Result:
     """A sample, or the rows of a statement. `sample` and the methods of `Session` make these.
 
-    It is drawn as far as it is read, and each reader sees the rows that the one before saw. But a stream
+    It is drawn as far as it is read, and all readers see the same rows. But a stream
     keeps only its first 64 MB. After a longer one, a failure or an interrupt, the next reader runs the query
     again.
 
@@ -37,26 +38,25 @@ class Result:
         self._start = start
         rows = start()
         self._schema = pa.table(rows.empty()).schema
-        self._run: _Run | None = _Run(rows)
+        #: The start of the rows, for as long as it is kept.
+        self._first: Link | None = Link(Run(rows))
         # Mistakes show here, and a small sample is complete before its tables can change.
         self._read(first_rows)
 
-    def _take(self) -> "_Run":
-        """A run for one reader, who gives it back if the next can go on. All share one that has ended."""
-        run = self._run or _Run(self._start())
-        self._run = run if run.has_ended else None
-        return run
+    def _from_the_start(self) -> Link:
+        first = self._first
+        if first is None or not first.run.can_go_on():
+            first = self._first = Link(Run(self._start()))
+        return first
 
-    def _read(self, rows: float) -> pa.Table:
-        """At least so many first rows, or all."""
-        run = self._take()
-        count = sum(batch.num_rows for batch in run.kept)
-        with Progress(run.status) as tick:
-            while count < rows and (more := run.more(tick)):
-                count += sum(batch.num_rows for batch in more)
-                run.kept += more
-        self._run = run
-        return pa.Table.from_batches(run.kept, self._schema)
+    def _read(self, rows: float) -> tuple[pa.Table, bool]:
+        """At least so many first rows or all, and whether they are all."""
+        link, batches, count = self._from_the_start(), [], 0
+        with Progress(link.run.status) as tick:
+            while (count < rows or link.run.has_ended) and (after := link.next(tick)):
+                batches += after.batches
+                link, count = after, count + sum(batch.num_rows for batch in after.batches)
+        return pa.Table.from_batches(batches, self._schema), link.run.has_ended
 
     def batches(self) -> Iterator[pa.RecordBatch]:
         """The rows as they are drawn. The work stops when nobody holds the iterator or the result.
@@ -66,22 +66,16 @@ class Result:
         >>> next(endless.batches()).schema.names
         ['x', 'y']
         """
-        run = self._take()
-        ready, size = list(run.kept), sum(batch.nbytes for batch in run.kept)
+        link, size = self._from_the_start(), 0
         while True:
-            try:
-                yield from ready
-            except GeneratorExit:
-                self._run = run if run.is_whole else self._run
-                raise
-            with Progress(run.status) as tick:
-                ready = run.more(tick)
-            if not ready:
-                self._run = run if run.is_whole else self._run
+            with Progress(link.run.status) as tick:
+                after = link.next(tick)
+            if after is None:
                 return
-            size += sum(batch.nbytes for batch in ready)
-            run.is_whole = size <= KEPT_BYTES
-            run.kept = run.kept + ready if run.is_whole else []
+            link, size = after, size + sum(batch.nbytes for batch in after.batches)
+            if size > KEPT_BYTES and not link.run.has_ended:
+                self._first = None
+            yield from link.batches
 
     def __arrow_c_stream__(self, requested_schema: object = None) -> object:
         """The rows as they are drawn, for any library that reads Arrow."""
@@ -96,7 +90,7 @@ class Result:
         >>> rj.sample("SELECT * FROM range(1000)", rows=3).to_arrow().num_rows
         3
         """
-        return self._read(math.inf)
+        return self._read(math.inf)[0]
 
     def to_pandas(self) -> "pandas.DataFrame":
         """All rows, as a pandas frame.
@@ -120,9 +114,8 @@ class Result:
 
     def _shown(self) -> tuple[list[list[str]], str]:
         """The names and the first rows as text, and a line on how many there are."""
-        table = self._read(SHOWN_ROWS + 1)
+        table, is_all = self._read(SHOWN_ROWS + 1)
         columns = [[_cell(value) for value in column] for column in table.slice(0, SHOWN_ROWS).columns]
-        is_all = self._run is not None and self._run.has_ended
         size = f"{table.num_rows:,} row{'s' * (table.num_rows != 1)}{'' if is_all else ' so far'}"
         return [table.column_names, *map(list, zip(*columns, strict=True))], size
 
@@ -144,29 +137,3 @@ class Result:
 def _cell(value: pa.Scalar) -> str:
     text = str(value) if value.is_valid else "NULL"
     return text if len(text) <= SHOWN_CHARACTERS else f"{text[: SHOWN_CHARACTERS - 1]}…"
-
-
-class _Run:
-    """One execution of a query."""
-
-    def __init__(self, rows: _native.Rows) -> None:
-        self._rows: _native.Rows | None = rows
-        self.kept: list[pa.RecordBatch] = []
-        #: Whether those are all batches that it has given.
-        self.is_whole = True
-
-    @property
-    def has_ended(self) -> bool:
-        return self._rows is None
-
-    def status(self) -> str:
-        return self._rows.status() if self._rows else ""
-
-    def more(self, tick: Callable[[], None]) -> list[pa.RecordBatch]:
-        """The next batches. There are none only at the end."""
-        while self._rows and (exported := self._rows.next(tick)):
-            tick()
-            if batches := [batch for batch in pa.RecordBatchReader.from_stream(exported) if batch.num_rows]:
-                return batches
-        self._rows = None
-        return []

@@ -10,7 +10,9 @@ from typing import Any, TypeAlias
 import pyarrow as pa
 
 from . import _native
+from ._parquet import parquet_files
 from ._progress import Progress
+from ._result import Result
 
 #: By name: a path, a pandas or Polars frame, a PyArrow dataset, or anything with `__arrow_c_stream__`.
 Tables: TypeAlias = Mapping[str, Any]
@@ -50,16 +52,16 @@ def _is_a(table: object, module: str, kind: str) -> bool:
 def _source(name: str, table: Any) -> Path | pa.Table:
     if isinstance(table, str | os.PathLike):
         path = Path(os.fsdecode(table)).expanduser().absolute()
-        if not path.exists() and not glob.glob(str(path)):
+        if not path.exists() and not glob.glob(str(path), recursive=True):
             raise FileNotFoundError(
                 f"table {name!r}: there is no local file or folder {os.fsdecode(table)!r}"
             )
         return path
     try:
         if _is_a(table, "pandas", "DataFrame"):
-            levels = [level for level in table.index.names if level is not None and level not in table]
-            flat = table.reset_index(levels) if levels else table
-            return pa.Table.from_pandas(flat, preserve_index=False).replace_schema_metadata()
+            return _from_pandas(table)
+        if isinstance(table, Result):
+            return table.to_arrow()
         if _is_a(table, "polars", "LazyFrame"):
             table = table.collect()
         elif _is_a(table, "pyarrow.dataset", "Dataset"):
@@ -78,13 +80,24 @@ def _source(name: str, table: Any) -> Path | pa.Table:
     )
 
 
-def _is_parquet(path: Path) -> bool:
-    if path.is_dir():
-        return next(path.rglob("*.parquet"), None) is not None
-    if not path.is_file():
-        return False
-    with path.open("rb") as file:
-        return file.read(4) == b"PAR1"
+def _from_pandas(frame: Any) -> pa.Table:
+    levels = [level for level in frame.index.names if level is not None and level not in frame]
+    frame = frame.reset_index(levels) if levels else frame.copy(deep=False)
+    for name, kind in frame.dtypes.items():
+        # Arrow cannot pass on the intervals of `pandas.cut`.
+        if _is_a(getattr(kind, "categories", None), "pandas", "IntervalIndex"):
+            frame[name] = frame[name].cat.rename_categories(str)
+    return pa.Table.from_pandas(frame, preserve_index=False).replace_schema_metadata()
+
+
+def _add(session: _native.Session, names: list[str], source: Path | pa.Table) -> None:
+    with Progress(lambda: f"opening {names[0]}") as tick:
+        if not isinstance(source, Path):
+            session.add_rows(names, source)
+        elif files := parquet_files(source):
+            session.add_parquet(names, files, tick)
+        else:
+            session.add_path(names, str(source) + os.sep * source.is_dir(), tick)
 
 
 def open_session(sources: Sources, memory_limit: int | str | None, *, keeps_indexes: bool) -> _native.Session:
@@ -93,13 +106,8 @@ def open_session(sources: Sources, memory_limit: int | str | None, *, keeps_inde
     # SQL reads a name without quotes in lower case.
     spellings = {name.lower(): name for name in sources} | {name: name for name in sources}
     for name, source in sources.items():
-        names = [spelling for spelling, owner in spellings.items() if owner == name]
-        with Progress(lambda: "opening the tables") as tick:
-            if not isinstance(source, Path):
-                session.add_rows(names, source)
-            elif _is_parquet(source):
-                # In a URL no character is taken for a pattern.
-                session.add_files(names, source.as_uri() + "/" * source.is_dir(), True, tick)
-            else:
-                session.add_files(names, str(source) + os.sep * source.is_dir(), False, tick)
+        try:
+            _add(session, [spelling for spelling, owner in spellings.items() if owner == name], source)
+        except (ValueError, OSError) as error:
+            raise type(error)(f"table {name!r}: {error}") from None
     return session

@@ -4,6 +4,7 @@ mod call;
 mod exchange;
 mod rows;
 mod tables;
+mod types;
 mod wait;
 
 use std::sync::Arc;
@@ -17,6 +18,7 @@ use pyo3::prelude::*;
 
 use call::{Call, Value};
 pub(crate) use rows::Rows;
+use tables::ParquetFiles;
 use wait::{exception, finish};
 
 use crate::runtime::environment;
@@ -39,15 +41,18 @@ impl Session {
         self.add(names, &tables::in_memory(schema, &batches, &self.0.copied_config()).map_err(exception)?)
     }
 
-    /// Adds a file, a folder or a pattern under each of `names`.
-    fn add_files(
-        &self,
-        names: Vec<String>,
-        path: String,
-        is_parquet: bool,
-        tick: &Bound<'_, PyAny>,
-    ) -> PyResult<()> {
-        self.add(names, &finish(tick, tables::in_files(self.0.clone(), path, is_parquet))?)
+    /// Adds what `path` names in `FROM`, under each of `names`.
+    fn add_path(&self, names: Vec<String>, path: String, tick: &Bound<'_, PyAny>) -> PyResult<()> {
+        let context = self.0.clone();
+        self.add(
+            names,
+            &finish(tick, async move { context.table_provider(TableReference::bare(path)).await })?,
+        )
+    }
+
+    /// Adds the Parquet `files` under each of `names`.
+    fn add_parquet(&self, names: Vec<String>, files: ParquetFiles, tick: &Bound<'_, PyAny>) -> PyResult<()> {
+        self.add(names, &finish(tick, files.table(self.0.state()))?)
     }
 
     fn sql(&self, statement: String, tick: &Bound<'_, PyAny>) -> PyResult<Rows> {
@@ -72,8 +77,8 @@ impl Session {
 impl Session {
     fn open(memory_limit: Option<&str>, keeps_indexes: bool) -> Result<Self> {
         let mut config = SessionConfig::new().with_information_schema(true);
-        // Much of PyArrow cannot work with views, and a pickled view takes all strings of its input along.
-        config.options_mut().optimizer.expand_views_at_output = true;
+        // A folder stands for all files below it.
+        config.options_mut().execution.listing_table_ignore_subdirectory = false;
         let state =
             SessionStateBuilder::new().with_config(config).with_runtime_env(environment(memory_limit)?);
         let context = random_join_host::open(state)?;

@@ -15,6 +15,7 @@ use random_join_host::Status;
 use tokio::sync::mpsc;
 
 use super::exchange::Exported;
+use super::types::{converted, for_python};
 use super::wait::{exception, spawn, wait};
 use crate::exit::stoppable;
 
@@ -44,8 +45,10 @@ impl Rows {
         let (context, token) = (frame.task_ctx(), Arc::new(Token));
         let config = context.session_config().clone().with_extension(Arc::clone(&token));
         let plan = frame.create_physical_plan().await?;
-        let (schema, status) = (plan.schema(), Status::of(&plan)?);
+        let (schema, status) = (for_python(&plan.schema()), Status::of(&plan)?);
         let rows = execute_stream(plan, Arc::new(context.with_session_config(config)))?;
+        let types = Arc::clone(&schema);
+        let rows = rows.map(move |batch| converted(&batch?, &types));
         let mut rows = stoppable(rows.boxed(), Arc::downgrade(&token) as _);
         let (sender, batches) = mpsc::channel(AHEAD);
         let task = spawn(async move {

@@ -3,14 +3,15 @@
 use std::sync::Arc;
 
 use datafusion::arrow::array::RecordBatch;
-use datafusion::arrow::datatypes::SchemaRef;
+use datafusion::arrow::datatypes::{DataType, SchemaRef};
 use datafusion::catalog::TableProvider;
-use datafusion::common::TableReference;
 use datafusion::datasource::MemTable;
 use datafusion::datasource::file_format::options::ReadOptions;
 use datafusion::datasource::listing::{ListingTable, ListingTableConfig, ListingTableUrl};
 use datafusion::error::Result;
-use datafusion::prelude::{ParquetReadOptions, SessionConfig, SessionContext};
+use datafusion::execution::SessionState;
+use datafusion::prelude::{ParquetReadOptions, SessionConfig};
+use pyo3::FromPyObject;
 
 /// With batches and partitions of the sizes that `config` has.
 pub(super) fn in_memory(
@@ -29,22 +30,23 @@ pub(super) fn in_memory(
     Ok(Arc::new(MemTable::try_new(schema, partitions)?))
 }
 
-/// The table that `path` names in `FROM`. If it `is_parquet`, other files in its folder are left out.
-pub(super) async fn in_files(
-    context: SessionContext,
-    path: String,
-    is_parquet: bool,
-) -> Result<Arc<dyn TableProvider>> {
-    if !is_parquet {
-        return context.table_provider(TableReference::bare(path)).await;
+/// A Parquet file, or those in a folder whose names have one ending.
+#[derive(FromPyObject)]
+pub(super) struct ParquetFiles {
+    url: String,
+    ending: String,
+    /// The columns that the names of its folders give, and whether each has whole numbers.
+    partitions: Vec<(String, bool)>,
+}
+
+impl ParquetFiles {
+    pub(super) async fn table(self, state: SessionState) -> Result<Arc<dyn TableProvider>> {
+        let typed = |(name, is_number)| (name, if is_number { DataType::Int64 } else { DataType::Utf8 });
+        let options = ParquetReadOptions::default()
+            .file_extension(&self.ending)
+            .table_partition_cols(self.partitions.into_iter().map(typed).collect())
+            .to_listing_options(state.config(), state.default_table_options());
+        let config = ListingTableConfig::new(ListingTableUrl::parse(self.url)?).with_listing_options(options);
+        Ok(Arc::new(ListingTable::try_new(config.infer_schema(&state).await?)?))
     }
-    let (url, state) = (ListingTableUrl::parse(path)?, context.state());
-    let extension = if url.is_collection() { ".parquet" } else { "" };
-    let options = ParquetReadOptions::default().file_extension(extension);
-    let options = options.to_listing_options(state.config(), state.default_table_options());
-    let mut config = ListingTableConfig::new(url).with_listing_options(options);
-    if !extension.is_empty() {
-        config = config.infer_partitions_from_path(&state).await?;
-    }
-    Ok(Arc::new(ListingTable::try_new(config.infer_schema(&state).await?)?))
 }

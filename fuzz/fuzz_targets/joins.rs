@@ -8,7 +8,7 @@ mod common;
 use std::sync::Arc;
 
 use common::{Input, Metered, join, oracle, read, sorted};
-use renum::{Bounds, Error, Intervals, NULL, Sampler, Strategy, Tuning, Workers};
+use renum::{Bounds, Error, Intervals, NULL, Refinement, Sampler, Strategy, Tuning, Workers};
 
 /// A byte for each atom's variables, one for its number of rows, and one for each code.
 fn inputs(mut bytes: impl Iterator<Item = u8>) -> Vec<Input> {
@@ -41,7 +41,10 @@ libfuzzer_sys::fuzz_target!(|case: (u8, u16, &[u8])| {
     let rows = |sampler: &Sampler, tuning| {
         read(&inputs, sampler, &mut sampler.order(seed, tuning, &workers).unwrap(), None, &workers)
     };
-    let (wanted, flat) = (oracle(&inputs), Sampler::flat(&join(&inputs), &workers).unwrap());
+    let refinement =
+        if choice % 2 == 0 { Refinement::Cheapest } else { Refinement::Attempt(usize::from(choice) / 2) };
+    let (wanted, flat) =
+        (oracle(&inputs), Sampler::flat(&join(&inputs).refined(refinement), &workers).unwrap());
     let probed = rows(&flat, Tuning { strategy: Strategy::Probe, ..Tuning::default() });
     let strategy = Strategy::Sweep(usize::from(room) + wanted.len());
     assert_eq!(rows(&flat, Tuning { strategy, ..Tuning::default() }), probed);

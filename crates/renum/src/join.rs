@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex};
 
 use crate::index::Shared;
 use crate::table::Access;
-use crate::{Buffer, Index, Link, Result, Table, Workers, lock};
+use crate::{Buffer, Index, Link, Refinement, Result, Table, Workers, lock};
 
 /// The most atoms in a join.
 pub const MAX_ATOMS: usize = 64;
@@ -45,6 +45,12 @@ impl Atom {
         Self { table, mappings: vec![None; variables.len()], variables, needs_rows }
     }
 
+    /// A number above the shared codes in one of its columns.
+    pub(crate) fn domain(&self, column: usize) -> u32 {
+        let mapped = |mapping: &Arc<Buffer<u32>>| mapping.last().map_or(0, |&code| code + 1);
+        self.mappings[column].as_ref().map_or(self.table.domain(column), mapped)
+    }
+
     /// The column that stands for `variable`, which is one of the atom's.
     pub(crate) fn column_of(&self, variable: usize) -> usize {
         self.variables.iter().take_while(|&&v| v != variable).count()
@@ -61,6 +67,7 @@ pub struct Join {
     atoms: Vec<Atom>,
     links: Vec<Link>,
     repeatable: bool,
+    refinement: Refinement,
     /// An atom, and some of its variables.
     groups: Option<(usize, Vec<usize>)>,
     indexes: Mutex<HashMap<IndexKey, (Arc<Index>, bool)>>,
@@ -69,7 +76,14 @@ pub struct Join {
 impl Join {
     /// Nothing is sorted until a method asks for an index.
     pub fn new(atoms: Vec<Atom>) -> Self {
-        Self { atoms, links: Vec::new(), repeatable: true, groups: None, indexes: Mutex::default() }
+        Self {
+            atoms,
+            links: Vec::new(),
+            repeatable: true,
+            refinement: Refinement::default(),
+            groups: None,
+            indexes: Mutex::default(),
+        }
     }
 
     /// With some atoms hanging from others. Only the `flat` method knows of links.
@@ -109,6 +123,20 @@ impl Join {
         Self { repeatable, ..self }
     }
 
+    pub(crate) fn is_repeatable(&self) -> bool {
+        self.repeatable
+    }
+
+    /// With another choice than the one that measures best. Only the `flat` method knows of it.
+    #[must_use]
+    pub fn refined(self, refinement: Refinement) -> Self {
+        Self { refinement, ..self }
+    }
+
+    pub(crate) fn refinement(&self) -> Refinement {
+        self.refinement
+    }
+
     /// The atom that can stay unsorted if it is a root: the largest, unless it shares its indexes.
     pub(crate) fn loose_atom(&self) -> Option<usize> {
         let (number, largest) = self.free_atoms().max_by_key(|(_, atom)| atom.table.rows())?;
@@ -119,7 +147,9 @@ impl Join {
         let compared = compared.fold(0, |set, comparison| set | set_of(&[comparison.parent]));
         let (own, met) =
             (set_of(&largest.variables), others.fold(compared, |set, atom| set | set_of(&atom.variables)));
-        (!self.repeatable && self.groups.is_none() && alone && own != 0 && own & !met == 0).then_some(number)
+        let is_forced = matches!(self.refinement, Refinement::Attempt(_));
+        let must_sort = self.repeatable || self.groups.is_some() || is_forced;
+        (!must_sort && alone && own != 0 && own & !met == 0).then_some(number)
     }
 
     /// How many indexes were sorted for this join, and how many its tables already had.

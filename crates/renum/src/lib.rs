@@ -53,7 +53,7 @@ mod word;
 mod workers;
 
 pub use error::{Error, Result};
-pub use flat::{Count, Quota, Strategy, Weights};
+pub use flat::{Count, Quota, Refinement, Strategy, Weights};
 pub use index::Index;
 pub use join::{Atom, Join, MAX_ATOMS, MAX_VARIABLES};
 pub use lineup::Lineup;
@@ -63,7 +63,7 @@ pub use order::{Order, Progress, Share};
 pub use rows::{Pick, Rows};
 pub use sampler::{Sampler, Tuning};
 pub use shuffle::Shuffle;
-pub use simd::vectorised;
+pub use simd::{Vectors, prefetch, vectorised};
 pub use table::{Column, MAX_ROWS, NULL, Table};
 pub use timetable::Timetable;
 pub use tree::{Bounds, Intervals};

@@ -4,7 +4,7 @@
 //! thread collects a bucket from all slabs and sorts it in cache. No stage writes to memory that
 //! another thread uses, and every item crosses main memory once each way.
 
-use crate::simd::prefetch;
+use crate::simd::{prefetch, prefetch_front};
 use crate::word::Word;
 use crate::{Buffer, Result, Workers};
 
@@ -65,8 +65,8 @@ pub(crate) fn copy_bucket<I: Word>(slabs: &[Slab<I>], bucket: usize, items: &mut
     let mut len = 0;
     for (number, slab) in slabs.iter().enumerate() {
         // The pieces are short and far apart, so the processor cannot guess the next.
-        slabs.get(number + 8).inspect(|later| prefetch(&later.ends[bucket..=bucket]));
-        slabs.get(number + 3).inspect(|later| prefetch(later.bucket(bucket)));
+        slabs.get(number + 8).inspect(|later| prefetch(&later.ends[bucket]));
+        slabs.get(number + 3).inspect(|later| prefetch_front(later.bucket(bucket)));
         let piece = slab.bucket(bucket);
         items[len..len + piece.len()].copy_from_slice(piece);
         len += piece.len();

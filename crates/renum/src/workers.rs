@@ -1,6 +1,7 @@
 //! The threads, memory and cancellation flag that one query's work runs with.
 
 use std::cmp::Ordering;
+use std::hint::select_unpredictable;
 use std::ops::Range;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
@@ -149,19 +150,17 @@ impl Workers {
         }
         let left = items[..middle].to_vec();
         let (mut taken, mut right) = (0, middle);
-        while taken < middle {
+        while taken < middle && right < items.len() {
             let place = taken + right - middle;
             if place.is_multiple_of(SORT_RUN) {
                 self.check()?;
             }
-            if right < items.len() && compare(&items[right], &left[taken]).is_lt() {
-                items[place] = items[right];
-                right += 1;
-            } else {
-                items[place] = left[taken];
-                taken += 1;
-            }
+            let is_right = compare(&items[right], &left[taken]).is_lt();
+            items[place] = *select_unpredictable(is_right, &items[right], &left[taken]);
+            right += usize::from(is_right);
+            taken += usize::from(!is_right);
         }
+        items[taken + right - middle..right].copy_from_slice(&left[taken..]);
         Ok(())
     }
 

@@ -182,8 +182,7 @@ fn positions_and_neighbours_are_uniform_in_a_skewed_join() {
 
 #[test]
 fn an_empty_part_leaves_no_slots_whatever_the_others_hold() {
-    let complete: Vec<[u32; 2]> = (0..40 * 40).map(|edge| [edge / 40, edge % 40]).collect();
-    let two_sided: Vec<[u32; 2]> = complete.iter().copied().filter(|[a, b]| (a + b) % 2 == 1).collect();
+    let (complete, two_sided) = (sparse::complete(40), sparse::two_sided(40));
     let parts = |last: &[[u32; 2]]| [pattern(&complete, "ab bc ca"), pattern(last, "de ef fd")].concat();
     let (empty, workers) = (join(&parts(&two_sided)), Workers::unlimited(2));
     assert_eq!(Sampler::flat(&empty, &workers).unwrap().bound(), 0);

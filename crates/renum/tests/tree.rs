@@ -140,13 +140,14 @@ fn auto_takes_the_tree_only_where_its_bound_is_far_tighter() {
     let auto = |inputs: &[Input]| Sampler::auto(&join(inputs), &workers).unwrap();
     assert!(!auto(&pattern(&skewed_graph(200, 8000, 5), "ab bc ca ad bd cd ae be ce de")).is_tree());
 
-    // Two triangles at the hub of a star, tied together by one row. `flat` chooses a skeleton for
-    // each root tuple, but below that it pairs every leaf with every leaf, twice.
+    // Three triangles at the hub of a star, tied together by one row. `flat` splits one of them by degree,
+    // but in the others it pairs every leaf with every leaf.
     let star: Vec<[u32; 2]> = (0..=100).flat_map(|leaf| [[0, leaf], [leaf, 0]]).skip(1).collect();
-    let inputs = [pattern(&[[0, 0]], "ad"), pattern(&star, "ab bc ca de ef fd")].concat();
+    let tie = Input { variables: vec![0, 3, 6], rows: vec![vec![0; 3]] };
+    let inputs = [vec![tie], pattern(&star, "ab bc ca de ef fd gh hi ig")].concat();
     let sampler = auto(&inputs);
     assert!(sampler.is_tree());
-    assert_eq!(run(&inputs, &sampler, 1, Intervals::Larger, None).len(), 201 * 201);
+    assert_eq!(sampler.bound(), 201 * 201 * 201, "every slot holds a row");
 }
 
 /// Sets that share several variables, where the skeleton's count is below the size of any of them.

@@ -6,9 +6,10 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
 use common::linked::{Case, NO_ROW};
+use common::sparse::{among_hubs, hash_join, with_dead_ends};
 use common::{FOUR_TRIANGLES, Metered, Row, fits, pattern, random_inputs, skewed_graph, sorted};
 use rand::prelude::*;
-use renum::{Sampler, Weights, Workers};
+use renum::{Refinement, Sampler, Weights, Workers};
 
 struct Weighted {
     case: Case,
@@ -29,6 +30,11 @@ impl Weighted {
         }
         let sampler = Sampler::flat(&case.join().repeatable(rng.random()), &Workers::unlimited(2)).unwrap();
         Self { case, weights, sampler }
+    }
+
+    fn refined(self, attempt: usize) -> Self {
+        let join = self.case.join().refined(Refinement::Attempt(attempt));
+        Self { sampler: Sampler::flat(&join, &Workers::unlimited(2)).unwrap(), ..self }
     }
 
     fn random(rng: &mut StdRng) -> Self {
@@ -81,6 +87,7 @@ fn random_joins_give_each_row_with_weight_once_and_at_its_rate() {
     let (mut rng, workers, mut joins) = (StdRng::seed_from_u64(1), Workers::unlimited(2), Vec::new());
     for seed in 0..1500 {
         let join = Weighted::random(&mut rng);
+        let join = if seed % 2 == 0 { join } else { join.refined(seed as usize / 2) };
         let mut wanted = join.case.oracle();
         wanted.retain(|row| join.weight(row) > 0.0);
         let mut found = join.read(seed, usize::MAX, &workers);
@@ -93,6 +100,24 @@ fn random_joins_give_each_row_with_weight_once_and_at_its_rate() {
     }
     assert!(joins.concat().len() > 30_000 && have_their_rates(&joins));
     joins.iter_mut().flatten().for_each(|(rate, _)| *rate = rate.powf(1.005));
+    assert!(!have_their_rates(&joins));
+}
+
+#[test]
+fn joins_that_are_laid_out_anew_give_each_row_at_its_rate() {
+    let (mut rng, workers, mut joins) = (StdRng::seed_from_u64(1), Workers::unlimited(2), Vec::new());
+    for seed in 0..80 {
+        let inputs = if seed % 4 == 0 { with_dead_ends(&mut rng) } else { among_hubs(&mut rng) };
+        let wanted = hash_join(&inputs);
+        let factors = vec![(0, vec![1.0, 9.0, 300.0]), (2, vec![0.5, 20.0])];
+        let join = Weighted::new(Case::natural(inputs), factors, &mut rng).refined(seed as usize % 3);
+        let mut found = join.read(seed, usize::MAX, &workers);
+        found.sort_by(|a, b| join.weight(&a.0).total_cmp(&join.weight(&b.0)).then(a.0.cmp(&b.0)));
+        joins.push(found.iter().map(|(row, time)| (join.weight(row), *time)).collect::<Vec<_>>());
+        assert!(sorted(found.into_iter().map(|(row, _)| row).collect()) == wanted, "case {seed}");
+    }
+    assert!(have_their_rates(&joins));
+    joins.iter_mut().flatten().for_each(|(rate, _)| *rate = rate.powf(1.02));
     assert!(!have_their_rates(&joins));
 }
 

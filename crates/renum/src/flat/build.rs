@@ -3,16 +3,17 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use super::layout::{Check, Ear, Factor, Layout, Member, Node, Part, Skeleton, Step};
+use super::layout::{Case, Check, Ear, Factor, Layout, Member, Node, Part, Skeleton, Step};
 use super::product::Product;
 use super::shape::{EarShape, MemberShape, cores};
+use super::sieve::{Lead, Sieve};
 use super::skeleton::{SkeletonShape, skeletons};
 use super::stretch::{Stretches, sort_order};
 use crate::join::address_of;
 use crate::rows::Outputs;
 use crate::sizes::{BLOCK, Guide, Sizes};
 use crate::word::Word;
-use crate::{Buffer, Error, Join, Result, Workers};
+use crate::{Buffer, Error, Index, Join, Result, Workers};
 
 /// With at most this many slots for each input row, trying them all costs about one read of the
 /// inputs, and so would the indexes that further skeletons need.
@@ -51,11 +52,11 @@ impl<W: Word> Layout<W> {
 }
 
 /// The size of each root tuple's block, and the skeleton that makes it that small.
-type Blocks<W> = (Sizes<W>, Buffer<u8>);
+pub(super) type Blocks<W> = (Sizes<W>, Buffer<u8>);
 
-struct Builder<'a, W> {
-    join: &'a Join,
-    workers: &'a Workers,
+pub(super) struct Builder<'a, W> {
+    pub join: &'a Join,
+    pub workers: &'a Workers,
     /// The atom that is left unsorted.
     loose: Option<usize>,
     /// The root of the part that is being built, if that has no cycle.
@@ -66,16 +67,19 @@ struct Builder<'a, W> {
 }
 
 /// A core while its skeletons are being built.
-struct Core<'a, W> {
-    shapes: &'a [MemberShape],
-    ears: Vec<Vec<Ear<W>>>,
+pub(super) struct Core<'a, W> {
+    pub shapes: &'a [MemberShape],
+    /// By member.
+    pub ears: Vec<&'a [Ear<W>]>,
+    /// What its indexes go through, and the lead of the case that they are for.
+    pub sieve: Option<(&'a mut Sieve, Option<Lead>)>,
 }
 
 impl<W: Word> Builder<'_, W> {
     fn part(&mut self, shapes: &[MemberShape]) -> Result<Part<W>> {
         let ears = shapes.iter().map(|member| self.ears(&member.ears));
-        let ears = ears.collect::<Result<_>>()?;
-        let core = Core { shapes, ears };
+        let ears = ears.collect::<Result<Vec<_>>>()?;
+        let core = &mut Core { shapes, ears: ears.iter().map(Vec::as_slice).collect(), sieve: None };
         self.sole_member = (shapes.len() == 1).then(|| shapes[0].atom);
         let rows = |member: &MemberShape| f64::from(self.join.atoms()[member.atom].table.rows());
         let enough = shapes.iter().map(rows).sum::<f64>() * SLOTS_PER_ROW;
@@ -85,39 +89,78 @@ impl<W: Word> Builder<'_, W> {
         let root = &shapes[plans[0].steps[0].member];
         let promising = !root.projected && (shapes.len() == 1 || plans[0].slots <= enough);
         self.loose = self.join.loose_atom().filter(|&atom| promising && atom == root.atom);
-        let (mut first, mut blocks) = self.first_skeleton(&core, &plans[0], enough)?;
+        let (mut first, mut blocks) = self.first_skeleton(core, &plans[0], enough)?;
         if blocks.is_none() && self.loose.take().is_some() {
-            (first, blocks) = self.first_skeleton(&core, &plans[0], enough)?;
+            (first, blocks) = self.first_skeleton(core, &plans[0], enough)?;
         }
-        let (len, mut skeletons) = (first.steps[0].node.index.len(), vec![first]);
-        if blocks.is_none() {
-            for plan in &plans[1..] {
-                skeletons.push(self.skeleton(&core, plan, false)?);
-            }
-            for (number, plan) in plans.iter().enumerate() {
-                if has_heavy_check(&skeletons[number]) {
-                    skeletons.push(self.skeleton(&core, plan, true)?);
-                }
+        let case = if let Some(blocks) = blocks {
+            self.case(vec![first], blocks)?
+        } else {
+            let skeletons = self.skeletons(core, first, &plans)?;
+            let blocks = self.blocks(&skeletons)?;
+            self.case(skeletons, blocks)?
+        };
+        let members = self.members(shapes, ears, &plans[0])?;
+        let part = Part {
+            members,
+            slots: case.slots,
+            cases: vec![case],
+            domains: self.domains(shapes),
+            listed: None,
+        };
+        self.refined(part, shapes, enough)
+    }
+
+    /// The `first` skeleton of some `plans`, those of the others, and their variants.
+    pub(super) fn skeletons(
+        &mut self,
+        core: &mut Core<'_, W>,
+        first: Skeleton<W>,
+        plans: &[SkeletonShape],
+    ) -> Result<Vec<Skeleton<W>>> {
+        let mut skeletons = vec![first];
+        for plan in &plans[1..] {
+            skeletons.push(self.skeleton(core, plan, false)?);
+        }
+        for (number, plan) in plans.iter().enumerate() {
+            if has_heavy_check(&skeletons[number]) {
+                skeletons.push(self.skeleton(core, plan, true)?);
             }
         }
-        let (sizes, choices) = blocks.map_or_else(|| self.blocks(&skeletons), Ok)?;
+        Ok(skeletons)
+    }
+
+    pub(super) fn case(
+        &self,
+        mut skeletons: Vec<Skeleton<W>>,
+        (sizes, choices): Blocks<W>,
+    ) -> Result<Case<W>> {
+        let len = skeletons[0].steps[0].node.index.len();
         for skeleton in &mut skeletons {
             skeleton.steps[0].node.sizes = sizes.clone();
         }
-        Ok(Part {
-            members: self.members(core, &plans[0])?,
+        Ok(Case {
             skeletons,
             choices,
             guide: Guide::new(&sizes, len, self.workers)?,
             slots: sizes.before(len),
-            listed: None,
         })
+    }
+
+    fn domains(&self, shapes: &[MemberShape]) -> Vec<u64> {
+        let mut domains = vec![0; self.join.variables()];
+        for atom in shapes.iter().map(|shape| &self.join.atoms()[shape.atom]) {
+            for (column, &variable) in atom.variables.iter().enumerate() {
+                domains[variable] = u64::from(atom.domain(column)).max(domains[variable]);
+            }
+        }
+        domains
     }
 
     /// The first skeleton, and its blocks if they have few `enough` slots to need no other.
     fn first_skeleton(
         &mut self,
-        core: &Core<'_, W>,
+        core: &mut Core<'_, W>,
         plan: &SkeletonShape,
         enough: f64,
     ) -> Result<(Skeleton<W>, Option<Blocks<W>>)> {
@@ -130,8 +173,13 @@ impl<W: Word> Builder<'_, W> {
     }
 
     /// The members, at home in the indexes that the first skeleton uses.
-    fn members(&mut self, core: Core<'_, W>, plan: &SkeletonShape) -> Result<Vec<Member<W>>> {
-        let mut orders = vec![&[][..]; core.shapes.len()];
+    fn members(
+        &mut self,
+        shapes: &[MemberShape],
+        ears: Vec<Vec<Ear<W>>>,
+        plan: &SkeletonShape,
+    ) -> Result<Vec<Member<W>>> {
+        let mut orders = vec![&[][..]; shapes.len()];
         for step in &plan.steps {
             orders[step.member] = &step.order;
             for (member, order) in &step.checks {
@@ -139,10 +187,11 @@ impl<W: Word> Builder<'_, W> {
             }
         }
         let mut members = Vec::new();
-        for ((shape, ears), order) in core.shapes.iter().zip(core.ears).zip(orders) {
+        for ((shape, ears), order) in shapes.iter().zip(ears).zip(orders) {
+            let index = self.index(shape.atom, order)?;
             members.push(Member {
                 atom: (!shape.projected).then_some(shape.atom),
-                home: self.weighted(shape.atom, order, shape.projected, &ears)?,
+                home: self.weighted(index, order, shape.projected, &ears)?,
                 ears,
             });
         }
@@ -159,7 +208,7 @@ impl<W: Word> Builder<'_, W> {
                 None => order.sort_by_key(|variable| key >> variable & 1 == 0),
             }
             let ears = self.ears(ears)?;
-            let mut node = self.weighted(atom, &order, false, &ears)?;
+            let mut node = self.weighted(self.index(atom, &order)?, &order, false, &ears)?;
             node.key = link.map_or(key.count_ones() as usize, |link| link.equalities().count());
             let stretches = link.map(|link| Stretches::new(link, &node, self.workers)).transpose()?;
             built.push(Ear { atom, node, ears, stretches });
@@ -167,21 +216,24 @@ impl<W: Word> Builder<'_, W> {
         Ok(built)
     }
 
-    /// An atom's index in `order`, with each tuple's rows times its ears as its size.
+    fn index(&self, atom: usize, order: &[usize]) -> Result<Arc<Index>> {
+        if self.loose == Some(atom) {
+            self.join.unsorted(atom, self.workers)
+        } else if self.sole_member == Some(atom) {
+            self.join.root_index(atom, order, self.workers)
+        } else {
+            self.join.index(atom, order, self.workers)
+        }
+    }
+
+    /// An `index` in this `order`, with each tuple's rows times its ears as its size.
     fn weighted(
         &mut self,
-        atom: usize,
+        index: Arc<Index>,
         order: &[usize],
         projected: bool,
         ears: &[Ear<W>],
     ) -> Result<Node<W>> {
-        let index = if self.loose == Some(atom) {
-            self.join.unsorted(atom, self.workers)?
-        } else if self.sole_member == Some(atom) {
-            self.join.root_index(atom, order, self.workers)?
-        } else {
-            self.join.index(atom, order, self.workers)?
-        };
         let mut node = Node {
             sizes: if projected { Sizes::Ones } else { Sizes::of_rows(&index) },
             index,
@@ -196,15 +248,24 @@ impl<W: Word> Builder<'_, W> {
         Ok(node)
     }
 
-    fn member(&mut self, core: &Core<'_, W>, member: usize, order: &[usize]) -> Result<Node<W>> {
+    fn member(&mut self, core: &mut Core<'_, W>, member: usize, order: &[usize]) -> Result<Node<W>> {
         let shape = &core.shapes[member];
-        self.weighted(shape.atom, order, shape.projected, &core.ears[member])
+        let mut index = self.index(shape.atom, order)?;
+        if let Some((sieve, lead)) = &mut core.sieve {
+            index = sieve.subset(index, order, *lead, self.workers)?;
+        }
+        self.weighted(index, order, shape.projected, core.ears[member])
     }
 
     /// A checked member's weight is capped by its first variable, or by its last if `late`. The
     /// first costs no memory at the leaves. The last keeps one heavy tuple from inflating the
     /// blocks of all root tuples that share its first variable.
-    fn skeleton(&mut self, core: &Core<'_, W>, plan: &SkeletonShape, late: bool) -> Result<Skeleton<W>> {
+    pub(super) fn skeleton(
+        &mut self,
+        core: &mut Core<'_, W>,
+        plan: &SkeletonShape,
+        late: bool,
+    ) -> Result<Skeleton<W>> {
         let mut steps: Vec<Step<W>> = Vec::new();
         for (number, shape) in plan.steps.iter().enumerate() {
             let mut node = self.member(core, shape.member, &shape.order)?;
@@ -236,6 +297,12 @@ impl<W: Word> Builder<'_, W> {
             steps[number].node.sizes = self.sizes(&Product::of_step(&steps, number))?;
         }
         Ok(Skeleton { steps })
+    }
+
+    /// Forgets what was computed, before indexes that it was computed from are dropped.
+    pub(super) fn forget(&mut self) {
+        self.sizes.clear();
+        self.caps.clear();
     }
 
     fn sizes(&mut self, product: &Product<'_, W>) -> Result<Sizes<W>> {
@@ -273,7 +340,7 @@ impl<W: Word> Builder<'_, W> {
         Ok(Arc::clone(self.caps.entry(identity).or_insert(Arc::new(caps))))
     }
 
-    fn blocks(&mut self, skeletons: &[Skeleton<W>]) -> Result<Blocks<W>> {
+    pub(super) fn blocks(&mut self, skeletons: &[Skeleton<W>]) -> Result<Blocks<W>> {
         let products: Vec<_> = skeletons.iter().map(|s| Product::of_step(&s.steps, 0)).collect();
         if let [product] = &products[..] {
             return Ok((self.sizes(product)?, self.workers.buffer(0)?));
@@ -299,12 +366,7 @@ impl<W: Word> Builder<'_, W> {
 fn sampled_slots<W: Word>(skeleton: &Skeleton<W>) -> f64 {
     let product = Product::of_step(&skeleton.steps, 0);
     let step = (product.len() as usize).div_ceil(256).max(1);
-    let size = |tuple| {
-        let mut size = [W::ZERO];
-        product.read(tuple, &mut size);
-        size[0].float() * step as f64
-    };
-    (0..product.len() as usize).step_by(step).map(size).sum()
+    (0..product.len()).step_by(step).map(|tuple| product.of(tuple).float() * step as f64).sum()
 }
 
 fn has_heavy_check<W: Word>(skeleton: &Skeleton<W>) -> bool {

@@ -1,8 +1,9 @@
 //! Draws some rows of each group.
 //!
-//! The root is sorted by the variables of the groups, so each group is one stretch of slots. It gets a permutation
-//! of its own, whose first rows are its sample. Many groups are probed together, and each asks for as many
-//! positions as its last ones suggest. A group whose slots are nearly all empty is swept, which gives the same rows.
+//! The root is sorted by the variables of the groups, and its part has one case, so each group is one
+//! stretch of slots. It gets a permutation of its own, whose first rows are its sample. Many groups are probed together,
+//! and each asks for as many positions as its last ones suggest. A group whose slots are nearly all empty is swept,
+//! which gives the same rows.
 
 use std::ops::Range;
 
@@ -80,7 +81,7 @@ impl<W: Word> Layout<W> {
         let Some(part) = self.parts.last().filter(|_| self.slots > W::ZERO) else {
             return Ok((Vec::new(), workers.lease(0)?));
         };
-        let index = &part.root().node.index;
+        let index = &part.cases[0].root().node.index;
         let columns: Vec<&[u32]> = (0..self.group_columns).map(|column| index.column(column)).collect();
         let is_new =
             |&tuple: &u32| columns.iter().any(|codes| codes[tuple as usize] != codes[tuple as usize - 1]);
@@ -92,7 +93,7 @@ impl<W: Word> Layout<W> {
     /// The slots that come before those of a root `tuple` of the last part.
     fn slots_before(&self, tuple: u32) -> u128 {
         let (others, last) = self.parts.split_at(self.parts.len() - 1);
-        let own = last[0].root().node.sizes.before(tuple);
+        let own = last[0].cases[0].root().node.sizes.before(tuple);
         let listed = last[0].listed.as_ref().map(|listed| listed.partition_point(|&slot| slot < own) as u128);
         others.iter().fold(listed.unwrap_or(own.wide()), |slots, part| slots * part.radix().wide())
     }

@@ -1,182 +1,165 @@
 //! Intersection of two sorted sets of codes, in time that follows the smaller set.
 
-/// When one set is this many times the other, searching it beats reading it.
-const LOPSIDED: usize = 48;
+/// When one set is this many times the other, a binary search for each code beats reading it.
+const LOPSIDED: usize = 128;
 
 /// Writes the places in `kept` of the codes that `other` has too, and returns how many there are.
 /// `places` has room for [`room`] of them.
 #[inline]
 pub(super) fn intersect(kept: &[u32], other: &[u32], places: &mut [u32]) -> usize {
-    if kept.len() > other.len() * LOPSIDED {
-        return search(other, kept, places, |_, in_kept| in_kept);
+    if kept.len() > other.len() {
+        search(other, kept, places, |_, in_kept| in_kept)
+    } else {
+        search(kept, other, places, |in_kept, _| in_kept)
     }
-    if other.len() > kept.len() * LOPSIDED {
-        return search(kept, other, places, |in_kept, _| in_kept);
-    }
-    #[cfg(target_arch = "x86_64")]
-    if crate::simd::has_avx512() {
-        // SAFETY: the processor has the features that the function is compiled for.
-        return unsafe { avx512::merge(kept, other, places) };
-    } else if avx2::is_available() {
-        // SAFETY: as above.
-        return unsafe { avx2::merge(kept, other, places) };
-    }
-    merge(kept, other, places)
 }
 
-/// The room that [`intersect`] needs, which writes a little past its last result.
+/// The room that [`intersect`] needs, which writes one past its last result.
 #[inline]
 pub(super) fn room(kept: usize, other: usize) -> usize {
-    kept.min(other) + 16
+    kept.min(other) + 1
 }
 
 /// Roughly the nanoseconds that [`intersect`] takes.
 #[inline]
 pub(super) fn cost(kept: usize, other: usize) -> usize {
     let (small, large) = (kept.min(other), kept.max(other));
-    10 + ((small + large) / 4).min(small * LOPSIDED / 4)
+    10 + small + large.min(small * LOPSIDED) / 16
 }
 
+/// Looks for each code of `small` in `large`, and writes what `place` makes of both places of those that it finds.
+#[inline]
 fn search(small: &[u32], large: &[u32], places: &mut [u32], place: impl Fn(usize, usize) -> usize) -> usize {
-    let mut found = 0;
+    let matches = Matches { places, len: 0, place };
+    if large.len() > small.len() * LOPSIDED {
+        return bisect(small, large, matches);
+    }
+    #[cfg(target_arch = "x86_64")]
+    if crate::Vectors::in_use() >= crate::Vectors::Avx2 {
+        // SAFETY: the processor has the features that the function is compiled for.
+        return unsafe { avx2::search(small, large, matches) };
+    }
+    if large.len() > small.len() * 8 { bisect(small, large, matches) } else { merge(small, large, matches) }
+}
+
+struct Matches<'a, P> {
+    places: &'a mut [u32],
+    len: usize,
+    place: P,
+}
+
+impl<P: Fn(usize, usize) -> usize> Matches<'_, P> {
+    /// It has no branch that depends on `is_match`.
+    #[inline(always)]
+    fn note(&mut self, in_small: usize, in_large: usize, is_match: bool) {
+        self.places[self.len] = (self.place)(in_small, in_large) as u32;
+        self.len += usize::from(is_match);
+    }
+}
+
+fn bisect(small: &[u32], large: &[u32], mut matches: Matches<'_, impl Fn(usize, usize) -> usize>) -> usize {
     for (in_small, &code) in small.iter().enumerate() {
         let in_large = large.partition_point(|&other| other < code);
-        places[found] = place(in_small, in_large) as u32;
-        found += usize::from(large.get(in_large) == Some(&code));
+        matches.note(in_small, in_large, large.get(in_large) == Some(&code));
     }
-    found
+    matches.len
 }
 
-fn merge(kept: &[u32], other: &[u32], places: &mut [u32]) -> usize {
-    let (mut in_kept, mut in_other, mut found) = (0, 0, 0);
-    while let (Some(a), Some(b)) = (kept.get(in_kept), other.get(in_other)) {
-        places[found] = in_kept as u32;
-        found += usize::from(a == b);
-        in_kept += usize::from(a <= b);
-        in_other += usize::from(b <= a);
+fn merge(small: &[u32], large: &[u32], mut matches: Matches<'_, impl Fn(usize, usize) -> usize>) -> usize {
+    let (mut in_small, mut in_large) = (0, 0);
+    while let (Some(a), Some(b)) = (small.get(in_small), large.get(in_large)) {
+        matches.note(in_small, in_large, a == b);
+        in_small += usize::from(a <= b);
+        in_large += usize::from(b <= a);
     }
-    found
+    matches.len
 }
 
-#[cfg(target_arch = "x86_64")]
-mod avx512 {
-    use std::arch::x86_64::{
-        __m512i, _mm512_add_epi32, _mm512_cmpeq_epi32_mask, _mm512_cmplt_epu32_mask, _mm512_mask_add_epi32,
-        _mm512_mask_loadu_epi32, _mm512_maskz_compress_epi32, _mm512_permutex2var_epi32, _mm512_set1_epi32,
-        _mm512_setr_epi32, _mm512_setzero_si512, _mm512_storeu_si512,
-    };
-
-    /// Up to sixteen codes from `start` on, padded with `filler`.
-    #[target_feature(enable = "avx512f,bmi2")]
-    fn load(codes: &[u32], start: usize, filler: u32) -> __m512i {
-        let codes = &codes[start.min(codes.len())..];
-        let present = ((1u32 << codes.len().min(16)) - 1) as u16;
-        // SAFETY: the mask limits the load to `codes`.
-        unsafe { _mm512_mask_loadu_epi32(_mm512_set1_epi32(filler as i32), present, codes.as_ptr().cast()) }
-    }
-
-    /// Looks for sixteen codes of one set among 32 of the other, by a binary search within the
-    /// registers, and steps past the block that ends first. No code is `u32::MAX` or one below it.
-    #[target_feature(enable = "avx512f,bmi2,popcnt")]
-    pub(super) fn merge(kept: &[u32], other: &[u32], places: &mut [u32]) -> usize {
-        let (mut in_kept, mut in_other, mut found) = (0, 0, 0);
-        let lanes = _mm512_setr_epi32(0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15);
-        while in_kept < kept.len() && in_other < other.len() {
-            let ours = load(kept, in_kept, u32::MAX - 1);
-            let (low, high) = (load(other, in_other, u32::MAX), load(other, in_other + 16, u32::MAX));
-            let mut smaller = _mm512_setzero_si512();
-            for step in [16, 8, 4, 2, 1] {
-                let probed = _mm512_permutex2var_epi32(
-                    low,
-                    _mm512_add_epi32(smaller, _mm512_set1_epi32(step - 1)),
-                    high,
-                );
-                smaller = _mm512_mask_add_epi32(
-                    smaller,
-                    _mm512_cmplt_epu32_mask(probed, ours),
-                    smaller,
-                    _mm512_set1_epi32(step),
-                );
-            }
-            let equal = _mm512_cmpeq_epi32_mask(_mm512_permutex2var_epi32(low, smaller, high), ours);
-            let shared = _mm512_maskz_compress_epi32(
-                equal,
-                _mm512_add_epi32(lanes, _mm512_set1_epi32(in_kept as i32)),
-            );
-            let target = &mut places[found..found + 16];
-            // SAFETY: `target` is sixteen codes long.
-            unsafe { _mm512_storeu_si512(target.as_mut_ptr().cast(), shared) };
-            found += equal.count_ones() as usize;
-            let (our_last, their_last) =
-                (kept[kept.len().min(in_kept + 16) - 1], other[other.len().min(in_other + 32) - 1]);
-            in_kept += 16 * usize::from(our_last <= their_last);
-            in_other += 32 * usize::from(their_last <= our_last);
-        }
-        found
-    }
-}
-
+/// Wider vectors measured no faster.
 #[cfg(target_arch = "x86_64")]
 mod avx2 {
     use std::arch::x86_64::{
-        __m256i, _mm_cvtsi64_si128, _mm256_add_epi32, _mm256_and_si256, _mm256_castsi256_ps,
-        _mm256_cmpeq_epi32, _mm256_cmpgt_epi32, _mm256_cvtepu8_epi32, _mm256_maskload_epi32,
-        _mm256_movemask_ps, _mm256_or_si256, _mm256_set1_epi32, _mm256_setr_epi32, _mm256_setzero_si256,
-        _mm256_storeu_si256,
+        __m256i, _mm256_castsi256_ps, _mm256_cmpeq_epi32, _mm256_cmpgt_epi32, _mm256_maskload_epi32,
+        _mm256_movemask_ps, _mm256_set1_epi32, _mm256_setr_epi32,
     };
+    use std::mem::transmute;
 
-    pub(super) fn is_available() -> bool {
-        is_x86_feature_detected!("avx2") && is_x86_feature_detected!("popcnt")
+    use super::Matches;
+
+    /// The codes of a block, and the blocks of a window.
+    const BLOCK: usize = 16;
+    /// Flipping this bit makes a signed comparison an unsigned one.
+    const SIGN: u32 = 1 << 31;
+
+    type Block = [__m256i; 2];
+
+    #[inline]
+    fn vectors(codes: [u32; BLOCK]) -> Block {
+        // SAFETY: both types are 64 bytes that may hold any bits.
+        unsafe { transmute(codes) }
     }
 
-    /// For each mask of eight lanes, the numbers of its set lanes, one to a byte.
-    static SET_LANES: [u64; 256] = {
-        let mut table = [0; 256];
-        let mut mask = 1usize;
-        while mask < 256 {
-            table[mask] = table[mask & (mask - 1)] << 8 | mask.trailing_zeros() as u64;
-            mask += 1;
-        }
-        table
-    };
-
-    /// Compares eight codes of one set with eight of the other, and steps past the block that
-    /// ends first.
-    #[target_feature(enable = "avx2,popcnt")]
-    pub(super) fn merge(kept: &[u32], other: &[u32], places: &mut [u32]) -> usize {
-        let (mut in_kept, mut in_other, mut found) = (0, 0, 0);
-        while in_kept < kept.len() && in_other < other.len() {
-            let ours = &kept[in_kept..kept.len().min(in_kept + 8)];
-            let theirs = &other[in_other..other.len().min(in_other + 8)];
+    /// Up to a block of `codes`, padded with zeros.
+    #[target_feature(enable = "avx2")]
+    fn padded(codes: &[u32]) -> Block {
+        let half = |codes: &[u32]| {
             let lanes = _mm256_setr_epi32(0, 1, 2, 3, 4, 5, 6, 7);
-            let present = _mm256_cmpgt_epi32(_mm256_set1_epi32(ours.len() as i32), lanes);
-            // SAFETY: the mask limits the load to the codes of `ours`.
-            let codes = unsafe { _mm256_maskload_epi32(ours.as_ptr().cast(), present) };
-            let mut equal = _mm256_setzero_si256();
-            let mut compare = |code: u32| {
-                let same = _mm256_cmpeq_epi32(codes, _mm256_set1_epi32(code as i32));
-                equal = _mm256_or_si256(equal, same);
-            };
-            if let Some(block) = theirs.first_chunk::<8>() {
-                block.iter().copied().for_each(&mut compare);
-            } else {
-                (0..8).for_each(|lane| compare(theirs[lane.min(theirs.len() - 1)]));
+            let present = _mm256_cmpgt_epi32(_mm256_set1_epi32(codes.len() as i32), lanes);
+            // SAFETY: the mask limits the load to `codes`.
+            unsafe { _mm256_maskload_epi32(codes.as_ptr().cast(), present) }
+        };
+        [half(codes), half(codes.get(8..).unwrap_or_default())]
+    }
+
+    /// A bit for each lane of two comparisons.
+    #[target_feature(enable = "avx2")]
+    fn bits(low: __m256i, high: __m256i) -> u32 {
+        (_mm256_movemask_ps(_mm256_castsi256_ps(low)) | _mm256_movemask_ps(_mm256_castsi256_ps(high)) << 8)
+            as u32
+    }
+
+    #[target_feature(enable = "avx2")]
+    fn equal([low, high]: Block, code: u32) -> u32 {
+        let code = _mm256_set1_epi32(code as i32);
+        bits(_mm256_cmpeq_epi32(low, code), _mm256_cmpeq_epi32(high, code))
+    }
+
+    /// One comparison with the last codes of a window's blocks finds the block that could have a code, and one more
+    /// looks in it. No lookup waits for the one before.
+    #[target_feature(enable = "avx2,bmi1,popcnt")]
+    pub(super) fn search(
+        small: &[u32],
+        large: &[u32],
+        mut matches: Matches<'_, impl Fn(usize, usize) -> usize>,
+    ) -> usize {
+        let Some(last_start) = large.len().checked_sub(BLOCK) else {
+            let (block, present) = (padded(large), (1 << large.len()) - 1);
+            for (in_small, &code) in small.iter().enumerate() {
+                let lanes = equal(block, code) & present;
+                matches.note(in_small, lanes.trailing_zeros() as usize, lanes != 0);
             }
-            let mask = _mm256_movemask_ps(_mm256_castsi256_ps(_mm256_and_si256(equal, present)));
-            let set = _mm256_cvtepu8_epi32(_mm_cvtsi64_si128(SET_LANES[mask as usize % 256] as i64));
-            let set = _mm256_add_epi32(set, _mm256_set1_epi32(in_kept as i32));
-            let target = &mut places[found..found + 8];
-            #[expect(clippy::cast_ptr_alignment, reason = "the store is unaligned")]
-            // SAFETY: `target` is eight codes long.
-            unsafe {
-                _mm256_storeu_si256(target.as_mut_ptr().cast::<__m256i>(), set);
+            return matches.len;
+        };
+        let mut in_small = 0;
+        for (first, window) in (0..).step_by(BLOCK * BLOCK).zip(large.chunks(BLOCK * BLOCK)) {
+            let last = window.len() - 1;
+            let next = |in_small: usize| small.get(in_small).filter(|&&code| code <= window[last]);
+            if next(in_small).is_none() {
+                continue;
             }
-            found += mask.count_ones() as usize;
-            let (our_last, their_last) = (ours[ours.len() - 1], theirs[theirs.len() - 1]);
-            in_kept += 8 * usize::from(our_last <= their_last);
-            in_other += 8 * usize::from(their_last <= our_last);
+            let [low, high] =
+                vectors(std::array::from_fn(|block| window[last.min((block + 1) * BLOCK - 1)] ^ SIGN));
+            while let Some(&code) = next(in_small) {
+                let signed = _mm256_set1_epi32((code ^ SIGN) as i32);
+                let before =
+                    bits(_mm256_cmpgt_epi32(signed, low), _mm256_cmpgt_epi32(signed, high)).count_ones();
+                let start = last_start.min(first + before as usize * BLOCK);
+                let lanes = large[start..].first_chunk().map_or(0, |&block| equal(vectors(block), code));
+                matches.note(in_small, start + lanes.trailing_zeros() as usize, lanes != 0);
+                in_small += 1;
+            }
         }
-        found
+        matches.len
     }
 }
 
@@ -186,34 +169,22 @@ mod tests {
 
     use super::*;
 
-    type Method = fn(&[u32], &[u32], &mut [u32]) -> usize;
-
-    fn methods() -> Vec<Method> {
-        let portable: Vec<Method> = vec![intersect, merge];
-        #[cfg(target_arch = "x86_64")]
-        if avx2::is_available() {
-            // SAFETY: the processor has the features.
-            let narrow: Method = |kept, other, places| unsafe { avx2::merge(kept, other, places) };
-            return [portable, vec![narrow]].concat();
-        }
-        portable
-    }
-
     #[test]
     fn every_path_agrees_with_a_plain_filter() {
         let mut rng = StdRng::seed_from_u64(1);
         for _ in 0..3000 {
-            let domain = rng.random_range(1..400);
+            let (len, step) = (rng.random_range(1..900), *[1, u32::MAX / 900].choose(&mut rng).unwrap());
             let mut set = || {
                 let share = rng.random::<f64>().powi(3);
-                (0..domain).filter(|_| rng.random_bool(share)).collect::<Vec<u32>>()
+                (0..len).filter(|_| rng.random_bool(share)).map(|code| code * step).collect::<Vec<u32>>()
             };
             let (kept, other) = (set(), set());
             let shared = |&place: &u32| other.contains(&kept[place as usize]);
             let wanted: Vec<u32> = (0..kept.len() as u32).filter(shared).collect();
-            for method in methods() {
+            for vectors in crate::Vectors::offered() {
+                vectors.select();
                 let mut places = vec![0; room(kept.len(), other.len())];
-                let found = method(&kept, &other, &mut places);
+                let found = intersect(&kept, &other, &mut places);
                 assert_eq!(places[..found], wanted);
             }
         }

@@ -8,11 +8,11 @@ use std::ops::{Index, IndexMut};
 use super::layout::Node;
 use super::search::{last_at_most, last_code_at_most};
 use crate::simd::vectorised;
-use crate::sizes::Sizes;
+use crate::sizes::{BLOCK, Sizes};
 use crate::word::Word;
 
-/// The slots in a batch.
-pub(super) const LANES: usize = 1024;
+/// The slots in a batch. A block of tuples goes through the same steps.
+pub(super) const LANES: usize = BLOCK;
 
 /// Numbered columns. One that is not in use is empty.
 pub(super) struct Columns<T>(Vec<Vec<T>>);

@@ -16,9 +16,12 @@
 //! outside the skeleton gets a digit as large as its weight can be; the slot is empty unless the
 //! digit is below the actual weight. So every row of the join is in exactly one slot.
 //!
+//! A cyclic part may be split into [`Case`]s, whose slots lie end to end. Each has a root of its own.
+//!
 //! An ear may hang by a [`Link`](crate::Link). Its size for a tuple is then that of a stretch of its
 //! index, raised to 1 if it is optional, or reduced to 0 or 1 for a semi or anti join.
 
+use std::mem::replace;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -41,13 +44,24 @@ pub(crate) struct Layout<W> {
 #[derive(Debug)]
 pub(super) struct Part<W> {
     pub members: Vec<Member<W>>,
+    /// There is at least one.
+    pub cases: Vec<Case<W>>,
+    pub slots: W,
+    /// By variable: a number above the codes that the members have for it.
+    pub domains: Vec<u64>,
+    /// If there is a list of the slots that hold rows, the part's digit is a place in it.
+    pub listed: Option<Buffer<W>>,
+}
+
+/// The slots for some of a part's rows, or for all. Its indexes may leave out tuples that are in none of those.
+#[derive(Debug)]
+pub(super) struct Case<W> {
+    /// They have the same root.
     pub skeletons: Vec<Skeleton<W>>,
     /// The skeleton of each root tuple. Empty if there is only one.
     pub choices: Buffer<u8>,
     pub guide: Guide,
     pub slots: W,
-    /// If there is a list of the slots that hold rows, the part's digit is a place in it.
-    pub listed: Option<Buffer<W>>,
 }
 
 /// An index that is entered by a prefix of its variables, with slots under each of its tuples.
@@ -173,6 +187,19 @@ impl<W: Word> Part<W> {
         self.listed.as_ref().map_or(self.slots, |listed| W::of(listed.len() as u128))
     }
 
+    /// Each case, with its first slot.
+    pub(super) fn placed_cases(&self) -> impl Iterator<Item = (W, &Case<W>)> {
+        self.cases.iter().scan(W::ZERO, |next, case| Some((replace(next, *next + case.slots), case)))
+    }
+
+    /// The root, if there is only one and its member's picks refer to its tuples.
+    pub(super) fn root_at_home(&self) -> Option<&Step<W>> {
+        let [case] = &self.cases[..] else { return None };
+        Some(case.root()).filter(|root| Arc::ptr_eq(&root.node.index, &self.members[root.member].home.index))
+    }
+}
+
+impl<W> Case<W> {
     pub(super) fn root(&self) -> &Step<W> {
         &self.skeletons[0].steps[0]
     }

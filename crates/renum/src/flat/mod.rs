@@ -6,8 +6,10 @@
 //!
 //! `groups` and `weighted` draw from the same layout in other ways.
 
+mod batch;
 mod build;
 mod count;
+mod dead_ends;
 mod deck;
 mod groups;
 mod intersect;
@@ -15,11 +17,14 @@ mod lanes;
 mod layout;
 mod probe;
 mod product;
+mod refine;
 mod search;
 mod shape;
+mod sieve;
 mod skeleton;
 mod sparse;
 mod stretch;
+mod survey;
 mod sweep;
 mod switch;
 mod walk;
@@ -34,6 +39,7 @@ pub use count::Count;
 pub use groups::Quota;
 pub(crate) use layout::Layout;
 use probe::Prober;
+pub use refine::Refinement;
 pub(crate) use shape::has_cyclic_part_among_several;
 pub use switch::Strategy;
 use switch::{Switch, Tally, with_margin};

@@ -85,6 +85,12 @@ impl<'a, W: Word> Product<'a, W> {
         identity
     }
 
+    pub(super) fn of(&self, tuple: u32) -> W {
+        let mut size = [W::ZERO];
+        self.read(tuple as usize, &mut size);
+        size[0]
+    }
+
     /// Writes the products for the tuples from `first` on. Those too large for `W` stick at its top.
     pub(super) fn read(&self, first: usize, sizes: &mut [W]) {
         let codes = |column: usize| &self.node.index.column(column)[first..];

@@ -5,33 +5,51 @@
 
 use std::hint::select_unpredictable;
 
+use super::lanes::LANES;
 use crate::word::Word;
 
 /// Moves each start to the last place in its range where `sorted` is at most the target, if there
-/// is one. Each length ends as 1, or stays 0. Every range lies within `sorted`.
+/// is one. Each length ends as 1, or stays 0. Every range lies within `sorted`, and there are
+/// at most [`LANES`].
 pub(super) fn last_at_most<T: Word>(sorted: &[T], targets: &[T], starts: &mut [u32], lens: &mut [u32]) {
     let Some(last) = sorted.len().checked_sub(1) else {
         return;
     };
-    let mut longest = lens.iter().copied().fold(0, u32::max);
-    while longest > 1 {
-        for ((start, len), &target) in starts.iter_mut().zip(&mut *lens).zip(targets) {
-            let half = *len / 2;
-            let middle = *start + half;
-            *start = select_unpredictable(sorted[last.min(middle as usize)] <= target, middle, *start);
-            *len -= half;
+    let step = |start: &mut u32, len: &mut u32, target: T| {
+        let half = *len / 2;
+        let middle = *start + half;
+        *start = select_unpredictable(sorted[last.min(middle as usize)] <= target, middle, *start);
+        *len -= half;
+    };
+    let (mut open, mut count) = ([0; LANES], 0);
+    // All lanes step together while most of them must, and then only those that are listed.
+    while 2 * lens.iter().map(|&len| u32::from(len > 1)).sum::<u32>() as usize > lens.len() {
+        starts
+            .iter_mut()
+            .zip(&mut *lens)
+            .zip(targets)
+            .for_each(|((start, len), &target)| step(start, len, target));
+    }
+    for (lane, &len) in (0u16..).zip(&*lens) {
+        open[count] = lane;
+        count += usize::from(len > 1);
+    }
+    while count > 0 {
+        for rank in 0..std::mem::take(&mut count) {
+            let lane = usize::from(open[rank]);
+            step(&mut starts[lane], &mut lens[lane], targets[lane]);
+            open[count] = lane as u16;
+            count += usize::from(lens[lane] > 1);
         }
-        longest -= longest / 2;
     }
 }
 
 /// [`last_at_most`] for codes, sixteen at a time where the processor can.
 pub(super) fn last_code_at_most(sorted: &[u32], targets: &[u32], starts: &mut [u32], lens: &mut [u32]) {
     #[cfg(target_arch = "x86_64")]
-    if crate::simd::has_avx512() {
+    if crate::Vectors::in_use() == crate::Vectors::Avx512 && avx512::can_search(sorted) {
         // SAFETY: the processor has the features that the function is compiled for.
-        let done = unsafe { avx512::last_at_most(sorted, targets, starts, lens) };
-        return last_at_most(sorted, &targets[done..], &mut starts[done..], &mut lens[done..]);
+        return unsafe { avx512::last_at_most(sorted, targets, starts, lens) };
     }
     last_at_most(sorted, targets, starts, lens);
 }
@@ -40,59 +58,66 @@ pub(super) fn last_code_at_most(sorted: &[u32], targets: &[u32], starts: &mut [u
 mod avx512 {
     use std::arch::x86_64::{
         __m512i, _mm512_add_epi32, _mm512_cmple_epu32_mask, _mm512_i32gather_epi32, _mm512_mask_mov_epi32,
-        _mm512_min_epu32, _mm512_set1_epi32, _mm512_srli_epi32, _mm512_sub_epi32, _mm512_test_epi32_mask,
+        _mm512_mask_storeu_epi32, _mm512_maskz_loadu_epi32, _mm512_min_epu32, _mm512_set1_epi32,
+        _mm512_srli_epi32, _mm512_sub_epi32, _mm512_test_epi32_mask,
     };
     use std::mem::transmute;
 
-    #[inline]
-    fn vector(lanes: &[u32; 16]) -> __m512i {
-        // SAFETY: both types are 64 bytes that may hold any bits.
-        unsafe { transmute(*lanes) }
+    use super::LANES;
+
+    /// A gather takes signed subscripts.
+    pub(super) fn can_search(sorted: &[u32]) -> bool {
+        (1..=i32::MAX as usize).contains(&sorted.len())
     }
 
-    #[inline]
-    fn lanes(vector: __m512i) -> [u32; 16] {
-        // SAFETY: as above.
-        unsafe { transmute(vector) }
-    }
-
-    /// Searches for a prefix of the targets, and returns its length.
+    /// The first sixteen `lanes`, padded with zeros.
     #[target_feature(enable = "avx512f")]
-    pub(super) fn last_at_most(
-        sorted: &[u32],
-        targets: &[u32],
-        starts: &mut [u32],
-        lens: &mut [u32],
-    ) -> usize {
-        // A gather takes signed subscripts.
-        let Ok(last @ 0..) = i32::try_from(sorted.len()).map(|len| len - 1) else {
-            return 0;
-        };
-        let (starts, lens, targets) =
-            (starts.as_chunks_mut().0, lens.as_chunks_mut().0, targets.as_chunks().0);
-        let mut open: [u8; 64] = std::array::from_fn(|group| group as u8);
-        let groups = starts.len().min(open.len());
-        let mut len = groups;
-        while len > 0 {
-            let mut kept = 0;
-            for rank in 0..len {
-                let group = usize::from(open[rank]);
-                let (start, size) = (vector(&starts[group]), vector(&lens[group]));
-                let half = _mm512_srli_epi32::<1>(size);
-                let middle = _mm512_add_epi32(start, half);
-                let places = _mm512_min_epu32(middle, _mm512_set1_epi32(last));
-                // SAFETY: every place is between 0 and the last of `sorted`.
-                let found = unsafe { _mm512_i32gather_epi32::<4>(places, sorted.as_ptr().cast()) };
-                let reached = _mm512_cmple_epu32_mask(found, vector(&targets[group]));
-                let size = _mm512_sub_epi32(size, half);
-                (starts[group], lens[group]) =
-                    (lanes(_mm512_mask_mov_epi32(start, reached, middle)), lanes(size));
-                open[kept] = group as u8;
-                kept += usize::from(_mm512_test_epi32_mask(size, _mm512_set1_epi32(!1)) != 0);
-            }
-            len = kept;
+    fn load(lanes: &[u32]) -> __m512i {
+        match lanes.first_chunk::<16>() {
+            // SAFETY: both types are 64 bytes that may hold any bits.
+            Some(&lanes) => unsafe { transmute::<[u32; 16], __m512i>(lanes) },
+            // SAFETY: the mask limits the load to `lanes`.
+            None => unsafe { _mm512_maskz_loadu_epi32((1 << lanes.len()) - 1, lanes.as_ptr().cast()) },
         }
-        16 * groups
+    }
+
+    #[target_feature(enable = "avx512f")]
+    fn store(vector: __m512i, lanes: &mut [u32]) {
+        match lanes.first_chunk_mut::<16>() {
+            // SAFETY: both types are 64 bytes that may hold any bits.
+            Some(lanes) => *lanes = unsafe { transmute::<__m512i, [u32; 16]>(vector) },
+            // SAFETY: the mask limits the store to `lanes`.
+            None => unsafe {
+                _mm512_mask_storeu_epi32(lanes.as_mut_ptr().cast(), (1 << lanes.len()) - 1, vector)
+            },
+        }
+    }
+
+    /// Each group of sixteen lanes steps on until all of them are done.
+    #[target_feature(enable = "avx512f")]
+    pub(super) fn last_at_most(sorted: &[u32], targets: &[u32], starts: &mut [u32], lens: &mut [u32]) {
+        assert!(can_search(sorted));
+        let last = _mm512_set1_epi32(sorted.len() as i32 - 1);
+        let mut open: [u16; LANES / 16] = std::array::from_fn(|group| 16 * group as u16);
+        let mut count = starts.len().div_ceil(16);
+        while count > 0 {
+            for rank in 0..std::mem::take(&mut count) {
+                let first = usize::from(open[rank]);
+                let (start, len) = (load(&starts[first..]), load(&lens[first..]));
+                let half = _mm512_srli_epi32::<1>(len);
+                let middle = _mm512_add_epi32(start, half);
+                // SAFETY: every place is between 0 and the last of `sorted`.
+                let found = unsafe {
+                    _mm512_i32gather_epi32::<4>(_mm512_min_epu32(middle, last), sorted.as_ptr().cast())
+                };
+                let reached = _mm512_cmple_epu32_mask(found, load(&targets[first..]));
+                let len = _mm512_sub_epi32(len, half);
+                store(_mm512_mask_mov_epi32(start, reached, middle), &mut starts[first..]);
+                store(len, &mut lens[first..]);
+                open[count] = first as u16;
+                count += usize::from(_mm512_test_epi32_mask(len, _mm512_set1_epi32(!1)) != 0);
+            }
+        }
     }
 }
 
@@ -105,7 +130,7 @@ mod tests {
     #[test]
     fn both_searches_agree_with_the_standard_one() {
         let mut rng = StdRng::seed_from_u64(1);
-        for (len, count) in [(0, 40), (1, 16), (9, 3), (1000, 100), (1000, 1100)] {
+        for (len, count) in [(0, 40), (1, 16), (9, 3), (1000, 100), (1000, LANES)] {
             let mut sorted: Vec<u32> = (0..len).map(|_| rng.random_range(0..500) << 23).collect();
             sorted.sort_unstable();
             let targets: Vec<u32> = (0..count).map(|_| rng.random_range(0..500) << 23).collect();

@@ -1,7 +1,7 @@
 //! Takes a join's hypergraph apart into connected cores and the acyclic ears that hang from them.
 
 use crate::Join;
-use crate::join::{VariableSet, set_of};
+use crate::join::{VariableSet, members_of, set_of};
 
 /// An atom that meets the rest of the join only in variables that its parent has.
 #[derive(Debug, Clone)]
@@ -67,6 +67,26 @@ fn linked_ears(parent: usize, join: &Join) -> Vec<EarShape> {
 pub(crate) fn has_cyclic_part_among_several(join: &Join) -> bool {
     let cores = cores(join);
     cores.len() > 1 && cores.iter().any(|core| core.len() > 1)
+}
+
+/// Many variables of a core, any two of which are in one member. It is grown greedily from each.
+pub(super) fn clique(core: &[MemberShape]) -> VariableSet {
+    let around = |variable: usize| {
+        let sets = core.iter().map(|member| member.variables).filter(|set| set >> variable & 1 == 1);
+        sets.fold(0, |all, set| all | set) & !(1 << variable)
+    };
+    let grow = |first: usize| {
+        let (mut clique, mut open): (VariableSet, _) = (1 << first, around(first));
+        while let Some(next) =
+            members_of(open).max_by_key(|&own| ((around(own) & open).count_ones(), around(own).count_ones()))
+        {
+            (clique, open) = (clique | 1 << next, open & around(next));
+        }
+        clique
+    };
+    let all = core.iter().fold(0, |all, member| all | member.variables);
+    let links = |clique: VariableSet| members_of(clique).map(|own| around(own).count_ones()).sum::<u32>();
+    members_of(all).map(grow).max_by_key(|&clique| (clique.count_ones(), links(clique))).unwrap_or(0)
 }
 
 /// The variables of one member that another has too.

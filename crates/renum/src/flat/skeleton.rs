@@ -35,19 +35,26 @@ pub(super) struct SkeletonShape {
 
 /// Skeletons with a common root, the most promising first. Up to `enough` slots are few enough.
 pub(super) fn skeletons(core: &[MemberShape], join: &Join, enough: f64) -> Vec<SkeletonShape> {
-    let planner = Planner { core, join };
-    let first_variable = |root: usize| core[root].variables.trailing_zeros() as usize;
-    let greedy = |root| planner.grow(root, first_variable(root), false);
-    let by_root: Vec<SkeletonShape> = (0..core.len()).map(greedy).collect();
+    let planner = Planner { core, join, lead: None };
+    let by_root: Vec<SkeletonShape> = (0..core.len()).map(|root| planner.greedy(root)).collect();
     let tightest = by_root.iter().map(|s| s.slots).fold(f64::INFINITY, f64::min);
     let similar = (0..core.len()).filter(|&root| by_root[root].slots <= tightest * SIMILAR);
     let cheapest = similar.min_by_key(|&root| planner.layout_cost(&by_root[root])).unwrap_or(0);
     let is_loose =
         |&root: &usize| join.loose_atom() == Some(core[root].atom) && by_root[root].slots <= enough;
     let grouped = core.iter().position(|member| join.has_groups(member.atom));
-    let root = grouped.or((0..core.len()).find(is_loose)).unwrap_or(cheapest);
+    skeletons_from(grouped.or((0..core.len()).find(is_loose)).unwrap_or(cheapest), None, core, join)
+}
 
-    let mut chosen = vec![by_root[root].clone()];
+/// Skeletons with this `root`. The members that have the root's `lead` variable are entered by it wherever they can be.
+pub(super) fn skeletons_from(
+    root: usize,
+    lead: Option<usize>,
+    core: &[MemberShape],
+    join: &Join,
+) -> Vec<SkeletonShape> {
+    let planner = Planner { core, join, lead };
+    let mut chosen = vec![planner.greedy(root)];
     for deep in [true, false] {
         for anchor in members_of(core[root].variables) {
             let skeleton = planner.grow(root, anchor, deep);
@@ -73,6 +80,7 @@ impl SkeletonShape {
 struct Planner<'a> {
     core: &'a [MemberShape],
     join: &'a Join,
+    lead: Option<usize>,
 }
 
 /// A way to add a member to a skeleton.
@@ -106,13 +114,18 @@ impl Planner<'_> {
         inner.map(|s| u64::from(self.rows(steps[s].member))).sum()
     }
 
+    fn greedy(&self, root: usize) -> SkeletonShape {
+        self.grow(root, self.core[root].variables.trailing_zeros() as usize, false)
+    }
+
     /// Grows a skeleton greedily, by least fan-out and then breadth first. Branches that start at
     /// `anchor` win ties, or win outright if `deep`.
     fn grow(&self, root: usize, anchor: usize, deep: bool) -> SkeletonShape {
         let mut bound: Vec<usize> = members_of(self.core[root].variables).collect();
         // Any order that keeps groups together serves for the root. The table's own is the one most likely to be sorted.
         let atom = &self.join.atoms()[self.core[root].atom];
-        bound.sort_by_key(|&own| (!self.join.group_variables().contains(&own), atom.column_of(own)));
+        let is_first = |own| self.lead == Some(own) || self.join.group_variables().contains(&own);
+        bound.sort_by_key(|&own| (!is_first(own), atom.column_of(own)));
         let mut steps = vec![StepShape {
             member: root,
             parent: 0,
@@ -128,7 +141,8 @@ impl Planner<'_> {
             let extend = |&member: &usize| self.extension(member, root, &taken, anchor, known, &open);
             let rank = |e: &Extension| {
                 let ties = (usize::MAX - e.closes, e.depth, !e.anchored);
-                (deep && !e.anchored, e.fanout.to_bits(), ties)
+                let is_led = self.lead.is_some_and(|lead| e.key >> lead & 1 == 1);
+                (!is_led, deep && !e.anchored, e.fanout.to_bits(), ties)
             };
             let Some(best) = open.iter().filter_map(extend).min_by_key(rank) else {
                 break;

@@ -1,19 +1,15 @@
-//! A pass over the whole join: to list the slots that hold rows, to count them, or to price that.
+//! A pass over the whole join: to list the slots that hold rows, or to count them.
 
 use std::ops::Range;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-
-use rand::prelude::*;
+use std::sync::Mutex;
 
 use super::layout::{Layout, Part};
-use super::walk::{Digit, Finds, VISIT_COST, Walker};
+use super::walk::{Digit, Finds, Walker};
 use crate::word::Word;
-use crate::{Buffer, Error, Result, Workers};
+use crate::{Buffer, Error, Result, Workers, lock};
 
 /// Slots that are handed on at a time.
 const BATCH: usize = 2048;
-/// Random descents behind an estimate of a part's cost.
-const DESCENTS: usize = 256;
 
 /// The most combinations of rows of a join's smaller cyclic parts that a sweep lists.
 const LISTED_ROWS: u128 = 1 << 24;
@@ -63,7 +59,7 @@ impl<W: Word> Layout<W> {
         self.list(part, W::ONE, &Rest::new(Vec::new(), workers)?, collectors, workers)
     }
 
-    /// Gives `collector` the slots that hold rows in the blocks of some root `tuples` of the only part.
+    /// Gives `collector` the slots that hold rows in the blocks of some root `tuples` of the only case.
     pub(super) fn sweep_blocks<C: Collector<W>>(
         &self,
         mut tuples: Range<u32>,
@@ -73,7 +69,7 @@ impl<W: Word> Layout<W> {
         let rest = Rest::new(Vec::new(), workers)?;
         let mut lister = Lister { collector, stride: W::ONE, rest: &rest, slots: Vec::new() };
         let mut walker = Walker::new(&self.parts[0], self.outputs.variables, workers)?;
-        tuples.try_for_each(|tuple| walker.walk(tuple, &mut lister))?;
+        tuples.try_for_each(|tuple| walker.walk(0, tuple, &mut lister))?;
         lister.flush().map(|()| lister.collector)
     }
 
@@ -120,53 +116,22 @@ impl<W: Word> Layout<W> {
         finds: Vec<F>,
         workers: &Workers,
     ) -> Result<Vec<F>> {
-        let len = part.root().node.index.len() as usize;
-        let step = (len / (64 * workers.threads())).clamp(1, 1024);
-        let next = AtomicUsize::new(0);
+        let lens = part.cases.iter().map(|case| case.root().node.index.len());
+        let tasks = lens.enumerate().flat_map(|(case, len)| {
+            let step = (len as usize / (64 * workers.threads())).clamp(1, 1024);
+            (0..len).step_by(step).map(move |first| (case, first..len.min(first.saturating_add(step as u32))))
+        });
+        let tasks = Mutex::new(Some(tasks));
+        let next_task = || lock(&tasks).as_mut()?.next();
         workers.map(finds, |mut finds| {
             let mut walker = Walker::new(part, self.outputs.variables, workers)?;
-            loop {
-                let first = next.fetch_add(step, Relaxed);
-                if first >= len {
-                    return Ok(finds);
-                }
-                let mut tuples = first as u32..len.min(first + step) as u32;
+            while let Some((case, mut tuples)) = next_task() {
                 // One thread's failure leaves no work for the others.
-                let walked = tuples.try_for_each(|tuple| walker.walk(tuple, &mut finds));
-                walked.inspect_err(|_| next.store(len, Relaxed))?;
+                let walked = tuples.try_for_each(|tuple| walker.walk(case, tuple, &mut finds));
+                walked.inspect_err(|_| *lock(&tasks) = None)?;
             }
+            Ok(finds)
         })
-    }
-
-    /// What a walk over the join costs at the very least, in the units of [`Self::walk_cost`].
-    pub(super) fn least_walk_cost(&self) -> f64 {
-        let cyclic = self.parts.iter().filter(|part| part.has_empty_slots());
-        cyclic.map(|part| f64::from(part.root().node.index.len())).sum::<f64>() * VISIT_COST as f64
-    }
-
-    /// Roughly the nanoseconds that a walk over the join takes, without listing what it finds.
-    ///
-    /// This is Knuth's estimate of a search tree from random descents. Half of them start at a
-    /// uniform root tuple and half at a uniform slot, so that neither hubs nor leaves are missed.
-    pub(super) fn walk_cost(&self, workers: &Workers) -> Result<f64> {
-        let mut descent = Descent { rng: StdRng::seed_from_u64(0), weight: 0.0, cost: 0.0 };
-        for part in self.parts.iter().filter(|part| part.has_empty_slots()) {
-            let mut walker = Walker::new(part, self.outputs.variables, workers)?;
-            let root = &part.root().node;
-            for number in 0..DESCENTS {
-                let tuple = if number % 2 == 0 {
-                    descent.rng.random_range(0..root.index.len())
-                } else {
-                    let slot = W::of(descent.rng.random_range(0..part.slots.wide()));
-                    root.sizes.holder(part.guide.around()(slot), slot)
-                };
-                let by_slot = root.sizes.of(tuple).float() / part.slots.float();
-                let chance = f64::midpoint(by_slot, 1.0 / f64::from(root.index.len()));
-                descent.weight = 1.0 / (chance * DESCENTS as f64);
-                walker.walk(tuple, &mut descent)?;
-            }
-        }
-        Ok(descent.cost)
     }
 }
 
@@ -279,32 +244,5 @@ impl<W: Word> Finds<W> for Counter {
     fn block(&mut self, _: W, digits: &[Digit<W>]) -> Result<()> {
         self.0 += digits.iter().map(|digit| digit.count.wide()).product::<u128>();
         Ok(())
-    }
-}
-
-/// Follows one random candidate at each step, and lets it stand for all of them.
-struct Descent {
-    rng: StdRng,
-    weight: f64,
-    cost: f64,
-}
-
-impl<W: Word> Finds<W> for Descent {
-    fn spaced(&mut self, _: W, _: W, _: impl ExactSizeIterator<Item = u32>) -> Result<()> {
-        Ok(())
-    }
-
-    fn block(&mut self, _: W, _: &[Digit<W>]) -> Result<()> {
-        Ok(())
-    }
-
-    fn follow(&mut self, work: usize, candidates: usize) -> Range<usize> {
-        self.cost += self.weight * work as f64;
-        if candidates == 0 {
-            return 0..0;
-        }
-        self.weight *= candidates as f64;
-        let chosen = self.rng.random_range(0..candidates);
-        chosen..chosen + 1
     }
 }

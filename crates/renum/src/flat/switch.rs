@@ -3,7 +3,7 @@
 //! Both give the same rows in the same order, so a wrong guess here costs time and nothing else.
 //! Costs are rough nanoseconds on one core.
 
-use super::layout::Layout;
+use super::layout::{Layout, Part};
 use super::window::{Allowance, Span};
 use crate::word::Word;
 use crate::{Result, Workers};
@@ -162,6 +162,14 @@ impl Switch {
 
 /// The cost of reading one slot.
 pub(super) fn probe_cost<W: Word>(layout: &Layout<W>) -> f64 {
-    let steps = layout.parts.iter().map(|part| part.skeletons[0].steps.len());
-    STEP_COST * (steps.sum::<usize>() + 1) as f64 + CHECK_COST
+    STEP_COST * (layout.parts.iter().map(steps_of).sum::<usize>() + 1) as f64 + CHECK_COST
+}
+
+/// The cost of reading one slot of a join that has only this part.
+pub(super) fn part_probe_cost<W>(part: &Part<W>) -> f64 {
+    STEP_COST * (steps_of(part) + 1) as f64 + CHECK_COST
+}
+
+fn steps_of<W>(part: &Part<W>) -> usize {
+    part.cases[0].skeletons[0].steps.len()
 }

@@ -4,13 +4,14 @@
 //! slot in hand. Where a step binds one variable, the candidates are the intersection of every
 //! member that the variable completes, as in Generic Join. Each member's list joins that
 //! intersection as soon as its key is bound, so work is shared by all that is bound later and an
-//! empty list cuts the walk short.
+//! empty list cuts the walk short. From a dead end it jumps back to the last step that had a part in it.
 
-use std::mem::take;
+use std::mem::{replace, take};
 use std::ops::Range;
 
+use super::dead_ends::DeadEnds;
 use super::intersect::{self, intersect};
-use super::layout::{Factor, Node, Part, Skeleton, Step, cap_of};
+use super::layout::{Case, Factor, Node, Part, Skeleton, Step, cap_of};
 use crate::word::Word;
 use crate::{Lease, Result, Workers};
 
@@ -28,6 +29,9 @@ pub(super) struct Digit<W> {
 
 /// Receives what a walk finds.
 pub(super) trait Finds<W> {
+    /// If not, a visit that finds nothing does not prove a dead end.
+    const FOLLOWS_ALL: bool = true;
+
     /// Rows at `first + stride * place`, for each of the `places`.
     fn spaced(&mut self, first: W, stride: W, places: impl ExactSizeIterator<Item = u32>) -> Result<()>;
     /// Rows at `first` plus every combination of the `digits`.
@@ -36,6 +40,16 @@ pub(super) trait Finds<W> {
     fn follow(&mut self, _work: usize, candidates: usize) -> Range<usize> {
         0..candidates
     }
+    /// Unless it follows all, it is told where a walk would remember all of at most so many `dead_ends`.
+    fn could_remember(&mut self, _dead_ends: usize) {}
+}
+
+/// How a visit ends.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Outcome {
+    /// There are no rows until the step at this depth, or an earlier one, has another tuple.
+    DeadEnd(usize),
+    Rows,
 }
 
 /// One member's tuples for a step's variable.
@@ -61,6 +75,8 @@ struct Stage {
 
 /// A skeleton, with the lists that can be opened after each step.
 struct Route<'a, W> {
+    /// Its place among the routes of all cases.
+    number: usize,
     steps: &'a [Step<W>],
     opens: Vec<Vec<List<'a, W>>>,
     /// By step: the number of its lists, and the rank of its own.
@@ -70,7 +86,7 @@ struct Route<'a, W> {
 }
 
 impl<'a, W: Word> Route<'a, W> {
-    fn new(skeleton: &'a Skeleton<W>) -> Self {
+    fn new(number: usize, skeleton: &'a Skeleton<W>) -> Self {
         let steps = &skeleton.steps[..];
         let binder = |v: &usize| steps.iter().take_while(|s| !s.node.variables.contains(v)).count();
         let ready = |list: &List<W>| list.node.variables[..list.key].iter().map(binder).max();
@@ -91,7 +107,7 @@ impl<'a, W: Word> Route<'a, W> {
         let factors = steps.iter().flat_map(|step| &step.factors);
         let unweighted = factors.clone().all(|factor| matches!(factor, Factor::Child(_)));
         let plain = unweighted && steps.last().is_some_and(Step::intersects);
-        Self { steps, opens, ranks, plain }
+        Self { number, steps, opens, ranks, plain }
     }
 }
 
@@ -117,8 +133,10 @@ struct Level<'a, W> {
 
 /// One thread's walk over root tuples of a cyclic part.
 pub(super) struct Walker<'a, W> {
-    part: &'a Part<W>,
-    routes: Vec<Route<'a, W>>,
+    /// Each case, with its first slot and its routes.
+    cases: Vec<(W, &'a Case<W>, Vec<Route<'a, W>>)>,
+    /// That of the last walk.
+    case: usize,
     state: State<'a, W>,
 }
 
@@ -128,6 +146,8 @@ struct State<'a, W> {
     levels: Vec<Level<'a, W>>,
     /// By member. Unweighted members keep a count of one.
     digits: Vec<Digit<W>>,
+    /// By route and by step.
+    dead_ends: Vec<Vec<DeadEnds>>,
     lease: Lease,
     work: usize,
     unchecked: usize,
@@ -137,25 +157,39 @@ impl<'a, W: Word> Walker<'a, W> {
     pub(super) fn new(part: &'a Part<W>, variables: usize, workers: &'a Workers) -> Result<Self> {
         let members = part.members.len();
         let stages = vec![Stage::default(); members];
+        let (mut cases, mut dead_ends) = (Vec::new(), Vec::new());
+        for (first, case) in part.placed_cases() {
+            let mut routes = Vec::new();
+            for skeleton in &case.skeletons {
+                let after = |depth| DeadEnds::after(depth, &skeleton.steps, &part.domains);
+                routes.push(Route::new(dead_ends.len(), skeleton));
+                dead_ends.push((0..skeleton.steps.len()).map(after).collect());
+            }
+            cases.push((first, case, routes));
+        }
         let state = State {
             workers,
             codes: vec![0; variables],
             levels: vec![Level { stages, stride: W::ONE, ..Level::default() }; members],
             digits: vec![Digit { stride: W::ZERO, count: W::ONE }; members],
+            dead_ends,
             lease: workers.lease(0)?,
             work: 0,
             unchecked: 0,
         };
-        let routes = part.skeletons.iter().map(Route::new).collect();
-        Ok(Self { part, routes, state })
+        Ok(Self { cases, case: 0, state })
     }
 
-    /// Reports the rows in the block of a root tuple.
+    /// Reports the rows in the block of a root `tuple` of a `case`.
     #[inline]
-    pub(super) fn walk(&mut self, tuple: u32, finds: &mut impl Finds<W>) -> Result<()> {
-        let route = &self.routes[self.part.choice(tuple)];
-        let first = route.steps[0].node.sizes.before(tuple);
-        self.state.visit(route, 0, tuple, first, finds)?;
+    pub(super) fn walk(&mut self, case: usize, tuple: u32, finds: &mut impl Finds<W>) -> Result<()> {
+        // A member may be weighted in only some cases.
+        if replace(&mut self.case, case) != case {
+            self.state.digits.iter_mut().for_each(|digit| digit.count = W::ONE);
+        }
+        let (first, case, routes) = &self.cases[case];
+        let route = &routes[case.choice(tuple)];
+        self.state.visit(route, 0, tuple, *first + route.steps[0].node.sizes.before(tuple), finds)?;
         self.state.report(0, finds)?;
         Ok(())
     }
@@ -163,50 +197,86 @@ impl<'a, W: Word> Walker<'a, W> {
 
 impl<'a, W: Word> State<'a, W> {
     /// Binds a step to `tuple`, whose first slot is `slot`, and goes on to the next step.
-    fn visit(
+    fn visit<F: Finds<W>>(
+        &mut self,
+        route: &Route<'a, W>,
+        depth: usize,
+        tuple: u32,
+        slot: W,
+        finds: &mut F,
+    ) -> Result<Outcome> {
+        let step = &route.steps[depth];
+        self.work += VISIT_COST;
+        if step.node.sizes.of(tuple) == W::ZERO || !self.bind(step, tuple) {
+            return Ok(Outcome::DeadEnd(depth));
+        }
+        let known = &self.dead_ends[route.number][depth];
+        let dead_end = Outcome::DeadEnd(known.depth);
+        if known.contains(&self.codes) {
+            return Ok(dead_end);
+        }
+        if !F::FOLLOWS_ALL
+            && let Some(most) = known.most()
+        {
+            finds.could_remember(most);
+        }
+        let outcome = self.go_on(route, depth, tuple, slot, finds)?;
+        if outcome == Outcome::Rows || !F::FOLLOWS_ALL {
+            return Ok(Outcome::Rows);
+        }
+        self.dead_ends[route.number][depth].insert(&self.codes, self.workers);
+        Ok(outcome.min(dead_end))
+    }
+
+    /// Joins all that comes after a step which is bound to `tuple`.
+    #[inline(always)]
+    fn go_on(
         &mut self,
         route: &Route<'a, W>,
         depth: usize,
         tuple: u32,
         slot: W,
         finds: &mut impl Finds<W>,
-    ) -> Result<()> {
-        let step = &route.steps[depth];
-        self.work += VISIT_COST;
-        if step.node.sizes.of(tuple) == W::ZERO || !self.bind(step, tuple) {
-            return Ok(());
-        }
+    ) -> Result<Outcome> {
         for list in &route.opens[depth] {
             if !self.open(list, route.ranks[list.step].1)? {
-                return Ok(());
+                return Ok(Outcome::DeadEnd(depth));
             }
         }
         self.set_strides(route, depth, tuple);
         let Some(next) = route.steps.get(depth + 1) else {
             self.weigh_checks(route);
-            return finds.block(slot, &self.digits);
+            return finds.block(slot, &self.digits).map(|()| Outcome::Rows);
         };
 
         let (level, last) = (&mut self.levels[depth + 1], route.ranks[depth + 1].0 - 1);
         let (range, stride) = (level.range.clone(), level.stride);
         let count = if last == 0 { range.len() } else { level.stages[last].len };
-        let places = take(&mut level.stages[last].places);
-        let place = |rank: usize| if last == 0 { rank as u32 } else { places[rank] };
         if route.plain && depth + 2 == route.steps.len() {
             self.work += count;
-            finds.spaced(slot, stride, (0..count).map(place))?;
-        } else {
-            let (sizes, ranks) = (&next.node.sizes, self.report(count, finds)?);
-            for tuple in ranks.map(|rank| range.start + place(rank)) {
-                let slot = slot + stride * sizes.within(range.start..tuple);
-                self.visit(route, depth + 1, tuple, slot, finds)?;
-                if self.work > CHECK_EVERY {
-                    self.report(0, finds)?;
-                }
+            match last {
+                0 => finds.spaced(slot, stride, 0..count as u32)?,
+                _ => finds.spaced(slot, stride, level.stages[last].places[..count].iter().copied())?,
+            }
+            return Ok(Outcome::Rows);
+        }
+        let (places, mut outcome) = (take(&mut level.stages[last].places), Outcome::DeadEnd(depth));
+        for rank in self.report(count, finds)? {
+            let tuple = range.start + if last == 0 { rank as u32 } else { places[rank] };
+            let slot = slot + stride * next.node.sizes.within(range.start..tuple);
+            let own = self.visit(route, depth + 1, tuple, slot, finds)?;
+            if self.work > CHECK_EVERY {
+                self.report(0, finds)?;
+            }
+            if own == Outcome::Rows {
+                outcome = own;
+            } else if own <= Outcome::DeadEnd(depth) {
+                outcome = own;
+                break;
             }
         }
         self.levels[depth + 1].stages[last].places = places;
-        Ok(())
+        Ok(outcome)
     }
 
     /// Passes on the work done since the last report, and notices cancellation.

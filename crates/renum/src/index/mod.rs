@@ -10,6 +10,7 @@
 
 mod listed;
 mod sort;
+mod subset;
 
 use std::ops::Range;
 use std::sync::Arc;

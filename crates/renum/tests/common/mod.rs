@@ -3,6 +3,7 @@
 #![allow(dead_code, unreachable_pub, reason = "each test binary uses a part")]
 
 pub mod linked;
+pub mod sparse;
 
 use std::collections::HashMap;
 use std::hash::Hash;

@@ -47,6 +47,11 @@ pub(super) struct Level<W> {
 /// What a level chooses among.
 pub(super) enum Options<W> {
     Tuples(Tuples<W>),
+    /// The cases of a part.
+    Cases {
+        len: u32,
+        masses: Masses,
+    },
     /// The rows of the tuple that `atom` has, which weigh the same.
     Copies {
         atom: usize,
@@ -56,6 +61,7 @@ pub(super) enum Options<W> {
 
 pub(super) enum After {
     Always(Next),
+    ByOption(Vec<Next>),
     /// Each tuple goes on to the first level of its own skeleton.
     ByTuple {
         skeletons: Buffer<u8>,
@@ -97,6 +103,10 @@ impl<W: Word> Level<W> {
     pub(super) fn offer(&self, chosen: &mut Chosen) -> Offer {
         let tuples = match &self.options {
             Options::Tuples(tuples) => tuples,
+            Options::Cases { len, masses } => {
+                let mass = masses.within(0..*len);
+                return Offer::Options { options: 0..*len, mass, expected: mass };
+            }
             Options::Copies { atom, index } => {
                 let copies = index.run(chosen.picks[*atom].tuple).len() as u32;
                 return Offer::Options { options: 0..copies, mass: copies.into(), expected: copies.into() };
@@ -131,6 +141,7 @@ impl<W: Word> Level<W> {
     pub(super) fn mass_of(&self, options: Range<u32>) -> f64 {
         match &self.options {
             Options::Tuples(tuples) => tuples.masses.within(options),
+            Options::Cases { masses, .. } => masses.within(options),
             Options::Copies { .. } => options.len() as f64,
         }
     }
@@ -140,6 +151,7 @@ impl<W: Word> Level<W> {
         match &self.options {
             _ if options.len() == 1 => options.start,
             Options::Tuples(tuples) => tuples.masses.holder(options, mass * rng.random::<f64>()),
+            Options::Cases { masses, .. } => masses.holder(options, mass * rng.random::<f64>()),
             Options::Copies { .. } => rng.random_range(options),
         }
     }
@@ -147,6 +159,7 @@ impl<W: Word> Level<W> {
     /// Chooses `option`, and tells whether it agrees with the earlier choices.
     pub(super) fn choose(&self, option: u32, chosen: &mut Chosen) -> bool {
         match &self.options {
+            Options::Cases { .. } => true,
             Options::Copies { atom, .. } => {
                 chosen.picks[*atom].copy = option;
                 true
@@ -167,6 +180,7 @@ impl<W: Word> Level<W> {
     pub(super) fn next(&self, option: u32) -> Next {
         match &self.after {
             After::Always(next) => *next,
+            After::ByOption(nexts) => nexts[option as usize],
             After::ByTuple { skeletons, firsts } => firsts[usize::from(skeletons[option as usize])],
         }
     }

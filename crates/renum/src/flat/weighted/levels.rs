@@ -1,7 +1,7 @@
 //! Lays the choices that lead to a row out as levels, from the last to the first.
 //!
 //! ```text
-//!  for each part:  root --> steps of its skeleton, and checks --> other members --> their rows and ears
+//!  for each part:  case --> root --> steps of its skeleton, and checks --> other members --> their rows and ears
 //! ```
 //!
 //! A tuple's mass is its own weight times what it expects of the levels that hang from it, so those are built first.
@@ -11,7 +11,7 @@ use std::sync::Arc;
 use super::Weights;
 use super::level::{Access, After, Chosen, Level, Next, Options, Tuples};
 use super::masses::Masses;
-use crate::flat::layout::{Ear, Factor, Layout, Member, Node, Part, Skeleton};
+use crate::flat::layout::{Case, Ear, Factor, Layout, Member, Node, Part, Skeleton};
 use crate::word::Word;
 use crate::{Buffer, LinkKind, Result, Workers};
 
@@ -58,22 +58,53 @@ impl<W: Word> Builder<'_, W> {
         self.levels.len() - 1
     }
 
-    /// Returns the level of its root.
+    /// Returns its first level.
     fn part(&mut self, part: &Part<W>, mut next: Next) -> Result<usize> {
         let mut homes = Vec::new();
         for Member { atom, home, ears } in &part.members {
             homes.push(self.below(*atom, home, ears, &mut next)?);
         }
-        let root = part.root();
-        let (mut masses, mut after) = (Arc::clone(&homes[root.member]), After::Always(next));
-        if part.is_cyclic() {
-            let routes = part.skeletons.iter().map(|skeleton| self.route(part, skeleton, &homes, next));
-            let routes = routes.collect::<Result<Vec<_>>>()?;
-            (masses, after) = self.lightest(&root.node, &masses, &routes)?;
+        if let Some(root) = part.root_at_home() {
+            let (mut masses, mut after) = (Arc::clone(&homes[root.member]), After::Always(next));
+            if part.is_cyclic() {
+                let routes = self.routes(part, &part.cases[0], &homes, next)?;
+                (masses, after) = self.lightest(&root.node, |tuple, _| masses.of(tuple), &routes)?;
+            }
+            return Ok(self.root(&root.node, masses, part.members[root.member].atom, after));
         }
-        let (node, atom) = (root.node.clone(), part.members[root.member].atom);
-        let tuples = Tuples { fresh: 0..node.variables.len(), node, masses, atom, access: Access::Keyed };
-        Ok(self.add(Options::Tuples(tuples), after))
+        let (mut firsts, mut masses) = (Vec::new(), Vec::new());
+        for case in &part.cases {
+            let root = case.root();
+            let home = self.add(at_home(part, root.member, &homes, Access::Keyed), After::Always(next));
+            let routes = self.routes(part, case, &homes, Some(home))?;
+            let (own, after) =
+                self.lightest(&root.node, |_, chosen| self.expected(&[home], chosen), &routes)?;
+            masses.push(own.within(0..root.node.index.len()));
+            firsts.push(Some(self.root(&root.node, own, None, after)));
+        }
+        let len = masses.len() as u32;
+        let masses = Masses::new(len, self.workers, |first, own| {
+            own.copy_from_slice(&masses[first..first + own.len()])
+        })?;
+        Ok(self.add(Options::Cases { len, masses }, After::ByOption(firsts)))
+    }
+
+    fn root(&mut self, node: &Node<W>, masses: Arc<Masses>, atom: Option<usize>, after: After) -> usize {
+        let fresh = 0..node.variables.len();
+        self.add(
+            Options::Tuples(Tuples { fresh, node: node.clone(), masses, atom, access: Access::Keyed }),
+            after,
+        )
+    }
+
+    fn routes(
+        &mut self,
+        part: &Part<W>,
+        case: &Case<W>,
+        homes: &[Arc<Masses>],
+        next: Next,
+    ) -> Result<Vec<Route>> {
+        case.skeletons.iter().map(|skeleton| self.route(part, skeleton, homes, next)).collect()
     }
 
     /// The masses of the tuples of `node`. Puts the levels for their rows and their `ears` before `next`.
@@ -127,11 +158,7 @@ impl<W: Word> Builder<'_, W> {
         mut next: Next,
     ) -> Result<Route> {
         let steps = &skeleton.steps;
-        let at_home = |member: usize, access: Access| {
-            let (node, atom) = (part.members[member].home.clone(), part.members[member].atom);
-            let fresh = node.key..node.key;
-            Options::Tuples(Tuples { node, fresh, masses: Arc::clone(&homes[member]), atom, access })
-        };
+        let at_home = |member: usize, access: Access| at_home(part, member, homes, access);
         // By step: the levels on which it counts, and its own.
         let (mut hanging, mut levels) = (vec![Vec::new(); steps.len()], vec![0; steps.len()]);
         for (step, hanging) in steps.iter().zip(&mut hanging).skip(1) {
@@ -166,7 +193,12 @@ impl<W: Word> Builder<'_, W> {
     }
 
     /// The masses of the tuples of `root`, which have their `own`, and for each the route that makes it least.
-    fn lightest(&self, root: &Node<W>, own: &Masses, routes: &[Route]) -> Result<(Arc<Masses>, After)> {
+    fn lightest(
+        &self,
+        root: &Node<W>,
+        own: impl Fn(u32, &mut Chosen) -> f64 + Sync,
+        routes: &[Route],
+    ) -> Result<(Arc<Masses>, After)> {
         let mut skeletons = self.workers.buffer::<u8>(root.index.len() as usize)?;
         self.workers.fill(&mut skeletons, |first, skeletons| {
             let mut chosen = Chosen::new(&self.layout.outputs);
@@ -178,7 +210,8 @@ impl<W: Word> Builder<'_, W> {
             }
         })?;
         let masses = self.masses(root, |tuple, chosen| {
-            own.of(tuple) * self.expected(&routes[usize::from(skeletons[tuple as usize])].from_root, chosen)
+            own(tuple, chosen)
+                * self.expected(&routes[usize::from(skeletons[tuple as usize])].from_root, chosen)
         })?;
         Ok((masses, After::ByTuple { skeletons, firsts: routes.iter().map(|route| route.first).collect() }))
     }
@@ -211,4 +244,11 @@ impl<W: Word> Builder<'_, W> {
         }
         Ok(caps)
     }
+}
+
+/// The tuple of a `member` whose variables are all bound. `homes` has the masses of each member.
+fn at_home<W: Word>(part: &Part<W>, member: usize, homes: &[Arc<Masses>], access: Access) -> Options<W> {
+    let (node, atom) = (part.members[member].home.clone(), part.members[member].atom);
+    let fresh = node.key..node.key;
+    Options::Tuples(Tuples { node, fresh, masses: Arc::clone(&homes[member]), atom, access })
 }

@@ -1,0 +1,89 @@
+//! Remembers where a walk found nothing.
+//!
+//! What is left to join after a step depends on only some of the variables that are bound, its *border*. If it has no
+//! rows, then it has none whenever the border has the same codes, whatever the other variables are.
+
+use super::layout::Step;
+use crate::join::{VariableSet, members_of, set_of};
+use crate::{Buffer, Workers};
+
+/// The entries of the first table. Each later one is four times as large, and starts empty.
+const FIRST_ENTRIES: usize = 1 << 8;
+const MOST_ENTRIES: usize = 1 << 18;
+
+/// The dead ends after one step of a skeleton.
+pub(super) struct DeadEnds {
+    /// The last step that binds a variable of the border.
+    pub depth: usize,
+    /// Each variable of the border, and a number above its codes. Empty if no dead end is worth remembering.
+    border: Vec<(usize, u64)>,
+    /// A dead end's key is at one place, and drives out what was there. No key is 0.
+    keys: Option<Buffer<u64>>,
+    /// Since the table last grew.
+    added: usize,
+}
+
+impl DeadEnds {
+    /// `domains` has a number above the codes of each variable.
+    pub(super) fn after<W>(depth: usize, steps: &[Step<W>], domains: &[u64]) -> Self {
+        let variables = |steps: &[Step<W>]| -> VariableSet {
+            let nodes = steps.iter().flat_map(|s| s.checks.iter().map(|c| &c.node).chain([&s.node]));
+            nodes.fold(0, |set, node| set | set_of(&node.variables))
+        };
+        let bound = variables(&steps[..=depth]);
+        let set = bound & variables(&steps[depth + 1..]);
+        let border: Vec<_> = members_of(set).map(|variable| (variable, domains[variable])).collect();
+        let has_keys = border.iter().try_fold(1u64, |keys, &(_, domain)| keys.checked_mul(domain)).is_some();
+        Self {
+            depth: (0..depth).find(|&last| set & !variables(&steps[..=last]) == 0).unwrap_or(depth),
+            border: if has_keys && set != bound { border } else { Vec::new() },
+            keys: None,
+            added: 0,
+        }
+    }
+
+    /// How many there can be, if all of them can be remembered.
+    pub(super) fn most(&self) -> Option<usize> {
+        let keys = self.border.iter().map(|&(_, domain)| domain).reduce(|all, domain| all * domain)?;
+        usize::try_from(keys).ok().filter(|&keys| keys <= MOST_ENTRIES)
+    }
+
+    #[inline]
+    pub(super) fn contains(&self, codes: &[u32]) -> bool {
+        self.keys.as_ref().is_some_and(|keys| {
+            let key = self.key(codes);
+            keys[place(key, keys.len())] == key
+        })
+    }
+
+    /// A table that there is no room for is done without.
+    #[inline]
+    pub(super) fn insert(&mut self, codes: &[u32], workers: &Workers) {
+        if self.border.is_empty() {
+            return;
+        }
+        let (key, entries) =
+            (self.key(codes), self.keys.as_ref().map_or(FIRST_ENTRIES / 4, |keys| keys.len()));
+        self.added += 1;
+        if self.added == entries / 2 && entries < MOST_ENTRIES {
+            self.keys = None;
+            (self.keys, self.added) = (workers.buffer(4 * entries).ok(), 0);
+        }
+        if let Some(keys) = &mut self.keys {
+            let place = place(key, keys.len());
+            keys[place] = key;
+        }
+    }
+
+    #[inline]
+    fn key(&self, codes: &[u32]) -> u64 {
+        1 + self.border.iter().fold(0, |key, &(variable, domain)| key * domain + u64::from(codes[variable]))
+    }
+}
+
+/// Keys that are less than `entries` apart mostly get places of their own, and neighbours stay together.
+#[inline]
+fn place(key: u64, entries: usize) -> usize {
+    let lap = (key >> entries.ilog2()).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32;
+    key.wrapping_add(lap) as usize & (entries - 1)
+}

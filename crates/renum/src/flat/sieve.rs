@@ -1,0 +1,196 @@
+//! Takes the tuples that can be in no row of a case out of a core's indexes.
+//!
+//! A code is *dead* if some member that has its variable lacks it. Dropping its tuples is a semi-join, and may kill more.
+//!
+//! The live codes of all variables are put in one order, by their *degrees*. Of some variables that all meet in
+//! members, one comes first in each row, and *leads* it. In the rows that a variable leads, the others have later codes.
+//! Few of a code's neighbours are later: a hub has few neighbours that are larger hubs, and other codes have few at all.
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
+
+use super::layout::{Member, Node};
+use crate::index::Shared;
+use crate::join::{VariableSet, address_of};
+use crate::word::Word;
+use crate::{Buffer, Error, Index, Result, Workers};
+
+/// A round of semi-joins is followed by another if it drops one in so many of a member's tuples.
+const WORTHWHILE: u64 = 8;
+const MOST_ROUNDS: usize = 16;
+
+/// The rows in which `variable` comes before the others of a `clique`, any two of which are in one member.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Lead {
+    pub variable: usize,
+    pub clique: VariableSet,
+}
+
+pub(super) struct Sieve {
+    /// For each code of a variable, the mean number of tuples that a member has for it, or 0 if it is dead.
+    /// Variables that have the same share them.
+    degrees: BTreeMap<usize, Shared>,
+    /// Whether many tuples have a dead code.
+    pub drops_many: bool,
+    /// By the addresses of what they were computed from.
+    subsets: HashMap<Vec<usize>, Arc<Index>>,
+}
+
+impl Sieve {
+    /// `domains` has a number above the codes of each variable.
+    pub(super) fn new<W: Word>(members: &[Member<W>], domains: &[u64], workers: &Workers) -> Result<Self> {
+        let mut sieve = Self { degrees: BTreeMap::new(), drops_many: false, subsets: HashMap::new() };
+        for _ in 0..MOST_ROUNDS {
+            if !sieve.round(members, domains, workers)? {
+                break;
+            }
+            sieve.drops_many = true;
+        }
+        Ok(sieve)
+    }
+
+    /// Counts the degrees among the live tuples, and tells whether that kills many of them.
+    fn round<W: Word>(&mut self, members: &[Member<W>], domains: &[u64], workers: &Workers) -> Result<bool> {
+        let identity = |Member { home, .. }: &Member<W>| {
+            let mut identity = self.identity(&home.index, &home.variables);
+            identity.push(home.sizes.address());
+            identity
+        };
+        let distinct: BTreeMap<_, _> =
+            members.iter().map(|member| (identity(member), &member.home)).collect();
+        let counted = workers.map(distinct, |(identity, home)| {
+            Ok::<_, Error>((identity, self.count(home, domains, workers)?))
+        })?;
+        let counted: HashMap<_, _> = counted.into_iter().collect();
+        let mut by_variable = BTreeMap::<usize, Vec<&Buffer<u32>>>::new();
+        for member in members {
+            for (&variable, counts) in member.home.variables.iter().zip(&counted[&identity(member)]) {
+                by_variable.entry(variable).or_default().push(counts);
+            }
+        }
+
+        let mut kills_many = false;
+        self.degrees.clear();
+        for (variable, counts) in by_variable {
+            let degrees = mean_degrees(&counts, domains[variable] as usize, workers)?;
+            kills_many |= counts.iter().any(|counts| loses_many(counts, &degrees));
+            let twin = self.degrees.values().find(|other| other[..] == degrees[..]).cloned();
+            self.degrees.insert(variable, twin.unwrap_or_else(|| Arc::new(degrees)));
+        }
+        Ok(kills_many)
+    }
+
+    /// For each column of `home`, the live tuples that have each code.
+    fn count<W: Word>(&self, home: &Node<W>, domains: &[u64], workers: &Workers) -> Result<Vec<Buffer<u32>>> {
+        let known = self.columns(&home.index, &home.variables);
+        let is_live = |tuple: usize| {
+            home.sizes.of(tuple as u32) > W::ZERO && known.iter().all(|own| own.is_live(tuple))
+        };
+        let mut all = Vec::new();
+        for (column, &variable) in home.variables.iter().enumerate() {
+            let (codes, mut counts) =
+                (home.index.column(column), workers.buffer(domains[variable] as usize)?);
+            for tuples in workers.split(codes.len(), 1 << 16) {
+                workers.check()?;
+                tuples.for_each(|tuple| counts[codes[tuple] as usize] += u32::from(is_live(tuple)));
+            }
+            all.push(counts);
+        }
+        Ok(all)
+    }
+
+    /// Those tuples of `index` that can be in a row with this `lead`, or in any. Its columns have these `variables`.
+    pub(super) fn subset(
+        &mut self,
+        index: Arc<Index>,
+        variables: &[usize],
+        lead: Option<Lead>,
+        workers: &Workers,
+    ) -> Result<Arc<Index>> {
+        // The column of the lead, each that must be later, and whether its variable is the later one in a tie.
+        let mut pairs = Vec::new();
+        if let Some(Lead { variable: lead, clique }) = lead
+            && let Some(first) = variables.iter().position(|&own| own == lead)
+        {
+            let others =
+                variables.iter().enumerate().filter(|&(_, &own)| own != lead && clique >> own & 1 == 1);
+            pairs.extend(others.map(|(column, &own)| (first, column, own > lead)));
+        }
+        if pairs.is_empty() && !self.drops_many {
+            return Ok(index);
+        }
+        let mut identity = self.identity(&index, variables);
+        identity.push(index.starts().map_or(0, address_of));
+        identity.extend(pairs.iter().flat_map(|&(first, later, wins_ties)| [first, later, wins_ties.into()]));
+        if let Some(known) = self.subsets.get(&identity) {
+            return Ok(Arc::clone(known));
+        }
+        let columns = self.columns(&index, variables);
+        let is_in_order = |tuple: usize, &(first, later, wins_ties): &(usize, usize, bool)| {
+            columns[first].rank(tuple) < columns[later].rank(tuple) + u64::from(wins_ties)
+        };
+        let is_kept = |tuple: usize| {
+            let is_live = columns.iter().fold(true, |all, column| all & column.is_live(tuple));
+            pairs.iter().fold(is_live, |all, pair| all & is_in_order(tuple, pair))
+        };
+        let mut subset = index.subset(is_kept, workers)?;
+        self.subsets.values().for_each(|other| subset.share_tuples(other));
+        Ok(Arc::clone(self.subsets.entry(identity).or_insert(Arc::new(subset))))
+    }
+
+    /// Those columns of `index` whose `variables` have degrees.
+    fn columns<'a>(&'a self, index: &'a Index, variables: &[usize]) -> Vec<Ranked<'a>> {
+        let ranked = |(column, variable)| {
+            Some(Ranked { codes: index.column(column), degrees: self.degrees.get(variable)? })
+        };
+        variables.iter().enumerate().filter_map(ranked).collect()
+    }
+
+    fn identity(&self, index: &Index, variables: &[usize]) -> Vec<usize> {
+        let addresses = |(column, variable)| {
+            [address_of(index.shared_column(column)), self.degrees.get(variable).map_or(0, address_of)]
+        };
+        [variables.len()].into_iter().chain(variables.iter().enumerate().flat_map(addresses)).collect()
+    }
+}
+
+/// A column of an index, and the degrees of its variable.
+struct Ranked<'a> {
+    codes: &'a [u32],
+    degrees: &'a [u32],
+}
+
+impl Ranked<'_> {
+    #[inline]
+    fn is_live(&self, tuple: usize) -> bool {
+        self.rank(tuple) >> u32::BITS > 0
+    }
+
+    /// Codes of equal degree go by their numbers.
+    #[inline]
+    fn rank(&self, tuple: usize) -> u64 {
+        let code = self.codes[tuple];
+        u64::from(self.degrees.get(code as usize).copied().unwrap_or(0)) << u32::BITS | u64::from(code)
+    }
+}
+
+/// The mean of some members' `counts` for each code below `domain`, or 0 if one of them is.
+fn mean_degrees(counts: &[&Buffer<u32>], domain: usize, workers: &Workers) -> Result<Buffer<u32>> {
+    let mut degrees = workers.buffer(domain)?;
+    workers.fill(&mut degrees, |first, degrees| {
+        for (code, degree) in (first..).zip(degrees) {
+            let own = counts.iter().map(|counts| u64::from(counts.get(code).copied().unwrap_or(0)));
+            let (sum, least) = own.fold((0, u64::MAX), |(sum, least), count| (sum + count, least.min(count)));
+            *degree = if least == 0 { 0 } else { (sum / counts.len() as u64) as u32 };
+        }
+    })?;
+    Ok(degrees)
+}
+
+/// Whether many of the tuples that a member `counts` have a dead code.
+fn loses_many(counts: &[u32], degrees: &[u32]) -> bool {
+    let all: u64 = counts.iter().map(|&count| u64::from(count)).sum();
+    let live: u64 =
+        counts.iter().zip(degrees).map(|(&count, &degree)| u64::from(count) * u64::from(degree > 0)).sum();
+    (all - live) * WORTHWHILE > all
+}

@@ -16,6 +16,16 @@ async fn every_encoding_of_a_large_key_agrees_with_the_plain_join() {
             "CASE WHEN value > 0 THEN 'k' || (value * 2) ELSE 'longer than twelve' END",
         ),
         ("value / 4.0::DOUBLE", "value::INT"),
+        (
+            "value * 7919 % 30011 * 1000003 - 9000000000",
+            "nullif(value * 104729 % 40009, 5) * 1000003 - 9000000000",
+        ),
+        ("md5((value % 30000)::TEXT)", "CASE WHEN value % 7 > 0 THEN md5((value * 2)::TEXT) END"),
+        ("left(md5((value % 30000)::TEXT), 11)", "left(md5(value::TEXT), 11)"),
+        (
+            "(value * 7919 % 30011 - 999)::DECIMAL(10) * 10e20::DECIMAL(25)",
+            "(value - 20000)::DECIMAL(10) * 10e20::DECIMAL(25)",
+        ),
     ] {
         for (table, key) in [("a", left), ("b", right)] {
             let select = format!("SELECT nullif({key}, {key}) AS k, -1 AS {table} FROM range(1)");
@@ -56,5 +66,31 @@ async fn payloads_of_any_type_come_through_in_a_seeded_order() {
             }
         }
         assert_eq!(orders[..2], orders[2..], "{payload}");
+    }
+}
+
+#[tokio::test]
+async fn numbers_of_any_spread_come_through_when_most_of_a_large_input_is_drawn() {
+    let ctx = session(2, 1000);
+    let columns = [
+        "value % 3 AS k",
+        "value AS id",
+        "nullif(value % 7, 3)::TINYINT AS small",
+        "value * -131000000000000 AS long",
+        "CASE value % 3 WHEN 0 THEN 9223372036854775807 WHEN 1 THEN -9223372036854775808 END AS widest",
+        "(value - 9) / 7.0::DOUBLE AS double",
+        "nullif(value, 8)::FLOAT AS float",
+        "value::DECIMAL(10) * 10e20::DECIMAL(25) AS huge",
+        "(value::DECIMAL(20, 2) - 5) AS price",
+        "value::INT::DATE AS day",
+        "7 AS same",
+        "NULL::INT AS missing",
+        "value::TEXT AS text",
+    ];
+    rows(&ctx, &format!("CREATE TABLE t AS SELECT {} FROM range(70000)", columns.join(", "))).await;
+    rows(&ctx, "CREATE TABLE u AS SELECT value AS k, value + 1 AS more FROM range(3)").await;
+    for rest in ["", "WHERE (id + more) % 9 > 0 LIMIT 70000"] {
+        let wanted = sorted_rows(&ctx, &format!("SELECT t.*, more FROM t JOIN u ON t.k = u.k {rest}")).await;
+        assert!(sorted_rows(&ctx, &format!("SELECT * FROM random_join(t, u) {rest}")).await == wanted);
     }
 }

@@ -15,6 +15,8 @@ use crate::support::batch::own_size;
 const PORTION_BYTES: usize = 4 << 20;
 /// The rows that are gathered before anything is known of their width.
 const FIRST_PORTION: usize = 32;
+/// A reader with no limit is expected to take this many times the rows that it has taken so far.
+const TRUST: usize = 16;
 
 /// What will be asked of a [`Drawer`]. It has no effect on the order.
 #[derive(Debug, Clone, Copy)]
@@ -186,8 +188,16 @@ impl<'a> Drawer<'a> {
         self.demand.fetch.map_or(usize::MAX, |fetch| fetch - self.sent)
     }
 
+    /// The rows that are likely to be taken from now on. A reader with no limit may stop at any moment, so it is
+    /// trusted for a few times as many as it has taken.
+    fn likely_left(&self) -> usize {
+        let wanted = self.demand.expected().unwrap_or(self.sent.saturating_mul(TRUST));
+        wanted.min(self.reported.estimated_rows as usize).saturating_sub(self.sent).min(self.left())
+    }
+
     /// Gathers as many of the waiting rows as there is room for.
     fn portion(&mut self, workers: &Workers) -> Outcome<Portion> {
+        self.gatherer.expect(self.likely_left(), workers)?;
         let mut lease = workers.lease(0)?;
         let room = self.reserve_room(&mut lease, workers.threads())?;
         let pieces = self.take_waiting(room);

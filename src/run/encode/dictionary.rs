@@ -3,7 +3,6 @@
 //! Each thread numbers a share of the rows. Only the distinct values are then sorted, and a second
 //! pass replaces each thread's own numbers by the ranks.
 
-use std::hash::Hash;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -13,14 +12,13 @@ use arrow::datatypes::{BinaryViewType, ByteViewType, DataType, StringViewType};
 use arrow::row::{RowConverter, Rows};
 use renum::{Buffer, Column, Lease, NULL, Workers};
 
-use super::share::{Seen, Share};
+use super::key::Key;
+use super::ranks::ranks;
+use super::share::{BLOCK, Share};
 use crate::run::read::{Chunking, Packed};
 use crate::run::resources::Outcome;
 use crate::support::arrays::{cast_exactly, row_converter, to_rows};
-use crate::support::integers::{values, with_integer};
-
-/// Rows between two looks at the cancellation flag.
-const BLOCK: usize = 1 << 14;
+use crate::support::integers::{Integer, values, wide, with_integer};
 
 /// A thread hashes and sorts the distinct values anew, which fewer rows do not pay for.
 const LEAST_SHARE: usize = 1 << 17;
@@ -56,10 +54,7 @@ pub(crate) fn encode(
     workers: &Workers,
 ) -> Outcome<(Codes, Dictionary)> {
     let encoder = Encoder { arrays, chunking: Chunking::new(arrays.iter().map(Array::len)), workers };
-    let as_integers = with_integer!(data_type, T => {
-        let chunks: Vec<_> = arrays.iter().map(values::<T>).collect();
-        encoder.number(|chunk, row| chunks[chunk][row])
-    });
+    let as_integers = with_integer!(data_type, T => encoder.number_integers::<T>());
     let (codes, examples) = match (as_integers, data_type) {
         (Some(numbered), _) => numbered?,
         (None, DataType::Utf8View) => encoder.number_views::<StringViewType>()?,
@@ -133,6 +128,16 @@ struct Encoder<'a> {
 }
 
 impl Encoder<'_> {
+    fn number_integers<T: Integer>(&self) -> renum::Result<(Buffer<u32>, Buffer<u32>)> {
+        let chunks: Vec<_> = self.arrays.iter().map(values::<T>).collect();
+        let above_least =
+            |chunk: usize, row: usize| wide(chunks[chunk][row]).wrapping_sub(wide(T::EXTREMES.0));
+        if size_of::<T>() <= size_of::<u64>() {
+            return self.number(|chunk, row| above_least(chunk, row) as u64);
+        }
+        self.number(|chunk, row| above_least(chunk, row) as u128)
+    }
+
     /// Values of up to twelve bytes are within their views, and comparing those follows no pointer.
     fn number_views<T: ByteViewType>(&self) -> renum::Result<(Buffer<u32>, Buffer<u32>)> {
         let chunks: Vec<&GenericByteViewArray<T>> = self.arrays.iter().map(AsArray::as_byte_view).collect();
@@ -146,17 +151,13 @@ impl Encoder<'_> {
             });
         }
         if longest <= MAX_INLINE_VIEW_LEN {
-            // Two halves align to eight bytes, which makes an entry a quarter smaller.
-            return self.number(|chunk, row| {
-                let key = key(chunks[chunk].views()[row]);
-                ((key >> 64) as u64, key as u64)
-            });
+            return self.number(|chunk, row| key(chunks[chunk].views()[row]));
         }
         self.number(|chunk, row| -> &[u8] { chunks[chunk].value(row).as_ref() })
     }
 
     /// The code of each row, and a row for each code.
-    fn number<K: Hash + Ord + Copy + Default + Send + Sync>(
+    fn number<K: Key>(
         &self,
         value: impl Fn(usize, usize) -> K + Sync,
     ) -> renum::Result<(Buffer<u32>, Buffer<u32>)> {
@@ -165,69 +166,72 @@ impl Encoder<'_> {
         let mut codes = workers.buffer::<u32>(rows)?;
         let shares = codes.chunks_mut(step).enumerate();
         let shares = workers.map(shares, |(share, codes)| self.number_share(share * step, codes, &value))?;
-
-        let mut all = workers.buffer::<Seen<K>>(shares.iter().map(Share::len).sum())?;
-        let mut firsts = vec![0];
-        for share in shares {
-            let first = firsts[firsts.len() - 1];
-            firsts.push(first + share.len());
-            for &seen in share.values() {
-                let number = first + seen.number as usize;
-                all[number] = Seen { number: number as u32, ..seen };
-            }
-        }
-        workers.sort_by(&mut all, |a, b| a.value.cmp(&b.value))?;
-        let (mut ranks, mut examples) =
-            (workers.buffer::<u32>(all.len())?, workers.buffer::<u32>(all.len())?);
-        let mut distinct = 0;
-        for equal in all.chunk_by(|a, b| a.value == b.value) {
-            workers.check()?;
-            for seen in equal {
-                ranks[seen.number as usize] = distinct as u32;
-            }
-            examples[distinct] = equal[0].row;
-            distinct += 1;
-        }
-        examples.truncate(distinct);
-
-        workers.map(codes.chunks_mut(step).zip(firsts.windows(2)), |(codes, own)| {
-            let ranks = &ranks[own[0]..own[1]];
-            for codes in codes.chunks_mut(BLOCK) {
-                workers.check()?;
-                for code in codes {
-                    *code = ranks.get(*code as usize).map_or(NULL, |&rank| rank);
-                }
-            }
-            Ok::<_, renum::Error>(())
-        })?;
+        let examples = renumber(shares, codes.chunks_mut(step).collect(), workers)?;
         Ok((codes, examples))
     }
 
     /// Numbers the values of the rows from `first` on.
-    fn number_share<K: Hash + Ord + Copy>(
+    fn number_share<K: Key>(
         &self,
         first: usize,
         codes: &mut [u32],
         value: impl Fn(usize, usize) -> K,
     ) -> renum::Result<Share<K>> {
         let mut share = Share::new(self.workers.lease(0)?);
-        let mut row = first;
-        for (chunk, rows) in self.chunking.pieces(first, codes.len()) {
-            let nulls = self.arrays[chunk].logical_nulls();
-            for offsets in blocks(rows) {
+        let (mut rest, mut values) = (codes, Vec::with_capacity(BLOCK));
+        for (chunk, offsets) in self.chunking.pieces(first, rest.len()) {
+            let nulls = self.arrays[chunk].logical_nulls().filter(|nulls| nulls.null_count() > 0);
+            let is_valid = |&offset: &usize| nulls.as_ref().is_none_or(|nulls| nulls.is_valid(offset));
+            let first_row = self.chunking.rows_of(chunk).start;
+            for start in offsets.clone().step_by(BLOCK) {
                 self.workers.check()?;
-                for offset in offsets {
-                    let is_null = nulls.as_ref().is_some_and(|nulls| nulls.is_null(offset));
-                    codes[row - first] =
-                        if is_null { NULL } else { share.number(value(chunk, offset), row as u32)? };
-                    row += 1;
+                let block = start..offsets.end.min(start + BLOCK);
+                let codes = rest.split_off_mut(..block.len()).unwrap_or_default();
+                values.clear();
+                if nulls.is_none() {
+                    values.extend(block.clone().map(|offset| value(chunk, offset)));
+                    codes.iter_mut().zip(block).for_each(|(code, offset)| *code = first_row + offset as u32);
+                    share.number(&values, codes)?;
+                    continue;
                 }
+                let valid = block.filter(is_valid);
+                let mut numbers: Vec<u32> = valid.clone().map(|offset| first_row + offset as u32).collect();
+                values.extend(valid.clone().map(|offset| value(chunk, offset)));
+                share.number(&values, &mut numbers)?;
+                codes.fill(NULL);
+                valid.zip(numbers).for_each(|(offset, number)| codes[offset - start] = number);
             }
         }
+        share.close();
         Ok(share)
     }
 }
 
-fn blocks(rows: Range<usize>) -> impl Iterator<Item = Range<usize>> {
-    rows.clone().step_by(BLOCK).map(move |start| start..rows.end.min(start + BLOCK))
+/// Replaces the numbers in each share's `codes` by the ranks of their values, and returns a row for each rank.
+fn renumber<K: Key>(
+    shares: Vec<Share<K>>,
+    codes: Vec<&mut [u32]>,
+    workers: &Workers,
+) -> renum::Result<Buffer<u32>> {
+    let len = shares.iter().map(|share| share.values.len()).sum();
+    let (mut values, mut rows) = (workers.buffer::<K>(len)?, workers.buffer::<u32>(len)?);
+    let mut numbers: Vec<Range<usize>> = Vec::new();
+    for share in shares {
+        let first = numbers.last().map_or(0, |last| last.end);
+        let own = first..first + share.values.len();
+        values[own.clone()].copy_from_slice(&share.values);
+        rows[own.clone()].copy_from_slice(&share.rows);
+        numbers.push(own);
+    }
+    let (ranks, mut examples) = ranks(&values, workers)?;
+    let pieces = codes.into_iter().zip(numbers).flat_map(|(codes, own)| {
+        let ranks = &ranks[own];
+        codes.chunks_mut(LEAST_SHARE).map(move |codes| (codes, ranks))
+    });
+    workers.map(pieces, |(codes, ranks)| {
+        codes.iter_mut().for_each(|code| *code = ranks.get(*code as usize).map_or(NULL, |&rank| rank));
+        Ok::<_, renum::Error>(())
+    })?;
+    examples.iter_mut().for_each(|example| *example = rows[*example as usize]);
+    Ok(examples)
 }

@@ -9,6 +9,8 @@ mod dense;
 mod dictionary;
 mod domain;
 mod join;
+mod key;
+mod ranks;
 mod share;
 
 pub(crate) use column::{KeyColumn, as_key};

@@ -1,97 +1,158 @@
 //! Numbers the values of one thread's share of a column, in the order in which they first come.
+//!
+//! A lookup in a large table is up to three cache misses in a row. So each step is taken for a block of values at
+//! once, and their misses overlap. No hash table in a library allows that.
 
-use std::hash::{BuildHasher, Hash};
+use std::cmp::Ordering;
+use std::hash::BuildHasher;
 
-use hashbrown::{DefaultHashBuilder, HashTable};
-use renum::Lease;
+use hashbrown::DefaultHashBuilder;
+use renum::{Lease, prefetch};
 
+use super::key::Key;
+
+/// The most values that are numbered at a time.
+pub(super) const BLOCK: usize = 256;
 /// Values are listed, which needs no hashing, until they have gone down this often. Sorted files
 /// and dictionaries that are merged go down once for each piece.
 const DESCENTS: usize = 8;
+/// So many values stay in the processor's cache.
+const CACHED: usize = 1 << 13;
 
-#[derive(Clone, Copy, Default)]
-pub(super) struct Seen<K> {
-    pub value: K,
-    pub number: u32,
-    /// A row that has it.
-    pub row: u32,
-}
-
-/// A value may get several numbers, but no more than one for each descent and one for the table.
+/// A value may get several numbers, but no more than one for each descent.
 pub(super) struct Share<K> {
-    listed: Vec<Seen<K>>,
+    /// By number.
+    pub values: Vec<K>,
+    /// A row that has each.
+    pub rows: Vec<u32>,
     descents: usize,
-    hashed: HashTable<Seen<K>>,
+    /// An open-addressed table. An entry's low bits are one more than a number, and the others are from its hash.
+    entries: Vec<u32>,
     hasher: DefaultHashBuilder,
     lease: Lease,
 }
 
-impl<K: Hash + Ord + Copy> Share<K> {
+impl<K: Key> Share<K> {
     pub(super) fn new(lease: Lease) -> Self {
-        Self {
-            listed: Vec::new(),
-            descents: 0,
-            hashed: HashTable::new(),
-            hasher: DefaultHashBuilder::default(),
-            lease,
-        }
+        let hasher = DefaultHashBuilder::default();
+        Self { values: Vec::new(), rows: Vec::new(), descents: 0, entries: Vec::new(), hasher, lease }
     }
 
-    pub(super) fn len(&self) -> usize {
-        self.listed.len() + self.hashed.len()
-    }
-
-    pub(super) fn values(&self) -> impl Iterator<Item = &Seen<K>> {
-        self.listed.iter().chain(&self.hashed)
-    }
-
-    /// Nearly every row has a value that is known, so only that case is inlined.
-    #[inline]
-    pub(super) fn number(&mut self, value: K, row: u32) -> renum::Result<u32> {
-        if self.descents < DESCENTS {
-            return self.list(Seen { value, number: self.len() as u32, row });
+    /// Replaces each of some `rows` by the number of its value. They are at most a block.
+    pub(super) fn number(&mut self, values: &[K], rows: &mut [u32]) -> renum::Result<()> {
+        self.make_room()?;
+        let mut listed = 0;
+        while listed < values.len() && self.descents < DESCENTS {
+            rows[listed] = self.list(values[listed], rows[listed]);
+            listed += 1;
         }
-        let hash = self.hasher.hash_one(value);
-        match self.hashed.find(hash, |known| known.value == value) {
-            Some(known) => Ok(known.number),
-            None => self.insert(hash, value, row),
+        if listed == values.len() {
+            return Ok(());
         }
-    }
-
-    #[inline]
-    fn list(&mut self, new: Seen<K>) -> renum::Result<u32> {
-        match self.listed.last() {
-            Some(last) if last.value == new.value => return Ok(last.number),
-            Some(last) if last.value > new.value => self.descents += 1,
-            _ => {}
+        self.make_room()?;
+        let (values, rows) = (&values[listed..], &mut rows[listed..]);
+        let hashes = &mut [0; BLOCK][..values.len()];
+        hashes.iter_mut().zip(values).for_each(|(hash, value)| *hash = self.hasher.hash_one(value));
+        if self.values.len() > CACHED {
+            self.prefetch(hashes);
         }
-        if self.listed.len() == self.listed.capacity() {
-            self.grow(self.listed_bytes(), |own| own.listed.reserve(1))?;
+        for ((row, &value), &hash) in rows.iter_mut().zip(values).zip(&*hashes) {
+            *row = self.find(hash, value).unwrap_or_else(|place| {
+                let number = self.push(value, *row);
+                self.entries[place] = self.tag(hash) | (number + 1);
+                number
+            });
         }
-        self.listed.push(new);
-        Ok(new.number)
-    }
-
-    #[inline(never)]
-    fn insert(&mut self, hash: u64, value: K, row: u32) -> renum::Result<u32> {
-        let new = Seen { value, number: self.len() as u32, row };
-        if self.hashed.len() == self.hashed.capacity() {
-            let reserve = |own: &mut Self| own.hashed.reserve(1, |seen| own.hasher.hash_one(seen.value));
-            self.grow(self.hashed.allocation_size(), reserve)?;
-        }
-        self.hashed.insert_unique(hash, new, |seen| self.hasher.hash_one(seen.value));
-        Ok(new.number)
-    }
-
-    /// Runs `double` on the list or the table, which has so many `bytes`. The old one lives until it is copied.
-    fn grow(&mut self, bytes: usize, double: impl FnOnce(&mut Self)) -> renum::Result<()> {
-        self.lease.resize(self.lease.bytes() + 2 * bytes + 16 * size_of::<Seen<K>>())?;
-        double(self);
-        self.lease.shrink(self.listed_bytes() + self.hashed.allocation_size());
         Ok(())
     }
 
-    fn listed_bytes(&self) -> usize {
-        self.listed.capacity() * size_of::<Seen<K>>()
+    /// Lets go of what only [`Self::number`] needs.
+    pub(super) fn close(&mut self) {
+        self.entries = Vec::new();
+        self.lease.shrink(Self::bytes(self.values.capacity(), 0));
+    }
+
+    fn list(&mut self, value: K, row: u32) -> u32 {
+        match self.values.last().map(|last| last.cmp(&value)) {
+            Some(Ordering::Equal) => return self.values.len() as u32 - 1,
+            Some(Ordering::Greater) => self.descents += 1,
+            _ => {}
+        }
+        self.push(value, row)
+    }
+
+    fn push(&mut self, value: K, row: u32) -> u32 {
+        self.values.push(value);
+        self.rows.push(row);
+        self.values.len() as u32 - 1
+    }
+
+    fn prefetch(&self, hashes: &[u64]) {
+        let entry = |&hash: &u64| &self.entries[self.home(hash)];
+        let likely = |hash: &u64| &self.values[(entry(hash) & self.number_bits()).saturating_sub(1) as usize];
+        hashes.iter().map(entry).for_each(prefetch);
+        hashes.iter().map(likely).for_each(prefetch);
+        if K::IS_FAR {
+            hashes.iter().for_each(|hash| likely(hash).prefetch());
+        }
+    }
+
+    /// The number of `value`, or the free place for its entry.
+    #[inline]
+    fn find(&self, hash: u64, value: K) -> Result<u32, usize> {
+        let (mut place, tag, bits) = (self.home(hash), self.tag(hash), self.number_bits());
+        loop {
+            let entry = self.entries[place];
+            let number = (entry & bits).checked_sub(1).ok_or(place)?;
+            if entry & !bits == tag && self.values[number as usize] == value {
+                return Ok(number);
+            }
+            place = self.home(place as u64 + 1);
+        }
+    }
+
+    fn home(&self, hash: u64) -> usize {
+        hash as usize & (self.entries.len() - 1)
+    }
+
+    fn number_bits(&self) -> u32 {
+        (self.entries.len() - 1) as u32
+    }
+
+    fn tag(&self, hash: u64) -> u32 {
+        (hash >> u32::BITS) as u32 & !self.number_bits()
+    }
+
+    /// For a block of new values. The table is at most half full, and a quarter while it is small.
+    fn make_room(&mut self) -> renum::Result<()> {
+        let (len, capacity) = (self.values.len() + BLOCK, self.values.capacity());
+        if len > capacity {
+            // The old vectors live until they are copied.
+            self.lease.resize(Self::bytes(capacity + 2 * len, self.entries.len()))?;
+            self.values.reserve_exact(len + BLOCK);
+            self.rows.reserve_exact(len + BLOCK);
+            self.lease.shrink(Self::bytes(2 * len, self.entries.len()));
+        }
+        let entries = 2 * (len + len.min(CACHED));
+        if self.descents == DESCENTS && entries > self.entries.len() {
+            self.entries = Vec::new();
+            self.lease.resize(Self::bytes(self.values.capacity(), entries.next_power_of_two()))?;
+            self.rehash(entries.next_power_of_two());
+        }
+        Ok(())
+    }
+
+    fn rehash(&mut self, entries: usize) {
+        self.entries = vec![0; entries];
+        for (number, value) in (0..).zip(&self.values) {
+            let hash = self.hasher.hash_one(value);
+            if let Err(place) = self.find(hash, *value) {
+                self.entries[place] = self.tag(hash) | (number + 1);
+            }
+        }
+    }
+
+    fn bytes(values: usize, entries: usize) -> usize {
+        values * (size_of::<K>() + size_of::<u32>()) + entries * size_of::<u32>()
     }
 }

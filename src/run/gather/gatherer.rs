@@ -1,6 +1,6 @@
 //! The columns of drawn rows, for those that pass the filter.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -11,6 +11,7 @@ use renum::{Pick, Rows, Workers};
 
 use super::contents::Contents;
 use super::finder::RowFinder;
+use super::records::Records;
 use crate::run::encode::{Domain, IndexedJoin};
 use crate::run::files::Rereader;
 use crate::run::read::LoadedScan;
@@ -19,6 +20,9 @@ use crate::spec::{Filter, Origin, Recipe, Selection};
 use crate::support::arrays::{true_places, with_gaps};
 use crate::support::batch::batch_of;
 
+/// An input with fewer rows stays in the processor's cache, and gains nothing from records.
+const LEAST_RECORDS: usize = 1 << 16;
+
 pub(crate) struct Gatherer<'a> {
     recipe: &'a Recipe,
     domains: &'a [Domain],
@@ -26,6 +30,8 @@ pub(crate) struct Gatherer<'a> {
     filter: Option<&'a Filter>,
     /// For each input that columns are gathered from.
     finders: Vec<Option<(RowFinder<'a>, Arc<LoadedScan>)>>,
+    /// By input, once an attempt has been made to pack its columns of the output.
+    records: BTreeMap<usize, Option<Records>>,
 }
 
 impl<'a> Gatherer<'a> {
@@ -46,7 +52,13 @@ impl<'a> Gatherer<'a> {
             finders.push(index.map(|index| (RowFinder::new(index, contents), Arc::clone(scan))));
         }
         drop(scans);
-        Self { recipe, domains: &join.domains, filter: recipe.filter.as_ref(), finders }
+        Self {
+            recipe,
+            domains: &join.domains,
+            filter: recipe.filter.as_ref(),
+            finders,
+            records: BTreeMap::new(),
+        }
     }
 
     /// For rows that are known to pass the filter.
@@ -70,6 +82,21 @@ impl<'a> Gatherer<'a> {
                     &picks.copied().filter(|&pick| pick != Pick::ABSENT).collect::<Vec<_>>(),
                     workers,
                 )?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Packs the inputs for which that pays, if so many more `rows` are gathered.
+    pub(crate) fn expect(&mut self, rows: usize, workers: &Workers) -> Outcome<()> {
+        for (input, finder) in self.finders.iter().enumerate() {
+            if let Some((_, scan)) = finder
+                && (LEAST_RECORDS..=rows.saturating_mul(2)).contains(&(scan.chunking.rows() as usize))
+                && !self.records.contains_key(&input)
+            {
+                let columns: Vec<usize> =
+                    self.recipe.output.gathered_from(input).map(|(_, column)| column).collect();
+                self.records.insert(input, Records::new(scan, &columns, workers)?);
             }
         }
         Ok(())
@@ -150,14 +177,32 @@ impl<'a> Gatherer<'a> {
                 let picks = rows.picks[input][part.clone()].iter();
                 let present = picks.map(|&pick| (pick != Pick::ABSENT).then_some(pick));
                 let types = places.iter().map(|&place| selection.schema.field(place).data_type());
-                let take = |picks: Vec<Pick>| -> Outcome<_> {
-                    Ok(scan.take(&columns, finder.rows(&picks, workers)?)?)
-                };
+                let take =
+                    |picks: Vec<Pick>| self.take((input, scan), &columns, finder.rows(&picks, workers)?);
                 for (&place, array) in places.iter().zip(with_gaps(present, types, take)?) {
                     arrays[place] = Some(array);
                 }
             }
         }
         Ok(batch_of(&selection.schema, arrays.into_iter().flatten().collect(), part.len())?)
+    }
+
+    /// Some `columns` of an input in some of its `rows`.
+    fn take(
+        &self,
+        (input, scan): (usize, &LoadedScan),
+        columns: &[usize],
+        rows: Vec<u32>,
+    ) -> Outcome<Vec<ArrayRef>> {
+        let records =
+            self.records.get(&input).and_then(Option::as_ref).filter(|records| records.has_any(columns));
+        let Some(records) = records else {
+            return Ok(scan.take(columns, rows)?);
+        };
+        let mut taken: BTreeMap<usize, ArrayRef> = records.take(&rows)?.into_iter().collect();
+        let others: Vec<usize> =
+            columns.iter().copied().filter(|column| !taken.contains_key(column)).collect();
+        taken.extend(others.iter().copied().zip(scan.take(&others, rows)?));
+        Ok(columns.iter().map(|column| Arc::clone(&taken[column])).collect())
     }
 }

@@ -47,7 +47,7 @@ def compare(shell: Shell, data: Data) -> None:
             form = (
                 "EXTERNAL TABLE {} STORED AS PARQUET LOCATION {}"
                 if kind == "Parquet"
-                else "TABLE {} AS FROM {}"
+                else "TABLE {} AS SELECT * FROM {}"
             )
             setup = [f"CREATE {form.format(table, quoted(files[table]))}" for table in tables]
             paths = [text for table in tables for text in (table, str(files[table]))]

@@ -46,7 +46,7 @@ def chance_that_friends_win(vectors: torch.nn.Embedding, tables: dict[str, pa.Ta
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--people", type=int, default=20_000)
+    parser.add_argument("--people", type=int, default=4000)
     people = parser.parse_args().people
     tables = made_up_graph(people)
     loaders = [rj.Loader(query, tables, batch_size=BATCH, seed=1) for query in (FRIENDS, STRANGERS)]

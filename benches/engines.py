@@ -1,6 +1,7 @@
 """Runs a workload in the shell or in a peer, each in a new process."""
 
 import json
+import math
 import multiprocessing
 import os
 import re
@@ -56,6 +57,7 @@ def summary(runs: list[tuple[str, float]]) -> Timing:
 @dataclass
 class Shell:
     path: Path
+    patience: float = math.inf  # the seconds after which a process is stopped, with a `TimeoutError`
 
     def run(self, work: Workload, queries: list[str], cores: int | None = None) -> tuple[str, float]:
         """Runs the queries once the workload's tables are in memory."""
@@ -74,11 +76,16 @@ class Shell:
             command = ["taskset", "--cpu-list", ",".join(map(str, allowed)), *command]
         with tempfile.TemporaryFile("w+") as out:
             process, peak = subprocess.Popen(command, stdout=out), 0
+            deadline = time.monotonic() + self.patience
             # The figure that `wait4` gives would include this process's own peak.
             while process.poll() is None:
                 found = re.search(r"VmHWM:\s+(\d+)", Path(f"/proc/{process.pid}/status").read_text())
                 peak = int(found[1]) if found else peak
                 time.sleep(0.01)
+                if time.monotonic() > deadline:
+                    process.kill()
+                    process.wait()
+                    raise TimeoutError(statements[-1])
             out.seek(0)
             printed = out.read()
         if process.returncode:

@@ -5,7 +5,10 @@ import statistics
 import subprocess
 import sys
 import time
+from typing import cast
 
+import pandas as pd
+import pyarrow as pa
 import pyarrow.parquet as pq
 
 import draws
@@ -22,14 +25,21 @@ SAMPLES = [
 ]
 
 
+def frame(path: str) -> pd.DataFrame:
+    """Decimals and dates keep Arrow's types. As Python objects they would be converted one by one."""
+
+    def native(kind: pa.DataType) -> pd.ArrowDtype | None:
+        return pd.ArrowDtype(kind) if pa.types.is_decimal(kind) or pa.types.is_date(kind) else None
+
+    return cast(pd.DataFrame, pq.read_table(path).to_pandas(types_mapper=native))
+
+
 def time_once(kind: str, query: str, rows: str, *named_paths: str) -> None:
     """Prints the seconds of one sample in this process. Frames are in memory before the clock starts."""
     import datafusion_random_join as rj
 
     paths = dict(zip(named_paths[::2], named_paths[1::2], strict=True))
-    tables = {
-        name: path if kind == "Parquet" else pq.read_table(path).to_pandas() for name, path in paths.items()
-    }
+    tables = {name: path if kind == "Parquet" else frame(path) for name, path in paths.items()}
     start = time.perf_counter()
     assert rj.sample(query, tables, rows=int(rows)).to_arrow().num_rows == int(rows)
     print(time.perf_counter() - start)

@@ -13,6 +13,7 @@ import matplotlib.pyplot as plt
 
 import draws
 import engines
+import generated
 import lake
 import package
 import shapes
@@ -148,6 +149,7 @@ def main() -> None:
         choices=[
             "peers",
             "curve",
+            "generated",
             "shapes",
             "draws",
             "python",
@@ -169,6 +171,7 @@ def main() -> None:
     parts = {
         "peers": lambda: compare(shell, data.compared(), options.cap, options.figure),
         "curve": lambda: curve(shell, data.whole(), options.figure.with_name("curve.png")),
+        "generated": lambda: generated.compare(shell, 300, options.cap),
         "shapes": lambda: shapes.compare(shell, data, options.cap),
         "draws": lambda: draws.compare(shell, data, options.cap),
         "python": lambda: package.compare(shell, data),

@@ -4,7 +4,7 @@ import re
 import subprocess
 import sys
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import duckdb
@@ -28,6 +28,7 @@ TPCH = {
     "supplier(suppkey, nationkey, seller)": "s_suppkey, s_nationkey, s_name",
 }
 TRIANGLE, CLIQUE4 = "xy yz zx", "xy yz zx zw wx yw"
+CLIQUE5 = f"{CLIQUE4} xv yv zv wv"
 
 
 def quoted(path: Path) -> str:
@@ -104,6 +105,23 @@ class Data:
             return pattern(f"{shape}, {name}", edges, self.edges(name, lambda: graphs.read(found)), limit)
         return pattern(f"{shape}, R-MAT {scale}", edges, self.rmat(scale, draws), limit)
 
+    def rekeyed(self, kind: str, key: str) -> Workload:
+        """500 triangles of the web graph, with an SQL expression of each vertex as its `key`."""
+        work = self.graph(f"500 triangles, {kind}", TRIANGLE, "web", 500)
+        source, keys = work.tables["edge"], f"{key.format('src')} AS src, {key.format('dst')} AS dst"
+        table = self.table(f"{source.stem}, {kind}", lambda _: f"SELECT {keys} FROM {quoted(source)}")
+        return replace(work, tables={"edge": table})
+
+    def dead_end(self) -> Workload:
+        """A triangle that is linked to another in a graph that has none."""
+        work = self.graph("linked triangles, no row", "xy yz zx zu", "facebook", None)
+        edges = quoted(work.tables["edge"])
+        two_sided = self.table(
+            f"{work.tables['edge'].stem}, two-sided", lambda _: f"FROM {edges} WHERE (src + dst) % 2 = 1"
+        )
+        atoms = [*work.atoms, "odd(u, v)", "odd(v, w)", "odd(w, u)"]
+        return replace(work, atoms=atoms, tables=work.tables | {"odd": two_sided})
+
     def routes(self, shape: str, last: str, limit: int) -> Workload:
         if found := self.find("routes.dat*"):
             source = f"SELECT #1, #3, #5 FROM read_csv({quoted(found)}, header = false, all_varchar = true)"
@@ -164,6 +182,11 @@ class Data:
             *self.threaded(),
             self.graph("100k 4-cycles", "xy yz zw wx", "wiki", 10**5),
             self.graph("all 4-cliques", CLIQUE4, "gnutella", None),
+            self.graph("100k 5-cliques", CLIQUE5, "web", 10**5),
+            self.graph("100k 5-cliques", CLIQUE5, "wiki", 10**5),
+            self.rekeyed("text keys", "'https://example.org/' || {}"),
+            self.rekeyed("hashed keys", "(hash({}) >> 1)::BIGINT"),
+            self.dead_end(),
             self.routes("1M paths of 3", "d", 10**6),
             self.routes("100k triangles", "a", 10**5),
             self.tpch("chain"),

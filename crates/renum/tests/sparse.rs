@@ -8,7 +8,7 @@ use common::linked::Case;
 use common::sparse::*;
 use common::*;
 use rand::prelude::*;
-use renum::{Error, Refinement, Sampler, Strategy, Tuning, Workers};
+use renum::{Error, NULL, Refinement, Sampler, Strategy, Tuning, Workers};
 
 /// Where no code is dead, the first attempt splits a clique.
 const SPLIT: Refinement = Refinement::Attempt(0);
@@ -157,4 +157,20 @@ fn a_dead_end_is_met_once_however_many_ways_lead_to_it() {
             [[0; 0]; 0]
         );
     }
+}
+
+/// The unsorted root keeps its NULLs. As a digit of a dead end's key, one would spell the codes of the last vertex.
+#[test]
+fn a_dead_end_at_a_null_hides_no_other_rows() {
+    let last = u32::from(u16::MAX);
+    let input = |variables: &[usize], rows: Vec<Vec<u32>>| Input { variables: variables.to_vec(), rows };
+    let inputs = [
+        input(&[0, 1], (0..=last).map(|own| vec![own, own]).collect()),
+        input(&[1, 2, 3], (0..=last).map(|own| vec![own, 0, 0]).collect()),
+        input(&[4, 2, 3], (0..=last).flat_map(|own| [vec![own, 0, 0], vec![own, 1, 1]]).collect()),
+        input(&[4, 0], (0..500_000).flat_map(|_| [vec![NULL, 0], vec![last, last]]).collect()),
+    ];
+    let workers = Workers::unlimited(1);
+    let sampler = Sampler::flat(&join(&inputs).repeatable(false), &workers).unwrap();
+    assert_eq!(sampler.count(1, 0.0, &workers).unwrap().unwrap().estimate, 500_000);
 }

@@ -15,7 +15,8 @@ const MOST_ENTRIES: usize = 1 << 18;
 pub(super) struct DeadEnds {
     /// The last step that binds a variable of the border.
     pub depth: usize,
-    /// Each variable of the border, and a number above its codes. Empty if no dead end is worth remembering.
+    /// Each variable of the border, and the radix of its digit in a key. The last digit is that of NULL, which an
+    /// unsorted root may have. Empty if no dead end is worth remembering.
     border: Vec<(usize, u64)>,
     /// A dead end's key is at one place, and drives out what was there. No key is 0.
     keys: Option<Buffer<u64>>,
@@ -32,8 +33,8 @@ impl DeadEnds {
         };
         let bound = variables(&steps[..=depth]);
         let set = bound & variables(&steps[depth + 1..]);
-        let border: Vec<_> = members_of(set).map(|variable| (variable, domains[variable])).collect();
-        let has_keys = border.iter().try_fold(1u64, |keys, &(_, domain)| keys.checked_mul(domain)).is_some();
+        let border: Vec<_> = members_of(set).map(|variable| (variable, domains[variable] + 1)).collect();
+        let has_keys = border.iter().try_fold(1u64, |keys, &(_, radix)| keys.checked_mul(radix)).is_some();
         Self {
             depth: (0..depth).find(|&last| set & !variables(&steps[..=last]) == 0).unwrap_or(depth),
             border: if has_keys && set != bound { border } else { Vec::new() },
@@ -44,7 +45,7 @@ impl DeadEnds {
 
     /// How many there can be, if all of them can be remembered.
     pub(super) fn most(&self) -> Option<usize> {
-        let keys = self.border.iter().map(|&(_, domain)| domain).reduce(|all, domain| all * domain)?;
+        let keys = self.border.iter().map(|&(_, radix)| radix).reduce(|all, radix| all * radix)?;
         usize::try_from(keys).ok().filter(|&keys| keys <= MOST_ENTRIES)
     }
 
@@ -77,7 +78,8 @@ impl DeadEnds {
 
     #[inline]
     fn key(&self, codes: &[u32]) -> u64 {
-        1 + self.border.iter().fold(0, |key, &(variable, domain)| key * domain + u64::from(codes[variable]))
+        let digit = |variable: usize, radix: u64| u64::from(codes[variable]).min(radix - 1);
+        1 + self.border.iter().fold(0, |key, &(variable, radix)| key * radix + digit(variable, radix))
     }
 }
 

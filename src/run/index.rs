@@ -1,6 +1,6 @@
 //! Encodes and indexes a job's inputs, as far as the cache does not have them.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::sync::{Arc, Mutex};
 
 use arrow::datatypes::DataType;
@@ -10,10 +10,10 @@ use super::cache::{Cache, CachedJoin, ColumnOrigin, EncodedColumn, KeyTable, Lay
 use super::encode::{IndexedJoin, KeyColumn};
 use super::read::LoadedScan;
 use super::resources::{IndexMetrics, Outcome, PoolBudget, Threads};
-use crate::spec::Recipe;
+use crate::spec::{Recipe, RecipeInput};
 
 /// A column of a scan, and the type in which it is a key.
-#[derive(Clone, PartialEq, Eq, Hash)]
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
 struct ColumnId {
     scan: usize,
     column: usize,
@@ -79,7 +79,7 @@ impl<'a> Indexer<'a> {
         (scan, loaded): (usize, &LoadedScan),
         (column, variable): (usize, usize),
     ) -> Outcome<Arc<KeyColumn>> {
-        Ok(Arc::clone(&self.column(&self.id(scan, column, variable), loaded)?.key))
+        Ok(Arc::clone(&self.column(&self.id(scan, column, variable), loaded, &self.workers)?.key))
     }
 
     fn id(&self, scan: usize, column: usize, variable: usize) -> ColumnId {
@@ -88,13 +88,24 @@ impl<'a> Indexer<'a> {
 
     /// The table of each input. Inputs share a column or a table wherever they can.
     fn tables(&self, scans: &[Arc<LoadedScan>]) -> Outcome<Vec<KeyTable>> {
+        let ids_of = |input: &RecipeInput| -> Vec<_> {
+            input.keys.iter().map(|&(column, variable)| self.id(input.scan, column, variable)).collect()
+        };
+        let distinct: BTreeSet<ColumnId> = self.recipe.inputs.iter().flat_map(ids_of).collect();
+        let job = |id: ColumnId| {
+            let scan = &scans[id.scan];
+            let is_costly = KeyColumn::looks_scattered(&scan.values(id.column), &scan.chunking);
+            is_costly.then(|| (scan.chunking.rows() as usize, id))
+        };
+        let costly = distinct.into_iter().filter_map(job).collect();
+        self.workers.map_jobs(costly, |id, workers| self.column(&id, &scans[id.scan], workers))?;
+
         let mut built = HashMap::new();
         let mut tables = Vec::new();
         for input in &self.recipe.inputs {
-            let scan = &scans[input.scan];
-            let ids: Vec<_> =
-                input.keys.iter().map(|&(column, variable)| self.id(input.scan, column, variable)).collect();
-            let columns = ids.iter().map(|id| self.column(id, scan)).collect::<Outcome<_>>()?;
+            let (scan, ids) = (&scans[input.scan], ids_of(input));
+            let columns =
+                ids.iter().map(|id| self.column(id, scan, &self.workers)).collect::<Outcome<_>>()?;
             let nullable: Vec<usize> =
                 (0..ids.len()).filter(|&key| self.recipe.keeps_nulls(input.keys[key].1)).collect();
             let identity = (input.scan, ids, nullable.clone());
@@ -104,16 +115,21 @@ impl<'a> Indexer<'a> {
         Ok(tables)
     }
 
-    fn column(&self, id: &ColumnId, scan: &LoadedScan) -> Outcome<Arc<EncodedColumn>> {
+    fn column(&self, id: &ColumnId, scan: &LoadedScan, workers: &Workers) -> Outcome<Arc<EncodedColumn>> {
         if let Some(known) = lock(&self.encoded).get(id) {
             return Ok(Arc::clone(known));
         }
-        let column = self.reuse_or_encode(id, scan)?;
+        let column = self.reuse_or_encode(id, scan, workers)?;
         lock(&self.encoded).insert(id.clone(), Arc::clone(&column));
         Ok(column)
     }
 
-    fn reuse_or_encode(&self, id: &ColumnId, scan: &LoadedScan) -> Outcome<Arc<EncodedColumn>> {
+    fn reuse_or_encode(
+        &self,
+        id: &ColumnId,
+        scan: &LoadedScan,
+        workers: &Workers,
+    ) -> Outcome<Arc<EncodedColumn>> {
         let (source, values) = (&self.recipe.scans[id.scan], scan.values(id.column));
         let origin = source.provenance.clone().map(|provenance| ColumnOrigin {
             provenance,
@@ -125,7 +141,7 @@ impl<'a> Indexer<'a> {
         {
             return Ok(known);
         }
-        let key = KeyColumn::new(&values, &scan.chunking, &id.working, &self.workers)?;
+        let key = KeyColumn::new(&values, &scan.chunking, &id.working, workers)?;
         Ok(Arc::new(EncodedColumn::new(origin, key, values)))
     }
 

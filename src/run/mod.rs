@@ -29,6 +29,7 @@ mod index;
 mod job;
 mod lookups;
 mod matches;
+mod narrow;
 mod read;
 mod resources;
 mod shards;

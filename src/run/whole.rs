@@ -15,8 +15,11 @@ use super::gather::Gatherer;
 use super::index::Indexer;
 use super::lookups::{Fact, LookupSampler, may_look_up};
 use super::matches::Sifter;
+use super::narrow::{Narrowed, narrow};
 use super::read::{LoadedScan, Packing, Reader, load, open};
-use super::resources::{Budgets, Detour, Metrics, Outcome, Outlet, Threads, memory_limit};
+use super::resources::{
+    Budgets, Detour, Metrics, Outcome, Outlet, Threads, memory_limit, unless_out_of_memory,
+};
 use crate::spec::{Recipe, Settings};
 
 /// About what indexing takes for each row.
@@ -83,12 +86,46 @@ pub(super) struct WholeSampler<'a> {
 
 impl WholeSampler<'_> {
     pub(super) fn draw(&self, scans: Scans, demand: Demand, outlet: &Outlet) -> Outcome<()> {
-        let (recipe, metrics) = (self.recipe, &self.metrics.draw);
         let indexer = self.indexer();
-        if may_look_up(recipe, demand.fetch) && self.draw_by_lookups(&scans, &indexer, demand, outlet)? {
+        if may_look_up(self.recipe, demand.fetch) && self.draw_by_lookups(&scans, &indexer, demand, outlet)? {
             return Ok(());
         }
         let scans = self.threads.wait(scans.finish(self.budgets, self.context))?;
+        let Some(Narrowed { recipe, scans: narrowed }) = self.narrowed(&scans)? else {
+            return self.draw_by_indexes(scans, &indexer, demand, outlet);
+        };
+        drop((scans, indexer));
+        let sampler = WholeSampler { recipe: &recipe, ..*self };
+        sampler.draw_by_indexes(narrowed, &sampler.indexer(), demand, outlet)
+    }
+
+    /// If a session meets the largest input again, its indexes are built after all, for the queries to come.
+    fn narrowed(&self, scans: &[Arc<LoadedScan>]) -> Outcome<Option<Narrowed>> {
+        let rows = |scan: &usize| scans[*scan].chunking.rows() as usize;
+        let largest =
+            (0..scans.len()).max_by_key(rows).and_then(|scan| self.recipe.scans[scan].provenance.clone());
+        let cache = self.cache().filter(|_| self.can_keep((0..scans.len()).map(|scan| rows(&scan)).sum()));
+        let memory = cache.zip(largest);
+        if memory.as_ref().is_some_and(|(cache, largest)| cache.has_met(largest)) {
+            return Ok(None);
+        }
+        let _timer = self.metrics.index.time.timer();
+        let workers = &self.threads.workers(&self.budgets.working);
+        let narrowed = unless_out_of_memory(narrow(self.recipe, scans, workers))?.flatten();
+        if let Some((cache, largest)) = memory.filter(|_| narrowed.is_some()) {
+            cache.pass_over(largest);
+        }
+        Ok(narrowed)
+    }
+
+    fn draw_by_indexes(
+        &self,
+        scans: Vec<Arc<LoadedScan>>,
+        indexer: &Indexer<'_>,
+        demand: Demand,
+        outlet: &Outlet,
+    ) -> Outcome<()> {
+        let (recipe, metrics) = (self.recipe, &self.metrics.draw);
         let join = indexer.index(&scans)?;
 
         let workers = &self.threads.workers(&self.budgets.working);
@@ -147,13 +184,22 @@ impl WholeSampler<'_> {
         Settings::of(self.context.session_config().options()).cache_size
     }
 
-    fn indexer(&self) -> Indexer<'_> {
+    fn cache(&self) -> Option<Arc<Cache>> {
         let cache = self.context.session_config().get_extension::<Cache>();
-        let cache = cache.filter(|cache| {
+        cache.filter(|cache| {
             self.cache_size() > 0 && YieldingPool::can_hold(self.context.memory_pool(), cache)
-        });
+        })
+    }
+
+    /// Whether the cache has room for the indexes of so many `rows`.
+    fn can_keep(&self, rows: usize) -> bool {
+        let room = self.cache_size().min(memory_limit(self.context).map_or(usize::MAX, |limit| limit / 2));
+        INDEX_BYTES * rows <= room
+    }
+
+    fn indexer(&self) -> Indexer<'_> {
         let indexer = Indexer::new(self.recipe, &self.budgets.indexes, self.threads, &self.metrics.index);
-        indexer.with_cache(cache, self.cache_size())
+        indexer.with_cache(self.cache(), self.cache_size())
     }
 
     /// Tells whether it has sent the rows. Indexes that can be kept are built instead, for the queries to come.
@@ -166,9 +212,8 @@ impl WholeSampler<'_> {
     ) -> Outcome<bool> {
         let facts: Vec<Fact<'_>> =
             self.recipe.inputs.iter().map(|input| self.as_fact(input.scan, scans)).collect();
-        let index_bytes = INDEX_BYTES * facts.iter().map(Fact::rows).sum::<usize>();
-        let room = self.cache_size().min(memory_limit(self.context).map_or(usize::MAX, |limit| limit / 2));
-        let pays = if facts.len() == 1 { scans.unread.is_some() } else { index_bytes > room };
+        let rows = facts.iter().map(Fact::rows).sum();
+        let pays = if facts.len() == 1 { scans.unread.is_some() } else { !self.can_keep(rows) };
         let Some(input) = (0..facts.len()).max_by_key(|&input| facts[input].rows()).filter(|_| pays) else {
             return Ok(false);
         };

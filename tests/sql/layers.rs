@@ -18,6 +18,7 @@ const LAYERS: [(&str, &[&str]); 2] = [
             "matches",
             "draw",
             "lookups",
+            "narrow",
             "fetch",
             "branches",
             "whole",

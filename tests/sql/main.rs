@@ -9,6 +9,7 @@ mod hosts;
 mod keys;
 mod layers;
 mod limits;
+mod narrow;
 mod order;
 mod reuse;
 mod rewrite;

@@ -40,6 +40,23 @@ impl Workers {
         Self { threads: self.threads, helpers, budget, cancelled }
     }
 
+    /// Does some `jobs`, each of which has a cost and can use several threads. If there are enough of a size, each
+    /// gets one thread instead, which wastes less. The results are in the order of the jobs.
+    pub fn map_jobs<I: Send, O: Send, E: From<Error> + Send>(
+        &self,
+        jobs: Vec<(usize, I)>,
+        task: impl Fn(I, &Self) -> Result<O, E> + Sync,
+    ) -> Result<Vec<O>, E> {
+        let costs = jobs.iter().map(|&(cost, _)| cost);
+        let (all, most) = (costs.clone().sum::<usize>(), costs.max().unwrap_or(0));
+        let items = jobs.into_iter().map(|(_, item)| item);
+        if 4 * all <= 3 * most * self.threads {
+            return items.map(|item| task(item, self)).collect();
+        }
+        let alone = Self::new(1, Arc::clone(&self.budget), Arc::clone(&self.cancelled));
+        self.map(items, |item| task(item, &alone))
+    }
+
     /// The number of tasks that run at once.
     pub fn threads(&self) -> usize {
         self.threads

@@ -1,5 +1,6 @@
 //! One session's cache: what it has, and what it lets go of.
 
+use std::collections::VecDeque;
 use std::sync::{Arc, Mutex, Weak};
 
 use renum::{Table, lock};
@@ -8,6 +9,9 @@ use super::entry::{CachedJoin, ColumnOrigin, EncodedColumn, KeyTable, LayoutKey}
 use crate::run::encode::IndexedJoin;
 use crate::run::read::Values;
 use crate::run::resources::PoolBudget;
+use crate::spec::Provenance;
+
+const MOST_PASSED_OVER: usize = 64;
 
 #[derive(Debug, Default)]
 pub(crate) struct Cache {
@@ -15,6 +19,8 @@ pub(crate) struct Cache {
     entries: Mutex<Vec<Arc<CachedJoin>>>,
     /// The reservations that entries were built from. Entries share parts, so only these add up.
     budgets: Mutex<Vec<Weak<PoolBudget>>>,
+    /// The latest sources that a query has done without an index of.
+    passed_over: Mutex<VecDeque<Provenance>>,
 }
 
 impl Cache {
@@ -32,6 +38,19 @@ impl Cache {
         }
         self.remove(|entry| entry.columns().any(|own| Arc::ptr_eq(own, known)));
         None
+    }
+
+    /// Whether an earlier query has indexed `source`, or passed it over.
+    pub(crate) fn has_met(&self, source: &Provenance) -> bool {
+        let entries = self.entries();
+        let mut origins = entries.iter().flat_map(|entry| entry.columns()).flat_map(|column| &column.origin);
+        origins.any(|origin| origin.provenance == *source) || lock(&self.passed_over).contains(source)
+    }
+
+    pub(crate) fn pass_over(&self, source: Provenance) {
+        let mut sources = lock(&self.passed_over);
+        sources.push_front(source);
+        sources.truncate(MOST_PASSED_OVER);
     }
 
     pub(crate) fn table(&self, columns: &[Arc<EncodedColumn>], nullable: &[usize]) -> Option<Arc<Table>> {

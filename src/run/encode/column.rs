@@ -49,6 +49,15 @@ impl KeyColumn {
         Self::of_arrays(&copies, Some(lease), chunking, working, workers)
     }
 
+    /// Whether each of `values` is likely to be hashed, judging by the first few.
+    pub(crate) fn looks_scattered(values: &Values, chunking: &Chunking) -> bool {
+        let Values::Arrays(arrays) = values else { return false };
+        arrays.first().is_some_and(|array| {
+            let (first, rows) = (array.slice(0, array.len().min(1024)), chunking.rows() as usize);
+            with_integer!(first.data_type(), T => !dense::is_close::<T>(&first, rows)).unwrap_or(true)
+        })
+    }
+
     /// `arrays` are of the `working` type, and `lease` covers them if they are copies.
     fn of_arrays(
         arrays: &[ArrayRef],
@@ -85,8 +94,7 @@ impl KeyColumn {
         }
         let lease = lease_copies(rows, working, workers)?;
         let copies = workers.map(chunking.pieces(0, rows), |(batch, rows)| -> Outcome<_> {
-            let places: Vec<_> = rows.map(|row| (0, row)).collect();
-            Ok(as_key(&packed.take(batch, &places)?, working)?)
+            Ok(as_key(&packed.slice(batch, rows)?, working)?)
         })?;
         Self::of_arrays(&copies, Some(lease), chunking, working, workers)
     }

@@ -53,6 +53,11 @@ impl Span {
     }
 }
 
+/// Whether the values of `array` lie close enough together for a column of so many `rows`.
+pub(super) fn is_close<T: Integer>(array: &ArrayRef, rows: usize) -> bool {
+    Span::around(extremes(&values::<T>(array), array.nulls()).into_iter(), rows).is_some()
+}
+
 /// Reads codes straight from the arrays, so that none are stored.
 #[derive(Debug)]
 struct DenseColumn<T: Integer> {

@@ -34,7 +34,7 @@ pub(crate) struct SharedDomain {
 }
 
 impl Domain {
-    fn len(&self) -> usize {
+    pub(super) fn len(&self) -> usize {
         match self {
             Self::Dense(span) => span.len as usize,
             Self::Listed(dictionary) => dictionary.values.len(),

@@ -1,9 +1,8 @@
 //! A join over codes, with its indexes and slots: all that does not depend on the seed.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use arrow::datatypes::DataType;
 use renum::{Atom, Bounds, Join, Sampler, Table, Workers};
 
 use super::column::KeyColumn;
@@ -76,16 +75,17 @@ impl IndexedJoin {
 /// The domain for each variable's `members`. In a self-join several variables have the same columns. One merge for all
 /// of them gives the same mappings, and so the same indexes.
 fn share_domains(recipe: &Recipe, members: &[Members<'_>], workers: &Workers) -> Outcome<Vec<SharedDomain>> {
-    let mut merged: HashMap<(Vec<_>, DataType), SharedDomain> = HashMap::new();
-    let mut shared = Vec::new();
-    for (columns, variable) in members.iter().zip(&recipe.variables) {
-        let identity = (columns.keys().collect(), variable.working_type());
-        if !merged.contains_key(&identity) {
-            let domains: Vec<&Domain> = columns.values().map(|column| &column.domain).collect();
-            let rows = columns.values().map(|column| column.rows).sum();
-            merged.insert(identity.clone(), SharedDomain::of(&domains, rows, &identity.1, workers)?);
-        }
-        shared.push(merged[&identity].clone());
-    }
-    Ok(shared)
+    let identity = |variable: usize| {
+        (members[variable].keys().collect::<Vec<_>>(), recipe.variables[variable].working_type())
+    };
+    let distinct: BTreeMap<_, usize> =
+        (0..members.len()).map(|variable| (identity(variable), variable)).collect();
+    let domains = |variable: usize| members[variable].values().map(|column| &column.domain);
+    let jobs = distinct.values().map(|&variable| (domains(variable).map(Domain::len).sum(), variable));
+    let merged = workers.map_jobs(jobs.collect(), |variable, workers| {
+        let rows = members[variable].values().map(|column| column.rows).sum();
+        SharedDomain::of(&domains(variable).collect::<Vec<_>>(), rows, &identity(variable).1, workers)
+    })?;
+    let merged: BTreeMap<_, _> = distinct.into_keys().zip(merged).collect();
+    Ok((0..members.len()).map(|variable| merged[&identity(variable)].clone()).collect())
 }

@@ -103,6 +103,11 @@ fn next_task(items: &[Item]) -> (usize, bool) {
 }
 
 fn settle_ties<K: Key>(items: &mut [Item], keys: &[K], workers: &Workers) -> Result<()> {
+    if !K::IS_FAR && size_of::<K>() <= size_of::<u64>() {
+        // Such a key is all in its word.
+        (1..items.len()).for_each(|place| items[place].repeats = items[place].word == items[place - 1].word);
+        return Ok(());
+    }
     let key = |item: &Item| keys[item.number as usize];
     for tie in items.chunk_by_mut(|a, b| a.word == b.word).filter(|tie| tie.len() > 1) {
         workers.sort_by(tie, |a, b| key(a).cmp(&key(b)))?;

@@ -143,11 +143,17 @@ impl<K: Key> Share<K> {
     }
 
     fn rehash(&mut self, entries: usize) {
-        self.entries = vec![0; entries];
-        for (number, value) in (0..).zip(&self.values) {
-            let hash = self.hasher.hash_one(value);
-            if let Err(place) = self.find(hash, *value) {
-                self.entries[place] = self.tag(hash) | (number + 1);
+        // Fresh pages that are read before they are written fault twice, so these are not left to the system to clear.
+        self.entries.resize(entries, 0);
+        let mut hashes = Vec::with_capacity(BLOCK);
+        for first in (0..self.values.len()).step_by(BLOCK) {
+            hashes.clear();
+            hashes.extend(self.values[first..].iter().take(BLOCK).map(|value| self.hasher.hash_one(value)));
+            hashes.iter().for_each(|&hash| prefetch(&self.entries[self.home(hash)]));
+            for (number, &hash) in (first..).zip(&hashes) {
+                if let Err(place) = self.find(hash, self.values[number]) {
+                    self.entries[place] = self.tag(hash) | (number as u32 + 1);
+                }
             }
         }
     }

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, Float64Array, RecordBatch};
+use arrow::array::{Array, ArrayRef, AsArray, Float64Array, RecordBatch};
 use datafusion::common::cast::as_boolean_array;
 use datafusion::physical_plan::PhysicalExpr;
 use renum::{Pick, Rows, Workers};
@@ -22,6 +22,8 @@ use crate::support::batch::batch_of;
 
 /// An input with fewer rows stays in the processor's cache, and gains nothing from records.
 const LEAST_RECORDS: usize = 1 << 16;
+/// The most bytes that texts have on average if they are short.
+const SHORT_TEXT: usize = 32;
 
 pub(crate) struct Gatherer<'a> {
     recipe: &'a Recipe,
@@ -194,15 +196,29 @@ impl<'a> Gatherer<'a> {
         columns: &[usize],
         rows: Vec<u32>,
     ) -> Outcome<Vec<ArrayRef>> {
-        let records =
-            self.records.get(&input).and_then(Option::as_ref).filter(|records| records.has_any(columns));
-        let Some(records) = records else {
+        let Some(records) = self.records.get(&input) else {
             return Ok(scan.take(columns, rows)?);
         };
-        let mut taken: BTreeMap<usize, ArrayRef> = records.take(&rows)?.into_iter().collect();
+        let mut taken = BTreeMap::new();
+        if let Some(records) = records.as_ref().filter(|records| records.has_any(columns)) {
+            taken.extend(records.take(&rows)?);
+        }
         let others: Vec<usize> =
             columns.iter().copied().filter(|column| !taken.contains_key(column)).collect();
-        taken.extend(others.iter().copied().zip(scan.take(&others, rows)?));
+        taken.extend(
+            others.iter().copied().zip(scan.take(&others, rows)?.into_iter().map(with_texts_in_order)),
+        );
         Ok(columns.iter().map(|column| Arc::clone(&taken[column])).collect())
+    }
+}
+
+/// Views that were taken at random lead each of their readers to a cache miss for each row. If the texts are short, it
+/// is cheaper to copy them side by side, since those misses overlap.
+fn with_texts_in_order(array: ArrayRef) -> ArrayRef {
+    match array.as_string_view_opt() {
+        Some(views) if (1..=SHORT_TEXT * views.len()).contains(&views.total_buffer_bytes_used()) => {
+            Arc::new(views.gc())
+        }
+        _ => array,
     }
 }

@@ -3,7 +3,7 @@
 use std::cell::OnceCell;
 use std::collections::BTreeMap;
 use std::ops::Range;
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex, OnceLock};
 
 use arrow::array::{Array, ArrayRef, AsArray, RecordBatch, UInt32Array};
@@ -35,9 +35,17 @@ pub(crate) struct LoadedScan {
     pub chunking: Chunking,
     /// The rows that have been taken so far.
     taken: AtomicUsize,
-    wholes: Vec<OnceLock<Option<(ArrayRef, Lease)>>>,
+    wholes: Vec<Whole>,
     budget: Arc<PoolBudget>,
     account: Arc<Mutex<MemoryAccount>>,
+}
+
+/// A column as one array.
+#[derive(Debug, Default)]
+struct Whole {
+    /// Whether a thread has set out to make it.
+    is_claimed: AtomicBool,
+    copy: OnceLock<Option<(ArrayRef, Lease)>>,
 }
 
 /// All values of one column.
@@ -84,7 +92,7 @@ impl LoadedScan {
             batches,
             packed: packed.into_iter().map(|(column, packed)| (column, Arc::new(packed))).collect(),
             taken: AtomicUsize::new(0),
-            wholes: (0..width).map(|_| OnceLock::new()).collect(),
+            wholes: (0..width).map(|_| Whole::default()).collect(),
             budget: Arc::clone(budget),
             account,
         })
@@ -100,6 +108,19 @@ impl LoadedScan {
             None => {
                 Values::Arrays(self.batches.iter().map(|batch| Arc::clone(batch.column(column))).collect())
             }
+        }
+    }
+
+    /// The values of a column in some `rows` of a `batch`.
+    pub(crate) fn slice(
+        &self,
+        column: usize,
+        batch: usize,
+        rows: Range<usize>,
+    ) -> Result<ArrayRef, ArrowError> {
+        match self.packed.get(&column) {
+            Some(packed) => packed.slice(batch, rows),
+            None => Ok(self.batches[batch].column(column).slice(rows.start, rows.len())),
         }
     }
 
@@ -154,15 +175,16 @@ impl LoadedScan {
     }
 
     /// The column as one array, from which rows are several times quicker to take. It is copied
-    /// once enough rows have been `taken` to pay for that, if it is small and there is room.
+    /// once enough rows have been `taken` to pay for that, if it is small and there is room. Other threads do not wait for it.
     fn whole(&self, column: usize, taken: usize) -> Option<&ArrayRef> {
         if let [only] = &self.batches[..] {
             return Some(only.column(column));
         }
-        if taken < self.chunking.rows() as usize / 4 {
-            return None;
+        let Whole { is_claimed, copy } = &self.wholes[column];
+        if taken >= self.chunking.rows() as usize && !is_claimed.swap(true, Ordering::Relaxed) {
+            copy.get_or_init(|| self.copy(column));
         }
-        self.wholes[column].get_or_init(|| self.copy(column)).as_ref().map(|(whole, _)| whole)
+        copy.get()?.as_ref().map(|(whole, _)| whole)
     }
 
     fn copy(&self, column: usize) -> Option<(ArrayRef, Lease)> {

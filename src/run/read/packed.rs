@@ -1,5 +1,6 @@
 //! A column of keys or addresses, packed batch by batch as it streams past, so that its batches can go.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef};
@@ -76,6 +77,10 @@ impl Packed {
         };
         let lists: Vec<&dyn Array> = self.lists.iter().map(AsRef::as_ref).collect();
         interleave(&lists, &places.iter().map(in_list).collect::<Vec<_>>())
+    }
+
+    pub(crate) fn slice(&self, batch: usize, rows: Range<usize>) -> Result<ArrayRef, ArrowError> {
+        self.take(batch, &rows.map(|row| (0, row)).collect::<Vec<_>>())
     }
 }
 

@@ -10,6 +10,8 @@ use crate::{Buffer, Workers};
 /// The entries of the first table. Each later one is four times as large, and starts empty.
 const FIRST_ENTRIES: usize = 1 << 8;
 const MOST_ENTRIES: usize = 1 << 18;
+/// It is not 0, since fresh pages that are read before they are written fault twice.
+const NO_KEY: u64 = u64::MAX;
 
 /// The dead ends after one step of a skeleton.
 pub(super) struct DeadEnds {
@@ -18,7 +20,7 @@ pub(super) struct DeadEnds {
     /// Each variable of the border, and the radix of its digit in a key. The last digit is that of NULL, which an
     /// unsorted root may have. Empty if no dead end is worth remembering.
     border: Vec<(usize, u64)>,
-    /// A dead end's key is at one place, and drives out what was there. No key is 0.
+    /// A dead end's key is at one place, and drives out what was there.
     keys: Option<Buffer<u64>>,
     /// Since the table last grew.
     added: usize,
@@ -69,6 +71,7 @@ impl DeadEnds {
         if self.added == entries / 2 && entries < MOST_ENTRIES {
             self.keys = None;
             (self.keys, self.added) = (workers.buffer(4 * entries).ok(), 0);
+            self.keys.iter_mut().for_each(|keys| keys.fill(NO_KEY));
         }
         if let Some(keys) = &mut self.keys {
             let place = place(key, keys.len());
@@ -79,7 +82,7 @@ impl DeadEnds {
     #[inline]
     fn key(&self, codes: &[u32]) -> u64 {
         let digit = |variable: usize, radix: u64| u64::from(codes[variable]).min(radix - 1);
-        1 + self.border.iter().fold(0, |key, &(variable, radix)| key * radix + digit(variable, radix))
+        self.border.iter().fold(0, |key, &(variable, radix)| key * radix + digit(variable, radix))
     }
 }
 

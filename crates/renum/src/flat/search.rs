@@ -88,7 +88,7 @@ mod avx512 {
             Some(lanes) => *lanes = unsafe { transmute::<__m512i, [u32; 16]>(vector) },
             // SAFETY: the mask limits the store to `lanes`.
             None => unsafe {
-                _mm512_mask_storeu_epi32(lanes.as_mut_ptr().cast(), (1 << lanes.len()) - 1, vector)
+                _mm512_mask_storeu_epi32(lanes.as_mut_ptr().cast(), (1 << lanes.len()) - 1, vector);
             },
         }
     }

@@ -131,10 +131,12 @@ struct Level<'a, W> {
     stride: W,
 }
 
+/// A case's first slot, the case, and its routes.
+type RoutedCase<'a, W> = (W, &'a Case<W>, Vec<Route<'a, W>>);
+
 /// One thread's walk over root tuples of a cyclic part.
 pub(super) struct Walker<'a, W> {
-    /// Each case, with its first slot and its routes.
-    cases: Vec<(W, &'a Case<W>, Vec<Route<'a, W>>)>,
+    cases: Vec<RoutedCase<'a, W>>,
     /// That of the last walk.
     case: usize,
     state: State<'a, W>,

@@ -84,7 +84,7 @@ impl<W: Word> Builder<'_, W> {
         }
         let len = masses.len() as u32;
         let masses = Masses::new(len, self.workers, |first, own| {
-            own.copy_from_slice(&masses[first..first + own.len()])
+            own.copy_from_slice(&masses[first..first + own.len()]);
         })?;
         Ok(self.add(Options::Cases { len, masses }, After::ByOption(firsts)))
     }

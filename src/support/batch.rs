@@ -43,7 +43,17 @@ pub(crate) fn own_size(batch: &RecordBatch) -> usize {
         }
     }
     let width = |column: &ArrayRef| column.data_type().primitive_width().map(|width| width * column.len());
-    batch.columns().iter().map(|column| width(column).unwrap_or_else(|| size(&column.to_data()))).sum()
+    let own =
+        |column: &ArrayRef| width(column).unwrap_or_else(|| size(&column.to_data()) + copied_texts(column));
+    batch.columns().iter().map(own).sum()
+}
+
+/// The bytes behind the views of `column`, if they fill one buffer, as those of a copy do.
+fn copied_texts(column: &ArrayRef) -> usize {
+    match column.as_string_view_opt().map(|views| (views, views.data_buffers())) {
+        Some((views, [buffer])) if buffer.len() == views.total_buffer_bytes_used() => buffer.len(),
+        _ => 0,
+    }
 }
 
 /// About the memory that a copy of a batch's rows would take.

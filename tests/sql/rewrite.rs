@@ -129,7 +129,7 @@ async fn the_seeded_order_ignores_the_selected_columns() {
 }
 
 #[tokio::test]
-async fn a_join_on_null_equal_or_volatile_keys_is_not_taken_apart() {
+async fn null_equal_and_volatile_comparisons_are_no_keys() {
     let ctx = session(2, 8192);
     let join = "SELECT * FROM e a JOIN e b ON a.dst = b.src ORDER BY random() LIMIT 5";
     register(&ctx, "e", &graph(10, 30), 8192);
@@ -137,11 +137,9 @@ async fn a_join_on_null_equal_or_volatile_keys_is_not_taken_apart() {
     let ctx = rewriting(ctx).await;
     assert!(is_rewritten(&ctx, join).await);
     ctx.register_table("endless", endless_table()).unwrap();
-    for query in
-        [&join.replace('=', "IS NOT DISTINCT FROM"), &join.replace("a.dst", "a.dst + (random() * 2)::BIGINT")]
-    {
-        assert!(!is_rewritten(&ctx, query).await, "{query}");
-    }
+    assert!(!is_rewritten(&ctx, &join.replace('=', "IS NOT DISTINCT FROM")).await);
+    let volatile = explain(&ctx, &join.replace("a.dst", "a.dst + (random() * 2)::BIGINT")).await;
+    assert!(volatile.contains("keys=[]"), "it is checked once for each pair: {volatile}");
     let unbounded = ctx.sql(&join.replace("e b", "endless b")).await.unwrap().create_physical_plan().await;
     assert!(unbounded.unwrap_err().to_string().contains("unbounded"));
 

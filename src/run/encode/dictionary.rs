@@ -229,7 +229,9 @@ fn renumber<K: Key>(
         codes.chunks_mut(LEAST_SHARE).map(move |codes| (codes, ranks))
     });
     workers.map(pieces, |(codes, ranks)| {
-        codes.iter_mut().for_each(|code| *code = ranks.get(*code as usize).map_or(NULL, |&rank| rank));
+        for code in codes {
+            *code = ranks.get(*code as usize).map_or(NULL, |&rank| rank);
+        }
         Ok::<_, renum::Error>(())
     })?;
     examples.iter_mut().for_each(|example| *example = rows[*example as usize]);

@@ -136,6 +136,10 @@ impl SharedDomain {
         }
         let _lease = workers.lease(len * working.primitive_width().unwrap_or(0))?;
         let values = workers.map(domains, |domain| domain.all_values(working))?;
+        if domains[0].span().is_none() && values[1..].iter().all(|other| other.as_ref() == values[0].as_ref())
+        {
+            return Ok(Self { domain: domains[0].clone(), mappings: vec![None; domains.len()] });
+        }
         let (shared, dictionary) = dictionary::encode(&values, working, workers)?;
         let mut codes = &shared.codes[..];
         let mut mappings = Vec::new();

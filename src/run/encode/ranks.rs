@@ -27,9 +27,9 @@ pub(super) fn ranks<K: Key>(keys: &[K], workers: &Workers) -> Result<(Buffer<u32
         let (shared, longest) = shared_and_longest(items, keys, workers)?;
         let depth = shared.max(depth);
         workers.fill(items, |_, items| {
-            items
-                .iter_mut()
-                .for_each(|item| item.word = word(keys[item.number as usize].bytes().as_ref(), depth));
+            for item in items {
+                item.word = word(keys[item.number as usize].bytes().as_ref(), depth);
+            }
         })?;
         workers.sort_by(items, |a, b| a.word.cmp(&b.word))?;
         let (next, mut tasks) = (depth + size_of::<u64>(), Vec::new());

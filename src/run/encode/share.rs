@@ -93,7 +93,7 @@ impl<K: Key> Share<K> {
         hashes.iter().map(entry).for_each(prefetch);
         hashes.iter().map(likely).for_each(prefetch);
         if K::IS_FAR {
-            hashes.iter().for_each(|hash| likely(hash).prefetch());
+            hashes.iter().map(likely).for_each(|key| key.prefetch());
         }
     }
 
@@ -149,7 +149,7 @@ impl<K: Key> Share<K> {
         for first in (0..self.values.len()).step_by(BLOCK) {
             hashes.clear();
             hashes.extend(self.values[first..].iter().take(BLOCK).map(|value| self.hasher.hash_one(value)));
-            hashes.iter().for_each(|&hash| prefetch(&self.entries[self.home(hash)]));
+            hashes.iter().map(|&hash| &self.entries[self.home(hash)]).for_each(prefetch);
             for (number, &hash) in (first..).zip(&hashes) {
                 if let Err(place) = self.find(hash, self.values[number]) {
                     self.entries[place] = self.tag(hash) | (number as u32 + 1);

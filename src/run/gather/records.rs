@@ -128,7 +128,7 @@ impl Field {
         let cell = |value: T| (wide(value) as u64).wrapping_sub(base) << shift;
         match array.nulls() {
             Some(nulls) => {
-                nulls.valid_indices().for_each(|row| words[row * stride + self.word] |= cell(values[row]))
+                nulls.valid_indices().for_each(|row| words[row * stride + self.word] |= cell(values[row]));
             }
             None if stride == 1 => vectorised(
                 #[inline(always)]

@@ -1,4 +1,4 @@
-//! The types in which rows leave. Much of PyArrow cannot work with views, and a pickled view takes all strings of
+//! The types in which rows leave. Much of `PyArrow` cannot work with views, and a pickled view takes all strings of
 //! its input along. Nor can it read a dictionary inside a list.
 
 use std::sync::Arc;

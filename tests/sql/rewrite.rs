@@ -138,7 +138,8 @@ async fn null_equal_and_volatile_comparisons_are_no_keys() {
     assert!(is_rewritten(&ctx, join).await);
     ctx.register_table("endless", endless_table()).unwrap();
     assert!(!is_rewritten(&ctx, &join.replace('=', "IS NOT DISTINCT FROM")).await);
-    let volatile = explain(&ctx, &join.replace("a.dst", "a.dst + (random() * 2)::BIGINT")).await;
+    let volatile = join.replace("a.dst", "a.dst + (random() * 2)::BIGINT");
+    let volatile = explain(&ctx, &format!("EXPLAIN {volatile}")).await;
     assert!(volatile.contains("keys=[]"), "it is checked once for each pair: {volatile}");
     let unbounded = ctx.sql(&join.replace("e b", "endless b")).await.unwrap().create_physical_plan().await;
     assert!(unbounded.unwrap_err().to_string().contains("unbounded"));

@@ -44,14 +44,76 @@ pub(super) fn last_at_most<T: Word>(sorted: &[T], targets: &[T], starts: &mut [u
     }
 }
 
-/// [`last_at_most`] for codes, sixteen at a time where the processor can.
+/// [`last_at_most`] for codes, a vector at a time where the processor can.
 pub(super) fn last_code_at_most(sorted: &[u32], targets: &[u32], starts: &mut [u32], lens: &mut [u32]) {
     #[cfg(target_arch = "x86_64")]
-    if crate::Vectors::in_use() == crate::Vectors::Avx512 && avx512::can_search(sorted) {
-        // SAFETY: the processor has the features that the function is compiled for.
-        return unsafe { avx512::last_at_most(sorted, targets, starts, lens) };
+    match crate::Vectors::in_use() {
+        crate::Vectors::Avx512 if avx512::can_search(sorted) => {
+            // SAFETY: the processor has the features that the function is compiled for.
+            return unsafe { avx512::last_at_most(sorted, targets, starts, lens) };
+        }
+        // SAFETY: as above.
+        crate::Vectors::Avx2 => return unsafe { avx2::last_at_most(sorted, targets, starts, lens) },
+        _ => {}
     }
     last_at_most(sorted, targets, starts, lens);
+}
+
+#[cfg(target_arch = "x86_64")]
+mod avx2 {
+    use std::arch::x86_64::{
+        __m256i, _mm256_add_epi32, _mm256_blendv_epi8, _mm256_cmpeq_epi32, _mm256_min_epu32,
+        _mm256_set1_epi32, _mm256_srli_epi32, _mm256_sub_epi32, _mm256_testz_si256,
+    };
+    use std::mem::transmute;
+
+    use super::LANES;
+
+    const GROUP: usize = 8;
+
+    #[inline]
+    fn vector(lanes: [u32; GROUP]) -> __m256i {
+        // SAFETY: both types are 32 bytes that may hold any bits.
+        unsafe { transmute(lanes) }
+    }
+
+    #[inline]
+    fn lanes(vector: __m256i) -> [u32; GROUP] {
+        // SAFETY: as above.
+        unsafe { transmute(vector) }
+    }
+
+    /// Each group of lanes steps on until all of them are done. Plain loads measured faster than a gather.
+    #[target_feature(enable = "avx2")]
+    pub(super) fn last_at_most(sorted: &[u32], targets: &[u32], starts: &mut [u32], lens: &mut [u32]) {
+        let Some(last) = sorted.len().checked_sub(1) else {
+            return;
+        };
+        let last = vector([u32::try_from(last).unwrap_or(u32::MAX); GROUP]);
+        let (targets, other_targets) = targets.as_chunks::<GROUP>();
+        let (starts, other_starts) = starts.as_chunks_mut::<GROUP>();
+        let (lens, other_lens) = lens.as_chunks_mut::<GROUP>();
+        let mut open: [u16; LANES / GROUP] = std::array::from_fn(|group| group as u16);
+        let mut count = starts.len();
+        while count > 0 {
+            for rank in 0..std::mem::take(&mut count) {
+                let group = usize::from(open[rank]);
+                let (start, len) = (vector(starts[group]), vector(lens[group]));
+                let half = _mm256_srli_epi32::<1>(len);
+                let middle = _mm256_add_epi32(start, half);
+                let places = lanes(_mm256_min_epu32(middle, last));
+                // SAFETY: every place is between 0 and the last of `sorted`.
+                let found = vector(places.map(|place| unsafe { *sorted.get_unchecked(place as usize) }));
+                let reached = _mm256_cmpeq_epi32(_mm256_min_epu32(found, vector(targets[group])), found);
+                let len = _mm256_sub_epi32(len, half);
+                (starts[group], lens[group]) =
+                    (lanes(_mm256_blendv_epi8(start, middle, reached)), lanes(len));
+                open[count] = group as u16;
+                count += usize::from(_mm256_testz_si256(len, _mm256_set1_epi32(!1)) == 0);
+            }
+        }
+        super::last_at_most(sorted, other_targets, other_starts, other_lens);
+    }
 }
 
 #[cfg(target_arch = "x86_64")]
@@ -128,7 +190,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn both_searches_agree_with_the_standard_one() {
+    fn every_path_agrees_with_the_standard_one() {
         let mut rng = StdRng::seed_from_u64(1);
         for (len, count) in [(0, 40), (1, 16), (9, 3), (1000, 100), (1000, LANES)] {
             let mut sorted: Vec<u32> = (0..len).map(|_| rng.random_range(0..500) << 23).collect();
@@ -136,9 +198,10 @@ mod tests {
             let targets: Vec<u32> = (0..count).map(|_| rng.random_range(0..500) << 23).collect();
             let starts: Vec<u32> = (0..count).map(|_| rng.random_range(0..=len)).collect();
             let lens: Vec<u32> = starts.iter().map(|start| rng.random_range(0..=len - start)).collect();
-            for search in [last_at_most, last_code_at_most] {
+            for vectors in crate::Vectors::offered() {
+                vectors.select();
                 let (mut found, mut left) = (starts.clone(), lens.clone());
-                search(&sorted, &targets, &mut found, &mut left);
+                last_code_at_most(&sorted, &targets, &mut found, &mut left);
                 for lane in 0..count {
                     let range = &sorted[starts[lane] as usize..][..lens[lane] as usize];
                     let steps = range.partition_point(|&code| code <= targets[lane]).saturating_sub(1);

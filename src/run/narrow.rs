@@ -4,6 +4,7 @@
 //! the join has the same rows. Its slots differ, so this is not for a join that has a seed.
 
 use std::collections::HashSet;
+use std::ops::Range;
 use std::sync::Arc;
 
 use arrow::array::ArrayRef;
@@ -12,7 +13,7 @@ use renum::{Buffer, Workers};
 
 use super::encode::as_key;
 use super::read::LoadedScan;
-use super::resources::Outcome;
+use super::resources::{Outcome, halving};
 use crate::spec::{Recipe, RecipeScan};
 use crate::support::fingerprint::{fingerprints, mix};
 
@@ -134,9 +135,10 @@ impl<'a> SharedKeys<'a> {
     /// The rows whose keys may be among `hashes`, unless a trial finds that many are.
     fn matching(&self, hashes: &Hashes, workers: &Workers) -> Outcome<Option<Vec<u32>>> {
         let rows = self.scan.chunking.rows();
-        let trial = (0..TRIAL_ROWS).map(|number| (mix(number) % u64::from(rows)) as u32).collect();
-        let trial = self.hash(&self.scan.take(&self.columns, trial)?)?;
-        if trial.into_iter().filter(|&hash| hashes.contains(hash)).count() > MOST_KEPT {
+        let trial: Vec<_> = (0..TRIAL_ROWS).map(|number| (mix(number) % u64::from(rows)) as u32).collect();
+        let hash_part = |part: Range<usize>| self.hash(&self.scan.take(&self.columns, trial[part].to_vec())?);
+        let tried = halving(0..trial.len(), &hash_part)?.concat();
+        if tried.into_iter().filter(|&hash| hashes.contains(hash)).count() > MOST_KEPT {
             return Ok(None);
         }
         let _lease = workers.lease(rows as usize * size_of::<u32>())?;

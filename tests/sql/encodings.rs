@@ -76,12 +76,12 @@ fn union(values: ArrayRef, offsets: Option<Vec<i32>>) -> ArrayRef {
     )
 }
 
-/// Each case is the batches of one column, which share no value.
-fn cases() -> Vec<Vec<ArrayRef>> {
+/// Each case is so many `batches` of one column, which share no value.
+fn cases(batches: usize) -> Vec<Vec<ArrayRef>> {
     let column = |leaf: usize, wraps: &[Wrap]| -> Vec<ArrayRef> {
         let batch =
             |number| wraps.iter().fold(leaves(number * ROWS).remove(leaf), |values, wrap| wrap(values));
-        (0..BATCHES).map(batch).collect()
+        (0..batches).map(batch).collect()
     };
     let mut cases = Vec::new();
     for encoding in ENCODINGS {
@@ -122,7 +122,7 @@ const OPTIONS: [&str; 4] = ["", ", seed => 1", ", shards => 3", ", seed => 1, sh
 #[tokio::test]
 async fn payloads_come_through() {
     let ctx = session(2, 8192);
-    for column in cases() {
+    for column in cases(BATCHES) {
         let wanted: Vec<Row> = register(&ctx, &column).into_iter().map(|(row, _)| row).collect();
         for options in OPTIONS {
             for inputs in ["t", "t, 't(id, _)'"] {
@@ -137,7 +137,7 @@ async fn payloads_come_through() {
 #[tokio::test]
 async fn payloads_come_through_a_spill() {
     let ctx = limited_session(1 << 20);
-    for column in cases() {
+    for column in cases(BATCHES) {
         let wanted: Vec<Row> = register(&ctx, &column).into_iter().map(|(row, _)| row).collect();
         let ballast = "'SELECT value AS id FROM range(20000)'";
         let query = format!("SELECT * FROM random_join(t, {ballast}, seed => 1, shards => 8) LIMIT 1000");
@@ -148,7 +148,7 @@ async fn payloads_come_through_a_spill() {
 #[tokio::test]
 async fn a_key_matches_itself_and_a_null_matches_nothing() {
     let ctx = session(2, 8192);
-    for column in cases() {
+    for column in cases(BATCHES) {
         let rows = register(&ctx, &column);
         // A NULL inside a list or a struct equals another, so the four such rows all match each other.
         let mut wanted = Vec::new();
@@ -160,6 +160,21 @@ async fn a_key_matches_itself_and_a_null_matches_nothing() {
             let query = format!("SELECT * FROM random_join('t(a, v)', 't(b, v)'{options})");
             assert!(sorted_rows(&ctx, &query).await == wanted, "{options}: {}", column[0].data_type());
         }
+    }
+}
+
+#[tokio::test]
+async fn a_small_input_narrows_a_large_one() {
+    let ctx = session(2, 8192);
+    for column in cases(90) {
+        let mut wanted: Vec<Row> = register(&ctx, &column).into_iter().map(|(row, _)| row).collect();
+        let own = wanted.iter().find(|row| row[0] == "5").unwrap()[1].clone();
+        wanted.retain(|row| row[1] == own);
+        let one = RecordBatch::try_from_iter([("v", column[0].slice(5, 1))]).unwrap();
+        ctx.deregister_table("one").unwrap();
+        ctx.register_batch("one", one).unwrap();
+        let sample = sorted_rows(&ctx, "SELECT id, v FROM random_join(one, t)").await;
+        assert_eq!(sample, wanted, "{}", column[0].data_type());
     }
 }
 

@@ -6,14 +6,14 @@ use std::ops::Range;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex, OnceLock};
 
-use arrow::array::{Array, ArrayRef, AsArray, RecordBatch, UInt32Array};
+use arrow::array::{Array, ArrayRef, AsArray, RecordBatch, UInt32Array, downcast_primitive_array};
 use arrow::compute::concat;
 use arrow::datatypes::DataType;
 use arrow::error::ArrowError;
 use datafusion::common::exec_datafusion_err;
 use datafusion::common::utils::memory::RecordBatchMemoryCounter;
 use datafusion::error::Result;
-use renum::{Lease, MAX_ROWS, Workers, lock};
+use renum::{Lease, MAX_ROWS, Workers, lock, prefetch};
 
 use super::chunking::Chunking;
 use super::packed::Packed;
@@ -23,6 +23,8 @@ use crate::support::batch::unnamed_batch;
 
 /// The largest column that is copied into one array. In larger ones, cache misses dominate anyway.
 const WHOLE_BYTES: usize = 16 << 20;
+/// A scan with fewer rows stays in the processor's cache.
+const LEAST_PREFETCHED: u32 = 1 << 16;
 /// The rows of one batch of a subset.
 const SUBSET_ROWS: usize = 8192;
 
@@ -165,7 +167,11 @@ impl LoadedScan {
                 return take(whole, &rows);
             }
             let (chunks, places) = places();
-            interleave(&self.chunks(column, chunks.clone()), places)
+            let chunks = self.chunks(column, chunks.clone());
+            if self.chunking.rows() >= LEAST_PREFETCHED {
+                prefetch_values(&chunks, places);
+            }
+            interleave(&chunks, places)
         };
         columns.iter().map(take_column).collect()
     }
@@ -204,6 +210,25 @@ impl LoadedScan {
             Some(views) if views.total_buffer_bytes_used() == 0 => Some((Arc::new(views.gc()), lease)),
             _ => Some((whole, lease)),
         }
+    }
+}
+
+/// Asks for the numbers or views at `places`. Arrow does so much for each place that few of its cache misses overlap.
+fn prefetch_values(chunks: &[&dyn Array], places: &[(usize, usize)]) {
+    let Some((_, width)) = fixed_values(chunks[0]) else { return };
+    let values: Vec<&[u8]> = chunks.iter().filter_map(|&chunk| Some(fixed_values(chunk)?.0)).collect();
+    for &(chunk, row) in places {
+        prefetch(&values[chunk][row * width]);
+    }
+}
+
+/// The bytes of the numbers or views of an `array`, and how many each takes.
+fn fixed_values(array: &dyn Array) -> Option<(&[u8], usize)> {
+    downcast_primitive_array! {
+        array => Some((array.values().inner(), array.data_type().primitive_width()?)),
+        DataType::Utf8View => Some((array.as_string_view().views().inner(), size_of::<u128>())),
+        DataType::BinaryView => Some((array.as_binary_view().views().inner(), size_of::<u128>())),
+        _ => None,
     }
 }
 

@@ -108,5 +108,6 @@ def compare(shell: Shell, count: int, cap: float) -> None:
         losses += is_lost
         if is_lost or ours.seconds == cap:
             cells = [f"{'> ' * (seconds == cap)}{seconds:.3f} s" for seconds in (ours.seconds, peer)]
-            print(f"| {seed} | {work.name} | {ours.rows:,} | {' | '.join(cells)} |", flush=True)
+            rows = "" if ours.seconds == cap else f"{ours.rows:,}"
+            print(f"| {seed} | {work.name} | {rows} | {' | '.join(cells)} |", flush=True)
     print(f"\nDuckDB was more than twice as fast on {losses} of {count} joins.")

@@ -68,7 +68,20 @@ class Shell:
     ) -> tuple[str, float]:
         """What the shell printed, and its peak resident MB."""
         statements = ["SET datafusion.explain.format = 'indent'", *statements]
-        command = [str(self.path), "--format", "csv", *(word for text in statements for word in ("-c", text))]
+        with tempfile.NamedTemporaryFile("w", suffix=".sql") as script:
+            script.write("".join(f"{text};\n" for text in statements))
+            script.flush()
+            # A command line holds only so much.
+            words = (
+                ["-f", script.name]
+                if len(statements) > 100
+                else [word for text in statements for word in ("-c", text)]
+            )
+            return self.watch([str(self.path), "--format", "csv", *words], statements[-1], cores, memory)
+
+    def watch(
+        self, command: list[str], query: str, cores: int | None, memory: str | None
+    ) -> tuple[str, float]:
         if memory:
             command += ["--memory-limit", memory]
         if cores:
@@ -85,11 +98,11 @@ class Shell:
                 if time.monotonic() > deadline:
                     process.kill()
                     process.wait()
-                    raise TimeoutError(statements[-1])
+                    raise TimeoutError(query)
             out.seek(0)
             printed = out.read()
         if process.returncode:
-            raise SystemExit(f"{statements[-1]} failed: {printed[-500:]}")
+            raise SystemExit(f"{query} failed: {printed[-500:]}")
         return printed, peak * 1024 / 1e6
 
     def time(self, work: Workload, cores: int | None = None, again: bool = False) -> Timing:

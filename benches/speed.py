@@ -14,6 +14,7 @@ import matplotlib.pyplot as plt
 import draws
 import engines
 import generated
+import growth
 import lake
 import package
 import shapes
@@ -152,6 +153,7 @@ def main() -> None:
             "generated",
             "shapes",
             "draws",
+            "growth",
             "python",
             "tpch",
             "lake",
@@ -174,6 +176,7 @@ def main() -> None:
         "generated": lambda: generated.compare(shell, 300, options.cap),
         "shapes": lambda: shapes.compare(shell, data, options.cap),
         "draws": lambda: draws.compare(shell, data, options.cap),
+        "growth": lambda: growth.compare(shell, data, options.figure.with_name("growth.png")),
         "python": lambda: package.compare(shell, data),
         "tpch": lambda: shapes.tpch(shell, data),
         "lake": lambda: lake.compare(shell, data, options.cap),

@@ -112,6 +112,12 @@ class Data:
         table = self.table(f"{source.stem}, {kind}", lambda _: f"SELECT {keys} FROM {quoted(source)}")
         return replace(work, tables={"edge": table})
 
+    def texts(self) -> Workload:
+        return self.rekeyed("text keys", "'https://example.org/' || {}")
+
+    def hashed(self) -> Workload:
+        return self.rekeyed("hashed keys", "(hash({}) >> 1)::BIGINT")
+
     def dead_end(self) -> Workload:
         """A triangle that is linked to another in a graph that has none."""
         work = self.graph("linked triangles, no row", "xy yz zx zu", "facebook", None)
@@ -184,8 +190,8 @@ class Data:
             self.graph("all 4-cliques", CLIQUE4, "gnutella", None),
             self.graph("100k 5-cliques", CLIQUE5, "web", 10**5),
             self.graph("100k 5-cliques", CLIQUE5, "wiki", 10**5),
-            self.rekeyed("text keys", "'https://example.org/' || {}"),
-            self.rekeyed("hashed keys", "(hash({}) >> 1)::BIGINT"),
+            self.texts(),
+            self.hashed(),
             self.dead_end(),
             self.routes("1M paths of 3", "d", 10**6),
             self.routes("100k triangles", "a", 10**5),

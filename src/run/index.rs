@@ -1,15 +1,17 @@
 //! Encodes and indexes a job's inputs, as far as the cache does not have them.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::hash_map::Entry;
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::{Arc, Mutex};
 
 use arrow::datatypes::DataType;
 use renum::{Table, Workers, lock};
 
-use super::cache::{Cache, CachedJoin, ColumnOrigin, EncodedColumn, KeyTable, LayoutKey};
-use super::encode::{IndexedJoin, KeyColumn};
+use super::cache::{Cache, CachedJoin, ColumnOrigin, EncodedColumn, JoinShape, KeyTable};
+use super::encode::{CodedJoin, IndexedJoin, KeyColumn};
+use super::growth::Grown;
 use super::read::LoadedScan;
-use super::resources::{IndexMetrics, Outcome, PoolBudget, Threads};
+use super::resources::{Budgets, IndexMetrics, Outcome, PoolBudget, Stop, Threads, unless_out_of_memory};
 use crate::spec::{Recipe, RecipeInput};
 
 /// A column of a scan, and the type in which it is a key.
@@ -20,14 +22,20 @@ struct ColumnId {
     working: DataType,
 }
 
+/// A session's cache, and what a job needs to add to it.
+pub(crate) struct Caching<'a> {
+    pub cache: Arc<Cache>,
+    /// The most bytes that it may keep.
+    pub size: usize,
+    pub budgets: &'a Budgets,
+}
+
 pub(crate) struct Indexer<'a> {
     recipe: &'a Recipe,
     budget: &'a Arc<PoolBudget>,
     workers: Workers,
     metrics: &'a IndexMetrics,
-    cache: Option<Arc<Cache>>,
-    /// The most bytes that the cache may keep.
-    cache_size: usize,
+    caching: Option<Caching<'a>>,
     /// The columns that have been encoded for the next join.
     encoded: Mutex<HashMap<ColumnId, Arc<EncodedColumn>>>,
 }
@@ -44,33 +52,88 @@ impl<'a> Indexer<'a> {
             budget,
             workers: threads.workers(budget),
             metrics,
-            cache: None,
-            cache_size: 0,
+            caching: None,
             encoded: Mutex::default(),
         }
     }
 
-    pub(crate) fn with_cache(self, cache: Option<Arc<Cache>>, cache_size: usize) -> Self {
-        Self { cache, cache_size, ..self }
+    pub(crate) fn with_cache(self, caching: Option<Caching<'a>>) -> Self {
+        Self { caching, ..self }
+    }
+
+    fn cache(&self) -> Option<&Cache> {
+        self.caching.as_ref().map(|caching| &*caching.cache)
     }
 
     pub(crate) fn index(&self, scans: &[Arc<LoadedScan>]) -> Outcome<Arc<IndexedJoin>> {
         let _timer = self.metrics.time.timer();
-        let tables = self.tables(scans)?;
+        let (tables, new_rows): (Vec<KeyTable>, Vec<u32>) = self.tables(scans)?.into_iter().unzip();
         lock(&self.encoded).clear();
-        let layout = LayoutKey::new(self.recipe, &tables);
-        if let Some(join) = self.cache.as_ref().and_then(|cache| cache.join(&layout)) {
-            self.metrics.record(&join.sampler, 0, join.sorted + join.reused, self.budget.reserved());
-            return Ok(join);
+        let shape = JoinShape::of(self.recipe);
+        if let Some(cache) = self.cache() {
+            if let Some(known) = cache.join(&shape).filter(|known| known.is_over(&tables)) {
+                self.record(&known.coded, &known.join, scans, &new_rows);
+                return Ok(Arc::clone(&known.join));
+            }
+            cache.remove_join(&shape);
         }
         let keys: Vec<_> = tables.iter().map(KeyTable::keys).collect();
-        let join = Arc::new(IndexedJoin::new(self.recipe, &keys, &self.workers)?);
-        self.metrics.record(&join.sampler, join.sorted, join.reused, self.budget.reserved());
-        if let Some(cache) = &self.cache {
-            let entry = CachedJoin { layout, tables, join: Arc::clone(&join) };
-            cache.insert(entry.with_evidence(&self.workers), self.budget, self.cache_size);
+        let coded = CodedJoin::new(self.recipe, &keys, &self.workers)?;
+        let join = Arc::new(coded.lay_out(self.recipe.options.method.unwrap_or_default(), &self.workers)?);
+        self.record(&coded, &join, scans, &new_rows);
+        if let Some(Caching { cache, size, budgets }) = &self.caching {
+            let entry = CachedJoin::new(shape, tables, coded, Arc::clone(&join));
+            cache.insert(entry.with_evidence(budgets), self.budget, *size);
         }
         Ok(join)
+    }
+
+    /// A cached join with the rows that its tables have gained, if it had at most so many `slots` and `is_usable` then.
+    pub(crate) fn follow(
+        &self,
+        scans: &[Arc<LoadedScan>],
+        slots: f64,
+        is_usable: impl Fn(&IndexedJoin) -> Outcome<bool>,
+    ) -> Outcome<Option<Arc<IndexedJoin>>> {
+        let _timer = self.metrics.time.timer();
+        let Some(Caching { cache, size, .. }) = &self.caching else { return Ok(None) };
+        let known = cache.join(&JoinShape::of(self.recipe));
+        let Some(known) = known.filter(|known| known.join.sampler.bound() as f64 <= slots) else {
+            return Ok(None);
+        };
+        let attempt = || -> Outcome<Option<Grown>> {
+            let Some(grown) = known.follow(self.recipe, scans, &self.workers)? else { return Ok(None) };
+            cache.insert(None, self.budget, *size);
+            Ok(is_usable(&grown.join)?.then_some(grown))
+        };
+        match attempt() {
+            Ok(Some(Grown { join, new_rows })) => {
+                self.record(&known.coded, &join, scans, &new_rows);
+                Ok(Some(Arc::new(join)))
+            }
+            Ok(None) | Err(Stop::Core(renum::Error::OutOfMemory { .. } | renum::Error::TooManySlots)) => {
+                Ok(None)
+            }
+            Err(stop) => Err(stop),
+        }
+    }
+
+    /// Each input has so many `new_rows`, unless all of them had to be sorted. A scan's rows count once.
+    fn record(&self, coded: &CodedJoin, join: &IndexedJoin, scans: &[Arc<LoadedScan>], new_rows: &[u32]) {
+        let work = coded.join.take_work();
+        let mut by_scan: BTreeMap<usize, u32> = BTreeMap::new();
+        for (number, input) in self.recipe.inputs.iter().enumerate().filter(|(_, own)| !own.keys.is_empty()) {
+            let rows =
+                if work.has_sorted[number] { scans[input.scan].chunking.rows() } else { new_rows[number] };
+            let most = by_scan.entry(input.scan).or_default();
+            *most = rows.max(*most);
+        }
+        self.metrics.record(
+            &join.sampler,
+            &work,
+            by_scan.into_values().map(u128::from).sum(),
+            self.budget.reserved(),
+        );
     }
 
     /// A `column` of a scan, as the key of a `variable`. The next call of [`Self::index`] takes it over.
@@ -86,8 +149,8 @@ impl<'a> Indexer<'a> {
         ColumnId { scan, column, working: self.recipe.variables[variable].working_type() }
     }
 
-    /// The table of each input. Inputs share a column or a table wherever they can.
-    fn tables(&self, scans: &[Arc<LoadedScan>]) -> Outcome<Vec<KeyTable>> {
+    /// The table of each input, and the rows that were merged into its indexes. Inputs share a column or a table wherever they can.
+    fn tables(&self, scans: &[Arc<LoadedScan>]) -> Outcome<Vec<(KeyTable, u32)>> {
         let ids_of = |input: &RecipeInput| -> Vec<_> {
             input.keys.iter().map(|&(column, variable)| self.id(input.scan, column, variable)).collect()
         };
@@ -108,9 +171,12 @@ impl<'a> Indexer<'a> {
                 ids.iter().map(|id| self.column(id, scan, &self.workers)).collect::<Outcome<_>>()?;
             let nullable: Vec<usize> =
                 (0..ids.len()).filter(|&key| self.recipe.keeps_nulls(input.keys[key].1)).collect();
-            let identity = (input.scan, ids, nullable.clone());
-            let build = || self.table(input.scan, scan.chunking.rows(), columns, nullable);
-            tables.push(built.entry(identity).or_insert_with(build).clone());
+            tables.push(match built.entry((input.scan, ids, nullable.clone())) {
+                Entry::Occupied(known) => Clone::clone(known.get()),
+                Entry::Vacant(new) => {
+                    new.insert(self.table(input.scan, scan.chunking.rows(), columns, nullable)?).clone()
+                }
+            });
         }
         Ok(tables)
     }
@@ -130,19 +196,20 @@ impl<'a> Indexer<'a> {
         scan: &LoadedScan,
         workers: &Workers,
     ) -> Outcome<Arc<EncodedColumn>> {
-        let (source, values) = (&self.recipe.scans[id.scan], scan.values(id.column));
-        let origin = source.provenance.clone().map(|provenance| ColumnOrigin {
-            provenance,
-            column: source.columns[id.column].clone(),
-            working: id.working.clone(),
-        });
-        if let (Some(cache), Some(origin)) = (&self.cache, &origin)
-            && let Some(known) = cache.column(origin, &values)
-        {
-            return Ok(known);
+        let rows = scan.key_rows([id.column].into_iter());
+        let origin = ColumnOrigin::of(&self.recipe.scans[id.scan], id.column, id.working.clone());
+        let known = self.cache().zip(origin.as_ref()).map(|(cache, origin)| cache.columns(origin));
+        let known = known.unwrap_or_default();
+        if let Some(same) = known.iter().find(|known| known.was_made_from(&rows)) {
+            return Ok(Arc::clone(same));
         }
-        let key = KeyColumn::new(&values, &scan.chunking, &id.working, workers)?;
-        Ok(Arc::new(EncodedColumn::new(origin, key, values)))
+        let revise = |latest: Arc<EncodedColumn>| latest.revised(&rows, &id.working, workers);
+        let latest = known.into_iter().next();
+        let key = match unless_out_of_memory(latest.map(revise).transpose())?.flatten() {
+            Some(key) => key,
+            None => KeyColumn::new(&rows.columns[0], &rows.chunking, &id.working, None, workers)?,
+        };
+        Ok(Arc::new(EncodedColumn::new(origin, key, rows)))
     }
 
     fn table(
@@ -151,16 +218,23 @@ impl<'a> Indexer<'a> {
         rows: u32,
         columns: Vec<Arc<EncodedColumn>>,
         nullable: Vec<usize>,
-    ) -> KeyTable {
-        if !columns.is_empty()
-            && let Some(table) = self.cache.as_ref().and_then(|cache| cache.table(&columns, &nullable))
-        {
-            return KeyTable { columns, nullable, table };
+    ) -> Outcome<(KeyTable, u32)> {
+        let cache = self.cache().filter(|_| !columns.is_empty());
+        if let Some(table) = cache.and_then(|cache| cache.table(&columns, &nullable)) {
+            return Ok((KeyTable { columns, nullable, table }, 0));
         }
         let codes = columns.iter().map(|column| Arc::clone(&column.key.codes)).collect();
         // A later query may select what this one does not.
-        let keeps_rows = self.cache.is_some() && self.recipe.scans[scan].width > columns.len();
+        let keeps_rows = self.caching.is_some() && self.recipe.scans[scan].width > columns.len();
         let table = Table::new(rows, codes).keeping_rows(keeps_rows).keeping_nulls(nullable.clone());
-        KeyTable { columns, nullable, table: Arc::new(table) }
+        let own = KeyTable { columns, nullable, table: Arc::new(table) };
+        let Some((cache, earlier)) = cache.and_then(|cache| Some((cache, cache.predecessor(&own)?))) else {
+            return Ok((own, 0));
+        };
+        let merged = unless_out_of_memory(own.inherit(&earlier, &self.workers))?.flatten();
+        if merged.is_none() {
+            cache.remove_table(&earlier);
+        }
+        Ok((own, merged.unwrap_or(0)))
     }
 }

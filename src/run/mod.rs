@@ -11,7 +11,7 @@
 //! ```
 //!
 //! [`Job`] hands each stage what it needs. `whole` runs the stages from `encode` to `gather` once, unless
-//! `lookups` make an index needless, and `shards` runs them for each part of a join. `fetch` is a job of
+//! `lookups` make an index needless or `growth` adds to the cached one, and `shards` runs them for each part of a join. `fetch` is a job of
 //! its own, for the columns that were left in large files. So are `matches`, which compares drawn rows with
 //! another input, and `branches`, which makes one sample of a union.
 //!
@@ -25,6 +25,7 @@ mod encode;
 mod fetch;
 mod files;
 mod gather;
+mod growth;
 mod index;
 mod job;
 mod lookups;

@@ -8,11 +8,11 @@ use datafusion::physical_plan::metrics::ExecutionPlanMetricsSet;
 
 use super::cache::{Cache, YieldingPool};
 use super::draw::count::{count, send_count};
-use super::draw::{Demand, Drawer, Source, Trial, seed_for_rows};
+use super::draw::{Allowance, Demand, Drawer, Source, Trial, seed_for_rows};
 use super::encode::IndexedJoin;
 use super::files::Rereader;
 use super::gather::Gatherer;
-use super::index::Indexer;
+use super::index::{Caching, Indexer};
 use super::lookups::{Fact, LookupSampler, may_look_up};
 use super::matches::Sifter;
 use super::narrow::{Narrowed, narrow};
@@ -126,7 +126,12 @@ impl WholeSampler<'_> {
         outlet: &Outlet,
     ) -> Outcome<()> {
         let (recipe, metrics) = (self.recipe, &self.metrics.draw);
-        let join = indexer.index(&scans)?;
+        let input_rows =
+            recipe.inputs.iter().map(|input| u128::from(scans[input.scan].chunking.rows())).sum();
+        let join = match self.grown(&scans, indexer, Allowance::new(recipe, demand, input_rows))? {
+            Some(grown) => grown,
+            None => indexer.index(&scans)?,
+        };
 
         let workers = &self.threads.workers(&self.budgets.working);
         if recipe.counts() {
@@ -135,8 +140,6 @@ impl WholeSampler<'_> {
         }
         let seed = seed_for_rows(self.seed, recipe, &scans, workers)?;
         let gatherer = Gatherer::new(recipe, &join, scans.clone(), Some(self.rereader));
-        let input_rows =
-            recipe.inputs.iter().map(|input| u128::from(scans[input.scan].chunking.rows())).sum();
         let trial = Trial {
             recipe,
             sampler: &join.sampler,
@@ -164,6 +167,20 @@ impl WholeSampler<'_> {
             outlet.send(batches, lease)?;
         }
         Ok(())
+    }
+
+    /// The cached join with the rows that its tables have gained, if drawing from that is within the `allowance`.
+    fn grown(
+        &self,
+        scans: &[Arc<LoadedScan>],
+        indexer: &Indexer<'_>,
+        allowance: Option<Allowance>,
+    ) -> Outcome<Option<Arc<IndexedJoin>>> {
+        let Some(allowance) = allowance else { return Ok(None) };
+        indexer.follow(scans, allowance.most_slots(), |join| {
+            let gatherer = Gatherer::new(self.recipe, join, scans.to_vec(), None);
+            allowance.suffices(&join.sampler, &gatherer, &self.threads.workers(&self.budgets.working))
+        })
     }
 
     /// The slots that some `inputs` of `join` would have by themselves.
@@ -199,7 +216,11 @@ impl WholeSampler<'_> {
 
     fn indexer(&self) -> Indexer<'_> {
         let indexer = Indexer::new(self.recipe, &self.budgets.indexes, self.threads, &self.metrics.index);
-        indexer.with_cache(self.cache(), self.cache_size())
+        indexer.with_cache(self.cache().map(|cache| Caching {
+            cache,
+            size: self.cache_size(),
+            budgets: self.budgets,
+        }))
     }
 
     /// Tells whether it has sent the rows. Indexes that can be kept are built instead, for the queries to come.

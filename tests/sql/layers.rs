@@ -12,6 +12,7 @@ const LAYERS: [(&str, &[&str]); 2] = [
             "read",
             "files",
             "encode",
+            "growth",
             "cache",
             "index",
             "gather",

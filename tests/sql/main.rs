@@ -5,6 +5,7 @@ mod draws;
 mod encodings;
 mod files;
 mod filters;
+mod growth;
 mod hosts;
 mod keys;
 mod layers;

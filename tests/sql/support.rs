@@ -54,9 +54,14 @@ pub(crate) async fn seed(ctx: &SessionContext, seed: Option<i64>) {
 
 /// Waits for the pool to be empty, which it is once a job's thread has ended.
 pub(crate) async fn pool_drains(ctx: &SessionContext) {
+    pool_drains_to(ctx, 0).await;
+}
+
+/// The same, if the cache keeps up to so many `bytes`.
+pub(crate) async fn pool_drains_to(ctx: &SessionContext, bytes: usize) {
     let pool = Arc::clone(&ctx.runtime_env().memory_pool);
     let drained = async {
-        while pool.reserved() > 0 {
+        while pool.reserved() > bytes {
             tokio::time::sleep(Duration::from_millis(2)).await;
         }
     };

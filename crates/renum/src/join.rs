@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
 
+use crate::flat::Memo;
 use crate::index::Shared;
 use crate::table::Access;
 use crate::{Buffer, Index, Link, Refinement, Result, Table, Workers, lock};
@@ -70,7 +71,22 @@ pub struct Join {
     refinement: Refinement,
     /// An atom, and some of its variables.
     groups: Option<(usize, Vec<usize>)>,
+    /// If it is a [term](crate::Terms): the join whose indexes it shares, and the atom that is its root.
+    term: Option<(Arc<Join>, usize)>,
+    /// Each with whether it was sorted for this join, until that is reported.
     indexes: Mutex<HashMap<IndexKey, (Arc<Index>, bool)>>,
+    memo: Memo,
+}
+
+/// What it took to get a join's indexes.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Work {
+    /// The indexes that were made from all rows of a table.
+    pub sorted: usize,
+    /// Those that its tables had already.
+    pub reused: usize,
+    /// By atom: whether any of the former is of its table.
+    pub has_sorted: Vec<bool>,
 }
 
 impl Join {
@@ -82,8 +98,34 @@ impl Join {
             repeatable: true,
             refinement: Refinement::default(),
             groups: None,
+            term: None,
             indexes: Mutex::default(),
+            memo: Memo::default(),
         }
+    }
+
+    /// The `base` with other tables for some `atoms`, of which one is the `root`. A refinement would read all tables.
+    pub(crate) fn term(base: &Arc<Self>, atoms: Vec<Atom>, root: usize) -> Self {
+        Self { term: Some((Arc::clone(base), root)), ..Self::new(atoms).refined(Refinement::Never) }
+    }
+
+    /// Whether `atom` must be the root of its part.
+    pub(crate) fn is_root(&self, atom: usize) -> bool {
+        self.has_groups(atom) || self.term.as_ref().is_some_and(|term| term.1 == atom)
+    }
+
+    /// Whether `atom` has the same rows as in the base of a term.
+    pub(crate) fn is_old(&self, atom: usize) -> bool {
+        self.base_with(atom).is_some()
+    }
+
+    fn base_with(&self, atom: usize) -> Option<&Self> {
+        let (base, _) = self.term.as_ref()?;
+        Arc::ptr_eq(&base.atoms[atom].table, &self.atoms[atom].table).then_some(base)
+    }
+
+    pub(crate) fn memo(&self) -> &Memo {
+        self.term.as_ref().map_or(&self.memo, |(base, _)| &base.memo)
     }
 
     /// With some atoms hanging from others. Only the `flat` method knows of links.
@@ -152,11 +194,16 @@ impl Join {
         (!must_sort && alone && own != 0 && own & !met == 0).then_some(number)
     }
 
-    /// How many indexes were sorted for this join, and how many its tables already had.
-    pub fn sorted_and_reused(&self) -> (usize, usize) {
-        let indexes = lock(&self.indexes);
-        let sorted = indexes.values().filter(|(_, sorted)| *sorted).count();
-        (sorted, indexes.len() - sorted)
+    /// An index counts as sorted in the first call after it was made, and as reused from then on.
+    pub fn take_work(&self) -> Work {
+        let mut indexes = lock(&self.indexes);
+        let sorted = indexes.iter_mut().filter_map(|(key, own)| std::mem::take(&mut own.1).then_some(key.0));
+        let tables: Vec<usize> = sorted.collect();
+        Work {
+            sorted: tables.len(),
+            reused: indexes.len() - tables.len(),
+            has_sorted: self.atoms.iter().map(|atom| tables.contains(&address_of(&atom.table))).collect(),
+        }
     }
 
     pub(crate) fn atoms(&self) -> &[Atom] {
@@ -180,6 +227,9 @@ impl Join {
     }
 
     fn sorted(&self, atom: usize, order: &[usize], access: Access, workers: &Workers) -> Result<Arc<Index>> {
+        if let Some(base) = self.base_with(atom) {
+            return base.sorted(atom, order, access, workers);
+        }
         let atom = &self.atoms[atom];
         let wants_rows = |other: &Atom| other.needs_rows && Arc::ptr_eq(&other.table, &atom.table);
         let keep_rows = order.len() == atom.variables.len() && self.atoms.iter().any(wants_rows);

@@ -30,6 +30,7 @@
 #![allow(clippy::must_use_candidate, reason = "the crate has one caller")]
 #![allow(clippy::inline_always, reason = "`simd::vectorised` reaches only inlined code")]
 
+mod change;
 mod clock;
 mod error;
 mod flat;
@@ -52,10 +53,11 @@ mod tree;
 mod word;
 mod workers;
 
+pub use change::{Earlier, GONE, Move, Moves};
 pub use error::{Error, Result};
-pub use flat::{Count, Quota, Refinement, Strategy, Weights};
+pub use flat::{Count, Growth, Quota, Refinement, Strategy, Terms, Weights};
 pub use index::Index;
-pub use join::{Atom, Join, MAX_ATOMS, MAX_VARIABLES};
+pub use join::{Atom, Join, MAX_ATOMS, MAX_VARIABLES, Work};
 pub use lineup::Lineup;
 pub use link::{Comparison, Link, LinkKind, Relation};
 pub use memory::{Budget, Buffer, Lease, Unlimited};
@@ -64,7 +66,7 @@ pub use rows::{Pick, Rows};
 pub use sampler::{Sampler, Tuning};
 pub use shuffle::Shuffle;
 pub use simd::{Vectors, prefetch, vectorised};
-pub use table::{Column, MAX_ROWS, NULL, Table};
+pub use table::{Codes, Column, MAX_ROWS, NULL, Table};
 pub use timetable::Timetable;
 pub use tree::{Bounds, Intervals};
 pub use workers::{Workers, lock};

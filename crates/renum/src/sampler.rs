@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use crate::flat::{FlatOrder, Layout, WeightedOrder, has_cyclic_part_among_several};
+use crate::flat::{FlatOrder, Layout, Union, UnionOrder, WeightedOrder, has_cyclic_part_among_several};
+use crate::index::unsorted;
 use crate::order::Method;
 use crate::rows::Outputs;
 use crate::tree::{RraTree, TreeOrder, least_agm_bound};
@@ -62,6 +63,7 @@ enum Slots {
     Flat(Arc<Layout<u64>>),
     WideFlat(Arc<Layout<u128>>),
     Tree(Arc<RraTree>),
+    Union(Arc<Union>),
 }
 
 impl Sampler {
@@ -125,6 +127,21 @@ impl Sampler {
         }
     }
 
+    /// For the terms of a `base`. Each row is a tuple of the index that picks refer to.
+    pub(crate) fn of_union(union: Union, base: &Join, workers: &Workers) -> Result<Self> {
+        let homes = union.moves.iter().map(|moves| Ok(Some(Arc::new(unsorted(&[], moves.rows(), workers)?))));
+        Ok(Self {
+            homes: homes.collect::<Result<_>>()?,
+            row_bytes: Outputs::of(base).row_bytes(),
+            slots: Slots::Union(Arc::new(union)),
+        })
+    }
+
+    /// Its layout, if it is of the `flat` method and its slots fit 64 bits.
+    pub(crate) fn narrow_layout(&self) -> Option<&Arc<Layout<u64>>> {
+        if let Slots::Flat(layout) = &self.slots { Some(layout) } else { None }
+    }
+
     /// Whether this is the `tree` method.
     pub fn is_tree(&self) -> bool {
         matches!(self.slots, Slots::Tree(_))
@@ -136,6 +153,7 @@ impl Sampler {
             Slots::Flat(layout) => layout.slots(),
             Slots::WideFlat(layout) => layout.slots(),
             Slots::Tree(tree) => tree.slots(),
+            Slots::Union(union) => union.slots(),
         }
     }
 
@@ -144,7 +162,7 @@ impl Sampler {
         match &self.slots {
             Slots::Flat(layout) => layout.is_exact(),
             Slots::WideFlat(layout) => layout.is_exact(),
-            Slots::Tree(tree) => tree.slots() == 0,
+            Slots::Tree(_) | Slots::Union(_) => self.bound() == 0,
         }
     }
 
@@ -153,7 +171,7 @@ impl Sampler {
         self.homes[atom].as_ref()
     }
 
-    /// The number of rows, to within the share `error` each way. `None` for the `tree` method.
+    /// The number of rows, to within the share `error` each way. `None` for the `tree` method and for terms.
     pub fn count(&self, seed: u64, error: f64, workers: &Workers) -> Result<Option<Count>> {
         let tuning = Tuning { strategy: Strategy::Probe, ..Tuning::default() };
         match &self.slots {
@@ -163,7 +181,7 @@ impl Sampler {
             Slots::WideFlat(layout) => {
                 FlatOrder::new(Arc::clone(layout), tuning, seed).count(error, workers).map(Some)
             }
-            Slots::Tree(_) => Ok(None),
+            Slots::Tree(_) | Slots::Union(_) => Ok(None),
         }
     }
 
@@ -176,16 +194,18 @@ impl Sampler {
                 Box::new(TreeOrder::<u64>::new(Arc::clone(tree), tuning, seed, workers)?)
             }
             Slots::Tree(tree) => Box::new(TreeOrder::<u128>::new(Arc::clone(tree), tuning, seed, workers)?),
+            Slots::Union(union) => Box::new(UnionOrder::new(Arc::clone(union), tuning, seed)),
         };
         let arrival_bytes = usize::from(tuning.timed) * size_of::<(u128, f64)>();
         let order = Order::new(method, self.row_bytes + arrival_bytes, tuning.sharers);
-        Ok(if self.is_tree() { order.by_lots(tuning.share, seed) } else { order })
+        let gives_all = matches!(self.slots, Slots::Tree(_) | Slots::Union(_));
+        Ok(if gives_all { order.by_lots(tuning.share, seed) } else { order })
     }
 
     /// The order in which each next row is drawn from those left, in proportion to the product of its `weights`.
     /// A row arrives after an exponential time whose rate is that product. Each atom of the join must need its rows.
     ///
-    /// `None` for the `tree` method, if a result may have a weight that is NaN, or if weights are so far from 1 that
+    /// `None` for the `tree` method and for terms, if a result may have a weight that is NaN, or if weights are so far from 1 that
     /// their sums could leave the range of a float.
     pub fn weighted_order(
         &self,
@@ -197,13 +217,13 @@ impl Sampler {
         let method = match &self.slots {
             Slots::Flat(layout) => WeightedOrder::boxed(layout, weights, seed, workers)?,
             Slots::WideFlat(layout) => WeightedOrder::boxed(layout, weights, seed, workers)?,
-            Slots::Tree(_) => None,
+            Slots::Tree(_) | Slots::Union(_) => None,
         };
         Ok(method.map(|method| Order::new(method, self.row_bytes + size_of::<f64>(), sharers)))
     }
 
     /// An independent uniform sample of each [group](Join::grouped). `passing` gives the places of those rows that
-    /// count, ascending. `None` for the `tree` method.
+    /// count, ascending. `None` for the `tree` method and for terms.
     pub fn by_group<E: From<Error> + Send>(
         &self,
         quota: Quota,
@@ -214,7 +234,7 @@ impl Sampler {
         match &self.slots {
             Slots::Flat(layout) => layout.by_group(quota, seed, passing, workers).map(Some),
             Slots::WideFlat(layout) => layout.by_group(quota, seed, passing, workers).map(Some),
-            Slots::Tree(_) => Ok(None),
+            Slots::Tree(_) | Slots::Union(_) => Ok(None),
         }
     }
 }

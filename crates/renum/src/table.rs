@@ -4,8 +4,8 @@ use std::collections::HashMap;
 use std::fmt::Debug;
 use std::sync::{Arc, Mutex};
 
-use crate::index::{Index, sort, unsorted};
-use crate::{Result, Workers, lock};
+use crate::index::{Index, presorted, sort, unsorted};
+use crate::{Buffer, Result, Workers, lock};
 
 /// The code of a key that matches nothing.
 pub const NULL: u32 = u32::MAX;
@@ -28,6 +28,25 @@ impl Column for Vec<u32> {
 
     fn read(&self, first: usize, codes: &mut [u32]) {
         codes.copy_from_slice(&self[first..first + codes.len()]);
+    }
+}
+
+/// A column whose codes are stored.
+#[derive(Debug)]
+pub struct Codes {
+    /// One for each row.
+    pub codes: Buffer<u32>,
+    /// As [`Column::domain`].
+    pub domain: u32,
+}
+
+impl Column for Codes {
+    fn domain(&self) -> u32 {
+        self.domain
+    }
+
+    fn read(&self, first: usize, codes: &mut [u32]) {
+        codes.copy_from_slice(&self.codes[first..first + codes.len()]);
     }
 }
 
@@ -104,6 +123,37 @@ impl Table {
         self.domains[column]
     }
 
+    pub(crate) fn columns(&self) -> &[Arc<dyn Column>] {
+        &self.columns
+    }
+
+    pub(crate) fn nullable(&self) -> &[usize] {
+        &self.nullable
+    }
+
+    pub(crate) fn keeps_rows(&self) -> bool {
+        self.always_rows
+    }
+
+    /// Each index that it has, with the order of its columns.
+    pub(crate) fn sorted_indexes(&self) -> Vec<(Vec<usize>, Arc<Index>)> {
+        lock(&self.indexes).clone().into_iter().collect()
+    }
+
+    pub(crate) fn keep(&self, order: Vec<usize>, index: Index) {
+        lock(&self.indexes).insert(order, Arc::new(index));
+    }
+
+    pub(crate) fn has_unsorted(&self) -> bool {
+        lock(&self.unsorted).is_some()
+    }
+
+    /// The index over the columns in `order`, if its rows are in that order already.
+    pub(crate) fn presorted(&self, order: &[usize], workers: &Workers) -> Result<Option<Index>> {
+        let columns: Vec<&dyn Column> = order.iter().map(|&column| &*self.columns[column]).collect();
+        presorted(&columns, self.rows, workers)
+    }
+
     /// The rows as they come, and whether they had to be read just now.
     pub(crate) fn unsorted(&self, workers: &Workers) -> Result<(Arc<Index>, bool)> {
         if let Some(index) = lock(&self.unsorted).clone() {
@@ -140,7 +190,7 @@ impl Table {
         Ok((index, known.is_none()))
     }
 
-    fn sort(&self, order: &[usize], keep_rows: bool, workers: &Workers) -> Result<Index> {
+    pub(crate) fn sort(&self, order: &[usize], keep_rows: bool, workers: &Workers) -> Result<Index> {
         let padded = |&column: &usize| {
             let null = self.domains[column];
             self.nullable.contains(&column).then(|| NullsLast { column: &*self.columns[column], null })

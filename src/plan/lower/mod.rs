@@ -6,6 +6,7 @@ mod columns;
 mod files;
 mod listing;
 mod passes;
+mod refresh;
 mod scans;
 mod sizes;
 mod variables;
@@ -25,6 +26,7 @@ use aimed::Aimed;
 use columns::Columns;
 use files::{bytes_in_files, find_files};
 use passes::Passes;
+use refresh::forget_listings;
 use scans::{Scan, renumber, used_columns};
 
 use super::apart::Aim;
@@ -69,6 +71,9 @@ impl Lowering<'_> {
         let aimed = self.aim.map(|aim| Aimed::new(aim, spec)).transpose()?;
         let spec = aimed.as_ref().map_or(spec, |aimed| &aimed.spec);
         let Draft { mut recipe, mut scans, others } = self.draft(spec, aimed.as_ref(), session)?;
+        for plan in spec.inputs.iter().map(|input| &input.plan).chain(&others) {
+            forget_listings(plan, session)?;
+        }
         let mut children = plan_scans(spec, &mut recipe, &scans, session).await?;
 
         let passes = self.passes(session);

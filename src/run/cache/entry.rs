@@ -2,91 +2,19 @@
 
 use std::sync::{Arc, Mutex};
 
-use arrow::array::{ArrayRef, RecordBatch};
-use arrow::datatypes::DataType;
-use datafusion::common::utils::memory::RecordBatchMemoryCounter;
-use renum::{Lease, Link, Table, Workers, lock};
+use renum::{Link, Workers, lock};
 
-use crate::run::encode::{IndexedJoin, InputKeys, KeyColumn};
-use crate::run::read::Values;
-use crate::spec::{FileColumn, Method, Provenance, Recipe};
+use super::table::{ColumnOrigin, EncodedColumn, KeyTable};
+use crate::run::encode::{CodedJoin, IndexedJoin};
+use crate::run::growth::{GrowingJoin, Grown};
+use crate::run::read::LoadedScan;
+use crate::run::resources::{Budgets, Outcome};
+use crate::spec::{Method, Recipe};
 
-/// A column of some source, compared in some type. Its values may change from one query to the next.
+/// All that a layout depends on, but for the rows of its inputs.
 #[derive(Debug, PartialEq)]
-pub(crate) struct ColumnOrigin {
-    pub provenance: Provenance,
-    pub column: FileColumn,
-    pub working: DataType,
-}
-
-/// A key column, with the values that it was encoded from.
-#[derive(Debug)]
-pub(crate) struct EncodedColumn {
-    /// `None` if its rows will not come again.
-    pub origin: Option<ColumnOrigin>,
-    pub key: Arc<KeyColumn>,
-    values: Values,
-    /// For arrays, from the time that the cache holds them. Packed values have their own.
-    lease: Mutex<Option<Lease>>,
-}
-
-impl EncodedColumn {
-    pub(crate) fn new(origin: Option<ColumnOrigin>, key: KeyColumn, values: Values) -> Self {
-        Self { origin, key: Arc::new(key), values, lease: Mutex::default() }
-    }
-
-    pub(super) fn was_made_from(&self, values: &Values) -> bool {
-        let same = |(new, old): (&ArrayRef, &ArrayRef)| {
-            Arc::ptr_eq(new, old) || new.to_data().ptr_eq(&old.to_data()) || new == old
-        };
-        match (values, &self.values) {
-            (Values::Arrays(new), Values::Arrays(old)) => {
-                new.len() == old.len() && new.iter().zip(old).all(same)
-            }
-            (Values::Packed(new), Values::Packed(old)) => new == old,
-            _ => false,
-        }
-    }
-
-    /// `None` if there is no room for the arrays, or if their rows will not come again.
-    fn reserve_arrays(&self, workers: &Workers) -> Option<()> {
-        self.origin.as_ref()?;
-        let Values::Arrays(arrays) = &self.values else {
-            return Some(());
-        };
-        if lock(&self.lease).is_some() {
-            return Some(());
-        }
-        let mut counter = RecordBatchMemoryCounter::new();
-        for array in arrays {
-            counter.count_batch(&RecordBatch::try_from_iter([("key", Arc::clone(array))]).ok()?);
-        }
-        let lease = workers.lease(counter.memory_usage()).ok()?;
-        *lock(&self.lease) = Some(lease);
-        Some(())
-    }
-}
-
-/// The indexes over some key columns of one scan.
-#[derive(Debug, Clone)]
-pub(crate) struct KeyTable {
-    pub columns: Vec<Arc<EncodedColumn>>,
-    /// The places of those in which a NULL does not drop its row.
-    pub nullable: Vec<usize>,
-    pub table: Arc<Table>,
-}
-
-impl KeyTable {
-    pub(crate) fn keys(&self) -> InputKeys {
-        let columns = self.columns.iter().map(|column| Arc::clone(&column.key)).collect();
-        InputKeys { columns, table: Arc::clone(&self.table) }
-    }
-}
-
-/// All that a layout depends on.
-#[derive(Debug, PartialEq, Eq)]
-pub(crate) struct LayoutKey {
-    inputs: Vec<LayoutInput>,
+pub(crate) struct JoinShape {
+    inputs: Vec<InputShape>,
     links: Vec<Link>,
     /// The input that has the groups, and their variables.
     groups: Option<(usize, Vec<usize>)>,
@@ -94,35 +22,24 @@ pub(crate) struct LayoutKey {
     is_seeded: bool,
 }
 
-#[derive(Debug, PartialEq, Eq)]
-struct LayoutInput {
-    table: TableId,
-    variables: Vec<usize>,
+#[derive(Debug, PartialEq)]
+struct InputShape {
+    scan: usize,
+    /// The origin and the variable of each.
+    keys: Vec<(Option<ColumnOrigin>, usize)>,
     needs_rows: bool,
 }
 
-#[derive(Debug, PartialEq, Eq)]
-enum TableId {
-    /// The address of its [`Table`], which the entry keeps alive.
-    Keyed(usize),
-    /// With no keys, only the number of rows matters.
-    Keyless(u32),
-}
-
-impl LayoutKey {
-    /// For `recipe` over the table of each of its inputs.
-    pub(crate) fn new(recipe: &Recipe, tables: &[KeyTable]) -> Self {
+impl JoinShape {
+    pub(crate) fn of(recipe: &Recipe) -> Self {
         let mut inputs = Vec::new();
-        for (number, (input, own)) in recipe.inputs.iter().zip(tables).enumerate() {
-            let table = match own.columns[..] {
-                [] => TableId::Keyless(own.table.rows()),
-                _ => TableId::Keyed(Arc::as_ptr(&own.table).addr()),
+        for (number, input) in recipe.inputs.iter().enumerate() {
+            let key = |&(column, variable): &(usize, usize)| {
+                let working = recipe.variables[variable].working_type();
+                (ColumnOrigin::of(&recipe.scans[input.scan], column, working), variable)
             };
-            inputs.push(LayoutInput {
-                table,
-                variables: input.variables(),
-                needs_rows: recipe.needs_rows(number),
-            });
+            let keys = input.keys.iter().map(key).collect();
+            inputs.push(InputShape { scan: input.scan, keys, needs_rows: recipe.needs_rows(number) });
         }
         Self {
             inputs,
@@ -137,21 +54,79 @@ impl LayoutKey {
 /// What one query built or took over.
 #[derive(Debug)]
 pub(crate) struct CachedJoin {
-    pub layout: LayoutKey,
-    pub tables: Vec<KeyTable>,
+    pub(super) shape: JoinShape,
+    pub(super) tables: Vec<KeyTable>,
+    pub coded: CodedJoin,
     pub join: Arc<IndexedJoin>,
+    /// The rows that its tables have gained. A query takes them out while it adds to them, so no query waits for another.
+    growing: Mutex<Option<GrowingJoin>>,
 }
 
 impl CachedJoin {
+    pub(crate) fn new(
+        shape: JoinShape,
+        tables: Vec<KeyTable>,
+        coded: CodedJoin,
+        join: Arc<IndexedJoin>,
+    ) -> Self {
+        Self { shape, tables, coded, join, growing: Mutex::default() }
+    }
+
     pub(super) fn columns(&self) -> impl Iterator<Item = &Arc<EncodedColumn>> {
         self.tables.iter().flat_map(|table| &table.columns)
     }
 
+    /// Whether it was laid out over these very `tables`. With no keys, only the number of rows matters.
+    pub(crate) fn is_over(&self, tables: &[KeyTable]) -> bool {
+        self.tables.iter().zip(tables).all(|(own, other)| match own.columns[..] {
+            [] => own.table.rows() == other.table.rows(),
+            _ => Arc::ptr_eq(&own.table, &other.table),
+        })
+    }
+
     /// Reserves memory for the arrays that the cache will hold as evidence. `None` if there is no
     /// room for them, if there are no keys, or if the rows of an input will not come again.
-    pub(crate) fn with_evidence(self, workers: &Workers) -> Option<Self> {
+    pub(crate) fn with_evidence(self, budgets: &Budgets) -> Option<Self> {
         self.columns().next()?;
-        self.columns().try_for_each(|column| column.reserve_arrays(workers))?;
+        self.columns().try_for_each(|column| column.reserve_arrays(budgets))?;
         Some(self)
+    }
+
+    /// The join of a `recipe` of its shape, if the `scans` differ from its tables only by a few more rows.
+    pub(crate) fn follow(
+        &self,
+        recipe: &Recipe,
+        scans: &[Arc<LoadedScan>],
+        workers: &Workers,
+    ) -> Outcome<Option<Grown>> {
+        let mut growing = lock(&self.growing).take();
+        if self.was_made_from(recipe, scans) {
+            return Ok(None);
+        }
+        if growing.is_none() {
+            let base = (&self.coded, &self.join.sampler);
+            growing = GrowingJoin::new(recipe, base, |input| self.tables[input].rows(), workers)?;
+        }
+        let Some(mut growing) = growing else { return Ok(None) };
+        let grown = growing.follow(recipe, scans, workers)?;
+        if grown.is_some() {
+            *lock(&self.growing) = Some(growing);
+        }
+        Ok(grown)
+    }
+
+    fn was_made_from(&self, recipe: &Recipe, scans: &[Arc<LoadedScan>]) -> bool {
+        let mut compared: Vec<&Arc<EncodedColumn>> = Vec::new();
+        for (input, table) in recipe.inputs.iter().zip(&self.tables) {
+            for (&(column, _), known) in input.keys.iter().zip(&table.columns) {
+                if !compared.iter().any(|other| Arc::ptr_eq(other, known)) {
+                    if !known.was_made_from(&scans[input.scan].key_rows([column].into_iter())) {
+                        return false;
+                    }
+                    compared.push(known);
+                }
+            }
+        }
+        true
     }
 }

@@ -4,11 +4,16 @@
 //! if the values that it read equal those that the column was encoded from. For an in-memory table
 //! they are the same immutable buffers, which the cache holds, so the comparison is of addresses.
 //! Indexes and layouts are then found by the identity of their columns.
+//!
+//! Where the values differ, the latest column or table of the same origin is compared with them batch by
+//! batch, and gives what it can to its successor.
 
 mod entry;
 mod pool;
 mod store;
+mod table;
 
-pub(crate) use entry::{CachedJoin, ColumnOrigin, EncodedColumn, KeyTable, LayoutKey};
+pub(crate) use entry::{CachedJoin, JoinShape};
 pub(crate) use pool::{TrimCache, YieldingPool};
 pub(crate) use store::Cache;
+pub(crate) use table::{ColumnOrigin, EncodedColumn, KeyTable};

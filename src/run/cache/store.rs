@@ -5,9 +5,8 @@ use std::sync::{Arc, Mutex, Weak};
 
 use renum::{Table, lock};
 
-use super::entry::{CachedJoin, ColumnOrigin, EncodedColumn, KeyTable, LayoutKey};
-use crate::run::encode::IndexedJoin;
-use crate::run::read::Values;
+use super::entry::{CachedJoin, JoinShape};
+use super::table::{ColumnOrigin, EncodedColumn, KeyTable};
 use crate::run::resources::PoolBudget;
 use crate::spec::Provenance;
 
@@ -28,16 +27,15 @@ impl Cache {
         lock(&self.entries).clone()
     }
 
-    /// The encoding of these very values. An encoding of older ones is dropped.
-    pub(crate) fn column(&self, origin: &ColumnOrigin, values: &Values) -> Option<Arc<EncodedColumn>> {
-        let entries = self.entries();
-        let mut columns = entries.iter().rev().flat_map(|entry| entry.columns());
-        let known = columns.find(|known| known.origin.as_ref() == Some(origin))?;
-        if known.was_made_from(values) {
-            return Some(Arc::clone(known));
+    /// The encodings of a column, the latest first.
+    pub(crate) fn columns(&self, origin: &ColumnOrigin) -> Vec<Arc<EncodedColumn>> {
+        let mut found: Vec<Arc<EncodedColumn>> = Vec::new();
+        for known in self.entries().iter().rev().flat_map(|entry| entry.columns()) {
+            if known.origin.as_ref() == Some(origin) && !found.iter().any(|other| Arc::ptr_eq(other, known)) {
+                found.push(Arc::clone(known));
+            }
         }
-        self.remove(|entry| entry.columns().any(|own| Arc::ptr_eq(own, known)));
-        None
+        found
     }
 
     /// Whether an earlier query has indexed `source`, or passed it over.
@@ -62,14 +60,35 @@ impl Cache {
         entries.iter().flat_map(|entry| &entry.tables).find(same).map(|known| Arc::clone(&known.table))
     }
 
-    pub(crate) fn join(&self, layout: &LayoutKey) -> Option<Arc<IndexedJoin>> {
-        let mut entries = lock(&self.entries);
-        let place = entries.iter().position(|entry| entry.layout == *layout)?;
-        entries[place..].rotate_left(1);
-        entries.last().map(|entry| Arc::clone(&entry.join))
+    /// The latest table that has other values in the columns of `later`.
+    pub(crate) fn predecessor(&self, later: &KeyTable) -> Option<KeyTable> {
+        let entries = self.entries();
+        entries
+            .iter()
+            .rev()
+            .flat_map(|entry| &entry.tables)
+            .find(|known| known.has_the_origins_of(later))
+            .cloned()
     }
 
-    /// Keeps `entry`, which was built from `budget`, and then trims the cache to `limit` bytes.
+    /// Drops all that rests on a `table` whose rows are gone.
+    pub(crate) fn remove_table(&self, table: &KeyTable) {
+        self.remove(|entry| entry.tables.iter().any(|own| Arc::ptr_eq(&own.table, &table.table)));
+    }
+
+    /// The entry of that `shape`, which then counts as the most recently used. Its rows may be out of date.
+    pub(crate) fn join(&self, shape: &JoinShape) -> Option<Arc<CachedJoin>> {
+        let mut entries = lock(&self.entries);
+        let place = entries.iter().rposition(|entry| entry.shape == *shape)?;
+        entries[place..].rotate_left(1);
+        entries.last().cloned()
+    }
+
+    pub(crate) fn remove_join(&self, shape: &JoinShape) {
+        self.remove(|entry| entry.shape == *shape);
+    }
+
+    /// Counts what is kept of `budget`, adds an `entry` that was built from it, and then trims the cache to `limit` bytes.
     pub(crate) fn insert(&self, entry: Option<CachedJoin>, budget: &Arc<PoolBudget>, limit: usize) {
         lock(&self.budgets).push(Arc::downgrade(budget));
         if let Some(entry) = entry.filter(|_| budget.reserved() <= limit) {

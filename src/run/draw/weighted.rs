@@ -34,7 +34,7 @@ impl<'a> ByWeight<'a> {
     ) -> Outcome<Self> {
         let mut weights = Vec::new();
         for &Factor { input, variable, absent } in &factors.each {
-            let classes = join.domains[variable].all_values(&DataType::Int32)?;
+            let classes = join.domains[variable].base.all_values(&DataType::Int32)?;
             let by_code = as_int32_array(&classes)?.values().iter().copied().map(Factor::top_of).collect();
             weights.push(Weights { atom: input, variable, by_code, absent: Factor::top_of(absent) });
         }

@@ -9,8 +9,9 @@ use datafusion::error::Result;
 use renum::{Column, Lease, Workers};
 
 use super::domain::Domain;
+use super::revise::Revision;
 use super::{dense, dictionary};
-use crate::run::read::{Chunking, Packed, Values};
+use crate::run::read::{Chunking, Packed, Pairing, Values};
 use crate::run::resources::Outcome;
 use crate::support::arrays::cast_exactly;
 use crate::support::integers::with_integer;
@@ -31,22 +32,34 @@ pub(crate) struct KeyColumn {
 }
 
 impl KeyColumn {
+    /// A `revision` saves work, and has no effect on the codes.
     pub(crate) fn new(
         values: &Values,
         chunking: &Chunking,
         working: &DataType,
+        revision: Option<&Revision<'_>>,
         workers: &Workers,
     ) -> Outcome<Self> {
         let arrays = match values {
             Values::Arrays(arrays) => arrays,
-            Values::Packed(packed) => return Self::of_packed(packed, chunking, working, workers),
+            Values::Packed(packed) => return Self::of_packed(packed, chunking, working, revision, workers),
         };
         if !working.is_floating() && arrays.iter().all(|array| array.data_type() == working) {
-            return Self::of_arrays(arrays, None, chunking, working, workers);
+            return Self::of_arrays((arrays, None), chunking, working, revision, workers);
         }
         let lease = lease_copies(chunking.rows() as usize, working, workers)?;
         let copies = workers.map(arrays, |array| -> Outcome<_> { Ok(as_key(array, working)?) })?;
-        Self::of_arrays(&copies, Some(lease), chunking, working, workers)
+        Self::of_arrays((&copies, Some(lease)), chunking, working, revision, workers)
+    }
+
+    /// What a later column can take over, given the `pairing` of their batches. `None` if it has no dictionary.
+    pub(crate) fn revision(
+        &self,
+        pairing: impl FnOnce() -> Outcome<Pairing>,
+    ) -> Outcome<Option<Revision<'_>>> {
+        let Domain::Listed(dictionary) = &self.domain else { return Ok(None) };
+        let pairing = Some(pairing()?).filter(|pairing| !pairing.moves.is_empty());
+        Ok(pairing.map(|pairing| Revision { codes: &*self.codes, dictionary, pairing }))
     }
 
     /// Whether each of `values` is likely to be hashed, judging by the first few.
@@ -60,10 +73,10 @@ impl KeyColumn {
 
     /// `arrays` are of the `working` type, and `lease` covers them if they are copies.
     fn of_arrays(
-        arrays: &[ArrayRef],
-        lease: Option<Lease>,
+        (arrays, lease): (&[ArrayRef], Option<Lease>),
         chunking: &Chunking,
         working: &DataType,
+        revision: Option<&Revision<'_>>,
         workers: &Workers,
     ) -> Outcome<Self> {
         let rows = chunking.rows() as usize;
@@ -72,14 +85,20 @@ impl KeyColumn {
         {
             return Ok(Self { codes, domain: Domain::Dense(span), rows, _lease: lease });
         }
-        let (codes, dictionary) = dictionary::encode(arrays, working, workers)?;
-        Ok(Self { codes: Arc::new(codes), domain: Domain::Listed(Arc::new(dictionary)), rows, _lease: None })
+        let (codes, dictionary) = match revision {
+            Some(revision) => revision.encode(arrays, chunking, working, workers)?,
+            None => {
+                dictionary::encode(arrays, working, workers).map(|(codes, own)| (codes, Arc::new(own)))?
+            }
+        };
+        Ok(Self { codes: Arc::new(codes), domain: Domain::Listed(dictionary), rows, _lease: None })
     }
 
     fn of_packed(
         packed: &Arc<Packed>,
         chunking: &Chunking,
         working: &DataType,
+        revision: Option<&Revision<'_>>,
         workers: &Workers,
     ) -> Outcome<Self> {
         let (own, rows) = (&packed.data_type, chunking.rows() as usize);
@@ -96,7 +115,7 @@ impl KeyColumn {
         let copies = workers.map(chunking.pieces(0, rows), |(batch, rows)| -> Outcome<_> {
             Ok(as_key(&packed.slice(batch, rows)?, working)?)
         })?;
-        Self::of_arrays(&copies, Some(lease), chunking, working, workers)
+        Self::of_arrays((&copies, Some(lease)), chunking, working, revision, workers)
     }
 }
 

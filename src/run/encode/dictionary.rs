@@ -3,14 +3,17 @@
 //! Each thread numbers a share of the rows. Only the distinct values are then sorted, and a second
 //! pass replaces each thread's own numbers by the ranks.
 
+use std::cmp::Ordering;
 use std::ops::Range;
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, AsArray, GenericByteViewArray, MAX_INLINE_VIEW_LEN, new_empty_array};
-use arrow::compute::interleave;
+use arrow::array::{
+    Array, ArrayRef, AsArray, GenericByteViewArray, MAX_INLINE_VIEW_LEN, make_comparator, new_empty_array,
+};
+use arrow::compute::{SortOptions, interleave};
 use arrow::datatypes::{BinaryViewType, ByteViewType, DataType, StringViewType};
 use arrow::row::{RowConverter, Rows};
-use renum::{Buffer, Column, Lease, NULL, Workers};
+use renum::{Buffer, Codes, Lease, NULL, Workers};
 
 use super::key::Key;
 use super::ranks::ranks;
@@ -23,28 +26,54 @@ use crate::support::integers::{Integer, values, wide, with_integer};
 /// A thread hashes and sorts the distinct values anew, which fewer rows do not pay for.
 const LEAST_SHARE: usize = 1 << 17;
 
-/// A code for each row.
-#[derive(Debug)]
-pub(crate) struct Codes {
-    pub codes: Buffer<u32>,
-    domain: u32,
-}
-
-impl Column for Codes {
-    fn domain(&self) -> u32 {
-        self.domain
-    }
-
-    fn read(&self, first: usize, codes: &mut [u32]) {
-        codes.copy_from_slice(&self.codes[first..first + codes.len()]);
-    }
-}
-
 /// The value of each code.
 #[derive(Debug)]
 pub(crate) struct Dictionary {
     pub values: ArrayRef,
     _lease: Lease,
+}
+
+impl Dictionary {
+    /// Of the values at some `places` among `chunks`, which must ascend.
+    pub(super) fn of_places(
+        chunks: &[&dyn Array],
+        places: &[(usize, usize)],
+        data_type: &DataType,
+        workers: &Workers,
+    ) -> Outcome<Self> {
+        let mut lease = workers.lease(places.len() * size_of::<u128>())?;
+        let values = if places.is_empty() { new_empty_array(data_type) } else { interleave(chunks, places)? };
+        let values = match data_type {
+            DataType::Utf8View => compact(values.as_string_view(), &mut lease)?,
+            DataType::BinaryView => compact(values.as_binary_view(), &mut lease)?,
+            _ => values,
+        };
+        lease.resize(values.get_buffer_memory_size())?;
+        Ok(Self { values, _lease: lease })
+    }
+}
+
+/// Shows `see` each value of two dictionaries in order, as its code in either if it has one.
+pub(super) fn zip_sorted(
+    first: &ArrayRef,
+    second: &ArrayRef,
+    workers: &Workers,
+    mut see: impl FnMut(Option<usize>, Option<usize>),
+) -> Outcome<()> {
+    let compare = make_comparator(first, second, SortOptions::default())?;
+    let (mut a, mut b) = (0, 0);
+    loop {
+        workers.check()?;
+        let order = match (a < first.len(), b < second.len()) {
+            (true, true) => compare(a, b),
+            (true, false) => Ordering::Less,
+            (false, true) => Ordering::Greater,
+            (false, false) => return Ok(()),
+        };
+        see(order.is_le().then_some(a), order.is_ge().then_some(b));
+        a += usize::from(order.is_le());
+        b += usize::from(order.is_ge());
+    }
 }
 
 /// Encodes `arrays`, which are of `data_type`. Text and bytes must be in their view types.
@@ -67,17 +96,11 @@ pub(crate) fn encode(
         }
     };
 
-    let mut lease = workers.lease(examples.len() * (size_of::<(usize, usize)>() + size_of::<u128>()))?;
+    let _lease = workers.lease(examples.len() * size_of::<(usize, usize)>())?;
     let places: Vec<_> = examples.iter().map(|&row| encoder.chunking.locate(row)).collect();
     let chunks: Vec<&dyn Array> = arrays.iter().map(AsRef::as_ref).collect();
-    let values = if places.is_empty() { new_empty_array(data_type) } else { interleave(&chunks, &places)? };
-    let values = match data_type {
-        DataType::Utf8View => compact(values.as_string_view(), &mut lease)?,
-        DataType::BinaryView => compact(values.as_binary_view(), &mut lease)?,
-        _ => values,
-    };
-    lease.resize(values.get_buffer_memory_size())?;
-    Ok((Codes { codes, domain: values.len() as u32 }, Dictionary { values, _lease: lease }))
+    let dictionary = Dictionary::of_places(&chunks, &places, data_type, workers)?;
+    Ok((Codes { codes, domain: places.len() as u32 }, dictionary))
 }
 
 /// As [`encode`], for packed texts. Only their lists are hashed and sorted.

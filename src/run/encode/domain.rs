@@ -8,7 +8,7 @@ use arrow::compute::{SortOptions, take};
 use arrow::datatypes::DataType;
 use arrow::error::ArrowError;
 use datafusion::common::exec_datafusion_err;
-use renum::{Buffer, MAX_ROWS, Workers};
+use renum::{Buffer, GONE, MAX_ROWS, Workers};
 
 use super::dense::Span;
 use super::dictionary::{self, Dictionary};
@@ -55,18 +55,19 @@ impl Domain {
         })
     }
 
-    /// The codes of those `keys` that have one. They must be of the key's working type.
-    pub(crate) fn codes_of(&self, keys: &ArrayRef) -> Result<Vec<u32>, ArrowError> {
+    /// The code of each of `keys`, if it has one. They must be of the key's working type.
+    pub(crate) fn find_all(&self, keys: &ArrayRef) -> Result<Vec<Option<u32>>, ArrowError> {
         let nulls = keys.logical_nulls();
-        let rows = (0..keys.len()).filter(|&row| nulls.as_ref().is_none_or(|nulls| nulls.is_valid(row)));
+        let is_valid = |&row: &usize| nulls.as_ref().is_none_or(|nulls| nulls.is_valid(row));
+        let rows = (0..keys.len()).map(|row| Some(row).filter(is_valid));
         let listed = match self {
             Self::Listed(dictionary) => &dictionary.values,
             Self::Dense(span) => {
                 let codes = with_integer!(keys.data_type(), T => {
                     let values = values::<T>(keys);
-                    rows.filter_map(|row| span.code_of(wide(values[row]))).collect()
+                    rows.map(|row| span.code_of(wide(values[row?]))).collect()
                 });
-                return Ok(codes.unwrap_or_default());
+                return Ok(codes.unwrap_or_else(|| vec![None; keys.len()]));
             }
         };
         let compare = make_comparator(listed, keys, SortOptions::default())?;
@@ -82,24 +83,58 @@ impl Domain {
             }
             None
         };
-        Ok(rows.filter_map(find).collect())
+        Ok(rows.map(|row| find(row?)).collect())
+    }
+
+    /// The code that a `later` domain has for each of its own, or [`GONE`].
+    pub(crate) fn mapping_into(
+        &self,
+        later: &Self,
+        working: &DataType,
+        workers: &Workers,
+    ) -> Outcome<Mapping> {
+        let is_same = match (self, later) {
+            (Self::Dense(own), Self::Dense(later)) => own.base == later.base,
+            (Self::Listed(own), Self::Listed(later)) => Arc::ptr_eq(own, later),
+            _ => false,
+        };
+        if is_same {
+            return Ok(None);
+        }
+        let _lease = workers.lease((self.len() + later.len()) * working.primitive_width().unwrap_or(0))?;
+        let mut codes = workers.buffer::<u32>(self.len())?;
+        dictionary::zip_sorted(
+            &self.all_values(working)?,
+            &later.all_values(working)?,
+            workers,
+            |own, later| {
+                own.into_iter().for_each(|own| codes[own] = later.map_or(GONE, |code| code as u32));
+            },
+        )?;
+        Ok((!codes.iter().copied().eq(0..self.len() as u32)).then(|| Arc::new(codes)))
     }
 
     /// The values of `codes`, in a type that holds them all.
-    pub(crate) fn decode(&self, codes: &[u32], data_type: &DataType) -> Result<ArrayRef, ArrowError> {
-        let values = match self {
-            Self::Dense(span) => return span.decode(codes, data_type),
-            Self::Listed(dictionary) => take(&dictionary.values, &UInt32Array::from(codes.to_vec()), None)?,
-        };
-        if let (Some(views), DataType::Utf8) = (values.as_string_view_opt(), data_type) {
-            let bytes: usize = views.lengths().map(|len| len as usize).sum();
-            // The cast would panic.
-            if bytes > i32::MAX as usize {
-                return Err(ArrowError::OffsetOverflowError(bytes));
+    pub(super) fn decode(&self, codes: &[u32], data_type: &DataType) -> Result<ArrayRef, ArrowError> {
+        match self {
+            Self::Dense(span) => span.decode(codes, data_type),
+            Self::Listed(dictionary) => {
+                cast_values(&take(&dictionary.values, &UInt32Array::from(codes.to_vec()), None)?, data_type)
             }
         }
-        cast_exactly(&values, data_type)
     }
+}
+
+/// From a key's working type to another that holds all `values`.
+pub(super) fn cast_values(values: &ArrayRef, data_type: &DataType) -> Result<ArrayRef, ArrowError> {
+    if let (Some(views), DataType::Utf8) = (values.as_string_view_opt(), data_type) {
+        let bytes: usize = views.lengths().map(|len| len as usize).sum();
+        // The cast would panic.
+        if bytes > i32::MAX as usize {
+            return Err(ArrowError::OffsetOverflowError(bytes));
+        }
+    }
+    cast_exactly(values, data_type)
 }
 
 impl SharedDomain {

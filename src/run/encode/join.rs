@@ -3,10 +3,12 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use arrow::datatypes::DataType;
 use renum::{Atom, Bounds, Join, Sampler, Table, Workers};
 
 use super::column::KeyColumn;
 use super::domain::{Domain, SharedDomain};
+use super::extended::ExtendedDomain;
 use crate::run::resources::Outcome;
 use crate::spec::{Method, Recipe};
 
@@ -18,20 +20,27 @@ pub(crate) struct InputKeys {
     pub table: Arc<Table>,
 }
 
+/// The inputs under the codes that they share. It collects the indexes that its layouts ask for.
+#[derive(Debug)]
+pub(crate) struct CodedJoin {
+    pub join: Arc<Join>,
+    /// Each with the working type of its values.
+    pub domains: Vec<(Domain, DataType)>,
+    /// By variable, its place among the domains.
+    pub domain_numbers: Vec<usize>,
+}
+
 #[derive(Debug)]
 pub(crate) struct IndexedJoin {
     pub sampler: Sampler,
     /// By variable.
-    pub domains: Vec<Domain>,
-    /// Of its indexes, those that were sorted when it was built, and those that its tables had already.
-    pub sorted: usize,
-    pub reused: usize,
+    pub domains: Vec<ExtendedDomain>,
 }
 
 /// The columns that share one domain, each once, by the number of its scan and its place there.
 type Members<'a> = BTreeMap<(usize, usize), &'a KeyColumn>;
 
-impl IndexedJoin {
+impl CodedJoin {
     pub(crate) fn new(recipe: &Recipe, inputs: &[InputKeys], workers: &Workers) -> Outcome<Self> {
         let domain_of: Vec<usize> = (0..recipe.variables.len()).map(|own| recipe.domain_of(own)).collect();
         let mut members = vec![Members::new(); recipe.variables.len()];
@@ -40,14 +49,15 @@ impl IndexedJoin {
                 members[domain_of[variable]].insert((input.scan, column), key);
             }
         }
-        let shared = share_domains(recipe, &members, workers)?;
+        let (shared, numbers) = share_domains(recipe, &members, workers)?;
+        let domain_numbers: Vec<usize> = domain_of.iter().map(|&own| numbers[own]).collect();
 
         let mut atoms = Vec::new();
         for (number, (input, own)) in recipe.inputs.iter().zip(inputs).enumerate() {
             let mut atom = Atom::new(Arc::clone(&own.table), input.variables(), recipe.needs_rows(number));
             for (mapping, &(column, variable)) in atom.mappings.iter_mut().zip(&input.keys) {
                 let rank = members[domain_of[variable]].range(..(input.scan, column)).count();
-                mapping.clone_from(&shared[domain_of[variable]].mappings[rank]);
+                mapping.clone_from(&shared[domain_numbers[variable]].0.mappings[rank]);
             }
             atoms.push(atom);
         }
@@ -56,25 +66,28 @@ impl IndexedJoin {
         if let Some(grouping) = recipe.grouping() {
             join = join.grouped(grouping.input, grouping.variables.clone());
         }
+        let domains = shared.into_iter().map(|(shared, working)| (shared.domain, working)).collect();
+        Ok(Self { join: Arc::new(join), domains, domain_numbers })
+    }
 
-        let sampler = match recipe.options.method.unwrap_or_default() {
-            Method::Auto => Sampler::auto(&join, workers)?,
-            Method::Flat => Sampler::flat(&join, workers)?,
-            Method::Tree => Sampler::tree(&join, Bounds::Skeleton, workers)?,
+    pub(crate) fn lay_out(&self, method: Method, workers: &Workers) -> Outcome<IndexedJoin> {
+        let sampler = match method {
+            Method::Auto => Sampler::auto(&self.join, workers)?,
+            Method::Flat => Sampler::flat(&self.join, workers)?,
+            Method::Tree => Sampler::tree(&self.join, Bounds::Skeleton, workers)?,
         };
-        let (sorted, reused) = join.sorted_and_reused();
-        Ok(Self {
-            sampler,
-            domains: domain_of.iter().map(|&own| shared[own].domain.clone()).collect(),
-            sorted,
-            reused,
-        })
+        let domain = |&number: &usize| ExtendedDomain::new(self.domains[number].0.clone(), Vec::new());
+        Ok(IndexedJoin { sampler, domains: self.domain_numbers.iter().map(domain).collect() })
     }
 }
 
-/// The domain for each variable's `members`. In a self-join several variables have the same columns. One merge for all
-/// of them gives the same mappings, and so the same indexes.
-fn share_domains(recipe: &Recipe, members: &[Members<'_>], workers: &Workers) -> Outcome<Vec<SharedDomain>> {
+/// Domains with their working types, and the place of the one for each variable's `members`. In a self-join several
+/// variables have the same columns. One merge for all of them gives the same mappings, and so the same indexes.
+fn share_domains(
+    recipe: &Recipe,
+    members: &[Members<'_>],
+    workers: &Workers,
+) -> Outcome<(Vec<(SharedDomain, DataType)>, Vec<usize>)> {
     let identity = |variable: usize| {
         (members[variable].keys().collect::<Vec<_>>(), recipe.variables[variable].working_type())
     };
@@ -82,10 +95,10 @@ fn share_domains(recipe: &Recipe, members: &[Members<'_>], workers: &Workers) ->
         (0..members.len()).map(|variable| (identity(variable), variable)).collect();
     let domains = |variable: usize| members[variable].values().map(|column| &column.domain);
     let jobs = distinct.values().map(|&variable| (domains(variable).map(Domain::len).sum(), variable));
-    let merged = workers.map_jobs(jobs.collect(), |variable, workers| {
-        let rows = members[variable].values().map(|column| column.rows).sum();
-        SharedDomain::of(&domains(variable).collect::<Vec<_>>(), rows, &identity(variable).1, workers)
+    let merged = workers.map_jobs(jobs.collect(), |variable, workers| -> Outcome<_> {
+        let (rows, working) =
+            (members[variable].values().map(|column| column.rows).sum(), identity(variable).1);
+        Ok((SharedDomain::of(&domains(variable).collect::<Vec<_>>(), rows, &working, workers)?, working))
     })?;
-    let merged: BTreeMap<_, _> = distinct.into_keys().zip(merged).collect();
-    Ok((0..members.len()).map(|variable| merged[&identity(variable)].clone()).collect())
+    Ok((merged, (0..members.len()).map(|variable| distinct.range(..identity(variable)).count()).collect()))
 }

@@ -12,7 +12,7 @@ use renum::{Pick, Rows, Workers};
 use super::contents::Contents;
 use super::finder::RowFinder;
 use super::records::Records;
-use crate::run::encode::{Domain, IndexedJoin};
+use crate::run::encode::{ExtendedDomain, IndexedJoin};
 use crate::run::files::Rereader;
 use crate::run::read::LoadedScan;
 use crate::run::resources::{Outcome, halving};
@@ -27,7 +27,7 @@ const SHORT_TEXT: usize = 32;
 
 pub(crate) struct Gatherer<'a> {
     recipe: &'a Recipe,
-    domains: &'a [Domain],
+    domains: &'a [ExtendedDomain],
     /// The recipe's, unless the rows have been through it.
     filter: Option<&'a Filter>,
     /// For each input that columns are gathered from.

@@ -28,7 +28,8 @@ impl Lookup {
     pub(super) fn rows(&self, earlier: &LoadedScan, workers: &Workers) -> Outcome<Vec<u32>> {
         let mut wanted = workers.buffer::<u64>((self.key.codes.domain() as usize).div_ceil(64))?;
         for batch in earlier.batches() {
-            for code in self.key.domain.codes_of(&as_key(batch.column(self.from.column), &self.working)?)? {
+            let keys = as_key(batch.column(self.from.column), &self.working)?;
+            for code in self.key.domain.find_all(&keys)?.into_iter().flatten() {
                 wanted[code as usize / 64] |= 1 << (code % 64);
             }
         }

@@ -7,8 +7,9 @@ use datafusion::common::internal_datafusion_err;
 use datafusion::error::Result;
 use renum::Workers;
 
-use super::loaded::{LoadedScan, Values};
+use super::loaded::LoadedScan;
 use super::packed::{Packed, Packer};
+use super::values::Values;
 use crate::run::resources::{Outcome, PoolBudget};
 
 pub(crate) struct AddressedRows {

@@ -1,6 +1,7 @@
 //! Row numbers over a column that is stored in chunks.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 /// Rows between two entries of the table that leads from a row to its batch, as a power of two.
 const SIGNPOST_BITS: u32 = 8;
@@ -9,8 +10,8 @@ const SIGNPOST_BITS: u32 = 8;
 #[derive(Debug, Clone)]
 pub(crate) struct Chunking {
     /// The first row of each chunk, and the number of rows.
-    starts: Vec<u32>,
-    signposts: Vec<u32>,
+    starts: Arc<[u32]>,
+    signposts: Arc<[u32]>,
 }
 
 impl Chunking {
@@ -21,11 +22,15 @@ impl Chunking {
             signposts.resize(end.div_ceil(1 << SIGNPOST_BITS) as usize, chunk);
             starts.push(end);
         }
-        Self { starts, signposts }
+        Self { starts: starts.into(), signposts: signposts.into() }
     }
 
     pub(crate) fn rows(&self) -> u32 {
         self.starts[self.starts.len() - 1]
+    }
+
+    pub(crate) fn chunks(&self) -> usize {
+        self.starts.len() - 1
     }
 
     /// The numbers of a chunk's rows.

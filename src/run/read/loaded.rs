@@ -17,6 +17,8 @@ use renum::{Lease, MAX_ROWS, Workers, lock, prefetch};
 
 use super::chunking::Chunking;
 use super::packed::Packed;
+use super::pairing::KeyRows;
+use super::values::Values;
 use crate::run::resources::{Outcome, PoolBudget, halving};
 use crate::support::arrays::{detach, interleave, take};
 use crate::support::batch::unnamed_batch;
@@ -48,13 +50,6 @@ struct Whole {
     /// Whether a thread has set out to make it.
     is_claimed: AtomicBool,
     copy: OnceLock<Option<(ArrayRef, Lease)>>,
-}
-
-/// All values of one column.
-#[derive(Debug, Clone)]
-pub(crate) enum Values {
-    Arrays(Vec<ArrayRef>),
-    Packed(Arc<Packed>),
 }
 
 /// What a child's batches take. Batches may be slices of one buffer, which counts once.
@@ -110,6 +105,13 @@ impl LoadedScan {
             None => {
                 Values::Arrays(self.batches.iter().map(|batch| Arc::clone(batch.column(column))).collect())
             }
+        }
+    }
+
+    pub(crate) fn key_rows(&self, columns: impl Iterator<Item = usize>) -> KeyRows {
+        KeyRows {
+            columns: columns.map(|column| self.values(column)).collect(),
+            chunking: self.chunking.clone(),
         }
     }
 
@@ -194,10 +196,7 @@ impl LoadedScan {
     }
 
     fn copy(&self, column: usize) -> Option<(ArrayRef, Lease)> {
-        let width = match self.batches[0].column(column).data_type() {
-            DataType::Utf8View | DataType::BinaryView => size_of::<u128>(),
-            other => other.primitive_width()?,
-        };
+        let (_, width) = fixed_values(self.batches[0].column(column))?;
         let rows = self.chunking.rows() as usize;
         let bytes = rows * width + rows / 8;
         let mut lease = self.budget.empty_lease();

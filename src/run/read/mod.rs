@@ -8,13 +8,17 @@ mod frame;
 mod loaded;
 mod loader;
 mod packed;
+mod pairing;
 mod reader;
 mod sizes;
+mod values;
 
 pub(crate) use addressed::AddressedRows;
 pub(crate) use chunking::Chunking;
-pub(crate) use loaded::{LoadedScan, Values};
+pub(crate) use loaded::LoadedScan;
 pub(crate) use loader::{Packing, load};
 pub(crate) use packed::Packed;
+pub(crate) use pairing::{KeyRows, Pairing};
 pub(crate) use reader::{Reader, Sink, Source, open};
 pub(crate) use sizes::{ScanSizes, exact_rows};
+pub(crate) use values::Values;

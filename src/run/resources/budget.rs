@@ -56,6 +56,8 @@ pub(crate) struct Budgets {
     pub working: Arc<PoolBudget>,
     /// For what the cache may keep after it.
     pub indexes: Arc<PoolBudget>,
+    /// For the columns of in-memory tables that the cache holds too. They do not count towards its size.
+    pub borrowed: Arc<PoolBudget>,
     pub meter: Arc<Meter>,
 }
 
@@ -64,7 +66,8 @@ impl Budgets {
         let meter = Arc::<Meter>::default();
         let working = Arc::new(PoolBudget::of_running_job("RandomJoin", context, Arc::clone(&meter)));
         let indexes = Arc::new(PoolBudget::new("RandomJoinIndexes", context, Arc::clone(&meter)));
-        Self { working, indexes, meter }
+        let borrowed = Arc::new(PoolBudget::new("RandomJoinKeys", context, Arc::clone(&meter)));
+        Self { working, indexes, borrowed, meter }
     }
 }
 

@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex};
 use datafusion::physical_plan::metrics::{
     Count, CustomMetricValue, ExecutionPlanMetricsSet, MetricBuilder, MetricType, MetricValue, Time,
 };
-use renum::{Progress, Sampler, lock};
+use renum::{Progress, Sampler, Work, lock};
 
 use super::budget::Meter;
 use crate::spec::Method;
@@ -37,6 +37,7 @@ pub(crate) struct IndexMetrics {
     bound: Arc<Figure>,
     sorted: Arc<Figure>,
     reused: Arc<Figure>,
+    rows: Arc<Figure>,
     bytes: Arc<Figure>,
 }
 
@@ -48,14 +49,16 @@ impl IndexMetrics {
             bound: figure(set, "bound"),
             sorted: figure(set, "indexes_sorted"),
             reused: figure(set, "indexes_reused"),
+            rows: figure(set, "rows_indexed"),
             bytes: figure(set, "index_bytes"),
         }
     }
 
-    /// The figures of shards add up.
-    pub(crate) fn record(&self, sampler: &Sampler, sorted: usize, reused: usize, bytes: usize) {
-        self.sorted.raise_by(sorted as u128);
-        self.reused.raise_by(reused as u128);
+    /// For a join for which so many `rows` were indexed anew. The figures of shards add up.
+    pub(crate) fn record(&self, sampler: &Sampler, work: &Work, rows: u128, bytes: usize) {
+        self.sorted.raise_by(work.sorted as u128);
+        self.reused.raise_by(work.reused as u128);
+        self.rows.raise_by(rows);
         self.bytes.raise_to(bytes as u128);
         self.bound.raise_by(sampler.bound());
         let own = if sampler.is_tree() { Method::Tree } else { Method::Flat }.name();
@@ -65,7 +68,7 @@ impl IndexMetrics {
 
     /// For a join that was sampled through so many `rows` of its largest input, and has no index.
     pub(crate) fn record_lookups(&self, rows: usize) {
-        for figure in [&self.sorted, &self.reused, &self.bytes] {
+        for figure in [&self.sorted, &self.reused, &self.rows, &self.bytes] {
             figure.raise_to(0);
         }
         self.bound.raise_by(rows as u128);

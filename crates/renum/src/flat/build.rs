@@ -1,15 +1,14 @@
 //! Computes a [`Layout`]: the weights of ears, the sizes of skeletons, and the root's blocks.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 
 use super::layout::{Case, Check, Ear, Factor, Layout, Member, Node, Part, Skeleton, Step};
+use super::memo::Identity;
 use super::product::Product;
 use super::shape::{EarShape, MemberShape, cores};
 use super::sieve::{Lead, Sieve};
 use super::skeleton::{SkeletonShape, skeletons};
 use super::stretch::{Stretches, sort_order};
-use crate::join::address_of;
 use crate::rows::Outputs;
 use crate::sizes::{BLOCK, Guide, Sizes};
 use crate::word::Word;
@@ -24,14 +23,7 @@ const HEAVY: f64 = 8.0;
 impl<W: Word> Layout<W> {
     /// Fails with [`Error::TooManySlots`] if `W` is too narrow.
     pub(crate) fn new(join: &Join, workers: &Workers) -> Result<Self> {
-        let mut builder = Builder {
-            join,
-            workers,
-            loose: None,
-            sole_member: None,
-            sizes: HashMap::new(),
-            caps: HashMap::new(),
-        };
+        let mut builder = Builder { join, workers, loose: None, sole_member: None, held: Vec::new() };
         let mut parts = Vec::new();
         if join.free_atoms().all(|(_, atom)| atom.table.rows() > 0) {
             for core in cores(join) {
@@ -61,9 +53,8 @@ pub(super) struct Builder<'a, W> {
     loose: Option<usize>,
     /// The root of the part that is being built, if that has no cycle.
     sole_member: Option<usize>,
-    /// By the addresses of what they were computed from, since a self-join repeats much.
-    sizes: HashMap<Vec<usize>, Sizes<W>>,
-    caps: HashMap<[usize; 2], Arc<Buffer<W>>>,
+    /// What has been computed, so that the join's memo finds it even if no skeleton has kept it.
+    held: Vec<Sizes<W>>,
 }
 
 /// A core while its skeletons are being built.
@@ -299,10 +290,9 @@ impl<W: Word> Builder<'_, W> {
         Ok(Skeleton { steps })
     }
 
-    /// Forgets what was computed, before indexes that it was computed from are dropped.
+    /// Lets go of what was computed and is in no skeleton.
     pub(super) fn forget(&mut self) {
-        self.sizes.clear();
-        self.caps.clear();
+        self.held.clear();
     }
 
     fn sizes(&mut self, product: &Product<'_, W>) -> Result<Sizes<W>> {
@@ -310,21 +300,24 @@ impl<W: Word> Builder<'_, W> {
             return Ok(sizes.clone());
         }
         let identity = product.identity();
-        if let Some(sizes) = self.sizes.get(&identity) {
-            return Ok(sizes.clone());
+        if let Some(sizes) = self.join.memo().sizes(&identity) {
+            return Ok(sizes);
         }
         let compute = |first: usize, sizes: &mut [W], _: &mut [u8]| product.read(first, sizes);
         let sizes = Sizes::build(product.len(), &mut [], self.workers, &compute)?;
-        self.sizes.insert(identity, sizes.clone());
+        self.join.memo().insert_sizes(identity, &sizes);
+        self.held.push(sizes.clone());
         Ok(sizes)
     }
 
     /// The largest weight for each code of `column`.
-    fn caps(&mut self, node: &Node<W>, column: usize) -> Result<Arc<Buffer<W>>> {
+    fn caps(&self, node: &Node<W>, column: usize) -> Result<Arc<Buffer<W>>> {
         let codes = node.index.shared_column(column);
-        let identity = [address_of(codes), node.sizes.address()];
-        if let Some(caps) = self.caps.get(&identity) {
-            return Ok(Arc::clone(caps));
+        let mut identity = Identity::default();
+        identity.add_source(codes);
+        identity.add_sizes(&node.sizes);
+        if let Some(caps) = self.join.memo().caps(&identity) {
+            return Ok(caps);
         }
         let domain = codes.iter().copied().max().map_or(0, |code| code as usize + 1);
         let mut caps = self.workers.buffer::<W>(domain)?;
@@ -337,7 +330,9 @@ impl<W: Word> Builder<'_, W> {
                 *cap = weight.max(*cap);
             }
         }
-        Ok(Arc::clone(self.caps.entry(identity).or_insert(Arc::new(caps))))
+        let caps = Arc::new(caps);
+        self.join.memo().insert_caps(identity, &caps);
+        Ok(caps)
     }
 
     pub(super) fn blocks(&mut self, skeletons: &[Skeleton<W>]) -> Result<Blocks<W>> {

@@ -4,7 +4,7 @@
 //! and skips the empty ones. A *sweep* joins, and finds which positions of a window hold rows, so
 //! that only those are read. Both give the same stream, and the order may switch at any position.
 //!
-//! `groups` and `weighted` draw from the same layout in other ways.
+//! `groups` and `weighted` draw from the same layout in other ways. `terms` adds layouts for rows that came later.
 
 mod batch;
 mod build;
@@ -15,6 +15,7 @@ mod groups;
 mod intersect;
 mod lanes;
 mod layout;
+mod memo;
 mod probe;
 mod product;
 mod refine;
@@ -27,6 +28,8 @@ mod stretch;
 mod survey;
 mod sweep;
 mod switch;
+mod terms;
+mod union;
 mod walk;
 mod weighted;
 mod window;
@@ -38,11 +41,14 @@ use rand::prelude::*;
 pub use count::Count;
 pub use groups::Quota;
 pub(crate) use layout::Layout;
+pub(crate) use memo::Memo;
 use probe::Prober;
 pub use refine::Refinement;
 pub(crate) use shape::has_cyclic_part_among_several;
 pub use switch::Strategy;
 use switch::{Switch, Tally, with_margin};
+pub use terms::{Growth, Terms};
+pub(crate) use union::{Union, UnionOrder};
 pub(crate) use weighted::WeightedOrder;
 pub use weighted::Weights;
 use window::{Positions, Window};

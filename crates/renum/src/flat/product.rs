@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use super::lanes::Cursors;
 use super::layout::{Ear, Factor, Node, Step, cap_of};
+use super::memo::Identity;
 use super::stretch::Stretches;
 use crate::Buffer;
-use crate::join::address_of;
 use crate::sizes::Sizes;
 use crate::word::Word;
 
@@ -66,21 +66,27 @@ impl<'a, W: Word> Product<'a, W> {
             .then_some(&self.node.sizes)
     }
 
-    /// The addresses of all that the product reads. Equal identities give equal products.
-    pub(super) fn identity(&self) -> Vec<usize> {
-        let column = |node: &Node<W>, column| address_of(node.index.shared_column(column));
-        let mut identity = vec![self.node.sizes.address(), self.children.len(), self.linked.len()];
+    /// All that the product reads. Equal identities give equal products.
+    pub(super) fn identity(&self) -> Identity {
+        let mut identity = Identity::default();
+        identity.add_sizes(&self.node.sizes);
+        identity.add_number(self.children.len());
+        identity.add_number(self.linked.len());
         for (_, stretches) in &self.linked {
-            identity.extend([stretches.link.child, address_of(&self.node.index)]);
+            identity.add_number(stretches.link.child);
+            identity.add_source(&self.node.index);
         }
         for (child, columns) in &self.children {
-            identity.extend([child.sizes.address(), columns.len()]);
+            identity.add_sizes(&child.sizes);
+            identity.add_number(columns.len());
             for (theirs, &ours) in columns.iter().enumerate() {
-                identity.extend([column(child, theirs), column(self.node, ours)]);
+                identity.add_source(child.index.shared_column(theirs));
+                identity.add_source(self.node.index.shared_column(ours));
             }
         }
         for &(caps, ours) in &self.caps {
-            identity.extend([address_of(caps), column(self.node, ours)]);
+            identity.add_source(caps);
+            identity.add_source(self.node.index.shared_column(ours));
         }
         identity
     }

@@ -24,7 +24,7 @@ pub(super) struct MemberShape {
     pub ears: Vec<EarShape>,
 }
 
-/// The core of each connected component, by GYO reduction. The atom that has the groups stays whole in the last.
+/// The core of each connected component, by GYO reduction. An atom that must be a root stays whole in the last.
 pub(super) fn cores(join: &Join) -> Vec<Vec<MemberShape>> {
     let member = |(atom, of): (usize, &crate::Atom)| MemberShape {
         atom,
@@ -42,14 +42,14 @@ pub(super) fn cores(join: &Join) -> Vec<Vec<MemberShape>> {
     for place in 0..members.len() {
         let key = shared(&members, place);
         let member = &mut members[place];
-        if key != 0 && key != member.variables && !join.has_groups(member.atom) {
+        if key != 0 && key != member.variables && !join.is_root(member.atom) {
             let (atom, ears) = (member.atom, std::mem::take(&mut member.ears));
             member.ears = vec![EarShape { atom, key, ears, link: None }];
             (member.variables, member.projected) = (key, true);
         }
     }
     let mut cores = components(members);
-    cores.sort_by_key(|core| core.iter().any(|member| join.has_groups(member.atom)));
+    cores.sort_by_key(|core| core.iter().any(|member| join.is_root(member.atom)));
     cores
 }
 
@@ -107,7 +107,7 @@ fn next_ear(members: &[MemberShape], join: &Join) -> Option<(usize, usize)> {
     };
     let is_loose = |ear: usize| join.loose_atom() == Some(members[ear].atom);
     let cost = |ear: usize| (is_loose(ear), members[ear].variables.count_ones(), u32::MAX - rows(ear));
-    let ears = (0..members.len()).filter(|&ear| !join.has_groups(members[ear].atom)).filter_map(with_parent);
+    let ears = (0..members.len()).filter(|&ear| !join.is_root(members[ear].atom)).filter_map(with_parent);
     ears.min_by_key(|&(ear, _)| cost(ear))
 }
 

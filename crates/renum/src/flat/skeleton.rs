@@ -42,8 +42,11 @@ pub(super) fn skeletons(core: &[MemberShape], join: &Join, enough: f64) -> Vec<S
     let cheapest = similar.min_by_key(|&root| planner.layout_cost(&by_root[root])).unwrap_or(0);
     let is_loose =
         |&root: &usize| join.loose_atom() == Some(core[root].atom) && by_root[root].slots <= enough;
-    let grouped = core.iter().position(|member| join.has_groups(member.atom));
-    skeletons_from(grouped.or((0..core.len()).find(is_loose)).unwrap_or(cheapest), None, core, join)
+    let fixed = core.iter().position(|member| join.is_root(member.atom));
+    let all = skeletons_from(fixed.or((0..core.len()).find(is_loose)).unwrap_or(cheapest), None, core, join);
+    let (costly, others): (Vec<_>, Vec<_>) =
+        all.into_iter().partition(|own| own.rereads_old_rows(core, join));
+    if others.is_empty() { costly } else { others }
 }
 
 /// Skeletons with this `root`. The members that have the root's `lead` variable are entered by it wherever they can be.
@@ -67,6 +70,12 @@ pub(super) fn skeletons_from(
 }
 
 impl SkeletonShape {
+    /// Whether, in a term, new rows hang from old ones, whose sizes must then all be worked out again.
+    fn rereads_old_rows(&self, core: &[MemberShape], join: &Join) -> bool {
+        let is_old = |step: &StepShape| join.is_old(core[step.member].atom);
+        self.steps.iter().any(|step| !is_old(step) && is_old(&self.steps[step.parent]))
+    }
+
     /// What decides the size of a block: each member, with its key and its parent.
     fn links(&self) -> Vec<(usize, &[usize], usize)> {
         let parent = |step: &StepShape| self.steps[step.parent].member;

@@ -21,7 +21,7 @@ pub(crate) fn unsorted(columns: &[&dyn Column], rows: u32, workers: &Workers) ->
 
 /// The index of a table that is already in the order of its keys, as primary keys, their details and
 /// edge lists often are. It takes no memory for each row, only for each tuple.
-pub(super) fn presorted(columns: &[&dyn Column], rows: u32, workers: &Workers) -> Result<Option<Index>> {
+pub(crate) fn presorted(columns: &[&dyn Column], rows: u32, workers: &Workers) -> Result<Option<Index>> {
     let len = rows as usize;
     let sample =
         |number: usize| number * (len / SAMPLES)..number * (len / SAMPLES) + BLOCK.min(len / SAMPLES);

@@ -9,16 +9,20 @@
 //! ```
 
 mod listed;
+mod merge;
 mod sort;
 mod subset;
 
 use std::ops::Range;
 use std::sync::Arc;
 
-pub(crate) use listed::unsorted;
+pub(crate) use listed::{presorted, unsorted};
 pub(crate) use sort::sort;
 
 use crate::{Buffer, NULL, Result, Workers};
+
+/// With so many codes for each tuple, offsets are quicker to write a stretch at a time.
+const SPARSE: usize = 16;
 
 /// Codes or numbers that several indexes may share.
 pub(crate) type Shared = Arc<Buffer<u32>>;
@@ -134,6 +138,15 @@ impl Index {
         self.rows.is_some() || self.in_place
     }
 
+    /// Whether it stores row numbers, which an index of rows that are in order need not.
+    pub(crate) fn lists_rows(&self) -> bool {
+        self.rows.is_some()
+    }
+
+    pub(crate) fn is_in_place(&self) -> bool {
+        self.in_place
+    }
+
     /// The places, in the list of all runs, of the rows that have this tuple as their key.
     #[inline]
     pub fn run(&self, tuple: u32) -> Range<u32> {
@@ -207,6 +220,15 @@ fn offsets(codes: &[u32], workers: &Workers) -> Result<Buffer<u32>> {
     workers.fill(&mut offsets, |start, offsets| {
         let below = |bound: usize| codes.partition_point(|&code| (code as usize) < bound);
         let (first, end) = (below(start), below(start + offsets.len() - 1));
+        if (end - first) * SPARSE < offsets.len() {
+            let mut done = 0;
+            for (tuple, &code) in (first as u32..).zip(&codes[first..end]) {
+                let next = code as usize - start + 1;
+                offsets[done..next].fill(tuple);
+                done = next;
+            }
+            return offsets[done..].fill(end as u32);
+        }
         // The last write under a code is the end of its range; a running maximum fills the gaps.
         for (tuple, &code) in (first as u32 + 1..).zip(&codes[first..end]) {
             offsets[code as usize - start + 1] = tuple;

@@ -1,0 +1,110 @@
+//! Key columns and their indexes, with the values that they were made from.
+
+use std::sync::{Arc, Mutex};
+
+use arrow::datatypes::DataType;
+use renum::{Earlier, Lease, Table, Workers, lock};
+
+use crate::run::encode::{InputKeys, KeyColumn};
+use crate::run::read::{KeyRows, Pairing};
+use crate::run::resources::{Budgets, Outcome};
+use crate::spec::{FileColumn, Provenance, RecipeScan};
+
+/// A column of some source, compared in some type. Its values may change from one query to the next.
+#[derive(Debug, PartialEq)]
+pub(crate) struct ColumnOrigin {
+    pub provenance: Provenance,
+    column: FileColumn,
+    working: DataType,
+}
+
+impl ColumnOrigin {
+    /// `None` if the rows of `scan` will not come again.
+    pub(crate) fn of(scan: &RecipeScan, column: usize, working: DataType) -> Option<Self> {
+        Some(Self { provenance: scan.provenance.clone()?, column: scan.columns[column].clone(), working })
+    }
+}
+
+/// A key column, with the values that it was encoded from.
+#[derive(Debug)]
+pub(crate) struct EncodedColumn {
+    pub origin: Option<ColumnOrigin>,
+    pub key: Arc<KeyColumn>,
+    /// They have just this column.
+    rows: KeyRows,
+    /// For arrays, from the time that the cache holds them.
+    lease: Mutex<Option<Lease>>,
+}
+
+impl EncodedColumn {
+    pub(crate) fn new(origin: Option<ColumnOrigin>, key: KeyColumn, rows: KeyRows) -> Self {
+        Self { origin, key: Arc::new(key), rows, lease: Mutex::default() }
+    }
+
+    pub(crate) fn was_made_from(&self, rows: &KeyRows) -> bool {
+        rows.columns[0].are_same(&self.rows.columns[0])
+    }
+
+    /// The codes of the `later` rows of its origin.
+    pub(crate) fn revised(
+        &self,
+        later: &KeyRows,
+        working: &DataType,
+        workers: &Workers,
+    ) -> Outcome<KeyColumn> {
+        let revision = self.key.revision(|| Pairing::new(&[&self.rows], later, workers))?;
+        KeyColumn::new(&later.columns[0], &later.chunking, working, revision.as_ref(), workers)
+    }
+
+    /// `None` if there is no room for the arrays, or if their rows will not come again.
+    pub(super) fn reserve_arrays(&self, budgets: &Budgets) -> Option<()> {
+        let is_borrowed = self.origin.as_ref()?.provenance.is_in_memory;
+        if lock(&self.lease).is_none() {
+            let mut lease = if is_borrowed { &budgets.borrowed } else { &budgets.indexes }.empty_lease();
+            lease.resize(self.rows.columns[0].array_bytes().ok()?).ok()?;
+            *lock(&self.lease) = Some(lease);
+        }
+        Some(())
+    }
+}
+
+/// The indexes over some key columns of one scan.
+#[derive(Debug, Clone)]
+pub(crate) struct KeyTable {
+    pub columns: Vec<Arc<EncodedColumn>>,
+    /// The places of those in which a NULL does not drop its row.
+    pub nullable: Vec<usize>,
+    pub table: Arc<Table>,
+}
+
+impl KeyTable {
+    pub(crate) fn keys(&self) -> InputKeys {
+        let columns = self.columns.iter().map(|column| Arc::clone(&column.key)).collect();
+        InputKeys { columns, table: Arc::clone(&self.table) }
+    }
+
+    /// What it was made from. `None` if it has no columns.
+    pub(crate) fn rows(&self) -> Option<KeyRows> {
+        let columns = self.columns.iter().flat_map(|column| column.rows.columns.clone()).collect();
+        Some(KeyRows { columns, chunking: self.columns.first()?.rows.chunking.clone() })
+    }
+
+    pub(super) fn has_the_origins_of(&self, other: &Self) -> bool {
+        self.nullable == other.nullable && self.origins().eq(other.origins())
+    }
+
+    /// As [`Table::inherit`], from an `earlier` table of the same origins.
+    pub(crate) fn inherit(&self, earlier: &Self, workers: &Workers) -> Outcome<Option<u32>> {
+        let (Some(before), Some(after)) = (earlier.rows(), self.rows()) else { return Ok(None) };
+        let moves = Pairing::new(&[&before], &after, workers)?.moves;
+        let columns = earlier.columns.iter().zip(&self.columns).zip(self.origins().flatten());
+        let mappings = workers.map(columns, |((old, new), origin)| {
+            old.key.domain.mapping_into(&new.key.domain, &origin.working, workers)
+        })?;
+        Ok(self.table.inherit(Earlier { table: &earlier.table, mappings, moves }, workers)?)
+    }
+
+    fn origins(&self) -> impl Iterator<Item = Option<&ColumnOrigin>> {
+        self.columns.iter().map(|column| column.origin.as_ref())
+    }
+}

@@ -1,0 +1,112 @@
+//! The dictionary and codes of a column that has changed, from those that it had. Only new batches are hashed.
+
+use std::sync::Arc;
+
+use arrow::array::{Array, ArrayRef};
+use arrow::datatypes::DataType;
+use renum::{Buffer, Codes, Column, GONE, Move, NULL, Workers};
+
+use super::dictionary::{self, Dictionary};
+use crate::run::read::{Chunking, Pairing};
+use crate::run::resources::Outcome;
+
+/// The rows whose codes are read at a time.
+const BLOCK: usize = 1 << 13;
+
+/// What a column was encoded as, and which of its batches it had then.
+pub(crate) struct Revision<'a> {
+    pub codes: &'a dyn Column,
+    pub dictionary: &'a Arc<Dictionary>,
+    pub pairing: Pairing,
+}
+
+impl Revision<'_> {
+    /// What [`dictionary::encode`] would give for `arrays`.
+    pub(super) fn encode(
+        &self,
+        arrays: &[ArrayRef],
+        chunking: &Chunking,
+        data_type: &DataType,
+        workers: &Workers,
+    ) -> Outcome<(Codes, Arc<Dictionary>)> {
+        let batches = &self.pairing.new_batches;
+        let new_arrays: Vec<ArrayRef> = batches.iter().map(|&batch| Arc::clone(&arrays[batch])).collect();
+        let (new_codes, new_dictionary) = dictionary::encode(&new_arrays, data_type, workers)?;
+        let merged = self.merge(&new_dictionary, data_type, workers)?;
+
+        let mut codes = workers.buffer::<u32>(chunking.rows() as usize)?;
+        let mut moves: Vec<(Move, &dyn Column, &[u32])> = Vec::new();
+        moves.extend(self.pairing.moves.iter().map(|&own| (own, self.codes, &merged.old_codes[..])));
+        let mut from = 0;
+        for rows in batches.iter().map(|&batch| chunking.rows_of(batch)) {
+            let own = Move { from, to: rows.start, len: rows.len() as u32 };
+            moves.push((own, &new_codes, &merged.new_codes));
+            from += own.len;
+        }
+        moves.sort_unstable_by_key(|(own, ..)| own.to);
+        let mut rest = &mut codes[..];
+        let shares =
+            moves.into_iter().map(|own| (own, rest.split_off_mut(..own.0.len as usize).unwrap_or_default()));
+        workers.map(shares, |((own, column, mapping), codes)| -> Outcome<()> {
+            column.read(own.from as usize, codes);
+            for code in codes {
+                *code = mapping.get(*code as usize).copied().unwrap_or(NULL);
+            }
+            Ok(())
+        })?;
+        Ok((Codes { codes, domain: merged.dictionary.values.len() as u32 }, merged.dictionary))
+    }
+
+    /// The earlier values that some row still has, together with the `new` ones.
+    fn merge(&self, new: &Dictionary, data_type: &DataType, workers: &Workers) -> Outcome<Merged> {
+        let (old, is_used) = (self.dictionary, self.used_codes(workers)?);
+        let mut old_codes = workers.buffer::<u32>(old.values.len())?;
+        let mut new_codes = workers.buffer::<u32>(new.values.len())?;
+        let _lease = workers.lease((old_codes.len() + new_codes.len()) * size_of::<(usize, usize)>())?;
+        let mut places = Vec::with_capacity(old_codes.len() + new_codes.len());
+        dictionary::zip_sorted(&old.values, &new.values, workers, |old, new| {
+            let place = match (old, new) {
+                (Some(old), _) if is_used[old] || new.is_some() => Some((0, old)),
+                _ => new.map(|new| (1, new)),
+            };
+            let code = place.map_or(GONE, |_| places.len() as u32);
+            old.into_iter().for_each(|old| old_codes[old] = code);
+            new.into_iter().for_each(|new| new_codes[new] = code);
+            places.extend(place);
+        })?;
+        let is_unchanged = places.len() == old_codes.len() && !old_codes.contains(&GONE);
+        let dictionary = if is_unchanged {
+            Arc::clone(old)
+        } else {
+            Arc::new(Dictionary::of_places(&[&*old.values, &*new.values], &places, data_type, workers)?)
+        };
+        Ok(Merged { dictionary, old_codes, new_codes })
+    }
+
+    /// For each earlier code, whether a batch that has stayed has it.
+    fn used_codes(&self, workers: &Workers) -> Outcome<Buffer<bool>> {
+        let mut is_used = workers.buffer(self.dictionary.values.len())?;
+        if self.pairing.keeps_all {
+            is_used.fill(true);
+            return Ok(is_used);
+        }
+        let mut block = vec![0; BLOCK];
+        for own in &self.pairing.moves {
+            let end = (own.from + own.len) as usize;
+            for first in (own.from as usize..end).step_by(BLOCK) {
+                workers.check()?;
+                let codes = &mut block[..BLOCK.min(end - first)];
+                self.codes.read(first, codes);
+                codes.iter().filter(|&&code| code != NULL).for_each(|&code| is_used[code as usize] = true);
+            }
+        }
+        Ok(is_used)
+    }
+}
+
+/// One dictionary for two, and the code that it has for each of theirs.
+struct Merged {
+    dictionary: Arc<Dictionary>,
+    old_codes: Buffer<u32>,
+    new_codes: Buffer<u32>,
+}

@@ -1,0 +1,161 @@
+//! The rows that a table has gained, in levels that shrink as those of a log-structured merge tree do.
+//!
+//! New rows become the last level, and a level is merged into the one before it once it is nearly as large. So there are
+//! logarithmically many, and a row takes part in a bounded number of merges at each.
+
+use std::sync::Arc;
+
+use renum::{Codes, Column, Earlier, Growth, Lease, Move, Moves, Table, Workers};
+
+use crate::run::encode::Extender;
+use crate::run::read::{Chunking, KeyRows, Pairing, Values};
+use crate::run::resources::Outcome;
+
+/// A level is at least this many times as large as the next, and so is the base.
+const RATIO: u64 = 8;
+/// A level with fewer rows takes in the next, which costs less than the terms for both.
+const LEAST_ROWS: u32 = 4096;
+/// Each new row is looked up in the domains. Merging is quicker for more than one in this many of the base's.
+const BASE_ROWS_PER_NEW: u32 = 64;
+
+#[derive(Debug)]
+pub(super) struct Levels {
+    base: KeyRows,
+    levels: Vec<Level>,
+    keeps_rows: bool,
+}
+
+#[derive(Debug)]
+struct Level {
+    /// The batches that it was made from, which are all arrays.
+    rows: KeyRows,
+    codes: Vec<Arc<Codes>>,
+    table: Arc<Table>,
+    /// For the arrays.
+    lease: Lease,
+}
+
+/// The batches that a scan has beyond the levels.
+pub(super) struct Addition {
+    scan: KeyRows,
+    pairing: Pairing,
+    pub rows: u32,
+}
+
+impl Levels {
+    pub(super) fn new(base: KeyRows, keeps_rows: bool) -> Self {
+        Self { base, levels: Vec::new(), keeps_rows }
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.levels.len()
+    }
+
+    /// `None` if the `scan` lacks a batch that is here, or has so many more that all should be merged into the base.
+    pub(super) fn addition(&self, scan: KeyRows, workers: &Workers) -> Outcome<Option<Addition>> {
+        let (base, all) = (self.base.chunking.rows(), scan.chunking.rows());
+        let Some(rows) = all.checked_sub(self.rows()) else { return Ok(None) };
+        if u64::from(all - base) * RATIO > u64::from(base) || rows > LEAST_ROWS.max(base / BASE_ROWS_PER_NEW)
+        {
+            return Ok(None);
+        }
+        let known: Vec<_> =
+            [&self.base].into_iter().chain(self.levels.iter().map(|level| &level.rows)).collect();
+        let pairing = Pairing::new(&known, &scan, workers)?;
+        Ok(pairing.keeps_all.then_some(Addition { scan, pairing, rows }))
+    }
+
+    /// Takes in an `addition`, and tells where all rows are in its scan. Each column has the extender at one of `places`.
+    pub(super) fn add(
+        &mut self,
+        Addition { scan, pairing, rows }: Addition,
+        (extenders, places): (&mut [Extender], &[usize]),
+        workers: &Workers,
+    ) -> Outcome<Moves> {
+        let (mut moves, mut from) = (pairing.moves, self.rows());
+        for to in pairing.new_batches.iter().map(|&batch| scan.chunking.rows_of(batch)) {
+            moves.push(Move { from, to: to.start, len: to.len() as u32 });
+            from += to.len() as u32;
+        }
+        if rows > 0 {
+            let new = scan.only(&pairing.new_batches)?;
+            let encode = |(values, &place): (&Values, &usize)| {
+                encode(values, &new.chunking, &mut extenders[place], workers)
+            };
+            let codes = new.columns.iter().zip(places).map(encode).collect::<Outcome<_>>()?;
+            let bytes = new.columns.iter().map(Values::array_bytes).sum::<Result<_, _>>()?;
+            self.levels.push(Level::new(new, codes, workers.lease(bytes)?, self.keeps_rows));
+        }
+        Ok(Moves::new(moves))
+    }
+
+    /// Merges the last levels while they are too close in size, or more than `most`.
+    pub(super) fn settle(&mut self, most: usize, workers: &Workers) -> Outcome<()> {
+        while let [.., earlier, later] = &self.levels[..] {
+            let (more, fewer) = (earlier.table.rows(), later.table.rows());
+            if self.levels.len() <= most && more >= LEAST_ROWS && u64::from(fewer) * RATIO <= u64::from(more)
+            {
+                break;
+            }
+            let merged = earlier.followed_by(later, self.keeps_rows, workers)?;
+            self.levels.truncate(self.levels.len() - 2);
+            self.levels.push(merged);
+        }
+        Ok(())
+    }
+
+    pub(super) fn growth(&self, moves: Moves) -> Growth {
+        let segments = self.levels.iter().map(|level| Arc::clone(&level.table)).collect();
+        Growth { segments, moves: Arc::new(moves) }
+    }
+
+    /// With those of the base.
+    fn rows(&self) -> u32 {
+        self.base.chunking.rows() + self.levels.iter().map(|level| level.table.rows()).sum::<u32>()
+    }
+}
+
+impl Level {
+    fn new(rows: KeyRows, codes: Vec<Arc<Codes>>, lease: Lease, keeps_rows: bool) -> Self {
+        let columns = codes.iter().map(|codes| Arc::clone(codes) as Arc<dyn Column>).collect();
+        let table = Arc::new(Table::new(rows.chunking.rows(), columns).keeping_rows(keeps_rows));
+        Self { rows, codes, table, lease }
+    }
+
+    /// Its own rows are not sorted again.
+    fn followed_by(&self, later: &Self, keeps_rows: bool, workers: &Workers) -> Outcome<Self> {
+        let mut columns = Vec::new();
+        for (own, more) in self.codes.iter().zip(&later.codes) {
+            let mut codes = workers.buffer(own.codes.len() + more.codes.len())?;
+            let (front, back) = codes.split_at_mut(own.codes.len());
+            front.copy_from_slice(&own.codes);
+            back.copy_from_slice(&more.codes);
+            columns.push(Arc::new(Codes { codes, domain: more.domain }));
+        }
+        let lease = workers.lease(self.lease.bytes() + later.lease.bytes())?;
+        let merged = Self::new(self.rows.followed_by(&later.rows)?, columns, lease, keeps_rows);
+        let earlier = Earlier {
+            table: &self.table,
+            mappings: vec![None; self.codes.len()],
+            moves: vec![Move { from: 0, to: 0, len: self.table.rows() }],
+        };
+        merged.table.inherit(earlier, workers)?;
+        Ok(merged)
+    }
+}
+
+fn encode(
+    values: &Values,
+    chunking: &Chunking,
+    extender: &mut Extender,
+    workers: &Workers,
+) -> Outcome<Arc<Codes>> {
+    let mut codes = workers.buffer(chunking.rows() as usize)?;
+    let mut rest = &mut codes[..];
+    for (batch, rows) in chunking.pieces(0, rest.len()) {
+        workers.check()?;
+        let own = rest.split_off_mut(..rows.len()).unwrap_or_default();
+        extender.encode(&values.slice(batch, rows)?, own)?;
+    }
+    Ok(Arc::new(Codes { codes, domain: extender.len() }))
+}

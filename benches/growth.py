@@ -60,12 +60,13 @@ def last_seconds(shell: Shell, work: Workload, statements: list[str]) -> float:
 
 def table(shell: Shell, data: Data) -> None:
     print(
-        "\n| LIMIT 500 | First query | After an insert | After another | Seeded, after an insert | After a delete |"
+        "\n| LIMIT 500 | First query | After an insert | After the fourth | Seeded, insert | Seeded, delete |"
     )
     print("|---|--:|--:|--:|--:|--:|")
     for change in changes(data):
         work, query, insert = change.work, change.work.sampled(change.work.limit), change.insert()
-        histories = [[], [query, insert], [query, insert, query, f"{insert} OFFSET {ROWS}"]]
+        steps = [statement for step in range(4) for statement in (query, f"{insert} OFFSET {step * ROWS}")]
+        histories = [[], steps[:2], steps]
         cells = [f"{last_seconds(shell, work, history) * 1000:.0f} ms" for history in histories]
         for statement in (insert, change.delete()):
             warm, cold = (last_seconds(shell, work, [SEEDED, *before, statement]) for before in ([query], []))
@@ -131,9 +132,7 @@ def compare(shell: Shell, data: Data, figure: Path) -> None:
     table(shell, data)
     work = data.graph("triangles", TRIANGLE, "web", 500)
     stages = [stage(shell, work, FIRST_ROWS * 2**power) for power in range(1, 6)]
-    print(
-        "\n| Up to rows | Mean query | Indexing anew | Rows indexed for each new one | Peak bytes for each row |"
-    )
+    print("\n| Up to rows | Mean query | Indexing anew | Indexed for each new row | Bytes for each row |")
     print("|--:|--:|--:|--:|--:|")
     for own in stages:
         times = f"{own.seconds * 1000:.1f} ms | {own.cold_seconds * 1000:.0f} ms"

@@ -11,6 +11,7 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 
+import costly
 import draws
 import engines
 import generated
@@ -151,6 +152,7 @@ def main() -> None:
             "peers",
             "curve",
             "generated",
+            "costly",
             "shapes",
             "draws",
             "growth",
@@ -174,6 +176,7 @@ def main() -> None:
         "peers": lambda: compare(shell, data.compared(), options.cap, options.figure),
         "curve": lambda: curve(shell, data.whole(), options.figure.with_name("curve.png")),
         "generated": lambda: generated.compare(shell, 300, options.cap),
+        "costly": lambda: costly.compare(shell, data),
         "shapes": lambda: shapes.compare(shell, data, options.cap),
         "draws": lambda: draws.compare(shell, data, options.cap),
         "growth": lambda: growth.compare(shell, data, options.figure.with_name("growth.png")),

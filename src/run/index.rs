@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::{Arc, Mutex};
 
 use arrow::datatypes::DataType;
-use renum::{Table, Workers, lock};
+use renum::{Workers, lock};
 
 use super::cache::{Cache, CachedJoin, ColumnOrigin, EncodedColumn, JoinShape, KeyTable};
 use super::encode::{CodedJoin, IndexedJoin, KeyColumn};
@@ -70,19 +70,19 @@ impl<'a> Indexer<'a> {
         let (tables, new_rows): (Vec<KeyTable>, Vec<u32>) = self.tables(scans)?.into_iter().unzip();
         lock(&self.encoded).clear();
         let shape = JoinShape::of(self.recipe);
-        if let Some(cache) = self.cache() {
-            if let Some(known) = cache.join(&shape).filter(|known| known.is_over(&tables)) {
-                self.record(&known.coded, &known.join, scans, &new_rows);
-                return Ok(Arc::clone(&known.join));
-            }
-            cache.remove_join(&shape);
+        if let Some(known) =
+            self.cache().and_then(|cache| cache.join(&shape)).filter(|own| own.is_over(&tables))
+        {
+            self.record(&known.coded, &known.join, scans, &new_rows);
+            return Ok(Arc::clone(&known.join));
         }
+        let has_changed = self.cache().is_some_and(|cache| cache.remove_join(&shape));
         let keys: Vec<_> = tables.iter().map(KeyTable::keys).collect();
         let coded = CodedJoin::new(self.recipe, &keys, &self.workers)?;
         let join = Arc::new(coded.lay_out(self.recipe.options.method.unwrap_or_default(), &self.workers)?);
         self.record(&coded, &join, scans, &new_rows);
         if let Some(Caching { cache, size, budgets }) = &self.caching {
-            let entry = CachedJoin::new(shape, tables, coded, Arc::clone(&join));
+            let entry = CachedJoin::new(shape, tables, coded, Arc::clone(&join), has_changed);
             cache.insert(entry.with_evidence(budgets), self.budget, *size);
         }
         Ok(join)
@@ -101,9 +101,10 @@ impl<'a> Indexer<'a> {
         let Some(known) = known.filter(|known| known.join.sampler.bound() as f64 <= slots) else {
             return Ok(None);
         };
+        cache.count(self.budget);
         let attempt = || -> Outcome<Option<Grown>> {
             let Some(grown) = known.follow(self.recipe, scans, &self.workers)? else { return Ok(None) };
-            cache.insert(None, self.budget, *size);
+            cache.trim(*size);
             Ok(is_usable(&grown.join)?.then_some(grown))
         };
         match attempt() {
@@ -111,9 +112,10 @@ impl<'a> Indexer<'a> {
                 self.record(&known.coded, &join, scans, &new_rows);
                 Ok(Some(Arc::new(join)))
             }
-            Ok(None) | Err(Stop::Core(renum::Error::OutOfMemory { .. } | renum::Error::TooManySlots)) => {
-                Ok(None)
-            }
+            Ok(None)
+            | Err(Stop::Core(
+                renum::Error::OutOfMemory { .. } | renum::Error::TooManySlots | renum::Error::TermsTooCostly,
+            )) => Ok(None),
             Err(stop) => Err(stop),
         }
     }
@@ -203,6 +205,9 @@ impl<'a> Indexer<'a> {
         if let Some(same) = known.iter().find(|known| known.was_made_from(&rows)) {
             return Ok(Arc::clone(same));
         }
+        for earlier in &known {
+            earlier.mark_outdated();
+        }
         let revise = |latest: Arc<EncodedColumn>| latest.revised(&rows, &id.working, workers);
         let latest = known.into_iter().next();
         let key = match unless_out_of_memory(latest.map(revise).transpose())?.flatten() {
@@ -223,18 +228,18 @@ impl<'a> Indexer<'a> {
         if let Some(table) = cache.and_then(|cache| cache.table(&columns, &nullable)) {
             return Ok((KeyTable { columns, nullable, table }, 0));
         }
-        let codes = columns.iter().map(|column| Arc::clone(&column.key.codes)).collect();
         // A later query may select what this one does not.
         let keeps_rows = self.caching.is_some() && self.recipe.scans[scan].width > columns.len();
-        let table = Table::new(rows, codes).keeping_rows(keeps_rows).keeping_nulls(nullable.clone());
-        let own = KeyTable { columns, nullable, table: Arc::new(table) };
+        let unindexed = || KeyTable::new(rows, columns.clone(), nullable.clone(), keeps_rows);
+        let own = unindexed();
         let Some((cache, earlier)) = cache.and_then(|cache| Some((cache, cache.predecessor(&own)?))) else {
             return Ok((own, 0));
         };
-        let merged = unless_out_of_memory(own.inherit(&earlier, &self.workers))?.flatten();
-        if merged.is_none() {
-            cache.remove_table(&earlier);
+        if let Some(merged) = unless_out_of_memory(own.inherit(&earlier, &self.workers))?.flatten() {
+            return Ok((own, merged));
         }
-        Ok((own, merged.unwrap_or(0)))
+        // What it has taken over so far may be of no use to this query.
+        cache.remove_table(&earlier);
+        Ok((unindexed(), 0))
     }
 }

@@ -166,6 +166,7 @@ async fn a_key_matches_itself_and_a_null_matches_nothing() {
 #[tokio::test]
 async fn a_small_input_narrows_a_large_one() {
     let ctx = session(2, 8192);
+    // With this many batches, the table has enough rows to be narrowed.
     for column in cases(90) {
         let mut wanted: Vec<Row> = register(&ctx, &column).into_iter().map(|(row, _)| row).collect();
         let own = wanted.iter().find(|row| row[0] == "5").unwrap()[1].clone();

@@ -1,4 +1,4 @@
-//! The three ways in which work on a well-formed join can stop.
+//! The ways in which work on a well-formed join can stop.
 
 use std::fmt;
 
@@ -7,6 +7,8 @@ use std::fmt;
 pub enum Error {
     /// The caller raised the cancellation flag.
     Cancelled,
+    /// The [terms](crate::Terms) of a join would cost more than laying it out anew.
+    TermsTooCostly,
     /// The [`Budget`](crate::Budget) refused an allocation that the work cannot do without.
     OutOfMemory {
         /// The size of the refused allocation.
@@ -22,6 +24,7 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 impl fmt::Display for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
+            Self::TermsTooCostly => write!(f, "its new rows are too costly to keep apart"),
             Self::Cancelled => write!(f, "the work was cancelled"),
             Self::OutOfMemory { bytes } => write!(f, "no room for {bytes} more bytes"),
             Self::TooManySlots => write!(f, "the join needs 2^126 slots or more"),

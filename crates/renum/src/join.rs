@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex};
 use crate::flat::Memo;
 use crate::index::Shared;
 use crate::table::Access;
-use crate::{Buffer, Index, Link, Refinement, Result, Table, Workers, lock};
+use crate::{Buffer, Error, Index, Link, Refinement, Result, Table, Workers, lock};
 
 /// The most atoms in a join.
 pub const MAX_ATOMS: usize = 64;
@@ -71,11 +71,21 @@ pub struct Join {
     refinement: Refinement,
     /// An atom, and some of its variables.
     groups: Option<(usize, Vec<usize>)>,
-    /// If it is a [term](crate::Terms): the join whose indexes it shares, and the atom that is its root.
-    term: Option<(Arc<Join>, usize)>,
+    term: Option<TermOf>,
     /// Each with whether it was sorted for this join, until that is reported.
     indexes: Mutex<HashMap<IndexKey, (Arc<Index>, bool)>>,
     memo: Memo,
+}
+
+/// What makes a join one of the [terms](crate::Terms) of another.
+#[derive(Debug)]
+pub(crate) struct TermOf {
+    /// It shares its indexes.
+    pub base: Arc<Join>,
+    /// An atom that has other rows than in the base.
+    pub root: usize,
+    /// Whether the tables of the base may be sorted in further orders.
+    pub may_sort: bool,
 }
 
 /// What it took to get a join's indexes.
@@ -104,14 +114,14 @@ impl Join {
         }
     }
 
-    /// The `base` with other tables for some `atoms`, of which one is the `root`. A refinement would read all tables.
-    pub(crate) fn term(base: &Arc<Self>, atoms: Vec<Atom>, root: usize) -> Self {
-        Self { term: Some((Arc::clone(base), root)), ..Self::new(atoms).refined(Refinement::Never) }
+    /// It is never refined, which would read all of its tables.
+    pub(crate) fn term(atoms: Vec<Atom>, of: TermOf) -> Self {
+        Self { term: Some(of), ..Self::new(atoms).refined(Refinement::Never) }
     }
 
     /// Whether `atom` must be the root of its part.
     pub(crate) fn is_root(&self, atom: usize) -> bool {
-        self.has_groups(atom) || self.term.as_ref().is_some_and(|term| term.1 == atom)
+        self.has_groups(atom) || self.term.as_ref().is_some_and(|term| term.root == atom)
     }
 
     /// Whether `atom` has the same rows as in the base of a term.
@@ -120,12 +130,12 @@ impl Join {
     }
 
     fn base_with(&self, atom: usize) -> Option<&Self> {
-        let (base, _) = self.term.as_ref()?;
+        let base = &self.term.as_ref()?.base;
         Arc::ptr_eq(&base.atoms[atom].table, &self.atoms[atom].table).then_some(base)
     }
 
     pub(crate) fn memo(&self) -> &Memo {
-        self.term.as_ref().map_or(&self.memo, |(base, _)| &base.memo)
+        self.term.as_ref().map_or(&self.memo, |term| &term.base.memo)
     }
 
     /// With some atoms hanging from others. Only the `flat` method knows of links.
@@ -228,6 +238,12 @@ impl Join {
 
     fn sorted(&self, atom: usize, order: &[usize], access: Access, workers: &Workers) -> Result<Arc<Index>> {
         if let Some(base) = self.base_with(atom) {
+            let columns: Vec<usize> = order.iter().map(|&own| base.atoms[atom].column_of(own)).collect();
+            if !base.atoms[atom].table.has_index(&columns)
+                && self.term.as_ref().is_some_and(|term| !term.may_sort)
+            {
+                return Err(Error::TermsTooCostly);
+            }
             return base.sorted(atom, order, access, workers);
         }
         let atom = &self.atoms[atom];

@@ -26,7 +26,7 @@
 //! # Ok::<(), renum::Error>(())
 //! ```
 
-#![allow(clippy::missing_errors_doc, reason = "`Error` documents the three ways to fail")]
+#![allow(clippy::missing_errors_doc, reason = "`Error` documents the ways to fail")]
 #![allow(clippy::must_use_candidate, reason = "the crate has one caller")]
 #![allow(clippy::inline_always, reason = "`simd::vectorised` reaches only inlined code")]
 

@@ -140,6 +140,10 @@ impl Table {
         lock(&self.indexes).clone().into_iter().collect()
     }
 
+    pub(crate) fn has_index(&self, order: &[usize]) -> bool {
+        lock(&self.indexes).contains_key(order)
+    }
+
     pub(crate) fn keep(&self, order: Vec<usize>, index: Index) {
         lock(&self.indexes).insert(order, Arc::new(index));
     }

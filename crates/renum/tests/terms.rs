@@ -9,7 +9,7 @@ use common::{
     read, skewed_graph, sorted,
 };
 use rand::prelude::*;
-use renum::{Column, Growth, Move, Moves, Sampler, Table, Terms, Tuning, Workers};
+use renum::{Column, Error, Growth, Move, Moves, Sampler, Table, Terms, Tuning, Workers};
 
 /// The join of `inputs`, laid out when each had only the rows from the first of its `cuts` on. It then
 /// gained those from each further cut on, one segment at a time. The last cut is 0.
@@ -23,9 +23,11 @@ fn grown(inputs: &[Input], cuts: &[Vec<usize>], is_repeatable: bool, workers: &W
     let mut terms = Terms::new(&base, &Sampler::flat(&base, workers).unwrap())?;
     let whole: Vec<Growth> = inputs.iter().zip(cuts).map(|(input, cuts)| growth(input, cuts)).collect();
     let mut earlier = whole.clone();
-    earlier.iter_mut().for_each(|growth| growth.segments.truncate(1));
-    terms.sampler(&earlier, workers).unwrap();
-    Some(terms.sampler(&whole, workers).unwrap())
+    for growth in &mut earlier {
+        growth.segments.truncate(1);
+    }
+    let outcome = terms.sampler(&earlier, true, workers).and_then(|_| terms.sampler(&whole, true, workers));
+    outcome.inspect_err(|&error| assert_eq!(error, Error::TermsTooCostly)).ok()
 }
 
 fn growth(input: &Input, cuts: &[usize]) -> Growth {
@@ -65,7 +67,7 @@ fn random_joins_have_the_rows_of_a_nested_loop() {
             tried += 1;
         }
     }
-    assert!(tried > 700, "{tried}");
+    assert!(tried > 500, "{tried}");
 }
 
 #[test]

@@ -58,6 +58,8 @@ pub(crate) struct CachedJoin {
     pub(super) tables: Vec<KeyTable>,
     pub coded: CodedJoin,
     pub join: Arc<IndexedJoin>,
+    /// Whether it took the place of an entry for other rows. Only tables that keep changing are worth further indexes.
+    has_changed: bool,
     /// The rows that its tables have gained. A query takes them out while it adds to them, so no query waits for another.
     growing: Mutex<Option<GrowingJoin>>,
 }
@@ -68,8 +70,9 @@ impl CachedJoin {
         tables: Vec<KeyTable>,
         coded: CodedJoin,
         join: Arc<IndexedJoin>,
+        has_changed: bool,
     ) -> Self {
-        Self { shape, tables, coded, join, growing: Mutex::default() }
+        Self { shape, tables, coded, join, has_changed, growing: Mutex::default() }
     }
 
     pub(super) fn columns(&self) -> impl Iterator<Item = &Arc<EncodedColumn>> {
@@ -108,7 +111,7 @@ impl CachedJoin {
             growing = GrowingJoin::new(recipe, base, |input| self.tables[input].rows(), workers)?;
         }
         let Some(mut growing) = growing else { return Ok(None) };
-        let grown = growing.follow(recipe, scans, workers)?;
+        let grown = growing.follow(recipe, scans, self.has_changed, workers)?;
         if grown.is_some() {
             *lock(&self.growing) = Some(growing);
         }

@@ -1,6 +1,6 @@
 //! One session's cache: what it has, and what it lets go of.
 
-use std::collections::VecDeque;
+use std::collections::{HashMap, VecDeque};
 use std::sync::{Arc, Mutex, Weak};
 
 use renum::{Table, lock};
@@ -84,13 +84,22 @@ impl Cache {
         entries.last().cloned()
     }
 
-    pub(crate) fn remove_join(&self, shape: &JoinShape) {
-        self.remove(|entry| entry.shape == *shape);
+    /// Tells whether there was one.
+    pub(crate) fn remove_join(&self, shape: &JoinShape) -> bool {
+        self.remove(|entry| entry.shape == *shape)
     }
 
-    /// Counts what is kept of `budget`, adds an `entry` that was built from it, and then trims the cache to `limit` bytes.
+    /// Counts what is reserved from `budget` towards its size from now on.
+    pub(crate) fn count(&self, budget: &Arc<PoolBudget>) {
+        let (mut budgets, own) = (lock(&self.budgets), Arc::downgrade(budget));
+        if !budgets.iter().any(|known| known.ptr_eq(&own)) {
+            budgets.push(own);
+        }
+    }
+
+    /// Keeps `entry`, which was built from `budget`, and then trims the cache to `limit` bytes.
     pub(crate) fn insert(&self, entry: Option<CachedJoin>, budget: &Arc<PoolBudget>, limit: usize) {
-        lock(&self.budgets).push(Arc::downgrade(budget));
+        self.count(budget);
         if let Some(entry) = entry.filter(|_| budget.reserved() <= limit) {
             lock(&self.entries).push(Arc::new(entry));
         }
@@ -112,9 +121,17 @@ impl Cache {
     }
 
     fn bytes(&self) -> usize {
+        let entries = self.entries();
+        let columns = entries.iter().flat_map(|entry| entry.columns());
+        let outdated: HashMap<_, _> = columns.map(|own| (Arc::as_ptr(own), own.outdated_bytes())).collect();
         let mut budgets = lock(&self.budgets);
         budgets.retain(|budget| budget.strong_count() > 0);
-        budgets.iter().filter_map(Weak::upgrade).map(|budget| budget.reserved()).sum()
+        budgets
+            .iter()
+            .filter_map(Weak::upgrade)
+            .map(|budget| budget.reserved())
+            .chain(outdated.into_values())
+            .sum()
     }
 
     /// Entries are freed after the lock is released, since that takes a while and calls the pool.

@@ -1,5 +1,6 @@
 //! Key columns and their indexes, with the values that they were made from.
 
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 
 use arrow::datatypes::DataType;
@@ -34,15 +35,37 @@ pub(crate) struct EncodedColumn {
     rows: KeyRows,
     /// For arrays, from the time that the cache holds them.
     lease: Mutex<Option<Lease>>,
+    /// Whether a query has found other values in its origin.
+    is_outdated: AtomicBool,
 }
 
 impl EncodedColumn {
     pub(crate) fn new(origin: Option<ColumnOrigin>, key: KeyColumn, rows: KeyRows) -> Self {
-        Self { origin, key: Arc::new(key), rows, lease: Mutex::default() }
+        Self {
+            origin,
+            key: Arc::new(key),
+            rows,
+            lease: Mutex::default(),
+            is_outdated: AtomicBool::new(false),
+        }
     }
 
     pub(crate) fn was_made_from(&self, rows: &KeyRows) -> bool {
         rows.columns[0].are_same(&self.rows.columns[0])
+    }
+
+    pub(crate) fn mark_outdated(&self) {
+        self.is_outdated.store(true, Ordering::Relaxed);
+    }
+
+    /// The arrays that it has borrowed from an in-memory table, once that may no longer hold them.
+    pub(super) fn outdated_bytes(&self) -> usize {
+        let is_own = self.is_borrowed() && self.is_outdated.load(Ordering::Relaxed);
+        lock(&self.lease).as_ref().filter(|_| is_own).map_or(0, Lease::bytes)
+    }
+
+    fn is_borrowed(&self) -> bool {
+        self.origin.as_ref().is_some_and(|origin| origin.provenance.is_in_memory)
     }
 
     /// The codes of the `later` rows of its origin.
@@ -58,9 +81,10 @@ impl EncodedColumn {
 
     /// `None` if there is no room for the arrays, or if their rows will not come again.
     pub(super) fn reserve_arrays(&self, budgets: &Budgets) -> Option<()> {
-        let is_borrowed = self.origin.as_ref()?.provenance.is_in_memory;
+        self.origin.as_ref()?;
         if lock(&self.lease).is_none() {
-            let mut lease = if is_borrowed { &budgets.borrowed } else { &budgets.indexes }.empty_lease();
+            let mut lease =
+                if self.is_borrowed() { &budgets.borrowed } else { &budgets.indexes }.empty_lease();
             lease.resize(self.rows.columns[0].array_bytes().ok()?).ok()?;
             *lock(&self.lease) = Some(lease);
         }
@@ -78,6 +102,18 @@ pub(crate) struct KeyTable {
 }
 
 impl KeyTable {
+    /// With no indexes yet. `keeps_rows` is for [`Table::keeping_rows`].
+    pub(crate) fn new(
+        rows: u32,
+        columns: Vec<Arc<EncodedColumn>>,
+        nullable: Vec<usize>,
+        keeps_rows: bool,
+    ) -> Self {
+        let codes = columns.iter().map(|column| Arc::clone(&column.key.codes)).collect();
+        let table = Table::new(rows, codes).keeping_rows(keeps_rows).keeping_nulls(nullable.clone());
+        Self { columns, nullable, table: Arc::new(table) }
+    }
+
     pub(crate) fn keys(&self) -> InputKeys {
         let columns = self.columns.iter().map(|column| Arc::clone(&column.key)).collect();
         InputKeys { columns, table: Arc::clone(&self.table) }

@@ -108,7 +108,9 @@ impl Domain {
             &later.all_values(working)?,
             workers,
             |own, later| {
-                own.into_iter().for_each(|own| codes[own] = later.map_or(GONE, |code| code as u32));
+                if let Some(own) = own {
+                    codes[own] = later.map_or(GONE, |code| code as u32);
+                }
             },
         )?;
         Ok((!codes.iter().copied().eq(0..self.len() as u32)).then(|| Arc::new(codes)))

@@ -37,6 +37,9 @@ pub(crate) struct IndexedJoin {
     pub domains: Vec<ExtendedDomain>,
 }
 
+/// With the working type of its values.
+type TypedDomain = (SharedDomain, DataType);
+
 /// The columns that share one domain, each once, by the number of its scan and its place there.
 type Members<'a> = BTreeMap<(usize, usize), &'a KeyColumn>;
 
@@ -81,13 +84,13 @@ impl CodedJoin {
     }
 }
 
-/// Domains with their working types, and the place of the one for each variable's `members`. In a self-join several
+/// The domains, and the place of the one for each variable's `members`. In a self-join several
 /// variables have the same columns. One merge for all of them gives the same mappings, and so the same indexes.
 fn share_domains(
     recipe: &Recipe,
     members: &[Members<'_>],
     workers: &Workers,
-) -> Outcome<(Vec<(SharedDomain, DataType)>, Vec<usize>)> {
+) -> Outcome<(Vec<TypedDomain>, Vec<usize>)> {
     let identity = |variable: usize| {
         (members[variable].keys().collect::<Vec<_>>(), recipe.variables[variable].working_type())
     };

@@ -70,8 +70,12 @@ impl Revision<'_> {
                 _ => new.map(|new| (1, new)),
             };
             let code = place.map_or(GONE, |_| places.len() as u32);
-            old.into_iter().for_each(|old| old_codes[old] = code);
-            new.into_iter().for_each(|new| new_codes[new] = code);
+            if let Some(old) = old {
+                old_codes[old] = code;
+            }
+            if let Some(new) = new {
+                new_codes[new] = code;
+            }
             places.extend(place);
         })?;
         let is_unchanged = places.len() == old_codes.len() && !old_codes.contains(&GONE);

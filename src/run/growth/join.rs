@@ -78,11 +78,12 @@ impl GrowingJoin {
     }
 
     /// Takes in the new rows of `scans`. `None` if any have gone, or if they are too many. After that or an
-    /// error, it must not be used again.
+    /// error, it must not be used again. `may_sort` is for [`Terms::sampler`].
     pub(crate) fn follow(
         &mut self,
         recipe: &Recipe,
         scans: &[Arc<LoadedScan>],
+        may_sort: bool,
         workers: &Workers,
     ) -> Outcome<Option<Grown>> {
         let mut additions = Vec::new();
@@ -106,7 +107,7 @@ impl GrowingJoin {
             growth.push(table.levels.growth(moves));
         }
         let growth: Vec<_> = self.table_of.iter().map(|&table| growth[table].clone()).collect();
-        let sampler = self.terms.sampler(&growth, workers)?;
+        let sampler = self.terms.sampler(&growth, may_sort, workers)?;
         let domains = self.domain_numbers.iter().map(|&number| self.extenders[number].domain()).collect();
         Ok(Some(Grown { join: IndexedJoin { sampler, domains }, new_rows }))
     }

@@ -21,7 +21,8 @@ const BASE_ROWS_PER_NEW: u32 = 64;
 #[derive(Debug)]
 pub(super) struct Levels {
     base: KeyRows,
-    levels: Vec<Level>,
+    /// The largest first.
+    added: Vec<Level>,
     keeps_rows: bool,
 }
 
@@ -44,11 +45,11 @@ pub(super) struct Addition {
 
 impl Levels {
     pub(super) fn new(base: KeyRows, keeps_rows: bool) -> Self {
-        Self { base, levels: Vec::new(), keeps_rows }
+        Self { base, added: Vec::new(), keeps_rows }
     }
 
     pub(super) fn len(&self) -> usize {
-        self.levels.len()
+        self.added.len()
     }
 
     /// `None` if the `scan` lacks a batch that is here, or has so many more that all should be merged into the base.
@@ -60,7 +61,7 @@ impl Levels {
             return Ok(None);
         }
         let known: Vec<_> =
-            [&self.base].into_iter().chain(self.levels.iter().map(|level| &level.rows)).collect();
+            [&self.base].into_iter().chain(self.added.iter().map(|level| &level.rows)).collect();
         let pairing = Pairing::new(&known, &scan, workers)?;
         Ok(pairing.keeps_all.then_some(Addition { scan, pairing, rows }))
     }
@@ -84,34 +85,33 @@ impl Levels {
             };
             let codes = new.columns.iter().zip(places).map(encode).collect::<Outcome<_>>()?;
             let bytes = new.columns.iter().map(Values::array_bytes).sum::<Result<_, _>>()?;
-            self.levels.push(Level::new(new, codes, workers.lease(bytes)?, self.keeps_rows));
+            self.added.push(Level::new(new, codes, workers.lease(bytes)?, self.keeps_rows));
         }
         Ok(Moves::new(moves))
     }
 
     /// Merges the last levels while they are too close in size, or more than `most`.
     pub(super) fn settle(&mut self, most: usize, workers: &Workers) -> Outcome<()> {
-        while let [.., earlier, later] = &self.levels[..] {
+        while let [.., earlier, later] = &self.added[..] {
             let (more, fewer) = (earlier.table.rows(), later.table.rows());
-            if self.levels.len() <= most && more >= LEAST_ROWS && u64::from(fewer) * RATIO <= u64::from(more)
-            {
+            if self.added.len() <= most && more >= LEAST_ROWS && u64::from(fewer) * RATIO <= u64::from(more) {
                 break;
             }
             let merged = earlier.followed_by(later, self.keeps_rows, workers)?;
-            self.levels.truncate(self.levels.len() - 2);
-            self.levels.push(merged);
+            self.added.truncate(self.added.len() - 2);
+            self.added.push(merged);
         }
         Ok(())
     }
 
     pub(super) fn growth(&self, moves: Moves) -> Growth {
-        let segments = self.levels.iter().map(|level| Arc::clone(&level.table)).collect();
+        let segments = self.added.iter().map(|level| Arc::clone(&level.table)).collect();
         Growth { segments, moves: Arc::new(moves) }
     }
 
     /// With those of the base.
     fn rows(&self) -> u32 {
-        self.base.chunking.rows() + self.levels.iter().map(|level| level.table.rows()).sum::<u32>()
+        self.base.chunking.rows() + self.added.iter().map(|level| level.table.rows()).sum::<u32>()
     }
 }
 

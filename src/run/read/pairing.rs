@@ -14,7 +14,7 @@ use crate::support::fingerprint::{fingerprints, mix};
 /// The batches that one task compares.
 const TASK_BATCHES: usize = 64;
 
-/// Some columns of a scan, of which there is at least one.
+/// Some columns of a scan, of which there is at least one. No batch is empty.
 #[derive(Debug, Clone)]
 pub(crate) struct KeyRows {
     pub columns: Vec<Values>,

@@ -78,7 +78,9 @@ impl From<Stop> for DataFusionError {
                 "random_join: the join may have 2^126 rows or more, which is too many to number; \
                  check with EXPLAIN that no key is missing"
             ),
-            Stop::Core(error @ renum::Error::Cancelled) => exec_datafusion_err!("random_join: {error}"),
+            Stop::Core(error @ (renum::Error::Cancelled | renum::Error::TermsTooCostly)) => {
+                exec_datafusion_err!("random_join: {error}")
+            }
         }
     }
 }

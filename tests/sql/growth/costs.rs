@@ -81,3 +81,37 @@ async fn the_keys_that_a_table_holds_anyway_do_not_fill_the_cache() {
         assert_eq!(rows_indexed(&ctx, query).await, again, "{query}");
     }
 }
+
+#[tokio::test]
+async fn a_star_whose_points_all_grow_never_sorts_its_centre() {
+    let ctx = session(2, 8192);
+    rows(
+        &ctx,
+        "CREATE TABLE fact AS SELECT value % 101 AS a, value % 103 AS b, value % 107 AS c FROM range(5000)",
+    )
+    .await;
+    for point in ["a", "b", "c"] {
+        rows(&ctx, &format!("CREATE TABLE {point} AS SELECT value AS {point} FROM range(100)")).await;
+    }
+    let sample = "SELECT * FROM random_join(fact, a, b, c) LIMIT 5";
+    assert_eq!(rows_indexed(&ctx, sample).await, 5300);
+    for value in 100..103 {
+        for point in ["a", "b", "c"] {
+            rows(&ctx, &format!("INSERT INTO {point} VALUES ({value})")).await;
+        }
+        assert_eq!(rows_indexed(&ctx, sample).await, 3);
+    }
+}
+
+#[tokio::test]
+async fn keys_that_a_table_has_let_go_of_count_towards_the_size_of_the_cache() {
+    let ctx = session(2, 8192);
+    rows(&ctx, &format!("CREATE TABLE e AS {}", edges(0..20_000, 300, "repeat('x', 100) || #"))).await;
+    rows(&ctx, "SET random_join.cache_size = '2M'").await;
+    for method in ["auto", "flat", "tree"] {
+        rows(&ctx, "UPDATE e SET src = src || 'y', dst = dst || 'y' WHERE id % 100 = 0").await;
+        rows(&ctx, &SAMPLE.replace(") LIMIT", &format!(", method => '{method}') LIMIT"))).await;
+        // One copy of the keys takes over 4 MB.
+        pool_drains_to(&ctx, 9 << 20).await;
+    }
+}

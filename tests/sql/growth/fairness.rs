@@ -14,13 +14,15 @@ async fn grown(sample: &str) -> SessionContext {
     let ctx = rewriting(session(2, 8192)).await;
     rows(&ctx, &format!("CREATE TABLE e AS {}", edges(0..50_000, 20_000, "#"))).await;
     assert_eq!(rows_indexed(&ctx, sample).await, 50_000);
+    rows(&ctx, &format!("INSERT INTO e {}", edges(50_000..50_010, 20_000, "#"))).await;
+    assert_eq!(rows_indexed(&ctx, sample).await, 10);
     // The first two become one level, and the third another.
     for (first, len, key) in
         [(100_000, 2500, "# + 19800"), (200_000, 2500, "# * 3"), (300_000, 400, "# / 9 + 19990")]
     {
         rows(&ctx, &format!("INSERT INTO e {}", edges(first..first + len, 400, key))).await;
-        // The first query left its root unsorted, and new rows have to look that up.
-        let root = if first == 100_000 { 50_000 } else { 0 };
+        // The first query left its root unsorted. That is sorted once the table is seen to keep changing.
+        let root = if first == 100_000 { 50_010 } else { 0 };
         assert_eq!(rows_indexed(&ctx, sample).await, u128::from(len + root));
     }
     ctx

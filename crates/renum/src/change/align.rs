@@ -138,7 +138,7 @@ struct Anchors {
     /// The rows of each.
     len: u32,
     /// The first row and the hash of each, ascending.
-    anchors: Buffer<(u32, u64)>,
+    listed: Buffer<(u32, u64)>,
     /// By the top bits of a hash: one more than the number of its first anchor, or 0.
     heads: Buffer<u32>,
     /// By anchor: the same for the next with those bits.
@@ -162,9 +162,9 @@ impl Anchors {
         })?;
 
         let heads = workers.buffer((4 * count).next_power_of_two().max(2))?;
-        let mut table = Self { len, anchors, heads, links: workers.buffer(count)? };
+        let mut table = Self { len, listed: anchors, heads, links: workers.buffer(count)? };
         for number in (0..count).rev() {
-            let cell = table.cell(table.anchors[number].1);
+            let cell = table.cell(table.listed[number].1);
             table.links[number] = std::mem::replace(&mut table.heads[cell], number as u32 + 1);
         }
         Ok(table)
@@ -180,7 +180,7 @@ impl Anchors {
         let cell = self.cell(hash);
         loop {
             let number = self.heads[cell].checked_sub(1)? as usize;
-            let (row, own) = self.anchors[number];
+            let (row, own) = self.listed[number];
             let around = free.range(..=row).next_back().map(|(&start, &end)| start..end);
             let around = around.filter(|rows| rows.contains(&row));
             if around.is_some() && own != hash {

@@ -8,15 +8,16 @@
 //! ```
 //!
 //! The first term is the old layout. Each other is rooted in its smallest segment and reads the old indexes, so it
-//! takes time in proportion to that segment. A term stands for as long as its segments do.
+//! takes time in proportion to that segment, and to any base that lies between two segments. A term stands for as long as its segments do.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use super::layout::Layout;
+use super::shape::{EarShape, cores};
 use super::union::{Term, Union};
-use crate::join::address_of;
-use crate::{Atom, Join, Moves, Result, Sampler, Table, Workers};
+use crate::join::{TermOf, address_of};
+use crate::{Atom, Error, Join, Moves, Result, Sampler, Table, Workers};
 
 /// The rows that an atom has gained.
 #[derive(Debug, Clone)]
@@ -32,8 +33,15 @@ pub struct Growth {
 pub struct Terms {
     base: Arc<Join>,
     layout: Arc<Layout<u64>>,
-    /// By the addresses of their tables, which they keep alive.
-    known: HashMap<Vec<usize>, (Vec<Atom>, Arc<Layout<u64>>)>,
+    /// By the addresses of their tables.
+    known: HashMap<Vec<usize>, LaidOut>,
+}
+
+#[derive(Debug)]
+struct LaidOut {
+    layout: Arc<Layout<u64>>,
+    /// They keep the tables alive.
+    _atoms: Vec<Atom>,
 }
 
 impl Terms {
@@ -46,18 +54,26 @@ impl Terms {
 
     /// A sampler of the join with the `growth` of each atom. It only probes, and its picks are row numbers.
     /// Its slots depend on how the tables grew, so it is not for a join that must be repeatable.
-    pub fn sampler(&mut self, growth: &[Growth], workers: &Workers) -> Result<Sampler> {
+    ///
+    /// It fails with [`Error::TermsTooCostly`] if it would pass over more old rows than the join has, or sort any
+    /// unless it `may_sort`.
+    pub fn sampler(&mut self, growth: &[Growth], may_sort: bool, workers: &Workers) -> Result<Sampler> {
+        let joins: Vec<_> = choices(growth)[1..].iter().map(|own| self.term(own, growth, may_sort)).collect();
+        let old_rows: u64 = self.base.atoms().iter().map(|atom| u64::from(atom.table.rows())).sum();
+        if self.rows_to_weigh(joins.iter().map(|(join, _)| join)) > old_rows {
+            return Err(Error::TermsTooCostly);
+        }
+
         let mut needed = HashMap::new();
         let mut terms = vec![Term::new(&self.layout, vec![0; growth.len()])];
-        for choice in choices(growth).into_iter().skip(1) {
-            let (atoms, firsts) = self.atoms(&choice, growth);
-            let tables: Vec<usize> = atoms.iter().map(|atom| address_of(&atom.table)).collect();
+        for (join, firsts) in joins {
+            let tables: Vec<usize> = join.atoms().iter().map(|atom| address_of(&atom.table)).collect();
             let layout = match self.known.get(&tables) {
-                Some((_, layout)) => Arc::clone(layout),
-                None => self.lay_out(&choice, &atoms, workers)?,
+                Some(known) => Arc::clone(&known.layout),
+                None => Arc::new(Layout::new(&join, workers)?),
             };
             terms.push(Term::new(&layout, firsts));
-            needed.insert(tables, (atoms, layout));
+            needed.insert(tables, LaidOut { layout, _atoms: join.atoms().to_vec() });
         }
         self.known = needed;
         self.base.memo().prune();
@@ -65,27 +81,53 @@ impl Terms {
         Sampler::of_union(Union::new(terms, moves)?, &self.base, workers)
     }
 
-    /// The atoms of a term, and the number of the first row of each.
-    fn atoms(&self, choice: &[Option<usize>], growth: &[Growth]) -> (Vec<Atom>, Vec<u32>) {
+    /// The join for a `choice`, and the number of the first row of each of its atoms.
+    fn term(&self, choice: &[Option<usize>], growth: &[Growth], may_sort: bool) -> (Join, Vec<u32>) {
         let chosen = |((base, growth), choice): ((&Atom, &Growth), &Option<usize>)| {
             let Some(segment) = *choice else { return (base.clone(), 0) };
             let before: u32 = growth.segments[..segment].iter().map(|table| table.rows()).sum();
             let table = Arc::clone(&growth.segments[segment]);
             (Atom::new(table, base.variables.clone(), base.needs_rows), base.table.rows() + before)
         };
-        self.base.atoms().iter().zip(growth).zip(choice).map(chosen).unzip()
-    }
-
-    fn lay_out(
-        &self,
-        choice: &[Option<usize>],
-        atoms: &[Atom],
-        workers: &Workers,
-    ) -> Result<Arc<Layout<u64>>> {
+        let (atoms, firsts): (Vec<Atom>, _) =
+            self.base.atoms().iter().zip(growth).zip(choice).map(chosen).unzip();
         let segments = (0..atoms.len()).filter(|&atom| choice[atom].is_some());
         let root = segments.min_by_key(|&atom| atoms[atom].table.rows()).unwrap_or(0);
-        Ok(Arc::new(Layout::new(&Join::term(&self.base, atoms.to_vec(), root), workers)?))
+        (Join::term(atoms, TermOf { base: Arc::clone(&self.base), root, may_sort }), firsts)
     }
+
+    /// The old rows whose weights some `terms` must work out again, because a segment that is new hangs from them.
+    fn rows_to_weigh<'a>(&self, terms: impl Iterator<Item = &'a Join>) -> u64 {
+        let mut passes = HashSet::new();
+        for term in terms {
+            for member in cores(term).iter().flatten() {
+                segments_from(member.atom, &member.ears, term, &mut passes);
+            }
+        }
+        let known: HashSet<usize> = self.known.keys().flatten().copied().collect();
+        passes.retain(|(_, segments)| segments.iter().any(|(_, table)| !known.contains(table)));
+        passes.iter().map(|&(atom, _)| u64::from(self.base.atoms()[atom].table.rows())).sum()
+    }
+}
+
+/// Atoms of a term that are segments, each with the address of its table.
+type Segments = Vec<(usize, usize)>;
+
+/// The segments among an `atom` and all that hangs from it. Each base goes into `passes`, with those below it.
+fn segments_from(
+    atom: usize,
+    ears: &[EarShape],
+    term: &Join,
+    passes: &mut HashSet<(usize, Segments)>,
+) -> Segments {
+    let mut segments: Segments =
+        ears.iter().flat_map(|ear| segments_from(ear.atom, &ear.ears, term, passes)).collect();
+    if term.is_old(atom) {
+        passes.insert((atom, segments.clone()));
+    } else {
+        segments.push((atom, address_of(&term.atoms()[atom].table)));
+    }
+    segments
 }
 
 /// Each way to choose a segment for every atom, or `None` for its base. The first has only bases.

@@ -73,8 +73,7 @@ impl Union {
         }
         let mut order: Vec<u32> = (0..all.len as u32).collect();
         order.sort_by_key(|&row| found[row as usize]);
-        found.sort();
-        (all.take(&order), found)
+        (all.take(&order), order.iter().map(|&row| found[row as usize]).collect())
     }
 
     /// Replaces the picks of a `term`, which refer to its own indexes, by the present numbers of their rows.

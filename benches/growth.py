@@ -106,7 +106,9 @@ def stage(shell: Shell, work: Workload, rows: int) -> Stage:
     return Stage(
         rows=rows,
         seconds=statistics.mean(seconds),
-        cold_seconds=shell.time_on_files([f"CREATE TABLE edge AS FROM {source} LIMIT {rows}", query]).seconds,
+        cold_seconds=shell.time_on_files(
+            [f"CREATE TABLE edge AS SELECT * FROM {source} LIMIT {rows}", query]
+        ).seconds,
         rows_indexed=statistics.mean(indexed) / ROWS,
         bytes_per_row=(peak_mb - idle_mb) * 1e6 / rows,
     )

@@ -66,7 +66,7 @@ pub use rows::{Pick, Rows};
 pub use sampler::{Sampler, Tuning};
 pub use shuffle::Shuffle;
 pub use simd::{Vectors, prefetch, vectorised};
-pub use table::{Codes, Column, MAX_ROWS, NULL, Table};
+pub use table::{Codes, Column, MAX_ROWS, NULL, Table, recoded};
 pub use timetable::Timetable;
 pub use tree::{Bounds, Intervals};
 pub use workers::{Workers, lock};

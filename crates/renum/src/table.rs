@@ -12,6 +12,12 @@ pub const NULL: u32 = u32::MAX;
 /// The most rows in one table.
 pub const MAX_ROWS: usize = u32::MAX as usize - 15;
 
+/// What a `mapping` has for `code`. [`NULL`] stays as it is.
+#[inline]
+pub fn recoded(mapping: &[u32], code: u32) -> u32 {
+    mapping.get(code as usize).copied().unwrap_or(NULL)
+}
+
 /// A key column as integer codes, which are equal and ordered as the values are.
 pub trait Column: Debug + Send + Sync {
     /// A number above every code but [`NULL`]. Indexes take four bytes for each code below it.

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef};
 use arrow::datatypes::DataType;
-use renum::{Buffer, Codes, Column, GONE, Move, NULL, Workers};
+use renum::{Buffer, Codes, Column, GONE, Move, NULL, Workers, recoded};
 
 use super::dictionary::{self, Dictionary};
 use crate::run::read::{Chunking, Pairing};
@@ -50,7 +50,7 @@ impl Revision<'_> {
         workers.map(shares, |((own, column, mapping), codes)| -> Outcome<()> {
             column.read(own.from as usize, codes);
             for code in codes {
-                *code = mapping.get(*code as usize).copied().unwrap_or(NULL);
+                *code = recoded(mapping, *code);
             }
             Ok(())
         })?;

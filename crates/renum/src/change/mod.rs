@@ -12,7 +12,7 @@ use std::sync::Arc;
 pub use moves::{Move, Moves};
 
 use crate::index::Shared;
-use crate::{Buffer, Codes, Column, Index, NULL, Result, Table, Workers};
+use crate::{Buffer, Codes, Column, Index, NULL, Result, Table, Workers, recoded};
 
 /// What a mapping gives for a code whose value the changed table has no code for.
 pub const GONE: u32 = NULL - 1;
@@ -57,11 +57,8 @@ impl Table {
                 index.without(&gone.sort(&order, false, workers)?, keep_rows.then_some(&moves), workers)?;
             let own_mappings: Vec<_> = order.iter().map(|&column| mappings[column].clone()).collect();
             let numbers = keep_rows.then_some((&moves, &new_numbers));
-            let merged = rest.recode(&own_mappings, workers)?.with(
-                &new.sort(&order, keep_rows, workers)?,
-                numbers,
-                workers,
-            )?;
+            let merged =
+                rest.with(&own_mappings, &new.sort(&order, keep_rows, workers)?, numbers, workers)?;
             self.keep(order, merged);
         }
         Ok(Some(added))
@@ -120,7 +117,7 @@ impl Column for Mapped<'_> {
         self.column.read(first, codes);
         if let Some(mapping) = self.mapping {
             for code in codes {
-                *code = mapping.get(*code as usize).copied().unwrap_or(NULL);
+                *code = recoded(mapping, *code);
             }
         }
     }

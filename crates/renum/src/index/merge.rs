@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::{Index, Shared};
-use crate::{Buffer, Lease, Moves, NULL, Result, Workers};
+use crate::{Buffer, Lease, Moves, NULL, Result, Workers, recoded};
 
 impl Index {
     /// Without the rows of `gone`, which is an index of some of its own. It keeps the numbers of the rows that are
@@ -14,9 +14,10 @@ impl Index {
         if gone.len == 0 {
             return Ok(self.clone());
         }
+        let same_codes = &vec![None; self.columns.len()];
         let mut splice = Splice::new(self, gone, false, workers)?;
         let mut next = 0;
-        for (tuple, &(place, _)) in (0..).zip(&self.find_all(gone, workers)?[..]) {
+        for (tuple, &(place, _)) in (0..).zip(&self.find_all(same_codes, gone, workers)?[..]) {
             if self.run(place).len() == gone.run(tuple).len() {
                 splice.push_tuples(Source::Own, next..place);
             } else {
@@ -27,22 +28,24 @@ impl Index {
         }
         splice.push_tuples(Source::Own, next..self.len);
         let rows = stayed.map(|stayed| self.rows_among(stayed, workers)).transpose()?;
-        Self::new(splice.len, splice.columns(workers)?, splice.starts(workers)?, rows, workers)
+        Self::new(splice.len, splice.columns(same_codes, workers)?, splice.starts(workers)?, rows, workers)
     }
 
-    /// With the rows of `new` too. It keeps row numbers if there are `numbers`, for its own rows and for the new ones.
+    /// With the rows of `new` too, and under their codes, to which `mappings` lead from its own.
+    /// It keeps row numbers if there are `numbers`, for its own rows and for the new ones.
     pub(crate) fn with(
         &self,
+        mappings: &[Option<Shared>],
         new: &Self,
         numbers: Option<(&Moves, &Moves)>,
         workers: &Workers,
     ) -> Result<Self> {
         if new.len == 0 && numbers.map_or(!self.has_rows(), |(own, _)| own.are_in_place()) {
-            return Ok(self.clone());
+            return self.recode(mappings, workers);
         }
         let mut splice = Splice::new(self, new, numbers.is_some(), workers)?;
         let mut next = 0;
-        for (tuple, &(place, is_known)) in (0..).zip(&self.find_all(new, workers)?[..]) {
+        for (tuple, &(place, is_known)) in (0..).zip(&self.find_all(mappings, new, workers)?[..]) {
             let end = place + u32::from(is_known);
             splice.push_tuples(Source::Own, next..end);
             if is_known {
@@ -54,7 +57,7 @@ impl Index {
         }
         splice.push_tuples(Source::Own, next..self.len);
         let rows = numbers.map(|numbers| splice.rows(numbers, workers)).transpose()?;
-        Self::new(splice.len, splice.columns(workers)?, splice.starts(workers)?, rows, workers)
+        Self::new(splice.len, splice.columns(mappings, workers)?, splice.starts(workers)?, rows, workers)
     }
 
     /// The place of the first row of a `tuple`, which may be one past the last.
@@ -62,12 +65,20 @@ impl Index {
         self.starts.as_ref().map_or(tuple, |starts| starts[tuple as usize])
     }
 
-    /// For each tuple of `other`: how many of its own are smaller, and whether the next is equal.
-    fn find_all(&self, other: &Self, workers: &Workers) -> Result<Buffer<(u32, bool)>> {
+    /// For each tuple of `other`: how many of its own are smaller under `mappings`, and whether the next is equal.
+    fn find_all(
+        &self,
+        mappings: &[Option<Shared>],
+        other: &Self,
+        workers: &Workers,
+    ) -> Result<Buffer<(u32, bool)>> {
         let compare = |own: u32, tuple: usize| {
-            let mut columns = self.columns.iter().zip(&other.columns);
-            let differs = columns.find(|(ours, theirs)| ours[own as usize] != theirs[tuple]);
-            differs.map_or(Ordering::Equal, |(ours, theirs)| ours[own as usize].cmp(&theirs[tuple]))
+            let in_column = |column: usize| {
+                let code = self.columns[column][own as usize];
+                let code = mappings[column].as_ref().map_or(code, |mapping| recoded(mapping, code));
+                code.cmp(&other.columns[column][tuple])
+            };
+            (0..self.columns.len()).map(in_column).find(|order| order.is_ne()).unwrap_or(Ordering::Equal)
         };
         let mut found = workers.buffer(other.len as usize)?;
         workers.fill(&mut found, |first, found| {
@@ -180,20 +191,27 @@ impl<'a> Splice<'a> {
         self.places += places.len() as u32;
     }
 
-    fn columns(&self, workers: &Workers) -> Result<Vec<Shared>> {
+    /// Its own codes go through `mappings` as they are copied, which saves a second copy of each column.
+    fn columns(&self, mappings: &[Option<Shared>], workers: &Workers) -> Result<Vec<Shared>> {
         let own = self.sources[Source::Own as usize];
-        if self.len == own.len {
-            return Ok(own.columns.clone());
-        }
-        let column = |column: usize| {
+        let column = |(column, mapping): (usize, &Option<Shared>)| {
+            if self.len == own.len && mapping.is_none() {
+                return Ok(Arc::clone(&own.columns[column]));
+            }
             let mut codes = workers.buffer(self.len as usize)?;
             write(&self.tuple_pieces, &mut codes, workers, |piece, from, codes| {
-                let source = self.sources[piece.source as usize].column(column);
-                codes.copy_from_slice(&source[from as usize..][..codes.len()]);
+                let source =
+                    &self.sources[piece.source as usize].column(column)[from as usize..][..codes.len()];
+                match mapping {
+                    Some(mapping) if piece.source == Source::Own => {
+                        codes.iter_mut().zip(source).for_each(|(code, &own)| *code = recoded(mapping, own));
+                    }
+                    _ => codes.copy_from_slice(source),
+                }
             })?;
             Ok(Arc::new(codes))
         };
-        (0..own.columns.len()).map(column).collect()
+        mappings.iter().enumerate().map(column).collect()
     }
 
     fn starts(&self, workers: &Workers) -> Result<Option<Shared>> {

@@ -19,7 +19,7 @@ use std::sync::Arc;
 pub(crate) use listed::{presorted, unsorted};
 pub(crate) use sort::sort;
 
-use crate::{Buffer, NULL, Result, Workers};
+use crate::{Buffer, NULL, Result, Workers, recoded};
 
 /// With so many codes for each tuple, offsets are quicker to write a stretch at a time.
 const SPARSE: usize = 16;
@@ -71,21 +71,21 @@ impl Index {
 
     /// The same index under other codes. Each mapping is strictly increasing, so nothing moves.
     pub(crate) fn recode(&self, mappings: &[Option<Shared>], workers: &Workers) -> Result<Self> {
-        let mut recoded = self.clone();
-        for (column, mapping) in recoded.columns.iter_mut().zip(mappings) {
+        let mut index = self.clone();
+        for (column, mapping) in index.columns.iter_mut().zip(mappings) {
             let Some(mapping) = mapping else { continue };
             let mut codes = workers.buffer(column.len())?;
             workers.fill(&mut codes, |start, codes| {
                 for (code, &own) in codes.iter_mut().zip(&column[start..]) {
-                    *code = mapping.get(own as usize).copied().unwrap_or(NULL);
+                    *code = recoded(mapping, own);
                 }
             })?;
             *column = Arc::new(codes);
         }
         if mappings.first().is_some_and(Option::is_some) && self.offsets.len() > 2 {
-            recoded.offsets = Arc::new(offsets(&recoded.columns[0], workers)?);
+            index.offsets = Arc::new(offsets(&index.columns[0], workers)?);
         }
-        Ok(recoded)
+        Ok(index)
     }
 
     /// Replaces the largest code of a column, which stood in for NULL while it was sorted.

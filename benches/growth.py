@@ -92,11 +92,10 @@ def stage(shell: Shell, work: Workload, rows: int) -> Stage:
         f"CREATE TABLE source AS SELECT *, row_number() OVER () AS place FROM {source} LIMIT {rows}",
         f"CREATE TABLE edge AS SELECT src, dst FROM source WHERE place <= {FIRST_ROWS}",
     ]
-    inserts = [
-        f"INSERT INTO edge SELECT src, dst FROM source WHERE place > {first} AND place <= {first + ROWS}"
-        for first in range(FIRST_ROWS, rows, ROWS)
-    ]
-    steps = [statement for insert in inserts for statement in (insert, f"EXPLAIN ANALYZE {query}")]
+    # `abs` copies the rows. As a filter leaves them, each insert would add buffers for a whole batch.
+    insert = "INSERT INTO edge SELECT abs(src), abs(dst) FROM source WHERE place > {} AND place <= {}"
+    inserts = [insert.format(first, first + ROWS) for first in range(FIRST_ROWS, rows, ROWS)]
+    steps = [statement for own in inserts for statement in (own, f"EXPLAIN ANALYZE {query}")]
     printed, peak_mb = shell.execute([*loads, query, *steps])
     _, idle_mb = shell.execute([*loads, *inserts])
 

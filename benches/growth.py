@@ -120,12 +120,14 @@ def draw(stages: list[Stage], path: Path) -> None:
         rows, [own.cold_seconds / ROWS * 1e6 for own in stages], "o-", color="C1", label="indexing anew"
     )
     time.plot(rows, [own.seconds / ROWS * 1e6 for own in stages], "o-", color="C0", label="random_join")
-    time.set(xscale="log", yscale="log", xlabel="rows in the table", ylabel="µs for each inserted row")
-    time.yaxis.set_major_formatter("{x:g}")
+    time.set_ylabel("µs for each inserted row")
     time.legend(frameon=False)
     memory.plot(rows, [stage.bytes_per_row for stage in stages], "o-")
-    memory.set(xscale="log", xlabel="rows in the table", ylabel="peak bytes for each row")
-    memory.set_ylim(0, 1.2 * max(stage.bytes_per_row for stage in stages))
+    memory.set_ylabel("peak bytes for each row")
+    for axes in (time, memory):
+        axes.set(xscale="log", xlabel="millions of rows in the table", ylim=(0, 1.1 * axes.get_ylim()[1]))
+        axes.set_xticks(rows, [f"{own / 1e6:g}" for own in rows])
+        axes.minorticks_off()
     figure.savefig(path, dpi=90)
 
 

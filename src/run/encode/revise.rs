@@ -37,11 +37,8 @@ impl Revision<'_> {
         let mut codes = workers.buffer::<u32>(chunking.rows() as usize)?;
         let mut moves: Vec<(Move, &dyn Column, &[u32])> = Vec::new();
         moves.extend(self.pairing.moves.iter().map(|&own| (own, self.codes, &merged.old_codes[..])));
-        let mut from = 0;
-        for rows in batches.iter().map(|&batch| chunking.rows_of(batch)) {
-            let own = Move { from, to: rows.start, len: rows.len() as u32 };
+        for own in self.pairing.new_moves(chunking, 0) {
             moves.push((own, &new_codes, &merged.new_codes));
-            from += own.len;
         }
         moves.sort_unstable_by_key(|(own, ..)| own.to);
         let mut rest = &mut codes[..];

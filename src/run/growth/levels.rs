@@ -73,11 +73,7 @@ impl Levels {
         (extenders, places): (&mut [Extender], &[usize]),
         workers: &Workers,
     ) -> Outcome<Moves> {
-        let (mut moves, mut from) = (pairing.moves, self.rows());
-        for to in pairing.new_batches.iter().map(|&batch| scan.chunking.rows_of(batch)) {
-            moves.push(Move { from, to: to.start, len: to.len() as u32 });
-            from += to.len() as u32;
-        }
+        let new_moves = pairing.new_moves(&scan.chunking, self.rows());
         if rows > 0 {
             let new = scan.only(&pairing.new_batches)?;
             let encode = |(values, &place): (&Values, &usize)| {
@@ -87,7 +83,7 @@ impl Levels {
             let bytes = new.columns.iter().map(Values::array_bytes).sum::<Result<_, _>>()?;
             self.added.push(Level::new(new, codes, workers.lease(bytes)?, self.keeps_rows));
         }
-        Ok(Moves::new(moves))
+        Ok(Moves::new([pairing.moves, new_moves].concat()))
     }
 
     /// Merges the last levels while they are too close in size, or more than `most`.

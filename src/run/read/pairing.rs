@@ -89,6 +89,17 @@ impl Pairing {
             keeps_all: unpaired.old.is_empty(),
         })
     }
+
+    /// Where the new batches are in the later `chunking`, if their rows are numbered in a row from `from` on.
+    pub(crate) fn new_moves(&self, chunking: &Chunking, mut from: u32) -> Vec<Move> {
+        let mut moves = Vec::new();
+        for rows in self.new_batches.iter().map(|&batch| chunking.rows_of(batch)) {
+            let len = rows.len() as u32;
+            moves.push(Move { from, to: rows.start, len });
+            from += len;
+        }
+        moves
+    }
 }
 
 /// The batches that have no partner yet, and the pairs so far.

@@ -56,7 +56,7 @@ pub(crate) struct Budgets {
     pub working: Arc<PoolBudget>,
     /// For what the cache may keep after it.
     pub indexes: Arc<PoolBudget>,
-    /// For the columns of in-memory tables that the cache holds too. They do not count towards its size.
+    /// For the columns of in-memory tables that the cache holds too. They count towards its size only once they are outdated.
     pub borrowed: Arc<PoolBudget>,
     pub meter: Arc<Meter>,
 }

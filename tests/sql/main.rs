@@ -14,6 +14,7 @@ mod narrow;
 mod order;
 mod reuse;
 mod rewrite;
+mod seeds;
 mod shapes;
 mod shards;
 mod shared_build;

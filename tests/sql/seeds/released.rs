@@ -1,0 +1,25 @@
+//! The samples of the first release, on every route, shape and way to draw.
+
+use twox_hash::XxHash64;
+
+use crate::support::*;
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_first_order_version_gives_the_released_samples() {
+    let (ctx, mut changed) = (rewriting(session(2, 1000)).await, Vec::new());
+    for line in include_str!("released.txt").lines().filter(|line| !line.is_empty() && !line.starts_with('#'))
+    {
+        let (first_word, query) = line.split_once(' ').unwrap();
+        let Ok(released) = u64::from_str_radix(first_word, 16) else {
+            rows(&ctx, line).await;
+            continue;
+        };
+        let sample = rows(&ctx, query).await;
+        assert!(!sample.is_empty(), "{query}");
+        let digest = XxHash64::oneshot(0, format!("{sample:?}").as_bytes());
+        if digest != released {
+            changed.push(format!("{digest:016x} {query}"));
+        }
+    }
+    assert!(changed.is_empty(), "these samples have changed:\n{}", changed.join("\n"));
+}

@@ -13,6 +13,9 @@ use datafusion_proto::bytes::{
     logical_plan_from_bytes_with_extension_codec, logical_plan_to_bytes_with_extension_codec,
 };
 use datafusion_proto::logical_plan::LogicalExtensionCodec;
+use datafusion_proto::logical_plan::from_proto::parse_exprs;
+use datafusion_proto::logical_plan::to_proto::serialize_exprs;
+use datafusion_proto::protobuf::LogicalExprNode;
 use prost::Message;
 
 use super::scheduler::Scheduler;
@@ -21,7 +24,7 @@ use crate::plan::{RequestTable, provenance_of};
 use crate::rewrite::SubqueriesIntoInputs;
 use crate::spec::{Design, Draw, Groups, NamedInput, Provenance, Request, Rows, Weighting};
 
-const DRAWS: [Draw; 7] = [
+const DRAWS: [Draw; 9] = [
     Draw::Shuffle,
     Draw::TimedShuffle,
     Draw::Times,
@@ -29,6 +32,8 @@ const DRAWS: [Draw; 7] = [
     Draw::Kept,
     Draw::KeptOrRefused,
     Draw::Ranked,
+    Draw::Numbered,
+    Draw::Postponed,
 ];
 
 const WEIGHTINGS: [Weighting; 5] = [
@@ -62,6 +67,10 @@ struct RequestMessage {
     /// A place in [`WEIGHTINGS`].
     #[prost(uint64, optional, tag = 8)]
     weight: Option<u64>,
+    #[prost(string, repeated, tag = 9)]
+    inherited: Vec<String>,
+    #[prost(message, repeated, tag = 10)]
+    filters: Vec<LogicalExprNode>,
 }
 
 #[derive(Message)]
@@ -105,7 +114,7 @@ fn encode_inputs(inputs: &[NamedInput]) -> (Vec<&LogicalPlan>, Vec<InputMessage>
 
 /// `None` if `table` is not one of this crate's. `codec` encodes its inputs.
 pub fn encode_table(table: &dyn TableProvider, codec: &dyn LogicalExtensionCodec) -> Result<Option<Vec<u8>>> {
-    let Some(Request { rows, draw, cut, design, options, number }) =
+    let Some(Request { rows, draw, cut, design, options, inherited, filters, awaits_filter: _, number }) =
         table.downcast_ref().map(RequestTable::request)
     else {
         return Ok(None);
@@ -121,6 +130,8 @@ pub fn encode_table(table: &dyn TableProvider, codec: &dyn LogicalExtensionCodec
         inputs,
         draw: DRAWS.iter().take_while(|other| *other != draw).count() as u64,
         options: wire::settings(options),
+        inherited: wire::settings(inherited),
+        filters: serialize_exprs(filters, codec)?,
         number: *number,
         cut: (*cut).into(),
         groups: design.groups.iter().flat_map(|groups| [groups.keys as u64, groups.rows]).collect(),
@@ -143,13 +154,10 @@ pub fn decode_table(
     let mut inputs = Vec::new();
     for InputMessage { label, plan, columns, names } in message.inputs {
         let columns = wire::sizes(&columns).into_iter().zip(names).collect();
-        inputs.push(NamedInput { label, plan: plan_at(plan)?, columns });
+        inputs.push(NamedInput { label, plan: plan_at(plan)?, written: None, columns });
     }
-    let groups = <[u64; 2]>::try_from(message.groups).ok().map(|[keys, rows]| Groups {
-        keys: keys as usize,
-        rows,
-        awaits_filter: false,
-    });
+    let groups =
+        <[u64; 2]>::try_from(message.groups).ok().map(|[keys, rows]| Groups { keys: keys as usize, rows });
     let weighting =
         |place: u64| WEIGHTINGS.get(place as usize).copied().ok_or_else(|| wire::damaged("no weighting"));
     let request = Request {
@@ -158,6 +166,9 @@ pub fn decode_table(
         rows: if inputs.is_empty() { Rows::Query(plan_at(0)?) } else { Rows::Natural(inputs) },
         draw: *DRAWS.get(message.draw as usize).ok_or_else(|| wire::damaged("no way to draw"))?,
         options: wire::options(&message.options)?,
+        inherited: wire::options(&message.inherited)?,
+        filters: parse_exprs(&message.filters, context, codec)?,
+        awaits_filter: false,
         number: message.number,
     };
     Ok(Some(Arc::new(RequestTable::new(request)?.on(Arc::new(Scheduler)))))

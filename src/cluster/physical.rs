@@ -16,7 +16,7 @@ use super::files::{FetchMessage, ScanMessage};
 use super::stage::StageExec;
 use super::steps::{Split, Step};
 use super::wire::{self, CutMessage};
-use crate::spec::{Content, Filter, Recipe, RecipeInput, RecipeScan, Task, Variable};
+use crate::spec::{Content, Filter, Recipe, RecipeInput, RecipeScan, Role, Task, Variable};
 
 /// It has one of its fields.
 #[derive(Message)]
@@ -57,7 +57,7 @@ struct StageMessage {
     #[prost(string, repeated, tag = 12)]
     options: Vec<String>,
     #[prost(bool, tag = 13)]
-    mixes_rows_into_seed: bool,
+    is_whole_query: bool,
     #[prost(message, required, tag = 14)]
     cut: CutMessage,
     #[prost(message, optional, tag = 15)]
@@ -116,7 +116,7 @@ fn encode_stage(
         cut,
         design,
         options,
-        mixes_rows_into_seed,
+        role,
     } = &*split.recipe;
     let input = |RecipeInput { label, scan, keys, content }: &RecipeInput| InputMessage {
         label: label.clone(),
@@ -150,7 +150,7 @@ fn encode_stage(
         cut: (*cut).into(),
         design: design.as_ref().map(|design| DesignMessage::new(design, codec)).transpose()?,
         options: wire::settings(options),
-        mixes_rows_into_seed: *mixes_rows_into_seed,
+        is_whole_query: *role == Role::WholeQuery,
     })
 }
 
@@ -209,7 +209,7 @@ fn decode_stage(
         cut: stage.cut.into(),
         design: stage.design.map(|design| design.design(context, codec)).transpose()?,
         options: wire::options(&stage.options)?,
-        mixes_rows_into_seed: stage.mixes_rows_into_seed,
+        role: if stage.is_whole_query { Role::WholeQuery } else { Role::Join },
     });
     let step = match stage.step as usize {
         0 => Step::Merge,

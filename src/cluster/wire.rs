@@ -69,27 +69,21 @@ pub(super) fn options(settings: &[String]) -> Result<Options> {
 
 #[derive(Message)]
 pub(super) struct CutMessage {
-    #[prost(double, optional, tag = 1)]
-    fraction: Option<f64>,
+    /// The two ends of a fraction, or nothing.
+    #[prost(double, repeated, tag = 1)]
+    fraction: Vec<f64>,
     /// A part and the number of parts, or nothing.
     #[prost(uint32, repeated, tag = 2)]
     share: Vec<u32>,
     #[prost(uint64, tag = 3)]
     offset: u64,
-    #[prost(double, optional, tag = 4)]
-    after_fraction: Option<f64>,
 }
 
 impl From<Cut> for CutMessage {
-    fn from(Cut { fraction, share, offset }: Cut) -> Self {
-        let (fraction, after_fraction) = match fraction {
-            Some(Fraction::First(chance)) => (Some(chance), None),
-            Some(Fraction::After(chance)) => (None, Some(chance)),
-            None => (None, None),
-        };
+    /// No order is resumed on a cluster.
+    fn from(Cut { fraction, share, offset, is_resumed: _ }: Cut) -> Self {
         Self {
-            fraction,
-            after_fraction,
+            fraction: fraction.iter().flat_map(|fraction| [fraction.from, fraction.to]).collect(),
             share: share.iter().flat_map(|own| [own.part, own.parts]).collect(),
             offset: offset as u64,
         }
@@ -97,10 +91,10 @@ impl From<Cut> for CutMessage {
 }
 
 impl From<CutMessage> for Cut {
-    fn from(CutMessage { fraction, share, offset, after_fraction }: CutMessage) -> Self {
+    fn from(CutMessage { fraction, share, offset }: CutMessage) -> Self {
         let share = <[u32; 2]>::try_from(share).ok().map(|[part, parts]| Share { part, parts });
-        let fraction = fraction.map(Fraction::First).or(after_fraction.map(Fraction::After));
-        Self { fraction, share, offset: offset as usize }
+        let fraction = <[f64; 2]>::try_from(fraction).ok().map(|[from, to]| Fraction { from, to });
+        Self { fraction, share, offset: offset as usize, is_resumed: false }
     }
 }
 

@@ -1,12 +1,8 @@
-//! Runs a shuffle as a random join, and by sorting if that fails.
-//!
-//! A random join holds all of its inputs, where a hash join streams one side. It also evaluates a
-//! key on rows that an earlier join might have dropped. So it can fail where the query as written
-//! works, and then the query as written must run.
+//! Runs a shuffle as a random join, and by sorting if that meets a [`Failure`] which the query as written may not.
 
 use std::sync::Arc;
 
-use datafusion::error::{DataFusionError, Result};
+use datafusion::error::Result;
 use datafusion::execution::TaskContext;
 use datafusion::execution::memory_pool::MemoryConsumer;
 use datafusion::physical_plan::execution_plan::reset_plan_states;
@@ -16,18 +12,22 @@ use futures::{StreamExt, TryStreamExt, stream};
 use super::detour::{LaterPlan, fresh};
 use super::operation::{Execution, Operation};
 use super::operator::with_config;
-use crate::run::{RunningJobs, is_change_of_file, memory_limit};
+use crate::run::{Failure, RunningJobs, memory_limit};
 use crate::support::batch::{Batches, own_size};
 
 const TRY_SHARDS: &str = "the sample ran out of memory both as a random join and when it was computed; with a LIMIT, \
     SET random_join.shards = 32 or more lets the inputs spill to disk";
+const NEEDS_MEMORY: &str = "the sample would have another order for this seed with less memory; raise the memory \
+    limit, SET random_join.shards, or SET random_join.seed = '' for a sample that is not repeatable";
+const NEEDS_ALL_KEYS: &str = "a seeded sample reads all rows of its tables, and computes its keys and conditions also \
+    for those that join nothing; if a function fails on those, leave them out with WHERE";
 
 /// Another way to the same rows, in as fair an order.
 #[derive(Debug, Clone)]
 pub(crate) struct Fallback {
     pub plan: LaterPlan,
-    /// Whether it may run when memory is short. It may not if a seed would then give another order.
-    pub covers_memory: bool,
+    /// Whether it gives the same order, or there is no seed. If not, it runs only where the child never could.
+    pub keeps_the_seed: bool,
 }
 
 /// Gives the rows of its child, or of a [`Fallback`] if the child fails early.
@@ -53,39 +53,43 @@ impl Operation for OrderByRandom {
             return Ok(execute_stream(shuffled, context)?.boxed());
         };
         let limit = memory_limit(&context);
-        let attempt = if limit.is_some() && fallback.covers_memory {
-            start_or_free(shuffled, self.has_limit, &context).await
+        let holds_all = self.has_limit && fallback.keeps_the_seed;
+        let attempt = if limit.is_some() && fallback.keeps_the_seed {
+            start_or_free(shuffled, holds_all, &context).await
         } else {
-            start(shuffled, self.has_limit, Arc::clone(&context)).await
+            start(shuffled, holds_all, Arc::clone(&context)).await
         };
-        match attempt {
-            Ok(rows) => Ok(rows),
-            Err(error) if is_change_of_file(&error) => Err(error),
-            Err(error) if is_lack_of_memory(&error) && !fallback.covers_memory => Err(error.context(
-                "the sample would have another order for this seed with less memory; raise the memory \
-                 limit, SET random_join.shards, or SET random_join.seed = '' for a sample that is not repeatable",
-            )),
-            Err(error) => {
-                fallbacks.add(1);
-                let sorted = fresh(&fallback.plan).await?;
-                let context = limit.map_or_else(|| Arc::clone(&context), |limit| fit_sorts(&context, limit));
-                let was_too_large = is_lack_of_memory(&error);
-                let rows = execute_stream(sorted, context)?.map_err(move |second| {
-                    if was_too_large && is_lack_of_memory(&second) { second.context(TRY_SHARDS) } else { second }
-                });
-                Ok(rows.boxed())
-            }
+        let Err(error) = attempt else {
+            return attempt;
+        };
+        let Some(failure) = Failure::of(&error) else {
+            return Err(error);
+        };
+        if !fallback.keeps_the_seed && !failure.follows_from_the_rows() {
+            return Err(error.context(if failure == Failure::Memory {
+                NEEDS_MEMORY
+            } else {
+                NEEDS_ALL_KEYS
+            }));
         }
+        fallbacks.add(1);
+        let sorted = fresh(&fallback.plan).await?;
+        let context = limit.map_or_else(|| Arc::clone(&context), |limit| fit_sorts(&context, limit));
+        let rows = execute_stream(sorted, context)?.map_err(move |second| {
+            let is_too_large = failure == Failure::Memory && Failure::of(&second) == Some(Failure::Memory);
+            if is_too_large { second.context(TRY_SHARDS) } else { second }
+        });
+        Ok(rows.boxed())
     }
 }
 
-/// The rows of `plan`, if they start well. Under a limit all of them must, as a sort would have held
-/// that many too.
-async fn start(plan: Arc<dyn ExecutionPlan>, has_limit: bool, context: Arc<TaskContext>) -> Result<Batches> {
+/// The rows of `plan`, if they start well. If it `holds_all` of them, all must. That is for a limit, since a sort would
+/// have held that many too.
+async fn start(plan: Arc<dyn ExecutionPlan>, holds_all: bool, context: Arc<TaskContext>) -> Result<Batches> {
     let memory = MemoryConsumer::new("RandomJoinRewrite").register(context.memory_pool());
     let mut rest = execute_stream(plan, context)?.fuse();
     let mut first = Vec::new();
-    while (has_limit || first.is_empty())
+    while (holds_all || first.is_empty())
         && let Some(batch) = rest.try_next().await?
     {
         memory.try_grow(own_size(&batch))?;
@@ -101,21 +105,17 @@ async fn start(plan: Arc<dyn ExecutionPlan>, has_limit: bool, context: Arc<TaskC
 /// As [`start`], but a failure is returned only once the attempt has given all of its memory back.
 async fn start_or_free(
     plan: Arc<dyn ExecutionPlan>,
-    has_limit: bool,
+    holds_all: bool,
     context: &TaskContext,
 ) -> Result<Batches> {
     let jobs = Arc::new(RunningJobs::default());
     let counted = with_config(context, context.session_config().clone().with_extension(Arc::clone(&jobs)));
     // A hash join keeps its build side in the plan, running or not. A copy takes that with it.
-    let attempt = start(reset_plan_states(plan)?, has_limit, counted).await;
+    let attempt = start(reset_plan_states(plan)?, holds_all, counted).await;
     if attempt.is_err() {
         jobs.all_ended().await;
     }
     attempt
-}
-
-fn is_lack_of_memory(error: &DataFusionError) -> bool {
-    matches!(error.find_root(), DataFusionError::ResourcesExhausted(_))
 }
 
 /// Each sort sets 10 MB aside for merging by default, which in a small pool leaves none for rows.

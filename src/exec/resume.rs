@@ -10,7 +10,7 @@ use futures::{StreamExt, stream};
 use super::join::RandomJoinExec;
 use super::operation::{Execution, Operation};
 use super::operator::with_config;
-use crate::run::{Timetables, start_after};
+use crate::run::{Resumption, Timetables, start_after};
 use crate::support::batch::Batches;
 
 /// Its first child gives the arrival times of the rows to skip, and its second all rows of the same order.
@@ -28,16 +28,18 @@ impl Operation for Resume {
 
     async fn rows(self: Arc<Self>, execution: Execution) -> Result<Batches> {
         let Execution { children, context, .. } = execution;
-        let (config, timetables) = (context.session_config(), Arc::<Timetables>::default());
-        let first_run = with_config(&context, config.clone().with_extension(Arc::clone(&timetables)));
+        let asking = |task: Resumption| {
+            with_config(&context, context.session_config().clone().with_extension(Arc::new(task)))
+        };
+        let timetables = Arc::<Timetables>::default();
+        let first_run = asking(Resumption::Survey(Arc::clone(&timetables)));
         let times = execute_stream(Arc::clone(&children[0]), first_run)?.boxed();
         let start =
             start_after(self.offset, times, (!drops_rows(&children[0])).then_some(&timetables)).await?;
-        if start.0.is_infinite() {
+        if start.is_infinite() {
             return Ok(stream::empty().boxed());
         }
-        let second_run = with_config(&context, config.clone().with_extension(Arc::new(start)));
-        Ok(execute_stream(Arc::clone(&children[1]), second_run)?.boxed())
+        Ok(execute_stream(Arc::clone(&children[1]), asking(Resumption::Start(start)))?.boxed())
     }
 }
 

@@ -13,12 +13,13 @@ use datafusion::error::Result;
 use datafusion::logical_expr::utils::conjunction;
 use datafusion::logical_expr::{Expr, LogicalPlan, ident, lit};
 
-use super::apart::Pieces;
+use super::apart::{Pieces, RequestOf};
 use super::join_table::{Cluster, JoinTable, MAX_DETOURS};
 use super::match_table::with_matches;
 use super::scan::unique_scan;
+use super::shared_parts::SharedParts;
 use super::union_table::merged;
-use crate::spec::{Cut, JoinSpec, Method, Options, Purpose, Task, arrival_field};
+use crate::spec::{Cut, JoinSpec, Method, Options, Purpose, Role, Task, arrival_field};
 use crate::support::logical::{filtered, last_column, named_as, project};
 
 /// The column that says whether a row of a branch is kept.
@@ -36,6 +37,7 @@ pub(super) struct Assembler {
     pub cluster: Option<Arc<dyn Cluster>>,
     /// Whether a last column has each row's arrival time.
     pub timed: bool,
+    pub request_of: RequestOf,
 }
 
 impl Assembler {
@@ -53,7 +55,8 @@ impl Assembler {
             options,
             cut: self.cut,
             aim: None,
-            is_whole_query: false,
+            role: Role::Join,
+            request_of: self.request_of,
             cluster,
             unlinked: None,
             detours: MAX_DETOURS,
@@ -72,12 +75,23 @@ impl Assembler {
         let can_run_twice = self.options.seed.is_some()
             && self.cluster.is_none()
             && branches.iter().all(Pieces::is_repeatable);
-        (rows >= FAR_OFFSET && !is_one_join && can_run_twice && self.cut.start().is_none())
-            .then(|| Self { timed: true, ..self.clone() })
+        (rows >= FAR_OFFSET && !is_one_join && can_run_twice && self.cut.start().is_none()).then(|| Self {
+            timed: true,
+            cut: Cut { is_resumed: true, ..self.cut },
+            ..self.clone()
+        })
+    }
+
+    /// Has each part of `branches` that differs from run to run computed once, if it is read twice. All are if they
+    /// are `read_again` by another plan. Shards could not spill such a part, and a cluster could not share it.
+    pub(super) fn compute_once(&self, branches: &mut [Pieces], read_again: bool) -> Result<SharedParts> {
+        let can_share = self.cluster.is_none() && !self.options.is_sharded();
+        if can_share { SharedParts::among(branches, read_again) } else { Ok(SharedParts::default()) }
     }
 
     /// The rows of all `branches`, under these `names`.
     pub(super) fn rows(&self, mut branches: Vec<Pieces>, names: Vec<Column>) -> Result<LogicalPlan> {
+        self.compute_once(&mut branches, self.cut.is_resumed)?;
         if let [only] = &branches[..] {
             let table = self.table(only.join.clone(), Task::Draw);
             return self.of_table(table, branches.remove(0), names);
@@ -91,7 +105,8 @@ impl Assembler {
             branch.columns.push(is_kept);
             let names =
                 (0..names.len()).map(column_name).chain([KEPT.to_owned()]).map(Column::new_unqualified);
-            plans.push(own.of_table(own.table(branch.join.clone(), Task::Draw), branch, names.collect())?);
+            let table = JoinTable { role: Role::Branch, ..own.table(branch.join.clone(), Task::Draw) };
+            plans.push(own.of_table(table, branch, names.collect())?);
         }
         let rows =
             filtered(merged(plans)?, Vec::from_iter(has_last_predicates.then(|| ident(KEPT))).as_slice())?;

@@ -23,6 +23,7 @@ pub(super) async fn count(
     wanted: Wanted<'_>,
     session: &dyn Session,
 ) -> Result<Option<Arc<dyn ExecutionPlan>>> {
+    assembler.compute_once(&mut branches, false)?;
     let mut drops_rows = false;
     for Pieces { join, predicates, last_predicates, .. } in &branches {
         drops_rows |= !last_predicates.is_empty() || !Predicates::place(join, predicates)?.across.is_empty();

@@ -2,25 +2,29 @@
 
 use std::sync::Arc;
 
-use arrow::array::Float64Array;
-use arrow::datatypes::DataType;
-use datafusion::common::cast::as_float64_array;
+use arrow::array::{ArrayRef, Float64Array, UInt64Array};
+use arrow::datatypes::{DataType, Field, FieldRef};
+use datafusion::common::cast::{as_float64_array, as_uint64_array};
 use datafusion::common::exec_err;
 use datafusion::error::Result;
 use datafusion::logical_expr::{
-    ColumnarValue, Expr, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, Volatility,
+    ColumnarValue, Expr, ReturnFieldArgs, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, Volatility,
 };
 
-use crate::support::fingerprint::mix;
+use crate::support::fingerprint::{fingerprints, mix};
+use crate::support::logical::unaliased;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub(crate) enum Helper {
     /// Returns its argument, and fails if that is no weight.
     CheckedWeight,
-    /// A uniform number from 0 to below 1. It is a hash of a float, and so unrelated to the order of those.
+    /// The number of a row that arrives at a time. It rises with the time, and is uniform from 0 to below 1.
+    Number,
+    /// A uniform number from 0 to below 1. It is a hash of its arguments, and so unrelated to the order of those.
     Scrambled,
-    /// Returns its first argument. The others are columns, which keep it from being moved to where they are not.
-    Pinned,
+    /// The fingerprint of its arguments but the first, which counts the earlier rows that have the same. Where there are
+    /// none, it is the very fingerprint that a job would compute.
+    Fingerprint,
 }
 
 #[derive(Debug, PartialEq, Eq, Hash)]
@@ -31,9 +35,21 @@ impl Helper {
         self.function().call(arguments)
     }
 
+    /// The arguments of `expr`, if it is a call of this function.
+    pub(crate) fn arguments_in(self, expr: &Expr) -> Option<&[Expr]> {
+        let Expr::ScalarFunction(call) = unaliased(expr) else {
+            return None;
+        };
+        call.func
+            .inner()
+            .downcast_ref::<Function>()
+            .filter(|function| function.0 == self)
+            .map(|_| &call.args[..])
+    }
+
     #[cfg(feature = "cluster")]
     pub(crate) fn named(name: &str) -> Option<ScalarUDF> {
-        [Self::CheckedWeight, Self::Scrambled, Self::Pinned]
+        [Self::CheckedWeight, Self::Number, Self::Scrambled, Self::Fingerprint]
             .map(Self::function)
             .into_iter()
             .find(|own| own.name() == name)
@@ -49,7 +65,8 @@ impl ScalarUDFImpl for Function {
         match self.0 {
             Helper::CheckedWeight => "random_join#weight",
             Helper::Scrambled => "random_join#scrambled",
-            Helper::Pinned => "random_join#pinned",
+            Helper::Number => "random_join#number",
+            Helper::Fingerprint => "random_join#fingerprint",
         }
     }
 
@@ -57,22 +74,43 @@ impl ScalarUDFImpl for Function {
         &self.1
     }
 
-    fn return_type(&self, arguments: &[DataType]) -> Result<DataType> {
-        Ok(arguments[0].clone())
+    fn return_type(&self, _: &[DataType]) -> Result<DataType> {
+        Ok(if self.0 == Helper::Fingerprint { DataType::UInt64 } else { DataType::Float64 })
+    }
+
+    fn return_field_from_args(&self, _: ReturnFieldArgs<'_>) -> Result<FieldRef> {
+        Ok(Arc::new(Field::new(self.name(), self.return_type(&[])?, self.0 == Helper::CheckedWeight)))
     }
 
     fn invoke_with_args(&self, arguments: ScalarFunctionArgs) -> Result<ColumnarValue> {
-        let first = arguments.args[0].to_array(arguments.number_rows)?;
-        Ok(ColumnarValue::Array(match self.0 {
-            Helper::CheckedWeight => check(as_float64_array(&first)?).map(|()| first)?,
-            Helper::Scrambled => {
-                let unit = 0.5_f64.powi(53);
-                let numbers: Float64Array =
-                    as_float64_array(&first)?.unary(|own| (mix(own.to_bits()) >> 11) as f64 * unit);
-                Arc::new(numbers)
+        let rows = arguments.number_rows;
+        let columns = arguments.args.iter().map(|value| value.to_array(rows)).collect::<Result<Vec<_>>>()?;
+        let result: ArrayRef = match self.0 {
+            Helper::CheckedWeight => {
+                check(as_float64_array(&columns[0])?).map(|()| Arc::clone(&columns[0]))?
             }
-            Helper::Pinned => first,
-        }))
+            Helper::Number => {
+                let number = |&time: &f64| (1.0 - (-time).exp()).min(1.0_f64.next_down());
+                Arc::new(Float64Array::from_iter_values(
+                    as_float64_array(&columns[0])?.values().iter().map(number),
+                ))
+            }
+            Helper::Scrambled => {
+                let number = |hash: u64| (hash >> 11) as f64 * 0.5_f64.powi(53);
+                Arc::new(Float64Array::from_iter_values(
+                    fingerprints(&columns, rows)?.into_iter().map(number),
+                ))
+            }
+            Helper::Fingerprint => {
+                let hashes = fingerprints(&columns[1..], rows)?.into_iter();
+                let earlier = as_uint64_array(&columns[0])?.values().iter();
+                // `mix` leaves zero as it is.
+                Arc::new(UInt64Array::from_iter_values(
+                    hashes.zip(earlier).map(|(hash, &rows)| hash ^ mix(rows)),
+                ))
+            }
+        };
+        Ok(ColumnarValue::Array(result))
     }
 }
 

@@ -14,13 +14,13 @@ use datafusion::logical_expr::utils::conjunction;
 use datafusion::logical_expr::{Expr, TableProviderFilterPushDown, TableType};
 use datafusion::physical_plan::ExecutionPlan;
 
-use super::apart::{Aim, Prejoin, Unlinked};
+use super::apart::{Aim, Prejoin, RequestOf, Unlinked};
 use super::children::{ChildPlanner, likely_limit};
 use super::lower::{Lowered, Lowering};
 use super::predicates::Predicates;
 use super::scan::{Wanted, take_filters, take_no_filters};
 use crate::exec::{Detours, RandomJoinExec, RandomJoinFetchExec, operator_for};
-use crate::spec::{Cut, JoinSpec, Options, Recipe, Remedy, Task, count_schema, drawn_schema};
+use crate::spec::{Cut, JoinSpec, Options, Recipe, Remedy, Role, Task, count_schema, drawn_schema};
 
 /// The most times that some inputs of one join are joined first, one time after the other.
 pub(super) const MAX_DETOURS: usize = 2;
@@ -35,8 +35,8 @@ pub(super) struct JoinTable {
     pub options: Options,
     pub cut: Cut,
     pub aim: Option<Aim>,
-    /// Whether it is one input that stands for a whole query.
-    pub is_whole_query: bool,
+    pub role: Role,
+    pub request_of: RequestOf,
     pub cluster: Option<Arc<dyn Cluster>>,
     /// What is tried first, if the join follows ranges.
     pub unlinked: Option<Unlinked>,
@@ -156,9 +156,10 @@ impl JoinTable {
             remedies,
             limit,
             is_on_cluster: self.cluster.is_some(),
+            role: self.role,
+            request_of: self.request_of,
         };
-        let Lowered { mut recipe, children, fetch } = lowering.lower(&self.join, session).await?;
-        recipe.mixes_rows_into_seed = self.is_whole_query;
+        let Lowered { recipe, children, fetch } = lowering.lower(&self.join, session).await?;
         let drawn = match &self.cluster {
             Some(cluster) => cluster.stages(recipe, children, limit, session).await?,
             None => Arc::new(RandomJoinExec::new(recipe, children, limit, partitions)),

@@ -10,6 +10,7 @@
 
 mod apart;
 mod assemble;
+mod bounds;
 mod children;
 mod count;
 mod designs;
@@ -25,11 +26,14 @@ mod pushdown;
 mod resume;
 mod route;
 mod scan;
+mod shared_parts;
 mod shuffle;
 mod table;
 mod union_table;
+mod varying;
 
 pub(crate) use apart::{Refusal, join_by_name};
+pub(crate) use bounds::Bounds;
 pub(crate) use children::keep_view_types;
 pub(crate) use functions::Helper;
 #[cfg(feature = "cluster")]
@@ -37,5 +41,6 @@ pub(crate) use join_table::Cluster;
 pub(crate) use offsets::OffsetsIntoTables;
 #[cfg(feature = "cluster")]
 pub(crate) use provenance::provenance_of;
+pub(crate) use pushdown::has_fixed_rows;
 pub(crate) use shuffle::{earliest_first, fraction_by_fresh_times, with_fresh_times};
 pub(crate) use table::{RequestTable, has_request};

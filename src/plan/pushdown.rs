@@ -1,28 +1,34 @@
-//! Which of the filters above a request give the same sample if they run before it is drawn.
+//! What a request does with the filters above it. None may change which rows a seeded sample has.
 
 use datafusion::common::Column;
+use datafusion::config::ConfigOptions;
 use datafusion::logical_expr::{Expr, LogicalPlan};
 
-use crate::spec::{Draw, Request, Rows};
+use super::bounds::Bounds;
+use super::functions::Helper;
+use crate::spec::{Cut, Design, Draw, Fraction, Request, Rows, arrival_field};
 use crate::support::logical::unaliased;
 
+/// Whether a filter above `request` gives the same sample if it runs before that is drawn.
 pub(super) fn may_run_first(filter: &Expr, request: &Request) -> bool {
-    let Request { rows, draw, cut, design, options, .. } = request;
-    let is_seeded = options.seed.is_some();
+    let Request { rows, draw, design, .. } = request;
     match (rows, draw) {
-        _ if cut.offset > 0 => false,
         // Fewer rows would get other times from a seed, and two filters over one view would disagree.
-        (_, Draw::Count) | (Rows::Query(_), Draw::TimedShuffle | Draw::Times) => false,
+        (_, Draw::Count) | (Rows::Query(_), Draw::TimedShuffle | Draw::Times | Draw::Numbered) => false,
+        _ if has_fixed_rows(request) => false,
         (Rows::Query(query), Draw::Ranked) => {
-            !is_seeded
-                && filter
-                    .column_refs()
-                    .into_iter()
-                    .all(|column| is_key(column, query, design.hidden_columns()))
+            let mut columns = filter.column_refs().into_iter();
+            request.resolved_options().seed.is_none()
+                && columns.all(|column| is_key(column, query, design.hidden_columns()))
         }
-        (Rows::Query(_), _) => design.groups.is_none() && !(is_seeded && cut.fraction.is_some()),
-        (Rows::Natural(_), _) => true,
+        _ => design.groups.is_none(),
     }
+}
+
+/// Whether the cut of `request` keeps some very rows, and would keep others if there were fewer to begin with.
+pub(crate) fn has_fixed_rows(request: &Request) -> bool {
+    let is_seeded = request.resolved_options().seed.is_some();
+    request.cut.offset > 0 || (is_seeded && request.cut != Cut::default() && !request.awaits_filter)
 }
 
 /// Whether `column` of `query` has the values of one of so many `keys`, which are its last columns.
@@ -31,4 +37,20 @@ fn is_key(column: &Column, query: &LogicalPlan, keys: usize) -> bool {
     let value =
         query.schema().index_of_column_by_name(None, &column.name).and_then(|place| values.get(place));
     values.iter().rev().take(keys).any(|key| Some(unaliased(key)) == value.map(unaliased))
+}
+
+/// The only rows of `request` that can pass `filter`, if that bounds their numbers. The others need not be drawn.
+pub(super) fn fraction_passing(filter: &Expr, request: &Request) -> Option<Fraction> {
+    let Request { rows: Rows::Query(query), draw: Draw::Numbered | Draw::TimedShuffle, cut, design, .. } =
+        request
+    else {
+        return None;
+    };
+    let arrival = arrival_field(query.schema().fields().len());
+    let is_arrival = |time: &Expr| time.try_as_col().is_some_and(|column| column.name == *arrival.name());
+    let is_number =
+        |value: &Expr| Helper::Number.arguments_in(value).is_some_and(|times| is_arrival(&times[0]));
+    // The optimizer has folded the constants, so no setting matters.
+    let passing = Bounds::of(filter, &is_number, &ConfigOptions::default()).fraction();
+    (passing != Fraction::ALL && cut.offset == 0 && *design == Design::default()).then_some(passing)
 }

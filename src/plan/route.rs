@@ -23,7 +23,7 @@ use datafusion::error::Result;
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
 
-use super::apart::{Apart, Pieces, RequestOf, Walk, join_by_name};
+use super::apart::{Apart, Pieces, Walk, join_by_name};
 use super::assemble::Assembler;
 use super::children::{ChildPlanner, likely_limit};
 use super::count::count;
@@ -31,12 +31,13 @@ use super::join_table::JoinTable;
 use super::kept::OrderKeeper;
 use super::resume::resumed;
 use super::scan::{Wanted, unique_scan};
-use super::shuffle::{AlreadyShuffled, Shuffler, fraction_by_fresh_times};
+use super::shuffle::{AlreadyShuffled, Shuffler, earliest_first, fraction_by_fresh_times};
 use crate::exec::{
-    Detours, Fallback, Operation, OrderByRandom, RandomJoinFetchExec, keeping_its_sort, operator_for,
+    Detours, Fallback, Operation, OrderByRandom, Postponing, RandomJoinFetchExec, keeping_its_sort,
+    operator_for,
 };
 use crate::spec::{Draw, NamedInput, Options, Rows, Task};
-use crate::support::logical::{any_node, filtered};
+use crate::support::logical::{any_node, column_at, filtered, project};
 
 /// What all ways to run one request have in common.
 pub(super) struct Route<'a> {
@@ -46,7 +47,6 @@ pub(super) struct Route<'a> {
     pub schema: SchemaRef,
     pub wanted: Wanted<'a>,
     pub session: &'a dyn Session,
-    pub request_of: RequestOf,
     pub already_shuffled: AlreadyShuffled<'a>,
 }
 
@@ -67,7 +67,7 @@ impl Route<'_> {
     ) -> Result<Option<Arc<dyn ExecutionPlan>>> {
         let planner = self.planner()?;
         let can_shuffle = self.draw == Draw::Kept;
-        let mut keeper = OrderKeeper::new(self.request_of, can_shuffle);
+        let mut keeper = OrderKeeper::new(self.assembler.request_of, can_shuffle);
         let rows = planner.optimize_rows(filtered(query.clone(), self.wanted.filters)?)?;
         let Some(kept) = keeper.rows(&rows)? else {
             return Ok(None);
@@ -85,9 +85,27 @@ impl Route<'_> {
             let plan = planner.plan_later(self.wanted.of(detour)?).await;
             let reason = "a key of a lookup repeats, or few rows are kept";
             kept = self.above(kept, Detours { reason, plans: vec![plan.clone()] })?;
-            fallback = (can_shuffle && !is_seeded).then_some(Fallback { plan, covers_memory: true });
+            fallback = (can_shuffle && !is_seeded).then_some(Fallback { plan, keeps_the_seed: true });
         }
         self.above(kept, OrderByRandom { fallback, has_limit: false, obstacle: None }).map(Some)
+    }
+
+    /// `query` by the key in its last column, as [`Draw::Postponed`] describes it.
+    pub(super) async fn postponed(&self, query: &LogicalPlan) -> Result<Arc<dyn ExecutionPlan>> {
+        let (rows, planner) = (filtered(query.clone(), self.wanted.filters)?, self.planner()?);
+        if self.assembler.cluster.is_some() {
+            return planner.plan_child(&self.narrow(earliest_first(rows)?)?).await;
+        }
+        let width = self.schema.fields().len();
+        let read = self.wanted.columns(&self.schema).into_iter().chain([width - 2, width - 1]);
+        let columns: Vec<_> = read
+            .enumerate()
+            .map(|(place, column)| column_at(&rows, column).alias(format!("#{place}")))
+            .collect();
+        self.above(
+            planner.plan_child(&project(rows, columns)?).await?,
+            Postponing { fetch: self.wanted.limit },
+        )
     }
 
     /// Whether a shuffle of `rows` would compute none of the samples in them.
@@ -97,7 +115,9 @@ impl Route<'_> {
         };
         let inputs = branches.iter().flat_map(|branch| &branch.join.inputs).map(|input| &input.plan);
         let others = branches.iter().flat_map(|branch| &branch.matches).map(|wanted| &wanted.other);
-        Ok(!inputs.chain(others).any(|plan| any_node(plan, &|node| (self.request_of)(node).is_some())))
+        Ok(!inputs
+            .chain(others)
+            .any(|plan| any_node(plan, &|node| (self.assembler.request_of)(node).is_some())))
     }
 
     pub(super) fn planner(&self) -> Result<ChildPlanner> {
@@ -112,7 +132,7 @@ impl Route<'_> {
     }
 
     pub(super) fn walk_with<'p>(&self, planner: &'p ChildPlanner, options: Options) -> Walk<'p> {
-        Walk::new(planner, self.request_of, options, self.assembler.cluster.is_some())
+        Walk::new(planner, self.assembler.request_of, options, self.assembler.cluster.is_some())
     }
 
     pub(super) fn narrow(&self, plan: LogicalPlan) -> Result<LogicalPlan> {
@@ -155,8 +175,8 @@ impl Route<'_> {
         let Some(apart) = apart else {
             return self.as_given(natural, &planner).await;
         };
-        let covers_memory = task == Task::Count || self.assembler.options.seed.is_none();
-        let fallback = self.fallback(self.wanted.of(Arc::new(natural))?, covers_memory, &planner).await;
+        let keeps_the_seed = task == Task::Count || self.assembler.options.seed.is_none();
+        let fallback = self.fallback(self.wanted.of(Arc::new(natural))?, keeps_the_seed, &planner).await;
         self.above(apart, OrderByRandom { fallback, has_limit: false, obstacle: None })
     }
 
@@ -166,9 +186,11 @@ impl Route<'_> {
             return natural.operator(self.wanted, self.session).await;
         }
         let branch = Pieces::of_join(natural.join.clone());
-        let is_resumed = self.assembler.resuming(&[branch], self.wanted.offset).is_some();
-        let rows = unique_scan(Arc::new(JoinTable { timed: natural.timed || is_resumed, ..natural }))?;
-        self.wanted_of(filtered(rows, self.wanted.filters)?, is_resumed, planner).await
+        let resuming = self.assembler.resuming(&[branch], self.wanted.offset);
+        let rows = unique_scan(Arc::new(
+            resuming.as_ref().unwrap_or(&self.assembler).table(natural.join, natural.task),
+        ))?;
+        self.wanted_of(filtered(rows, self.wanted.filters)?, resuming.is_some(), planner).await
     }
 
     async fn query(&self, query: &LogicalPlan) -> Result<Arc<dyn ExecutionPlan>> {
@@ -247,12 +269,12 @@ impl Route<'_> {
     pub(super) async fn fallback(
         &self,
         plan: LogicalPlan,
-        covers_memory: bool,
+        keeps_the_seed: bool,
         planner: &ChildPlanner,
     ) -> Option<Fallback> {
         match self.assembler.cluster {
             Some(_) => None,
-            None => Some(Fallback { plan: planner.plan_later(plan).await, covers_memory }),
+            None => Some(Fallback { plan: planner.plan_later(plan).await, keeps_the_seed }),
         }
     }
 }

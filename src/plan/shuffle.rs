@@ -12,7 +12,7 @@ use super::apart::{Apart, Walk, as_one_input, is_movable};
 use super::assemble::Assembler;
 use super::join_table::JoinTable;
 use super::scan::is_parquet_table;
-use crate::spec::{Cut, Method, Options, Task, arrival_field};
+use crate::spec::{Cut, Method, Options, Role, Task, arrival_field};
 use crate::support::logical::{
     all_columns, any_expr, any_own_expr, asks_its_file, filtered, is_row_wise, last_column, project,
     with_input,
@@ -116,7 +116,7 @@ impl Shuffler<'_> {
         let shards = table.options.shards.filter(|_| task == Task::Draw);
         let options = Options { method: Some(Method::Flat), shards, ..table.options };
         self.assembler.of_table(
-            JoinTable { is_whole_query: true, options, ..table },
+            JoinTable { role: Role::WholeQuery, options, ..table },
             pieces,
             core.schema().columns(),
         )
@@ -161,11 +161,10 @@ pub(crate) fn with_fresh_times(rows: LogicalPlan) -> Result<LogicalPlan> {
 /// Those of them that are in the fraction of `cut`, if it has one.
 pub(crate) fn fraction_by_fresh_times(rows: LogicalPlan, cut: Cut) -> Result<LogicalPlan> {
     let timed = with_fresh_times(rows)?;
-    let is_in_time = cut.fraction.map(|_| match cut.start() {
-        Some(start) => last_column(&timed).gt(lit(start)),
-        None => last_column(&timed).lt(lit(cut.deadline())),
-    });
-    filtered(timed, is_in_time.as_slice())
+    let (time, deadline) = (last_column(&timed), cut.deadline());
+    let after = cut.start().map(|start| time.clone().gt(lit(start)));
+    let before = deadline.is_finite().then(|| time.lt(lit(deadline)));
+    filtered(timed, &Vec::from_iter(after.into_iter().chain(before)))
 }
 
 /// `timed` rows in the order of the times in their last column.

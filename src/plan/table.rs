@@ -17,14 +17,15 @@ use datafusion::physical_plan::ExecutionPlan;
 
 use super::apart::{Refusal, join_by_name};
 use super::assemble::Assembler;
+use super::children::{ChildPlanner, likely_limit};
 use super::designs::{Designer, dealt};
 use super::join_table::Cluster;
 use super::kept::LostWeights;
-use super::pushdown::may_run_first;
+use super::pushdown::{fraction_passing, may_run_first};
 use super::route::Route;
 use super::scan::{Wanted, take_filters, unique_scan};
 use crate::spec::{
-    Cut, Design, Draw, Options, Request, Rows, Settings, Weighting, count_schema, drawn_schema,
+    Cut, Design, Draw, Fraction, Options, Request, Rows, Settings, Weighting, count_schema, drawn_schema,
 };
 use crate::support::logical::{any_node, filtered, project, renamed};
 use crate::support::stack::with_room_to_poll;
@@ -107,12 +108,12 @@ impl RequestTable {
     /// would be favoured again. So each such level gets a seed of its own.
     fn options_in(&self, config: &ConfigOptions) -> Result<Options> {
         let settings = Settings::of(config).options;
-        let options = self.request.options.or(settings);
+        let options = self.request.resolved_options().or(settings);
         if options.seed.is_none() {
             return Ok(options);
         }
-        let levels = self
-            .nesting(&|inner| inner.draw != Draw::Count && inner.options.or(settings).seed == options.seed)?;
+        let has_the_seed = |inner: &Request| inner.resolved_options().or(settings).seed == options.seed;
+        let levels = self.nesting(&|inner| inner.draw != Draw::Count && has_the_seed(inner))?;
         Ok(options.for_stream(i64::from(self.request.number) << 32 | levels as i64))
     }
 
@@ -136,7 +137,9 @@ impl RequestTable {
     pub(super) fn after(&self, rows: usize) -> Option<Self> {
         let Request { draw, cut, design, .. } = *self.request;
         // The rows that a plain sort puts last come from other plans.
-        let is_one_order = draw.is_shuffle() && !matches!(design.weight, Some(Weighting::Sorted { .. }));
+        let is_one_order = draw.is_shuffle()
+            && draw != Draw::Postponed
+            && !matches!(design.weight, Some(Weighting::Sorted { .. }));
         let offset =
             cut.offset.checked_add(rows).filter(|&offset| is_one_order && i64::try_from(offset).is_ok())?;
         self.changed(|request| request.cut.offset = offset).ok()
@@ -148,7 +151,8 @@ impl RequestTable {
             return Ok(None);
         };
         let (outer, inner) = (self.request(), table.request());
-        let is_uniform = matches!(inner.draw, Draw::Shuffle | Draw::Ranked) && inner.design.weight.is_none();
+        let is_uniform = matches!(inner.draw, Draw::Shuffle | Draw::Ranked | Draw::Postponed)
+            && inner.design.weight.is_none();
         let has_own_seed = outer.options.seed.is_some() && outer.options.seed != inner.options.seed;
         if !is_uniform || has_own_seed || scan.fetch.is_some() {
             return Ok(None);
@@ -156,14 +160,30 @@ impl RequestTable {
         if !outer.draw.is_timed() && outer.cut.fraction.is_none() {
             return Ok(Some(node.clone()));
         }
-        if !inner.is_whole() {
+        if !inner.is_whole() || inner.draw != Draw::Shuffle {
             return Ok(None);
         }
         let draw = if outer.draw.is_timed() { Draw::TimedShuffle } else { Draw::Shuffle };
+        // The filters of the scan belong to the rows that are drawn from.
         table
-            .changed(|request| (request.draw, request.cut.fraction) = (draw, outer.cut.fraction))?
+            .changed(|request| {
+                (request.draw, request.cut.fraction, request.awaits_filter) = (draw, outer.cut.fraction, true)
+            })?
             .in_place_of(scan)
             .map(Some)
+    }
+
+    /// The plan for a call whose `WHERE` has been bound to it. The optimizer simplifies that and hands it back.
+    async fn with_own_filters(
+        &self,
+        wanted: Wanted<'_>,
+        session: &dyn Session,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        let open = self.changed(|request| {
+            (request.filters, request.awaits_filter, request.cut.offset) = (Vec::new(), true, 0)
+        })?;
+        let rows = Wanted { filters: &self.request.filters, ..wanted }.of(Arc::new(open))?;
+        ChildPlanner::expecting(likely_limit(session), session)?.plan_child(&rows).await
     }
 
     /// A scan of a request for other `rows`, as part of the plan for this one. It has these resolved `options`.
@@ -173,6 +193,10 @@ impl RequestTable {
         let scan = Self { cluster: self.cluster.clone(), ..Self::new(request)? }.into_scan()?;
         project(scan.clone(), renamed(&scan, names))
     }
+}
+
+fn request_of(node: &LogicalPlan) -> Option<Request> {
+    Some(RequestTable::scanned_by(node)?.request().clone())
 }
 
 /// Whether `plan` or one of its subqueries scans a request.
@@ -192,10 +216,12 @@ impl TableProvider for RequestTable {
 
     fn supports_filters_pushdown(&self, filters: &[&Expr]) -> Result<Vec<TableProviderFilterPushDown>> {
         let mut taken = take_filters(filters, &self.schema, self.request.draw.is_timed());
-        for (taken, _) in
-            taken.iter_mut().zip(filters).filter(|(_, filter)| !may_run_first(filter, &self.request))
-        {
-            *taken = TableProviderFilterPushDown::Unsupported;
+        for (taken, filter) in taken.iter_mut().zip(filters) {
+            if fraction_passing(filter, &self.request).is_some() {
+                *taken = TableProviderFilterPushDown::Inexact;
+            } else if !may_run_first(filter, &self.request) {
+                *taken = TableProviderFilterPushDown::Unsupported;
+            }
         }
         Ok(taken)
     }
@@ -209,8 +235,20 @@ impl TableProvider for RequestTable {
     ) -> Result<Arc<dyn ExecutionPlan>> {
         // The optimizer adds an offset to a limit, which can pass the largest limit that a plan may have.
         let limit = limit.filter(|&rows| i64::try_from(rows).is_ok());
-        let options = self.options_in(session.config_options())?;
         let Request { ref rows, draw, cut, design, .. } = *self.request;
+        let wanted = Wanted { projection, filters, limit, offset: cut.offset };
+        if !self.request.filters.is_empty() {
+            return self.with_own_filters(wanted, session).await;
+        }
+        let passing = filters.iter().filter_map(|filter| fraction_passing(filter, &self.request));
+        if let Some(passing) = passing.reduce(Fraction::intersection) {
+            let fraction = Some(passing.intersection(cut.fraction.unwrap_or(Fraction::ALL)));
+            return self
+                .changed(|request| request.cut.fraction = fraction)?
+                .scan(session, projection, &[], None)
+                .await;
+        }
+        let options = self.options_in(session.config_options())?;
         if cut.share.is_some() && options.seed.is_none() {
             return plan_err!(
                 "random_join: parts need a seed, so that they are of one order; add one, as in seed => 42"
@@ -223,11 +261,11 @@ impl TableProvider for RequestTable {
                 cut: Cut { offset: 0, ..cut },
                 cluster: self.cluster.clone(),
                 timed: draw.is_timed(),
+                request_of,
             },
             schema: self.schema(),
-            wanted: Wanted { projection, filters, limit, offset: cut.offset },
+            wanted,
             session,
-            request_of: |node| Some(Self::scanned_by(node)?.request().clone()),
             already_shuffled: &|node| self.already_shuffled(node),
         };
         let has_design = design != Design::default();
@@ -253,6 +291,7 @@ impl TableProvider for RequestTable {
                 let kept = with_room_to_poll(route.kept(query, Arc::new(LostWeights(self.schema())))).await?;
                 kept.ok_or_else(LostWeights::error)
             }
+            (Rows::Query(query), Draw::Postponed, _) => with_room_to_poll(route.postponed(query)).await,
             _ => with_room_to_poll(route.plan(rows)).await,
         }
     }

@@ -18,13 +18,38 @@ pub(crate) struct Cut {
     pub share: Option<Share>,
     /// The first rows of what is left are passed over.
     pub offset: usize,
+    /// Whether an operator above finds the time at which an offset ends, so that the rows can start there.
+    pub is_resumed: bool,
 }
 
-/// The rows on one side of the time by which a row has arrived with some chance.
+/// The rows whose numbers are between two chances. A row's *number* is the chance of arriving as early as it does.
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub(crate) enum Fraction {
-    First(f64),
-    After(f64),
+pub(crate) struct Fraction {
+    pub from: f64,
+    pub to: f64,
+}
+
+impl Fraction {
+    pub(crate) const ALL: Self = Self { from: 0.0, to: 1.0 };
+
+    /// The bounds may be any numbers but NaN.
+    pub(crate) fn between(from: f64, to: f64) -> Self {
+        let (from, to) = (from.max(0.0), to.min(1.0));
+        if from < to { Self { from, to } } else { Self { from: 0.0, to: 0.0 } }
+    }
+
+    pub(crate) fn first(chance: f64) -> Self {
+        Self::between(0.0, chance)
+    }
+
+    pub(crate) fn intersection(self, other: Self) -> Self {
+        Self::between(self.from.max(other.from), self.to.min(other.to))
+    }
+
+    /// The chance that a row is in it.
+    pub(crate) fn chance(self) -> f64 {
+        self.to - self.from
+    }
 }
 
 impl Cut {
@@ -34,20 +59,21 @@ impl Cut {
 
     /// The time after which its rows arrive, if they are not the first.
     pub(crate) fn start(&self) -> Option<f64> {
-        if let Some(Fraction::After(chance)) = self.fraction { Some(time_of(chance)) } else { None }
+        self.fraction.filter(|fraction| fraction.from > 0.0).map(|fraction| time_of(fraction.from))
     }
 
     /// The time by which its rows have arrived.
     pub(crate) fn deadline(&self) -> f64 {
-        if let Some(Fraction::First(chance)) = self.fraction { time_of(chance) } else { f64::INFINITY }
+        self.fraction.map_or(f64::INFINITY, |fraction| time_of(fraction.to))
     }
 
     /// What is set, as `EXPLAIN` shows it.
     pub(crate) fn shown(&self) -> Vec<(&'static str, String)> {
-        let mut shown = Vec::from_iter(self.fraction.map(|fraction| match fraction {
-            Fraction::First(chance) => ("fraction", chance.to_string()),
-            Fraction::After(chance) => ("after_fraction", chance.to_string()),
-        }));
+        let mut shown = Vec::new();
+        if let Some(Fraction { from, to }) = self.fraction {
+            shown.extend((from > 0.0).then(|| ("after_fraction", from.to_string())));
+            shown.extend((from == 0.0 || to < 1.0).then(|| ("fraction", to.to_string())));
+        }
         if let Some(Share { part, parts }) = self.share {
             shown.extend([("part", part.to_string()), ("parts", parts.to_string())]);
         }
@@ -90,9 +116,6 @@ pub(crate) struct Groups {
     pub keys: usize,
     /// The most rows of each group.
     pub rows: u64,
-    /// Whether a filter directly above applies first, as the `WHERE` on a call does. That ends once the statement has
-    /// been analyzed, since the optimizer may bring other filters there.
-    pub awaits_filter: bool,
 }
 
 /// What becomes of a row whose weight is not a positive number.

@@ -33,7 +33,7 @@ pub(crate) use join::{
 pub(crate) use matching::{Matched, Matching, Purpose};
 pub(crate) use options::{Complaint, MAX_SHARDS, Method, Options, option_names};
 pub(crate) use provenance::Provenance;
-pub(crate) use recipe::{Content, FEW_ROWS, Recipe, RecipeInput, RecipeScan, Task, Variable};
+pub(crate) use recipe::{Content, FEW_ROWS, Recipe, RecipeInput, RecipeScan, Role, Task, Variable};
 pub(crate) use request::{Draw, NamedInput, Request, Rows, arrival_field, count_schema, drawn_schema};
 pub(crate) use selection::{Filter, FilterPart, Origin, Remedy, Selection};
 pub(crate) use settings::Settings;

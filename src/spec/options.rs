@@ -6,6 +6,9 @@ pub(crate) type Complaint = String;
 /// The most shards of one call.
 pub(crate) const MAX_SHARDS: usize = 4096;
 
+/// The default order version. Version 1 is that of the first release.
+const NEWEST_ORDER_VERSION: u8 = 2;
+
 /// An option that is `None` takes the session's setting, and then its default.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
 pub(crate) struct Options {
@@ -14,6 +17,8 @@ pub(crate) struct Options {
     pub shards: Option<usize>,
     /// For counts: the largest relative error.
     pub error: Option<f64>,
+    /// Which release's sample a seed gives.
+    pub order_version: Option<u8>,
 }
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
@@ -37,14 +42,18 @@ impl Method {
 }
 
 /// Each option's name, and what it means as a session setting.
-pub(super) const OPTIONS: [(&str, &str); 4] = [
+pub(super) const OPTIONS: [(&str, &str); 5] = [
     ("seed", "The seed of calls that give none. Set it to '' for a fresh seed in each execution."),
     ("method", "The method of calls that give none: auto, flat or tree."),
     ("shards", "The number of shards of calls that give none. The default is 1."),
     ("error", "The relative error of random_join_count calls that give none. The default is 0.01."),
+    (
+        "order_version",
+        "Which release's sample a seed gives: 1 is the first release's. The default is the newest, 2.",
+    ),
 ];
 
-pub(crate) fn option_names() -> [&'static str; 4] {
+pub(crate) fn option_names() -> [&'static str; 5] {
     OPTIONS.map(|(name, _)| name)
 }
 
@@ -66,18 +75,25 @@ impl Options {
                 let error = text.parse().ok().filter(|error| (0.0..1.0).contains(error));
                 self.error = Some(error.ok_or_else(|| expected("a share from 0 to below 1, such as 0.01"))?);
             }
+            "order_version" => {
+                let version =
+                    text.parse().ok().filter(|version| (1..=NEWEST_ORDER_VERSION).contains(version));
+                let known = format!("a whole number from 1 to {NEWEST_ORDER_VERSION} in this release");
+                self.order_version = Some(version.ok_or_else(|| expected(&known))?);
+            }
             _ => return Err(format!("there is no option '{name}'")),
         }
         Ok(())
     }
 
     /// Each option as text, in the order of [`OPTIONS`].
-    pub(super) fn values(&self) -> [Option<String>; 4] {
+    pub(super) fn values(&self) -> [Option<String>; 5] {
         [
             self.seed.map(|seed| seed.to_string()),
             self.method.map(|method| method.name().into()),
             self.shards.map(|shards| shards.to_string()),
             self.error.map(|error| error.to_string()),
+            self.order_version.map(|version| version.to_string()),
         ]
     }
 
@@ -88,7 +104,18 @@ impl Options {
             method: self.method.or(defaults.method),
             shards: self.shards.or(defaults.shards),
             error: self.error.or(defaults.error),
+            order_version: self.order_version.or(defaults.order_version),
         }
+    }
+
+    /// The options that a call passes on to the samples in its inputs.
+    pub(crate) fn for_inputs(self) -> Self {
+        Self { seed: self.seed, order_version: self.order_version, ..Self::default() }
+    }
+
+    /// Whether the rules that came with this order `version` apply.
+    pub(crate) fn has_order_version(&self, version: u8) -> bool {
+        self.order_version.unwrap_or(NEWEST_ORDER_VERSION) >= version
     }
 
     /// With another seed for each `stream`, if there is one. Stream 0 keeps it.

@@ -41,8 +41,18 @@ pub(crate) struct Recipe {
     pub options: Options,
     /// A limit further up, which does not reach the join because some rows are dropped on the way.
     pub likely_limit: Option<usize>,
-    /// Whether a hash of the rows of its one input is added to the seed.
-    pub mixes_rows_into_seed: bool,
+    pub role: Role,
+}
+
+/// How a join stands to the rows of its request.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Role {
+    /// They are its rows.
+    Join,
+    /// They are computed, and are its one input. A hash of them is added to the seed.
+    WholeQuery,
+    /// They are its rows and those of other joins, merged by arrival time.
+    Branch,
 }
 
 /// What is done with the inputs.

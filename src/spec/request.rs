@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
-use datafusion::logical_expr::LogicalPlan;
+use datafusion::logical_expr::{Expr, LogicalPlan};
 
 use super::design::{Cut, Design};
 use super::options::Options;
@@ -16,6 +16,13 @@ pub(crate) struct Request {
     /// Only the rows of a query can have one.
     pub design: Design,
     pub options: Options,
+    /// What fills the gaps in the options: the session's settings, and then those of the calls around the request.
+    pub inherited: Options,
+    /// The `WHERE` on a call, over its unqualified columns. It applies before the cut.
+    pub filters: Vec<Expr>,
+    /// Whether any filter above is still taken for that `WHERE`. For a user's call this ends once the statement has been
+    /// analyzed, since the optimizer may bring other filters there.
+    pub awaits_filter: bool,
     /// Requests with different numbers are independent, even if they have the same rows and seed.
     pub number: u32,
 }
@@ -34,6 +41,9 @@ pub(crate) struct NamedInput {
     /// How `EXPLAIN` shows it.
     pub label: String,
     pub plan: LogicalPlan,
+    /// The plan before its samples became requests. A view's call gets its seed only when it is used, and then this is
+    /// rewritten again.
+    pub written: Option<LogicalPlan>,
     /// The place of each column that is not dropped, and its name in the join.
     pub columns: Vec<(usize, String)>,
 }
@@ -59,11 +69,22 @@ pub(crate) enum Draw {
     Ranked,
     /// One row, with the number of rows.
     Count,
+    /// As `Times`, for rows whose numbers the query shows or compares with their columns. They come by ascending number,
+    /// so whatever takes the first of them must shuffle them.
+    Numbered,
+    /// Every row once, by the key in its last column. The rows come by the column before that, which is never larger.
+    Postponed,
 }
 
 impl Request {
     pub(crate) fn new(rows: Rows, draw: Draw, options: Options) -> Self {
-        Self { rows, draw, cut: Cut::default(), design: Design::default(), options, number: 0 }
+        let (cut, design, inherited, filters) = Default::default();
+        Self { rows, draw, cut, design, options, inherited, filters, awaits_filter: false, number: 0 }
+    }
+
+    /// Its own options, with the gaps filled.
+    pub(crate) fn resolved_options(&self) -> Options {
+        self.options.or(self.inherited)
     }
 
     /// Whether it gives all of its rows, and favours none.
@@ -84,12 +105,12 @@ impl Rows {
 
 impl Draw {
     pub(crate) fn is_timed(self) -> bool {
-        matches!(self, Self::TimedShuffle | Self::Times | Self::Ranked)
+        matches!(self, Self::TimedShuffle | Self::Times | Self::Ranked | Self::Numbered)
     }
 
     /// Whether the order of its rows is part of the sample.
     pub(crate) fn is_shuffle(self) -> bool {
-        !matches!(self, Self::Times | Self::Count)
+        !matches!(self, Self::Times | Self::Count | Self::Numbered)
     }
 }
 

@@ -37,6 +37,7 @@ impl Settings {
             ("method", "") => self.options.method = None,
             ("shards", "") => self.options.shards = None,
             ("error", "") => self.options.error = None,
+            ("order_version", "") => self.options.order_version = None,
             ("rewrite", "") => self.rewrite = Self::default().rewrite,
             ("cache_size", "") => self.cache_size = Self::default().cache_size,
             ("rewrite", _) => {

@@ -33,7 +33,6 @@ use super::input::InputText;
 use super::scope::Scope;
 use super::wait::wait_for;
 use crate::plan::keep_view_types;
-use crate::rewrite::rewrite_input;
 use crate::support::logical::{any_expr, coerced, fold, has_placeholder, reads_enclosing_recursion};
 
 const READ_ONLY: &str = "an input must be a table, a file or one read-only query, such as 'SELECT ...'";
@@ -48,12 +47,16 @@ impl<'a> Catalog<'a> {
         Self { session, scope }
     }
 
+    pub(super) fn config(&self) -> &ConfigOptions {
+        self.session.config_options()
+    }
+
     pub(super) fn normalizes(&self) -> bool {
         self.session.config_options().sql_parser.enable_ident_normalization
     }
 
-    /// The input's plan, with the column types that it will have when it runs. Its shuffles follow `seed`.
-    pub(super) fn plan(&self, text: &InputText, seed: Option<i64>) -> Result<LogicalPlan> {
+    /// The input's plan, with the column types that it will have when it runs.
+    pub(super) fn plan(&self, text: &InputText) -> Result<LogicalPlan> {
         let plan = if text.is_query { self.query(text) } else { self.named(text) }?;
         // DataFusion would not see the reference inside the call, and would not recurse.
         if reads_enclosing_recursion(&plan) {
@@ -72,7 +75,7 @@ impl<'a> Catalog<'a> {
         }
         let mut options = self.session.config_options().clone();
         keep_view_types(&mut options);
-        rewrite_input(Analyzer::new().execute_and_check(plan, &options, |_, _| {})?, seed, &options)
+        Analyzer::new().execute_and_check(plan, &options, |_, _| {})
     }
 
     /// A list of expressions over `schema`, with their types settled.

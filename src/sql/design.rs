@@ -13,7 +13,7 @@ use super::function::Function;
 use super::ways::Way;
 use crate::spec::{Design, Groups, Weighting, with_hidden};
 use crate::support::arrays::decoded_type;
-use crate::support::logical::{all_columns, any_part, has_placeholder, has_subquery};
+use crate::support::logical::{all_columns, any_part, has_placeholder, has_subquery, without_overflow};
 
 /// The rows of a `call` with the columns that `way` needs, and its design.
 pub(super) fn designed(call: LogicalPlan, way: &Way, catalog: &Catalog<'_>) -> Result<(LogicalPlan, Design)> {
@@ -23,7 +23,7 @@ pub(super) fn designed(call: LogicalPlan, way: &Way, catalog: &Catalog<'_>) -> R
     if let Some((text, rows)) = way.group_by.as_ref().zip(way.per_group) {
         hidden =
             keys(text, schema, catalog).map_err(|error| Function::Join.blame_option("group_by", error))?;
-        design.groups = Some(Groups { keys: hidden.len(), rows, awaits_filter: true });
+        design.groups = Some(Groups { keys: hidden.len(), rows });
     }
     if let Some(text) = &way.weight {
         hidden.push(
@@ -53,7 +53,7 @@ fn weight(text: &str, schema: &DFSchema, catalog: &Catalog<'_>) -> Result<Expr> 
     };
     match weight.get_type(schema)? {
         number if decoded_type(&number).is_numeric() || number.is_null() => {
-            Ok(cast(weight, DataType::Float64))
+            without_overflow(cast(weight, DataType::Float64), schema)
         }
         other => plan_err!("'{text}' is {other}, and a weight must be a number; write a cast, or a CASE"),
     }

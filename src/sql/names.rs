@@ -1,11 +1,12 @@
 //! Decides which name each column of each input has in the join. Equal names are then joined.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use arrow::datatypes::Field;
 use datafusion::logical_expr::LogicalPlan;
 
 use super::files::{is_file, least_names};
+use super::function::Function;
 use super::input::InputText;
 use crate::plan::Refusal;
 use crate::spec::{Complaint, NamedInput};
@@ -19,6 +20,8 @@ pub(super) struct Naming {
     source: String,
     plan: LogicalPlan,
     columns: Vec<NamedColumn>,
+    /// Whether the call has no list of names for it. In such a list, a name that is given twice makes two columns equal.
+    has_own_names: bool,
     /// Whether the names are those of a file's header, which the user did not choose.
     is_header: bool,
 }
@@ -55,11 +58,12 @@ impl Naming {
     pub(super) fn new(text: InputText, plan: LogicalPlan) -> Result<Self, Complaint> {
         let columns = match &text.names {
             Some(names) => given_names(names, &text.source, &plan)?,
-            None => own_names(&plan)?,
+            None => own_names(&plan),
         };
-        let is_header = text.names.is_none() && is_file(&plan);
+        let has_own_names = text.names.is_none();
+        let is_header = has_own_names && is_file(&plan);
         let source = if text.is_query { "query".to_owned() } else { text.source };
-        Ok(Self { source, plan, columns, is_header })
+        Ok(Self { source, plan, columns, has_own_names, is_header })
     }
 
     fn has(&self, name: &str) -> bool {
@@ -74,7 +78,7 @@ impl Naming {
         let names: Vec<&str> = self.columns.iter().map(|column| column.name.as_str()).collect();
         let label = format!("{}({})", self.source, names.join(", "));
         let columns = self.columns.into_iter().map(|column| (column.place, column.name)).collect();
-        NamedInput { label, plan: self.plan, columns }
+        NamedInput { label, plan: self.plan, written: None, columns }
     }
 }
 
@@ -98,15 +102,11 @@ fn given_names(
     Ok(names.iter().enumerate().filter_map(column).collect())
 }
 
-fn own_names(plan: &LogicalPlan) -> Result<Vec<NamedColumn>, Complaint> {
-    let mut columns: Vec<NamedColumn> = Vec::new();
-    for (place, field) in plan.schema().fields().iter().enumerate() {
-        if columns.iter().any(|column| column.name == *field.name()) {
-            return Err(format!("two columns are named {}; rename one with AS", field.name()));
-        }
-        columns.push(NamedColumn { place, name: field.name().clone(), role: Role::of(field) });
-    }
-    Ok(columns)
+fn own_names(plan: &LogicalPlan) -> Vec<NamedColumn> {
+    let fields = plan.schema().fields().iter().enumerate();
+    fields
+        .map(|(place, field)| NamedColumn { place, name: field.name().clone(), role: Role::of(field) })
+        .collect()
 }
 
 fn folded(name: &str) -> String {
@@ -114,10 +114,31 @@ fn folded(name: &str) -> String {
 }
 
 /// The inputs under their final names.
-pub(super) fn settle(mut inputs: Vec<Naming>) -> Result<Vec<NamedInput>, Refusal> {
+pub(super) fn settle(mut inputs: Vec<Naming>, function: Function) -> Result<Vec<NamedInput>, Refusal> {
+    drop_repeated_names(&mut inputs, function)?;
     unify_spellings(&mut inputs)?;
     keep_indexes_apart(&mut inputs);
     Ok(inputs.into_iter().map(Naming::finish).collect())
+}
+
+/// A query may have two columns of one name, as `SELECT *` over a join does. A count needs neither, unless another
+/// input has that name too.
+fn drop_repeated_names(inputs: &mut [Naming], function: Function) -> Result<(), Refusal> {
+    for input in 0..inputs.len() {
+        if !inputs[input].has_own_names {
+            continue;
+        }
+        let (columns, mut seen) = (&mut inputs[input].columns, HashSet::new());
+        let repeated: Vec<_> = columns.extract_if(.., |column| !seen.insert(column.name.clone())).collect();
+        let is_key = |name: &str| inputs.iter().filter(|other| other.spellings_of(name) > 0).count() > 1;
+        if let Some(column) =
+            repeated.iter().find(|column| function == Function::Join || is_key(&column.name))
+        {
+            let complaint = format!("two columns are named {}; rename one with AS", column.name);
+            return Err(Refusal { input: Some(input), complaint });
+        }
+    }
+    Ok(())
 }
 
 /// SQL would not join on names that differ only in letter case or spaces, and would not say so. Where

@@ -16,6 +16,7 @@ use super::function::Function;
 use super::input::InputText;
 use super::names::{self, Naming};
 use crate::plan::RequestTable;
+use crate::rewrite::rewrite_input;
 use crate::spec::{Draw, Request, Rows};
 use crate::support::stack::with_room;
 
@@ -33,9 +34,7 @@ impl TableFunction {
             let plan = match plans.entry((text.source.clone(), text.names.is_some())) {
                 Entry::Occupied(known) => known.get().clone(),
                 Entry::Vacant(new) => {
-                    let plan =
-                        catalog.plan(&text, call.options.seed).map_err(|error| self.0.blame(place, error))?;
-                    new.insert(plan).clone()
+                    new.insert(catalog.plan(&text).map_err(|error| self.0.blame(place, error))?).clone()
                 }
             };
             inputs.push(Naming::new(text, plan).map_err(at_place)?);
@@ -45,19 +44,27 @@ impl TableFunction {
 
     fn table(&self, call: &Call, catalog: &Catalog<'_>) -> Result<RequestTable> {
         let cut = call.way.cut(&call.options).map_err(|complaint| self.0.error(complaint))?;
-        let inputs = names::settle(self.inputs(call, catalog)?).map_err(|refusal| self.0.refuse(refusal))?;
+        let named = names::settle(self.inputs(call, catalog)?, self.0);
+        let inputs = named.map_err(|refusal| self.0.refuse(refusal))?.into_iter().enumerate();
+        let rewritten = |(place, input)| {
+            rewrite_input(input, call.options.for_inputs(), catalog.config())
+                .map_err(|error| self.0.blame(place, error))
+        };
+        let inputs = inputs.map(rewritten).collect::<Result<_>>()?;
         let draw = match self.0 {
             Function::Join => Draw::Shuffle,
             Function::Count => Draw::Count,
         };
-        let request = Request::new(Rows::Natural(inputs), draw, call.options);
+        let request =
+            Request { awaits_filter: true, ..Request::new(Rows::Natural(inputs), draw, call.options) };
         let table = RequestTable::new(request).map_err(|refusal| self.0.refuse(refusal))?;
         self.0.check_nesting(table.nesting(&|inner| matches!(inner.rows, Rows::Natural(_)))?)?;
         if !call.way.has_design() {
             return table.changed(|request| request.cut = cut);
         }
         let (rows, design) = designed(table.into_scan()?, &call.way, catalog)?;
-        Ok(RequestTable::new(Request { cut, design, ..Request::new(Rows::Query(rows), draw, call.options) })?)
+        let request = Request::new(Rows::Query(rows), draw, call.options);
+        Ok(RequestTable::new(Request { cut, design, awaits_filter: true, ..request })?)
     }
 }
 

@@ -73,7 +73,7 @@ impl Way {
         } else if self.has_design() && options.method == Some(Method::Tree) {
             "the tree method knows no groups or weights; leave method out"
         } else {
-            return Ok(Cut { fraction: self.fraction.map(Fraction::First), share, offset: 0 });
+            return Ok(Cut { fraction: self.fraction.map(Fraction::first), share, ..Cut::default() });
         };
         Err(complaint.into())
     }

@@ -58,15 +58,40 @@ fn copied_texts(column: &ArrayRef) -> usize {
 
 /// About the memory that a copy of a batch's rows would take.
 pub(crate) fn copied_size(batch: &RecordBatch) -> usize {
-    let size = |column: &ArrayRef| {
-        let behind_views = match column.data_type() {
-            Utf8View => column.as_string_view().total_buffer_bytes_used(),
-            BinaryView => column.as_binary_view().total_buffer_bytes_used(),
-            _ => return column.to_data().get_slice_memory_size().unwrap_or(column.get_buffer_memory_size()),
-        };
-        behind_views + column.len() * size_of::<u128>()
+    batch.columns().iter().map(size_of_copy).sum()
+}
+
+fn size_of_copy(column: &ArrayRef) -> usize {
+    let behind_views = match column.data_type() {
+        Utf8View => column.as_string_view().total_buffer_bytes_used(),
+        BinaryView => column.as_binary_view().total_buffer_bytes_used(),
+        _ => return column.to_data().get_slice_memory_size().unwrap_or(column.get_buffer_memory_size()),
     };
-    batch.columns().iter().map(size).sum()
+    behind_views + column.len() * size_of::<u128>()
+}
+
+/// `batch` with a copy of each column that keeps far more memory alive than its rows take. Whoever holds a batch is
+/// charged for all of its buffers, which drawn rows may share with a whole input.
+fn self_contained(batch: &RecordBatch) -> Result<RecordBatch, ArrowError> {
+    /// A column may keep so many bytes alive in any case.
+    const SMALL: usize = 16 << 10;
+    let contained = |column: &ArrayRef| {
+        let held = column.get_buffer_memory_size();
+        let has_other_values =
+            column.as_any_dictionary_opt().is_some_and(|coded| coded.values().len() > 2 * coded.len());
+        if held <= SMALL || (held <= 2 * size_of_copy(column) && !has_other_values) {
+            return Ok(Arc::clone(column));
+        }
+        match column.data_type() {
+            Utf8View | BinaryView => detach(column),
+            _ => detach(&take(column, &UInt32Array::from_iter_values(0..column.len() as u32), None)?),
+        }
+    };
+    batch_of(
+        batch.schema_ref(),
+        batch.columns().iter().map(contained).collect::<Result<_, _>>()?,
+        batch.num_rows(),
+    )
 }
 
 /// Copies the rows of each group below `count` that has any. A row may be in no group. The copies share
@@ -104,6 +129,11 @@ pub(crate) fn cut(batches: &[RecordBatch], most: usize) -> Vec<RecordBatch> {
         pieces.extend((0..rows).step_by(most).map(|start| batch.slice(start, most.min(rows - start))));
     }
     pieces
+}
+
+/// `batches` as other operators get them: none longer than `most` rows, and none holding much more than its own.
+pub(crate) fn handed_out(batches: &[RecordBatch], most: usize) -> Result<Vec<RecordBatch>, ArrowError> {
+    cut(batches, most).iter().map(self_contained).collect()
 }
 
 /// Up to `fetch` rows. No batch after them is asked for.

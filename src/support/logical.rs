@@ -12,9 +12,11 @@ use datafusion::error::Result;
 use datafusion::functions::math::random::RandomFunc;
 use datafusion::logical_expr::expr::WindowFunction;
 use datafusion::logical_expr::simplify::SimplifyContext;
+use datafusion::logical_expr::type_coercion::binary::binary_numeric_coercion;
 use datafusion::logical_expr::utils::conjunction;
 use datafusion::logical_expr::{
-    Case, Expr, LogicalPlan, LogicalPlanBuilder, Projection, Subquery, Window, cast, lit,
+    BinaryExpr, Case, Cast, Expr, ExprSchemable, LogicalPlan, LogicalPlanBuilder, Operator, Projection,
+    Subquery, Window, binary_expr, cast, lit,
 };
 use datafusion::optimizer::simplify_expressions::ExprSimplifier;
 
@@ -245,4 +247,42 @@ pub(crate) fn fold(expr: Expr, options: &ConfigOptions) -> Result<Expr> {
     let context = SimplifyContext::builder().with_config_options(Arc::new(options.clone()));
     let simplifier = ExprSimplifier::new(context.with_current_time().build());
     simplifier.simplify(simplifier.coerce(expr, &DFSchema::empty())?)
+}
+
+/// Whether a cast between these numeric types changes no value by more than a `DOUBLE` would.
+pub(crate) fn keeps_every_value(from: &DataType, to: &DataType) -> bool {
+    let is_common = || binary_numeric_coercion(from, to).as_ref() == Some(to);
+    *to == DataType::Float64 || from == to || (from.is_integer() && is_common())
+}
+
+/// `value` with each product of integers at its top taken in floats, where it cannot wrap around.
+pub(crate) fn without_overflow(value: Expr, schema: &DFSchema) -> Result<Expr> {
+    let data_type = value.get_type(schema)?;
+    let as_float = |part: Box<Expr>| without_overflow(*part, schema)?.cast_to(&DataType::Float64, schema);
+    Ok(match value {
+        Expr::BinaryExpr(BinaryExpr { left, op, right })
+            if (op == Operator::Multiply && data_type.is_integer())
+                || (matches!(op, Operator::Multiply | Operator::Divide)
+                    && data_type == DataType::Float64) =>
+        {
+            binary_expr(as_float(left)?, op, as_float(right)?)
+        }
+        Expr::Cast(Cast { expr, .. })
+            if (data_type.is_integer() || data_type == DataType::Float64)
+                && keeps_every_value(&expr.get_type(schema)?, &data_type) =>
+        {
+            as_float(expr)?
+        }
+        other => other,
+    })
+}
+
+/// The aliases at the top of `plan`, the outermost first, and what they name.
+pub(crate) fn under_aliases(mut plan: &LogicalPlan) -> (Vec<&LogicalPlan>, &LogicalPlan) {
+    let mut aliases = Vec::new();
+    while let LogicalPlan::SubqueryAlias(alias) = plan {
+        aliases.push(plan);
+        plan = &alias.input;
+    }
+    (aliases, plan)
 }

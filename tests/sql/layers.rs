@@ -22,6 +22,7 @@ const LAYERS: [(&str, &[&str]); 2] = [
             "narrow",
             "fetch",
             "branches",
+            "postpone",
             "whole",
             "shards",
             "advice",

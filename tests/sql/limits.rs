@@ -230,3 +230,29 @@ async fn text_may_pass_2_gib_in_an_input_and_in_a_round() {
     let lengths = crate::support::text(&lengths.try_collect::<Vec<_>>().await.unwrap());
     assert_eq!(lengths, vec![[(72 << 20).to_string()]; 40]);
 }
+
+/// Whoever collects batches is charged for all of their buffers.
+#[tokio::test(flavor = "multi_thread")]
+async fn drawn_rows_hold_little_more_than_their_own_bytes() {
+    let (ctx, folder) = (session(2, 500), tempfile::tempdir().unwrap());
+    let text = "repeat(md5(value::VARCHAR), 4)";
+    let columns = format!(
+        "arrow_cast({text}, 'Utf8View') AS text, arrow_cast({text}, 'Dictionary(Int32, Utf8)') AS coded"
+    );
+    rows(&ctx, &format!("CREATE TABLE t AS SELECT value AS id, {columns} FROM range(60000)")).await;
+    let path = folder.path().join("t.parquet").display().to_string();
+    rows(&ctx, &format!("COPY t TO '{path}' OPTIONS ('format.compression' 'uncompressed')")).await;
+    rows(&ctx, &format!("CREATE EXTERNAL TABLE p STORED AS PARQUET LOCATION '{path}'")).await;
+    for inputs in ["t", "p", "t, 'SELECT value AS id FROM range(60000)', shards => 3"] {
+        let sample = ctx
+            .sql(&format!("SELECT * FROM random_join({inputs}) LIMIT 5000"))
+            .await
+            .unwrap()
+            .collect()
+            .await
+            .unwrap();
+        let charged: usize =
+            sample.iter().map(datafusion::common::utils::memory::get_record_batch_memory_size).sum();
+        assert!(charged < 5000 * 300 * 4, "{charged} bytes: {inputs}");
+    }
+}

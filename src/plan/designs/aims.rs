@@ -7,7 +7,7 @@ use renum::{MAX_VARIABLES, Quota, Relation};
 
 use crate::plan::apart::{Aim, Pieces, type_to_compare_in};
 use crate::spec::{JoinSpec, Weighting};
-use crate::support::logical::unaliased;
+use crate::support::logical::{any_part, keeps_every_value, unaliased};
 
 /// Aims `branch` at the weight in its last column, and tells whether that could be done.
 pub(super) fn at_weight(branch: &mut Pieces, weighting: Weighting) -> bool {
@@ -20,6 +20,19 @@ pub(super) fn at_weight(branch: &mut Pieces, weighting: Weighting) -> bool {
     let factors = factors.filter(|factors| has_room_for(join, factors.len()));
     branch.aim = factors.map(|factors| Aim::Weight { factors, weighting });
     branch.aim.is_some()
+}
+
+/// Whether the weight in the last column of `branch` may come to zero in its own type, though no factor does.
+pub(super) fn may_vanish(branch: &Pieces) -> bool {
+    let (Some(weight), Ok(schema)) = (branch.columns.last(), DFSchema::try_from(branch.join.schema.clone()))
+    else {
+        return true;
+    };
+    any_part(weight, |part| {
+        matches!(part, Expr::BinaryExpr(BinaryExpr { op: Operator::Multiply | Operator::Divide, .. }))
+            && input_of_factor(&branch.join, part).is_none()
+            && !part.get_type(&schema).is_ok_and(|data_type| data_type == DataType::Float64)
+    })
 }
 
 /// Aims `branch` at the groups of the keys in so many of its last columns, and tells whether that could be done.
@@ -89,9 +102,8 @@ fn factors_of(weight: &Expr, join: &JoinSpec, schema: &DFSchema) -> Option<Vec<E
             let divisors = factors_of(right, join, schema)?.into_iter().map(|factor| lit(1.0) / factor);
             Some(factors_of(left, join, schema)?.into_iter().chain(divisors).collect())
         }
-        // No other cast is sure to keep all digits.
         Expr::Cast(Cast { expr, .. }) | Expr::TryCast(TryCast { expr, .. })
-            if data_type.is_floating() || expr.get_type(schema).ok()?.is_integer() =>
+            if keeps_every_value(&expr.get_type(schema).ok()?, &data_type) =>
         {
             factors_of(expr, join, schema)
         }

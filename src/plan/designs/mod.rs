@@ -48,11 +48,12 @@ impl Designer<'_> {
         let route = self.route;
         let (rows, planner) = (filtered(query.clone(), route.wanted.filters)?, route.planner()?);
         let full = route.narrow(self.full().of(rows.clone())?)?;
-        let (plan, fallback, obstacle) = match self.branches(&rows, &planner)? {
+        let optimized = planner.optimize_rows(rows.clone())?;
+        let (plan, fallback, obstacle) = match self.branches(&optimized, &planner)? {
             Ok(branches) => {
                 let is_seeded = route.assembler.options.seed.is_some();
                 let fallback = route.fallback(full, !is_seeded, &planner).await;
-                (self.by_joins(branches, &rows, &planner).await?, fallback, None)
+                (self.by_joins(branches, rows, optimized, &planner).await?, fallback, None)
             }
             Err(obstacle) => (route.in_order(&full, &planner).await?, None, Some(obstacle)),
         };
@@ -63,12 +64,12 @@ impl Designer<'_> {
         FullPass { design: self.design, draw: self.route.draw, nest: self.nest }
     }
 
-    /// The joins of `rows`, each with its aim.
+    /// The joins of `rows`, which have been optimized, each with its aim.
     fn branches(&self, rows: &LogicalPlan, planner: &ChildPlanner) -> Result<Result<Vec<Pieces>, Obstacle>> {
         let Assembler { options, cluster, .. } = &self.route.assembler;
         let walk = self.route.walk_with(planner, Options { method: None, ..*options });
         let keys = self.design.groups.map_or(0, |groups| groups.keys);
-        let Some(mut branches) = walk.with_groups(&planner.optimize_rows(rows.clone())?, keys)? else {
+        let Some(mut branches) = walk.with_groups(rows, keys)? else {
             return Ok(Err("a join that fits no layout"));
         };
         // A full pass over one input keeps the order of its seed with any memory.
@@ -76,7 +77,7 @@ impl Designer<'_> {
             matches!(&branches[..], [only] if only.join.inputs.len() == 1 && only.matches.is_empty());
         if is_one_input
             && options.seed.is_some()
-            && !any_node(rows, &|node| (self.route.request_of)(node).is_some())
+            && !any_node(rows, &|node| (self.route.assembler.request_of)(node).is_some())
         {
             return Ok(Err("one input, with a seed"));
         }
@@ -101,17 +102,28 @@ impl Designer<'_> {
         Ok(if are_aimed { Ok(branches) } else { Err(obstacle) })
     }
 
+    /// `branches` were made from the `optimized` form of `rows`.
     async fn by_joins(
         &self,
-        branches: Vec<Pieces>,
-        rows: &LogicalPlan,
+        mut branches: Vec<Pieces>,
+        rows: LogicalPlan,
+        optimized: LogicalPlan,
         planner: &ChildPlanner,
     ) -> Result<Arc<dyn ExecutionPlan>> {
         let route = self.route;
         let options = Options { method: Some(Method::Flat), ..route.assembler.options };
         let assembler = Assembler { options, timed: true, ..route.assembler.clone() };
         let has_times = branches.iter().any(aims::has_timed_groups);
-        let drawn = assembler.rows(branches, rows.schema().columns())?;
+        let has_later_rows = matches!(self.design.weight, Some(Weighting::Sorted { .. }));
+        let may_vanish = has_later_rows && branches.iter().any(aims::may_vanish);
+        let shared = assembler.compute_once(&mut branches, has_later_rows)?;
+        let rows = &if shared.is_empty() { rows } else { shared.read_by(optimized)? };
+        let mut drawn = assembler.rows(branches, rows.schema().columns())?;
+        if may_vanish {
+            // Such a row is among the later ones. No time is negative, and asking for it keeps this above the joins.
+            let is_drawn = last_column(rows).not_eq(lit(0.0)).or(last_column(&drawn).lt(lit(0.0)));
+            drawn = filtered(drawn, &[is_drawn])?;
+        }
         let drawn =
             if has_times { self.full().of_earliest(drawn)? } else { self.full().without_hidden(drawn)? };
         let drawn = planner.plan_child(&route.narrow(drawn)?).await?;

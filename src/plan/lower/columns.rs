@@ -11,7 +11,7 @@ use datafusion::logical_expr::Expr;
 
 use super::variables::Variables;
 use crate::spec::{
-    Content, Filter, FilterPart, JoinSpec, Origin, Place, Recipe, RecipeInput, Remedy, Selection,
+    Content, Filter, FilterPart, JoinSpec, Origin, Place, Recipe, RecipeInput, Remedy, Role, Selection,
     drawn_schema,
 };
 
@@ -67,13 +67,19 @@ impl<'a> Columns<'a> {
         Ok(Filter { predicate: session.create_physical_expr(predicate, &schema)?, selection, parts })
     }
 
-    /// What `input` reads.
-    pub(super) fn input(&self, input: usize, scan: usize, recipe: &Recipe) -> RecipeInput {
-        let own = &self.spec.inputs[input];
-        // A seeded order must not depend on which columns are selected.
-        let needs_content =
-            recipe.options.seed.is_some() && (recipe.gathers_from(input) || recipe.options.is_sharded());
-        let content = needs_content.then(|| Content::Columns(own.visible.clone()));
-        RecipeInput { label: own.label.clone(), scan, keys: self.variables.of_input(input), content }
+    /// What `input` reads. That includes its `content` if the order of its rows can show.
+    pub(super) fn input(&self, input: usize, scan: usize, content: Content, recipe: &Recipe) -> RecipeInput {
+        // The rows of a whole query are part of its seed, and so decide their arrival times even if no column is selected.
+        let shows_times = recipe.cut.fraction.is_some() || recipe.output.columns.contains(&Origin::Arrival);
+        let can_show = recipe.gathers_from(input)
+            || recipe.options.is_sharded()
+            || (recipe.role == Role::WholeQuery && shows_times);
+        let content = (recipe.options.seed.is_some() && can_show).then_some(content);
+        RecipeInput {
+            label: self.spec.inputs[input].label.clone(),
+            scan,
+            keys: self.variables.of_input(input),
+            content,
+        }
     }
 }

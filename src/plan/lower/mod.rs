@@ -4,6 +4,7 @@ mod aimed;
 mod by_row;
 mod columns;
 mod files;
+mod identity;
 mod listing;
 mod passes;
 mod refresh;
@@ -25,15 +26,18 @@ use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
 use aimed::Aimed;
 use columns::Columns;
 use files::{bytes_in_files, find_files};
+use identity::identify;
 use passes::Passes;
 use refresh::forget_listings;
 use scans::{Scan, renumber, used_columns};
 
-use super::apart::Aim;
+use super::apart::{Aim, RequestOf};
 use super::children::{likely_limit, plan_children};
 use super::predicates::Predicates;
+use super::shared_parts::part_of;
+use super::varying::Variation;
 use crate::exec::RandomJoinScanExec;
-use crate::spec::{Content, Cut, Fetch, JoinSpec, Options, Recipe, Remedy, Task};
+use crate::spec::{Content, Cut, Fetch, Input, JoinSpec, Options, Recipe, Remedy, Role, Task};
 
 /// What is wanted of a join.
 pub(super) struct Lowering<'a> {
@@ -49,6 +53,8 @@ pub(super) struct Lowering<'a> {
     pub remedies: &'a [(Expr, Remedy)],
     pub limit: Option<usize>,
     pub is_on_cluster: bool,
+    pub role: Role,
+    pub request_of: RequestOf,
 }
 
 pub(super) struct Lowered {
@@ -68,9 +74,10 @@ struct Draft<'s> {
 
 impl Lowering<'_> {
     pub(super) async fn lower(&self, spec: &JoinSpec, session: &dyn Session) -> Result<Lowered> {
-        let aimed = self.aim.map(|aim| Aimed::new(aim, spec)).transpose()?;
-        let spec = aimed.as_ref().map_or(spec, |aimed| &aimed.spec);
-        let Draft { mut recipe, mut scans, others } = self.draft(spec, aimed.as_ref(), session)?;
+        let (spec, contents) = self.identified(spec.clone())?;
+        let aimed = self.aim.map(|aim| Aimed::new(aim, &spec)).transpose()?;
+        let spec = aimed.as_ref().map_or(&spec, |aimed| &aimed.spec);
+        let Draft { mut recipe, mut scans, others } = self.draft(spec, contents, aimed.as_ref(), session)?;
         for plan in spec.inputs.iter().map(|input| &input.plan).chain(&others) {
             forget_listings(plan, session)?;
         }
@@ -103,9 +110,21 @@ impl Lowering<'_> {
         Ok(Lowered { recipe, children, fetch })
     }
 
+    /// `spec`, and where the fingerprints of each of its inputs would come from.
+    fn identified(&self, mut spec: JoinSpec) -> Result<(JoinSpec, Vec<Content>)> {
+        let variation = Variation { options: self.options, request_of: self.request_of, part_of };
+        let content = |input: &mut Input| match self.options.seed.is_some() || self.is_on_cluster {
+            true => identify(input, self.role, &variation),
+            false => Ok(Content::Columns(input.visible.clone())),
+        };
+        let contents = spec.inputs.iter_mut().map(content).collect::<Result<_>>()?;
+        Ok((spec, contents))
+    }
+
     fn draft<'s>(
         &self,
         spec: &'s JoinSpec,
+        contents: Vec<Content>,
         aimed: Option<&Aimed<'_>>,
         session: &dyn Session,
     ) -> Result<Draft<'s>> {
@@ -126,7 +145,7 @@ impl Lowering<'_> {
             design,
             options: self.options,
             likely_limit: likely_limit(session),
-            mixes_rows_into_seed: false,
+            role: self.role,
         };
         recipe.output.schema = Arc::clone(&self.schema);
         if self.is_on_cluster {
@@ -134,13 +153,13 @@ impl Lowering<'_> {
             recipe.options.seed.get_or_insert_with(rand::random);
         }
         let mut scans: Vec<Scan<'_>> = Vec::new();
-        for (number, filters) in on_inputs.iter().cloned().enumerate() {
+        for (number, (filters, content)) in on_inputs.iter().cloned().zip(contents).enumerate() {
             let own = Scan::new(spec, number, filters);
             let scan = scans.iter().position(|other| other.has_the_rows_of(&own)).unwrap_or(scans.len());
             if scan == scans.len() {
                 scans.push(own);
             }
-            recipe.inputs.push(columns.input(number, scan, &recipe));
+            recipe.inputs.push(columns.input(number, scan, content, &recipe));
         }
         Ok(Draft { recipe, scans, others: others.unwrap_or_default() })
     }

@@ -9,7 +9,7 @@ use crate::support::logical::{any_own_expr, any_part, is_row_wise, sorts, subque
 
 /// Whether DataFusion runs `expr` by a join, which reorders rows. An uncorrelated scalar subquery is a
 /// constant, unless it is set to be a join too.
-pub(super) fn becomes_join(expr: &Expr, config: &ConfigOptions) -> bool {
+pub(in crate::rewrite) fn becomes_join(expr: &Expr, config: &ConfigOptions) -> bool {
     let has_constants = config.optimizer.enable_physical_uncorrelated_scalar_subquery;
     any_part(expr, |part| match part {
         Expr::ScalarSubquery(query) => !query.outer_ref_columns.is_empty() || !has_constants,

@@ -13,8 +13,9 @@ use datafusion::physical_plan::{
     ExecutionPlan, ExecutionPlanProperties, Partitioning, replace_children_if_necessary,
 };
 
-const DRAWING: [&str; 5] = [
+const DRAWING: [&str; 6] = [
     "OrderByRandomExec",
+    "RandomJoinPostponeExec",
     "RandomJoinOffsetExec",
     "RandomJoinDetourExec",
     "RandomJoinMatchExec",

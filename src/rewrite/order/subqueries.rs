@@ -14,7 +14,7 @@ use datafusion::logical_expr::{Expr, Filter, LogicalPlan, LogicalPlanBuilder, Pr
 use datafusion::optimizer::{ApplyOrder, OptimizerConfig, OptimizerRule};
 
 use super::operators::becomes_join;
-use crate::plan::{RequestTable, join_by_name};
+use crate::plan::{RequestTable, has_fixed_rows, join_by_name};
 use crate::spec::{JoinSpec, Rows};
 use crate::support::logical::{any_expr, has_placeholder, named_as, subquery_of, substitute, with_input};
 
@@ -43,7 +43,10 @@ impl OptimizerRule for SubqueriesIntoInputs {
 }
 
 /// The rows of `filter`, with its subqueries in the inputs of the call below it. `None` if none can be moved.
-fn move_subqueries(filter: &Filter, config: &ConfigOptions) -> Result<Option<LogicalPlan>> {
+pub(in crate::rewrite) fn move_subqueries(
+    filter: &Filter,
+    config: &ConfigOptions,
+) -> Result<Option<LogicalPlan>> {
     let Some(CallBelow { table, mut join, columns }) = CallBelow::of(&filter.input)? else {
         return Ok(None);
     };
@@ -72,7 +75,8 @@ fn move_subqueries(filter: &Filter, config: &ConfigOptions) -> Result<Option<Log
 
 /// The call of `random_join` that this very node scans, and its join.
 fn call_scanned_by(node: &LogicalPlan) -> Option<(RequestTable, JoinSpec)> {
-    let table = RequestTable::scanned_by(node).filter(|table| table.request().draw.is_shuffle())?;
+    let table = RequestTable::scanned_by(node)
+        .filter(|table| table.request().draw.is_shuffle() && !has_fixed_rows(table.request()))?;
     let Rows::Natural(inputs) = &table.request().rows else {
         return None;
     };

@@ -5,107 +5,151 @@ use std::sync::Arc;
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::config::ConfigOptions;
 use datafusion::error::Result;
+use datafusion::functions::core::expr_fn::least;
 use datafusion::logical_expr::utils::{conjunction, split_conjunction};
 use datafusion::logical_expr::{BinaryExpr, Expr, Filter, Join, JoinType, LogicalPlan, Operator, lit};
 
 use super::lost::has_weights;
+use super::numbers::{Numbers, draws_in, with_columns_of, with_values};
 use super::requests::Requests;
-use crate::plan::Helper;
-use crate::rewrite::order::is_sample;
-use crate::spec::{Cut, Fraction};
+use crate::plan::{Bounds, Helper};
+use crate::rewrite::order::becomes_join;
+use crate::spec::{Cut, Draw, Fraction};
 use crate::support::logical::{all_columns, as_float, filtered, has_random, is_random, last_column, project};
 
-/// The rows of `filter`, for each of which `random()` is drawn once. `None` if it needs no change.
+/// The rows of `filter`, for each of which each `random()` is drawn once. `None` if it has none.
 pub(super) fn filter(filter: &Filter, requests: &Requests<'_>) -> Result<Option<LogicalPlan>> {
     let (random, others): (Vec<Expr>, _) =
         split_conjunction(&filter.predicate).into_iter().cloned().partition(has_random);
     if random.is_empty() {
         return Ok(None);
     }
-    let is_seeded = requests.is_seeded(&filter.input);
-    // DataFusion can run a subquery with an outer row only as it is. A fraction would replace an order by weight.
+    let from = LogicalPlan::clone(&filter.input);
     let is_correlated = requests.reads_an_outer_row(&LogicalPlan::Filter(filter.clone()));
-    if (is_correlated && !is_seeded) || has_weights(&filter.input, requests.config) {
-        return Ok(None);
+    let is_seeded = requests.is_seeded(&from);
+    // DataFusion can run a subquery with an outer row only where it stands.
+    if is_correlated && !is_seeded {
+        let numbers = Numbers::fresh(from, draws_in(&random))?;
+        return numbers.for_node(&LogicalPlan::Filter(filter.clone())).map(Some);
     }
-    let rows = filtered(LogicalPlan::clone(&filter.input), &others)?;
+    let (before, after) =
+        if requests.numbers_before_where(&from) { (Vec::new(), others) } else { (others, Vec::new()) };
+    let rows = filtered(from, &before)?;
     let fractions: Option<Vec<Fraction>> =
-        random.iter().map(|own| fraction_of(own, requests.config)).collect();
-    let fraction = match fractions.as_deref() {
-        // With a seed, these must be the very rows that are not below the bound.
-        Some(&[only]) if is_seeded => only,
-        Some(all) => Fraction::First(all.iter().copied().map(chance_of).product()),
-        None if is_seeded => return with_seeded_numbers(&rows, random, requests).map(Some),
-        // A filter above a sample is evaluated for each row, and in their order.
-        None if is_sample(&filter.input, requests.config) => return Ok(None),
-        None => return with_fresh_numbers(rows, random).map(Some),
+        random.iter().map(|condition| exact_fraction(condition, requests.config)).collect();
+    let drawn = match fractions.as_deref() {
+        // A fraction would replace an order by weight.
+        _ if has_weights(&rows, requests.config) => {
+            passing(&rows, random, requests.in_order(rows.clone(), draws_in([&filter.predicate]))?)?
+        }
+        Some(&[only]) if is_seeded => requests.cut(rows, Cut::of_fraction(only))?,
+        _ if is_seeded => by_numbers(&rows, random, requests)?,
+        Some(all) => {
+            let chance = all.iter().map(|fraction| fraction.chance()).product();
+            requests.cut(rows, Cut::of_fraction(Fraction::first(chance)))?
+        }
+        None => passing(&rows, random, Numbers::fresh(rows.clone(), draws_in([&filter.predicate]))?)?,
     };
-    requests.cut(rows, Cut::of_fraction(fraction)).map(Some)
+    filtered(drawn, &after).map(Some)
 }
 
-/// The rows that `condition` keeps, if it compares `random()` with a constant.
-fn fraction_of(condition: &Expr, config: &ConfigOptions) -> Option<Fraction> {
-    let Expr::BinaryExpr(BinaryExpr { left, op, right }) = condition else {
+/// The rows that `condition` keeps, if it only bounds one `random()` by constants.
+pub(super) fn exact_fraction(condition: &Expr, config: &ConfigOptions) -> Option<Fraction> {
+    Some(Bounds::of(condition, &is_random, config)).filter(|bounds| bounds.is_exact).map(Bounds::fraction)
+}
+
+/// The `rows` whose `numbers` satisfy all `conditions`.
+fn passing(rows: &LogicalPlan, conditions: Vec<Expr>, numbers: Numbers) -> Result<LogicalPlan> {
+    let predicate =
+        with_values(conjunction(conditions).unwrap_or(lit(true)), &mut numbers.values.into_iter())?;
+    with_columns_of(rows, filtered(numbers.rows, &[predicate])?)
+}
+
+/// The same for the numbers that a seed gives.
+///
+/// The rows come by ascending number. That is a uniform order of those that pass if the first condition, which has the
+/// number, reads no column. If it is a chance of each row's own, the first rows would all pass. Their order by number
+/// over chance is uniform then, and takes no more draws. Any other rows must be shuffled by whatever takes the first.
+fn by_numbers(rows: &LogicalPlan, conditions: Vec<Expr>, requests: &Requests<'_>) -> Result<LogicalPlan> {
+    let (first, config) = (&conditions[0], requests.config);
+    let reads_the_row = first.any_column_refs() || becomes_join(first, config);
+    let is_by_row = !conditions.iter().any(|condition| becomes_join(condition, config));
+    let has_chance = reads_the_row && is_by_row && chance_in(first, &is_random, config).is_some();
+    let draw = if reads_the_row && !has_chance { Draw::Numbered } else { Draw::TimedShuffle };
+    let numbers = Numbers::of_times(requests.timed(rows.clone(), draw)?, draws_in(&conditions));
+
+    let number = numbers.values[0].clone();
+    let first = with_values(first.clone(), &mut numbers.values.iter().cloned())?;
+    let Some(chance) = chance_in(&first, &|part| *part == number, config).filter(|_| has_chance) else {
+        return passing(rows, conditions, numbers);
+    };
+    let predicate =
+        with_values(conjunction(conditions).unwrap_or(lit(true)), &mut numbers.values.into_iter())?;
+    let due = number.clone() / least(vec![chance, lit(1.0)]);
+    let mut columns = all_columns(rows);
+    columns.extend([number.alias("random_join#number"), due.alias("random_join#due")]);
+    let keyed = project(filtered(numbers.rows, &[predicate])?, columns)?;
+    with_columns_of(rows, requests.timed(keyed, Draw::Postponed)?)
+}
+
+/// The chance of a row's own, if `condition` says that its number is below that. No `random()` comes before the number.
+fn chance_in(condition: &Expr, is_number: &dyn Fn(&Expr) -> bool, config: &ConfigOptions) -> Option<Expr> {
+    let (comparison, is_negated) =
+        if let Expr::Not(negated) = condition { (&**negated, true) } else { (condition, false) };
+    let Expr::BinaryExpr(BinaryExpr { left, op, right }) = comparison else {
         return None;
     };
-    let (op, bound) =
-        if is_random(left) { (*op, right) } else { (op.swap().filter(|_| is_random(right))?, left) };
-    let bound = as_float(bound, config).filter(|bound| !bound.is_nan())?.clamp(0.0, 1.0);
-    match op {
-        Operator::Lt | Operator::LtEq => Some(Fraction::First(bound)),
-        Operator::Gt | Operator::GtEq if bound < 1.0 => Some(Fraction::After(bound)),
-        Operator::Gt | Operator::GtEq => Some(Fraction::First(0.0)),
-        _ => None,
+    let (mut scaled, mut chance) = match if is_negated { op.negate()? } else { *op } {
+        Operator::Lt | Operator::LtEq => (&**left, (**right).clone()),
+        Operator::Gt | Operator::GtEq if !has_random(left) => (&**right, (**left).clone()),
+        _ => return None,
+    };
+    let is_positive = |factor: &Expr| {
+        is_random(factor)
+            || Helper::Scrambled.arguments_in(factor).is_some()
+            || as_float(factor, config).is_some_and(|constant| constant > 0.0)
+    };
+    while !is_number(scaled) {
+        let Expr::BinaryExpr(BinaryExpr { left, op: Operator::Multiply, right }) = scaled else {
+            return None;
+        };
+        let (rest, factor) = if as_float(left, config).is_some() { (right, left) } else { (left, right) };
+        (scaled, chance) = (rest, is_positive(factor).then(|| chance / (**factor).clone())?);
     }
+    Some(chance)
 }
 
-fn chance_of(fraction: Fraction) -> f64 {
-    match fraction {
-        Fraction::First(chance) => chance,
-        Fraction::After(chance) => 1.0 - chance,
-    }
-}
-
-/// The `rows` that satisfy all `conditions`, which are computed in a column that no filter is pushed through.
-fn with_fresh_numbers(rows: LogicalPlan, conditions: Vec<Expr>) -> Result<LogicalPlan> {
-    let (names, mut columns) = (rows.schema().columns(), all_columns(&rows));
-    columns.extend(conjunction(conditions).map(|all| all.alias("random_join#passes")));
-    let marked = project(rows, columns)?;
-    project(filtered(marked.clone(), &[last_column(&marked)])?, names)
-}
-
-/// The same in the order of a seed. A row's numbers are hashes of its arrival time, or the first rows would all pass.
-fn with_seeded_numbers(
-    rows: &LogicalPlan,
-    conditions: Vec<Expr>,
-    requests: &Requests<'_>,
-) -> Result<LogicalPlan> {
-    let timed = requests.timed(rows.clone())?;
-    let mut number = last_column(&timed);
-    let predicate = conjunction(conditions).unwrap_or(lit(true)).transform_up(|part| {
-        if !is_random(&part) {
-            return Ok(Transformed::no(part));
-        }
-        number = Helper::Scrambled.call(vec![number.clone()]);
-        Ok(Transformed::yes(number.clone()))
-    });
-    project(filtered(timed, &[predicate?.data])?, rows.schema().columns())
-}
-
-/// Makes the conditions with `random()` in the `ON` of `join` apply to each pair of rows. For an inner join they
-/// become a filter above it.
-pub(super) fn for_each_pair(join: &Join) -> Result<Option<LogicalPlan>> {
+/// If `join` is an inner join with `random()` in its `ON`, those conditions become a filter above it.
+pub(super) fn above_inner_join(join: &Join) -> Result<Option<LogicalPlan>> {
     let conditions = join.filter.iter().flat_map(split_conjunction).cloned();
-    let (random, mut others): (Vec<Expr>, _) = conditions.partition(has_random);
-    let Some(predicate) = conjunction(random) else {
+    let (random, others): (Vec<Expr>, _) = conditions.partition(has_random);
+    let Some(predicate) = conjunction(random).filter(|_| join.join_type == JoinType::Inner) else {
         return Ok(None);
     };
-    let with_conditions =
-        |all: Vec<Expr>| LogicalPlan::Join(Join { filter: conjunction(all), ..join.clone() });
-    if join.join_type == JoinType::Inner {
-        return Ok(Some(LogicalPlan::Filter(Filter::try_new(predicate, Arc::new(with_conditions(others)))?)));
-    }
-    let sides = [&join.left, &join.right].into_iter().filter_map(|side| all_columns(side).into_iter().next());
-    others.push(Helper::Pinned.call([predicate].into_iter().chain(sides).collect()));
-    Ok(Some(with_conditions(others)))
+    let rest = LogicalPlan::Join(Join { filter: conjunction(others), ..join.clone() });
+    Ok(Some(LogicalPlan::Filter(Filter::try_new(predicate, Arc::new(rest))?)))
+}
+
+/// Makes each `random()` in the `ON` of any other `join` a hash of two numbers, one from each row of a pair.
+pub(super) fn for_each_pair(join: &Join, requests: &Requests<'_>) -> Result<Option<LogicalPlan>> {
+    let Some(condition) = join.filter.clone().filter(has_random) else {
+        return Ok(None);
+    };
+    let (original, mut numbers) = (LogicalPlan::Join(join.clone()), Vec::new());
+    let sides = original.clone().map_children(|side| {
+        let is_seeded = requests.is_seeded(&side) && !requests.must_stay_in_place(&side);
+        let mut columns = all_columns(&side);
+        let drawn =
+            if is_seeded { requests.timed(side, Draw::Times)? } else { Numbers::fresh(side, 1)?.rows };
+        columns.push(last_column(&drawn).alias(format!("random_join#side{}", numbers.len())));
+        let side = project(drawn, columns)?;
+        numbers.push(last_column(&side));
+        Ok(Transformed::yes(side))
+    });
+    let mut values = (0_u64..).map(|draw| Helper::Scrambled.call([&numbers[..], &[lit(draw)]].concat()));
+    let LogicalPlan::Join(join) = sides?.data else {
+        return Ok(None);
+    };
+    let paired = LogicalPlan::Join(Join { filter: Some(with_values(condition, &mut values)?), ..join });
+    with_columns_of(&original, paired.recompute_schema()?).map(Some)
 }

@@ -1,4 +1,4 @@
-//! Rows of each group: `row_number() OVER (PARTITION BY g ORDER BY random()) <= k`, and the `WHERE` of a call that has groups.
+//! Rows of each group: `row_number() OVER (PARTITION BY g ORDER BY random()) <= k`.
 
 use std::sync::Arc;
 
@@ -10,8 +10,7 @@ use datafusion::logical_expr::{Expr, Filter, LogicalPlan, SortExpr, Window, cast
 use super::numbering::bounded_numbers;
 use super::requests::{Requests, uniform};
 use super::trace::Trace;
-use crate::plan::RequestTable;
-use crate::spec::{Design, Draw, Groups, Rows};
+use crate::spec::{Design, Draw, Groups};
 use crate::support::logical::{
     all_columns, calls_of, is_random, last_column, named_as, project, substitute, with_input,
 };
@@ -20,10 +19,7 @@ use crate::support::logical::{
 pub(super) type Rewrite<'a> = &'a dyn Fn(LogicalPlan) -> Result<LogicalPlan>;
 
 pub(super) fn design(keys: &[Expr], rows: usize) -> Design {
-    Design {
-        groups: Some(Groups { keys: keys.len(), rows: rows as u64, awaits_filter: false }),
-        weight: None,
-    }
+    Design { groups: Some(Groups { keys: keys.len(), rows: rows as u64 }), weight: None }
 }
 
 /// If `filter` keeps only the first numbers of groups in random order, only those rows are drawn.
@@ -84,6 +80,10 @@ fn numbered_sample(
     else {
         return Ok(None);
     };
+    let is_named = trace.path.iter().any(|node| matches!(node, LogicalPlan::SubqueryAlias(_)));
+    if is_named && requests.fixes_numbers(trace.origin) {
+        return Ok(None);
+    }
     let Some(keys) = keys_below(keys, &trace)? else {
         return Ok(None);
     };
@@ -118,48 +118,4 @@ fn keys_below(mut keys: Vec<Expr>, trace: &Trace<'_>) -> Result<Option<Vec<Expr>
         keys = keys.into_iter().map(|key| substitute(key, node.schema(), &values)).collect::<Result<_>>()?;
     }
     Ok(Some(keys).filter(|keys| !keys.iter().any(Expr::is_volatile)))
-}
-
-/// If `filter` stands directly on a call that has groups, the groups are drawn from the rows that pass it.
-pub(super) fn filter_first(filter: &Filter, rewrite: Rewrite<'_>) -> Result<Option<LogicalPlan>> {
-    let below = std::iter::successors(Some(&*filter.input), |node| match node {
-        LogicalPlan::SubqueryAlias(alias) => Some(&*alias.input),
-        _ => None,
-    });
-    let mut aliases: Vec<&LogicalPlan> = below.collect();
-    let Some(table) = aliases.pop().and_then(awaiting_filter) else {
-        return Ok(None);
-    };
-    let rows = table.request().rows.plans()[0];
-    let named =
-        |plan: LogicalPlan| aliases.iter().rev().try_fold(plan, |plan, alias| with_input(alias, &plan));
-    // The filter must see the call's columns under the names that it knows, and the keys under their own.
-    let call = rows.inputs()[0];
-    let passing = LogicalPlan::Filter(Filter::try_new(
-        filter.predicate.clone(),
-        Arc::new(named(LogicalPlan::clone(call))?),
-    )?);
-    let restored = all_columns(&passing)
-        .into_iter()
-        .zip(call.schema().columns())
-        .map(|(value, name)| named_as(value, name));
-    let rows = with_input(rows, &project(rewrite(passing.clone())?, restored)?)?;
-    named(table.changed(|request| request.rows = Rows::Query(rows))?.into_scan()?).map(Some)
-}
-
-/// If `node` scans a call that has groups: the same, with any filter above it applying after they are drawn.
-pub(super) fn settled(node: &LogicalPlan) -> Result<Option<LogicalPlan>> {
-    let (LogicalPlan::TableScan(scan), Some(table)) = (node, awaiting_filter(node)) else {
-        return Ok(None);
-    };
-    let settle = |groups: Groups| Groups { awaits_filter: false, ..groups };
-    table
-        .changed(|request| request.design.groups = request.design.groups.map(settle))?
-        .in_place_of(scan)
-        .map(Some)
-}
-
-fn awaiting_filter(node: &LogicalPlan) -> Option<RequestTable> {
-    RequestTable::scanned_by(node)
-        .filter(|table| table.request().design.groups.is_some_and(|own| own.awaits_filter))
 }

@@ -143,7 +143,7 @@ impl<'a> Keyed<'a> {
 
     fn number(&mut self, which: usize) -> Result<Expr> {
         if which == self.numbers.len() {
-            self.plan = self.requests.draw(self.plan.clone(), Draw::Times)?;
+            self.plan = self.requests.timed(self.plan.clone(), Draw::Times)?;
             self.numbers.push(uniform(last_column(&self.plan), true));
             self.is_changed = true;
         }

@@ -7,25 +7,26 @@
 use std::sync::Arc;
 
 use datafusion::common::tree_node::{Transformed, TreeNode};
-use datafusion::config::ConfigOptions;
 use datafusion::error::Result;
 use datafusion::functions::math::expr_fn::random;
 use datafusion::logical_expr::{Distinct, LogicalPlan, Sort};
 
 use super::lost::loses_a_shuffle;
+use super::requests::Requests;
 use super::trace::is_shuffle;
 use crate::rewrite::order::is_by_row;
-use crate::support::logical::{calls_of, has_random, ignores_order, is_row_wise};
+use crate::support::logical::{calls_of, has_random, ignores_order, is_random, is_row_wise};
 
 /// What this very node does with the shuffles below it.
-pub(super) fn move_shuffles(node: LogicalPlan, config: &ConfigOptions) -> Result<Transformed<LogicalPlan>> {
+pub(super) fn move_shuffles(node: LogicalPlan, requests: &Requests<'_>) -> Result<Transformed<LogicalPlan>> {
+    let config = requests.config;
     match &node {
         // A subquery here would run as a join, but the rows are still those of the shuffle.
         LogicalPlan::Projection(_) | LogicalPlan::Filter(_) if !is_by_row(&node, config) => {
-            let lifted = without_shuffle(node)?;
+            let lifted = without_shuffle(node, requests)?;
             Ok(if lifted.transformed { lifted.update_data(shuffled) } else { lifted })
         }
-        _ if mixes_all_rows(&node) => node.map_children(without_shuffle),
+        _ if mixes_all_rows(&node) => node.map_children(|input| without_shuffle(input, requests)),
         LogicalPlan::Limit(_)
         | LogicalPlan::Window(_)
         | LogicalPlan::Sort(_)
@@ -54,13 +55,17 @@ fn is_drawn_by_group(plan: &LogicalPlan) -> bool {
     }
 }
 
-/// `plan`, without the shuffle that would decide its order.
-pub(super) fn without_shuffle(plan: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
+/// `plan`, without the shuffle that would decide its order. One that gives a column its seeded values stays.
+pub(super) fn without_shuffle(
+    plan: LogicalPlan,
+    requests: &Requests<'_>,
+) -> Result<Transformed<LogicalPlan>> {
+    let gives_values = |sort: &Sort| !is_random(&sort.expr[0].expr) && requests.is_seeded(&sort.input);
     match plan {
-        LogicalPlan::Sort(sort) if sort.fetch.is_none() && is_shuffle(&sort) => {
-            Ok(Transformed::yes(without_shuffle(Arc::unwrap_or_clone(sort.input))?.data))
+        LogicalPlan::Sort(sort) if sort.fetch.is_none() && is_shuffle(&sort) && !gives_values(&sort) => {
+            Ok(Transformed::yes(without_shuffle(Arc::unwrap_or_clone(sort.input), requests)?.data))
         }
-        _ if is_row_wise(&plan) => plan.map_children(without_shuffle),
+        _ if is_row_wise(&plan) => plan.map_children(|input| without_shuffle(input, requests)),
         _ => Ok(Transformed::no(plan)),
     }
 }

@@ -47,13 +47,25 @@ pub(super) fn lost_sample(
     lost.min_by_key(|&(draw, _)| draw == Draw::Kept)
 }
 
+/// The options of a request whose rows are in `plan` by their ascending numbers, mixed no worse than `worst`.
+pub(super) fn by_ascending_numbers(
+    plan: &LogicalPlan,
+    worst: Mixing,
+    config: &ConfigOptions,
+) -> Option<Options> {
+    let sources =
+        mixed_sources(plan, Mixing::Reordered, config).into_iter().filter(|&(_, mixing)| mixing <= worst);
+    let mut tables = sources.filter_map(|(node, _)| RequestTable::scanned_by(node));
+    tables.find(|table| table.request().draw == Draw::Numbered).map(|table| table.request().options)
+}
+
 /// The requests whose order `plan` has, or would have but for joins and subqueries.
 pub(super) fn samples_in(plan: &LogicalPlan, config: &ConfigOptions) -> Vec<RequestTable> {
     let sources = mixed_sources(plan, Mixing::Reordered, config).into_iter();
     let tables = sources
         .filter(|&(_, mixing)| mixing <= Mixing::Joined)
         .filter_map(|(node, _)| RequestTable::scanned_by(node));
-    tables.filter(|table| table.request().draw.is_shuffle()).collect()
+    tables.filter(|table| !matches!(table.request().draw, Draw::Times | Draw::Count)).collect()
 }
 
 /// Whether one of those draws by weight.

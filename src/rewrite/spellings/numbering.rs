@@ -10,6 +10,7 @@ use datafusion::logical_expr::{
 };
 
 use super::requests::Requests;
+use super::shuffles::shuffled_by;
 use super::trace::Trace;
 use crate::rewrite::order::{is_sample, with_calls};
 use crate::support::logical::{as_float, calls_of, has_subquery, unaliased, with_input};
@@ -27,7 +28,7 @@ pub(super) fn number_a_shuffle(window: &Window, requests: &Requests<'_>) -> Resu
     if !calls.iter().all(|call| numbers_all_rows(call) && call.params.order_by.first() == Some(key)) {
         return Ok(None);
     }
-    let Some(shuffled) = requests.shuffled_by(key, &window.input)? else {
+    let Some(shuffled) = shuffled_by(key, &window.input, requests)? else {
         return Ok(None);
     };
     for call in &mut calls {

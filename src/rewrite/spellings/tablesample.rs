@@ -104,14 +104,14 @@ impl Clause {
             None => None,
         };
         let quantity = text_of(&self.quantity, requests.config).unwrap_or_default();
-        let options = Options { seed, ..Options::default() }.or(requests.options);
+        let options = Options { seed, ..Options::default() };
         let requests = Requests { options, repeatable: seed, ..requests };
         match self.unit {
             Some(Unit::Percent) => {
                 let percent = quantity.parse::<f64>().ok().filter(|percent| (0.0..=100.0).contains(percent));
                 let percent =
                     percent.ok_or_else(|| self.refusal("the percentage must be a constant from 0 to 100"))?;
-                requests.cut(rows, Cut::of_fraction(Fraction::First(percent / 100.0)))
+                requests.cut(rows, Cut::of_fraction(Fraction::first(percent / 100.0)))
             }
             Some(Unit::Rows) => {
                 let count = quantity.parse::<i64>().ok().and_then(|count| usize::try_from(count).ok());

@@ -12,11 +12,12 @@ use datafusion::functions::math::expr_fn::exp;
 use datafusion::logical_expr::{BinaryExpr, Expr, ExprSchemable, LogicalPlan, Operator, SortExpr, lit};
 
 use super::requests::Requests;
+use super::selected::with_further_draws;
 use super::trace::Trace;
 use crate::rewrite::order::is_by_row;
 use crate::spec::{Design, Draw, Weighting};
 use crate::support::logical::{
-    any_part, as_float, has_random, is_random, last_column, only_if, subquery_of, unaliased,
+    any_part, as_float, has_random, is_random, last_column, only_if, subquery_of, unaliased, without_overflow,
 };
 
 /// `rows` in the order of `key`, if that draws by weight.
@@ -40,6 +41,7 @@ pub(super) fn sorted_by(
     else {
         return Ok(None);
     };
+    let weight = without_overflow(weight, rows.schema())?;
     let weighting = Weighting::Sorted { descending: !key.asc, nulls_first: key.nulls_first };
     let design = Design { weight: Some(weighting), groups: None };
     let Some(trace) = selected else {
@@ -52,7 +54,7 @@ pub(super) fn sorted_by(
         Form::NegativeTime => -time,
         Form::Power => exp(-time),
     };
-    trace.with_value(value, timed).map(Some)
+    with_further_draws(trace.with_value(value, timed)?, requests).map(Some)
 }
 
 /// A sort key that is a function of a row's arrival time under this weight.

@@ -9,7 +9,7 @@ use super::supply::{Source, Supply};
 use crate::run::gather::Gatherer;
 use crate::run::resources::{DrawMetrics, Outcome, Portion};
 use crate::spec::{FEW_ROWS, Fraction};
-use crate::support::batch::own_size;
+use crate::support::batch::{handed_out, own_size};
 
 /// The most memory for one portion of batches, for each thread.
 const PORTION_BYTES: usize = 4 << 20;
@@ -52,7 +52,7 @@ pub(crate) struct Drawer<'a> {
     gatherer: Gatherer<'a>,
     demand: Demand,
     metrics: &'a DrawMetrics,
-    /// The share of the join that arrives by the deadline of its recipe.
+    /// The share of the join that its recipe cuts out, if that has a deadline.
     fraction: Option<f64>,
     /// The rows of the offset that must still be drawn.
     to_skip: usize,
@@ -84,7 +84,7 @@ impl<'a> Drawer<'a> {
             gatherer: if matches!(supply, Supply::Grouped(_)) { gatherer.without_filter() } else { gatherer },
             supply,
             demand: Demand { deadline: demand.deadline.min(cut.deadline()), ..demand },
-            fraction: if let Some(Fraction::First(chance)) = cut.fraction { Some(chance) } else { None },
+            fraction: cut.fraction.filter(|_| cut.deadline().is_finite()).map(Fraction::chance),
             to_skip: cut.offset - skipped,
             start: source.start(),
             metrics,
@@ -201,12 +201,15 @@ impl<'a> Drawer<'a> {
         let mut lease = workers.lease(0)?;
         let room = self.reserve_room(&mut lease, workers.threads())?;
         let pieces = self.take_waiting(room);
-        let batches = workers.map(pieces, |rows| self.gatherer.batches(rows, workers))?.concat();
+        let gather = |rows| -> Outcome<_> {
+            Ok(handed_out(&self.gatherer.batches(rows, workers)?, self.demand.batch_size)?)
+        };
+        let batches = workers.map(pieces, gather)?.concat();
         let bytes: usize = batches.iter().map(own_size).sum();
         lease.resize(bytes)?;
         self.gathered += room;
         self.width = bytes.div_ceil(room).max(self.width / 2).max(1);
-        Ok((self.cut(batches), lease))
+        Ok((self.up_to_the_limit(batches), lease))
     }
 
     /// The number of waiting rows for the next portion, whose memory `lease` then covers.
@@ -241,15 +244,12 @@ impl<'a> Drawer<'a> {
         pieces
     }
 
-    /// `batches` up to the limit, none longer than the batch size.
-    fn cut(&mut self, batches: Vec<RecordBatch>) -> Vec<RecordBatch> {
-        let size = self.demand.batch_size;
-        let mut cut = Vec::new();
-        for batch in batches {
-            let rows = batch.num_rows().min(self.left());
-            cut.extend((0..rows).step_by(size).map(|start| batch.slice(start, size.min(rows - start))));
-            self.sent += rows;
-        }
-        cut
+    fn up_to_the_limit(&mut self, mut batches: Vec<RecordBatch>) -> Vec<RecordBatch> {
+        batches.retain_mut(|batch| {
+            *batch = batch.slice(0, batch.num_rows().min(self.left()));
+            self.sent += batch.num_rows();
+            batch.num_rows() > 0
+        });
+        batches
     }
 }

@@ -3,7 +3,7 @@
 //! The plan runs twice. The first run gives only arrival times, and finds that of the last row to skip. The second
 //! starts after that time. The joins of each run find what it asks of them in their session's configuration.
 
-use std::sync::Mutex;
+use std::sync::{Arc, Mutex};
 
 use datafusion::error::Result;
 use futures::TryStreamExt;
@@ -12,9 +12,14 @@ use renum::{Timetable, lock};
 use super::merge::arrivals;
 use crate::support::batch::Batches;
 
-/// The joins of the second run give only the rows that arrive after this time.
-#[derive(Debug, Clone, Copy)]
-pub(crate) struct Start(pub f64);
+/// What a run asks of the joins whose cut is resumed. Other samples in the plan take no notice of it.
+#[derive(Debug)]
+pub(crate) enum Resumption {
+    /// In the first run they leave their timetables here.
+    Survey(Arc<Timetables>),
+    /// In the second they give only the rows that arrive after this time.
+    Start(f64),
+}
 
 /// The timetable of each join of the first run. There is none for a join in which a slot may give no row.
 #[derive(Debug, Default)]
@@ -32,21 +37,21 @@ pub(crate) async fn start_after(
     rows: usize,
     mut times: Batches,
     timetables: Option<&Timetables>,
-) -> Result<Start> {
+) -> Result<f64> {
     let mut left = rows;
     while let Some(batch) = times.try_next().await? {
         // All joins have started by the time that one row is known to be the first.
         let known =
             timetables.filter(|_| left == rows).and_then(|own| lock(&own.0).iter().cloned().collect());
         if let Some(timetables) = known.filter(|_| batch.num_rows() > 0) {
-            return Ok(Start(least_time(rows as u128, timetables)));
+            return Ok(least_time(rows as u128, timetables));
         }
         if left <= batch.num_rows() {
-            return Ok(Start(arrivals(&batch)[left - 1]));
+            return Ok(arrivals(&batch)[left - 1]);
         }
         left -= batch.num_rows();
     }
-    Ok(Start(f64::INFINITY))
+    Ok(f64::INFINITY)
 }
 
 /// The least time by which so many `rows` have arrived. Times order as their bits do.

@@ -10,7 +10,7 @@ use renum::Workers;
 
 use crate::run::read::LoadedScan;
 use crate::run::resources::Outcome;
-use crate::spec::Recipe;
+use crate::spec::{Recipe, Role};
 
 /// The seed with which to draw from `scans`.
 pub(crate) fn seed_for_rows(
@@ -20,7 +20,7 @@ pub(crate) fn seed_for_rows(
     workers: &Workers,
 ) -> Outcome<u64> {
     let input = &recipe.inputs[0];
-    let Some(content) = input.content.as_ref().filter(|_| recipe.mixes_rows_into_seed) else {
+    let Some(content) = input.content.as_ref().filter(|_| recipe.role == Role::WholeQuery) else {
         return Ok(seed);
     };
     let digests = workers

@@ -28,7 +28,7 @@ use renum::{Shuffle, lock};
 
 use super::seed::digest;
 use crate::run::resources::with_half_the_pool;
-use crate::spec::{Origin, Recipe};
+use crate::spec::{Origin, Recipe, Role};
 use crate::support::arrays::detach;
 use crate::support::batch::{batch_of, first_rows};
 use crate::support::fingerprint::mix;
@@ -95,7 +95,7 @@ impl ContentKeys {
             None => vec![0; batch.num_rows()].into(),
         };
         self.tally.rows.fetch_add(batch.num_rows() as u64, Ordering::Relaxed);
-        if self.recipe.mixes_rows_into_seed {
+        if self.recipe.role == Role::WholeQuery {
             self.tally.seed.fetch_add(digest(&fingerprints), Ordering::Relaxed);
         }
         let keys = UInt64Array::from_iter_values(fingerprints.iter().copied().map(mix));

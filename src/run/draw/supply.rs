@@ -1,16 +1,22 @@
 //! Where a drawer's rows come from: a uniform order, one by weight, or the samples of all groups.
 
-use datafusion::common::internal_datafusion_err;
+use std::sync::Arc;
+
+use datafusion::common::{exec_datafusion_err, internal_datafusion_err};
 use datafusion::prelude::SessionConfig;
 use renum::{Lineup, Order, Progress, Rows, Share, Tuning, Workers};
 
-use super::resume::{Start, Timetables};
+use super::resume::Resumption;
 use super::weighted::ByWeight;
 use crate::run::encode::IndexedJoin;
 use crate::run::gather::Gatherer;
 use crate::run::matches::Sifter;
 use crate::run::resources::Outcome;
-use crate::spec::{Cut, Grouping, JoinDesign, Recipe};
+use crate::spec::{Cut, Grouping, JoinDesign, Recipe, Role};
+
+/// The most rows of a join that may be passed over if its rows are merged with others. Further on, neighbouring arrival
+/// times are too often the same float to say which row is first.
+const FARTHEST_MERGE: u128 = 1 << 44;
 
 /// A join, and all that decides its rows.
 #[derive(Clone, Copy)]
@@ -20,15 +26,21 @@ pub(crate) struct Source<'a> {
     pub seed: u64,
     /// For the recipe's sieve, if it has one.
     pub sifter: Option<&'a Sifter<'a>>,
-    /// That of the session, if an operator above may have put a [`Start`] or [`Timetables`] into it.
+    /// That of the session, if an operator above may have put a [`Resumption`] into it.
     pub config: Option<&'a SessionConfig>,
 }
 
 impl Source<'_> {
     /// The time after which its rows are wanted.
     pub(super) fn start(&self) -> Option<f64> {
-        let resumed = self.config.and_then(SessionConfig::get_extension::<Start>);
-        resumed.map(|start| start.0).or(self.recipe.cut.start())
+        match self.resumption().as_deref() {
+            Some(&Resumption::Start(time)) => Some(time),
+            _ => self.recipe.cut.start(),
+        }
+    }
+
+    fn resumption(&self) -> Option<Arc<Resumption>> {
+        self.config.filter(|_| self.recipe.cut.is_resumed)?.get_extension()
     }
 }
 
@@ -92,11 +104,21 @@ fn uniform(source: Source<'_>, gatherer: &Gatherer<'_>, sharers: usize, workers:
     let timed = gatherer.needs_arrivals() || fraction.is_some() || source.start().is_some();
     let tuning = Tuning { timed, sharers, share: share.unwrap_or(Share::ALL), ..Tuning::default() };
     let mut order = source.join.sampler.order(source.seed, tuning, workers)?;
-    if let Some(timetables) = source.config.and_then(SessionConfig::get_extension::<Timetables>) {
+    if let Some(Resumption::Survey(timetables)) = source.resumption().as_deref() {
         timetables.add(order.timetable().filter(|_| !gatherer.has_filter()));
     }
     if let Some((start, mut timetable)) = source.start().zip(order.timetable()) {
-        order.skip(timetable.arrived_by(start));
+        let passed = timetable.arrived_by(start);
+        if passed > FARTHEST_MERGE
+            && (source.recipe.role == Role::Branch || source.recipe.options.is_sharded())
+        {
+            return Err(exec_datafusion_err!(
+                "random_join: the sample starts after more than 2^44 rows of a union or of shards, where their order \
+                 would not be fair; take the first fraction instead, as in random() < 0.2, or sample each branch by itself"
+            )
+            .into());
+        }
+        order.skip(passed);
     }
     Ok(order)
 }

@@ -5,12 +5,11 @@
 
 use arrow::datatypes::DataType;
 use datafusion::common::cast::{as_float64_array, as_int32_array};
-use datafusion::common::exec_datafusion_err;
 use renum::{Lease, Lineup, Order, Rows, Weights, Workers};
 
 use crate::run::encode::IndexedJoin;
 use crate::run::gather::Gatherer;
-use crate::run::resources::Outcome;
+use crate::run::resources::{Failure, Outcome};
 use crate::spec::{Factor, Factors};
 
 pub(super) struct ByWeight<'a> {
@@ -38,12 +37,8 @@ impl<'a> ByWeight<'a> {
             let by_code = as_int32_array(&classes)?.values().iter().copied().map(Factor::top_of).collect();
             weights.push(Weights { atom: input, variable, by_code, absent: Factor::top_of(absent) });
         }
-        let order = join.sampler.weighted_order(&weights, seed, sharers, workers)?.ok_or_else(|| {
-            exec_datafusion_err!(
-                "random_join: a factor of the weight is negative, NaN or infinite, or the weights pass 1e240 or \
-                 1e-240; leave those rows out with WHERE, or give them another weight"
-            )
-        })?;
+        let order = join.sampler.weighted_order(&weights, seed, sharers, workers)?;
+        let order = order.ok_or_else(Failure::irregular_weight)?;
         let lease = workers.lease(0)?;
         Ok(Self {
             factors,

@@ -7,7 +7,7 @@ use arrow::array::{Array, ArrayRef, AsArray, UInt32Array, make_comparator};
 use arrow::compute::{SortOptions, take};
 use arrow::datatypes::DataType;
 use arrow::error::ArrowError;
-use datafusion::common::exec_datafusion_err;
+use datafusion::common::resources_datafusion_err;
 use renum::{Buffer, GONE, MAX_ROWS, Workers};
 
 use super::dense::Span;
@@ -169,7 +169,9 @@ impl SharedDomain {
     fn listed(domains: &[&Domain], working: &DataType, workers: &Workers) -> Outcome<Self> {
         let len: usize = domains.iter().map(|domain| domain.len()).sum();
         if len > MAX_ROWS {
-            return Err(exec_datafusion_err!("random_join: a key has more than {MAX_ROWS} values").into());
+            return Err(
+                resources_datafusion_err!("random_join: a key has more than {MAX_ROWS} values").into()
+            );
         }
         let _lease = workers.lease(len * working.primitive_width().unwrap_or(0))?;
         let values = workers.map(domains, |domain| domain.all_values(working))?;

@@ -11,7 +11,7 @@ use crate::run::read::AddressedRows;
 use crate::run::resources::{Outcome, Outlet, PoolBudget, halving};
 use crate::spec::{Fetch, Fetched};
 use crate::support::arrays::with_gaps;
-use crate::support::batch::{batch_of, cut, own_size, put_together};
+use crate::support::batch::{batch_of, cut, handed_out, own_size, put_together};
 use crate::support::groups::groups_of;
 
 /// The most memory for the rows that one task puts together.
@@ -42,16 +42,17 @@ impl Output<'_> {
         let rows = (task_bytes / row_bytes).max(1);
         let drawn = cut(drawn, rows.div_ceil(2));
         for groups in groups_of(&drawn, rows.div_ceil(2), RecordBatch::num_rows).chunks(at_once) {
-            let complete = |batch: RecordBatch| {
-                halving(0..batch.num_rows(), &|part| {
+            let complete = |batch: RecordBatch| -> Outcome<_> {
+                let completed = halving(0..batch.num_rows(), &|part| {
                     self.complete(&batch.slice(part.start, part.len()), sources, fetched)
-                })
+                })?;
+                Ok(handed_out(&completed, self.batch_size)?)
             };
             let drawn = groups.iter().flat_map(|group| put_together(group.to_vec()));
             let batches = self.workers.map(drawn, complete)?.concat();
             let mut lease = self.budget.empty_lease();
             lease.resize(batches.iter().map(own_size).sum())?;
-            self.outlet.send(cut(&batches, self.batch_size), lease)?;
+            self.outlet.send(batches, lease)?;
         }
         Ok(())
     }

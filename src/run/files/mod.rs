@@ -14,4 +14,4 @@ pub(crate) use handover::Handover;
 pub(crate) use parquet::rows_in_footer;
 pub(crate) use pass::Pass;
 pub(crate) use reread::Rereader;
-pub(crate) use version::{is_change_of_file, version_of};
+pub(crate) use version::version_of;

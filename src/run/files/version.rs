@@ -1,7 +1,5 @@
 //! Tells whether a file is still the one that a query was planned with.
 
-use std::fmt;
-
 use datafusion::error::{DataFusionError, Result};
 use datafusion::object_store::path::Path;
 use datafusion::object_store::{self, ObjectMeta, ObjectStore, ObjectStoreExt};
@@ -40,27 +38,8 @@ pub(super) async fn verify(files: &Files, part: &Part, store: &dyn ObjectStore) 
         Err(error) => return Err(error.into()),
     };
     let url = format!("{}{}", files.table.object_store_url.as_str(), part.file.path());
-    Err(DataFusionError::External(Box::new(ChangeOfFile { url, fate })))
+    let complaint = format!(
+        "random_join: {url} {fate} while the query was reading it; run the query again when nothing writes to it"
+    );
+    Err(DataFusionError::External(complaint.into()))
 }
-
-pub(crate) fn is_change_of_file(error: &DataFusionError) -> bool {
-    matches!(error.find_root(), DataFusionError::External(cause) if cause.is::<ChangeOfFile>())
-}
-
-#[derive(Debug)]
-struct ChangeOfFile {
-    url: String,
-    fate: &'static str,
-}
-
-impl fmt::Display for ChangeOfFile {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(
-            f,
-            "random_join: {} {} while the query was reading it; run the query again when nothing writes to it",
-            self.url, self.fate
-        )
-    }
-}
-
-impl std::error::Error for ChangeOfFile {}

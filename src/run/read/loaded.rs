@@ -10,7 +10,7 @@ use arrow::array::{Array, ArrayRef, AsArray, RecordBatch, UInt32Array, downcast_
 use arrow::compute::concat;
 use arrow::datatypes::DataType;
 use arrow::error::ArrowError;
-use datafusion::common::exec_datafusion_err;
+use datafusion::common::resources_datafusion_err;
 use datafusion::common::utils::memory::RecordBatchMemoryCounter;
 use datafusion::error::Result;
 use renum::{Lease, MAX_ROWS, Workers, lock, prefetch};
@@ -241,7 +241,7 @@ impl MemoryAccount {
         self.rows += batch.num_rows();
         if self.rows > MAX_ROWS {
             let complaint = "filter it, or ask for more shards";
-            return Err(exec_datafusion_err!(
+            return Err(resources_datafusion_err!(
                 "random_join: an input has more than {MAX_ROWS} rows; {complaint}"
             )
             .into());

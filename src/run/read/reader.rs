@@ -14,7 +14,7 @@ use futures::TryStreamExt;
 use futures::future::try_join_all;
 
 use super::sizes::ScanSizes;
-use crate::run::resources::{Outcome, Stop};
+use crate::run::resources::{Failure, Outcome, Stop};
 
 /// How long inputs that did not fit are read on, to count them for the advice in the error.
 const COUNTING: Duration = Duration::from_secs(10);
@@ -92,7 +92,7 @@ impl Reader {
     ) -> Outcome<Option<(usize, S::Output)>> {
         let mut sink = Some(sink);
         let mut is_first = true;
-        while let Some(batch) = rows.try_next().await? {
+        while let Some(batch) = rows.try_next().await.map_err(Failure::in_input)? {
             // An input that is always ready would otherwise keep this task from being aborted.
             tokio::task::coop::consume_budget().await;
             if batch.num_rows() == 0 {

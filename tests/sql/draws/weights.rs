@@ -152,3 +152,46 @@ async fn a_seed_orders_the_rows_that_have_no_weight() {
     let first = rows(&ctx, &format!("{query} LIMIT 500")).await;
     assert!(is_spread(&first, 5000) && first[3..6] == rows(&ctx, &format!("{query} LIMIT 3 OFFSET 3")).await);
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_product_that_overflows_its_type_gives_each_row_once() {
+    let ctx = rewriting(session(2, 8192)).await;
+    rows(&ctx, "CREATE TABLE t(k INT, x INT, tiny REAL) AS VALUES (1, 65536, 1e-30), (2, 3, 1), (3, 0, 0)")
+        .await;
+    let pairs = "FROM t a JOIN t b ON a.k = b.k";
+    for own in [None, Some(1)] {
+        seed(&ctx, own).await;
+        for (query, order) in [
+            (format!("SELECT a.k {pairs} ORDER BY -ln(random()) / (a.x * b.x)"), "123"),
+            (format!("SELECT a.k {pairs} ORDER BY -ln(random()) / (a.x * b.x * abs(a.k + b.k))"), "123"),
+            ("SELECT k FROM t ORDER BY -ln(random()) / (x * x)".to_owned(), "123"),
+            ("SELECT k FROM random_join(t, 't(k, y, _)', weight => 'x * y')".to_owned(), "12"),
+            // These columns are zero in the first row, which then stands with the third.
+            (
+                format!("SELECT k % 2 FROM (SELECT a.k, a.x * b.x AS w {pairs}) ORDER BY -ln(random()) / w"),
+                "011",
+            ),
+            (format!("SELECT a.k % 2 {pairs} ORDER BY -ln(random()) / (a.tiny * b.tiny)"), "011"),
+        ] {
+            assert_eq!(rows(&ctx, &query).await.concat().concat(), order, "{query}");
+        }
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_cast_in_a_weight_means_what_it_says() {
+    let ctx = session(2, 8192);
+    rows(&ctx, "CREATE TABLE m AS SELECT value AS v FROM range(1, 21)").await;
+    let call =
+        |weight: &str| format!("SELECT count(*) FROM random_join('m(x)', 'm(y)', weight => '{weight}')");
+    for weight in [
+        "TRY_CAST(x * y AS TINYINT)",
+        "TRY_CAST(x * y AS DECIMAL(2, 0))",
+        "CAST(x * 0.1 * y AS INT)",
+        "x * y / 100",
+    ] {
+        let positive = format!("SELECT count(nullif({weight}, 0)) FROM m a(x), m b(y)");
+        assert_eq!(rows(&ctx, &call(weight)).await, rows(&ctx, &positive).await, "{weight}");
+    }
+    assert!(try_rows(&ctx, &call("CAST(x * y AS TINYINT)")).await.unwrap_err().to_string().contains("Int8"));
+}

@@ -1,0 +1,96 @@
+//! `random()` in a select list, once the orders have taken those that they sort by.
+//!
+//! With a seed, the first is the row's number. But where the same `SELECT` takes its rows in the order of their numbers,
+//! the first rows would show only small ones. Each `random()` is then a further draw.
+
+use std::sync::Arc;
+
+use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::error::Result;
+use datafusion::logical_expr::{Expr, Filter, LogicalPlan};
+
+use super::lost::has_weights;
+use super::numbers::{Numbers, draws_in};
+use super::requests::Requests;
+use crate::rewrite::order::is_sample;
+use crate::spec::Draw;
+use crate::support::logical::{any_node, any_own_expr, has_random, is_random, is_row_wise, with_input};
+
+/// This very projection, aggregate or window with values for its `random()` calls. `None` if it needs no change.
+pub(super) fn with_numbers(node: &LogicalPlan, requests: &Requests<'_>) -> Result<Option<LogicalPlan>> {
+    let (exprs, rows) = (node.expressions(), node.inputs()[0].clone());
+    let count = draws_in(&exprs);
+    // A grouping set cannot be given the name that it had.
+    if count == 0 || exprs.iter().any(|expr| matches!(expr, Expr::GroupingSet(_)) && has_random(expr)) {
+        return Ok(None);
+    }
+    let numbers = if !requests.is_seeded(&rows) || requests.must_stay_in_place(&rows) {
+        if exprs.iter().all(|expr| is_random(expr) || !has_random(expr)) {
+            return Ok(None);
+        }
+        Numbers::fresh(rows, count)?
+    } else if has_weights(&rows, requests.config) {
+        requests.in_order(rows, count)?
+    } else {
+        Numbers::of_times(numbered(rows, requests)?, count)
+    };
+    numbers.for_node(node).map(Some)
+}
+
+/// The `rows` that a select list reads, with the arrival times that they have in their `FROM`.
+fn numbered(rows: LogicalPlan, requests: &Requests<'_>) -> Result<LogicalPlan> {
+    match rows {
+        LogicalPlan::Filter(Filter { predicate, input, .. }) if requests.numbers_before_where(&input) => {
+            let from = requests.timed(Arc::unwrap_or_clone(input), Draw::Numbered)?;
+            Filter::try_new(predicate, Arc::new(from)).map(LogicalPlan::Filter)
+        }
+        _ => requests.timed(rows, Draw::Numbered),
+    }
+}
+
+/// `rows` with the `FROM` of their select list `sampled`, and further draws in that list. `None` if it has no `random()`
+/// that a seed must fix, or if `sampled` gives none.
+pub(super) fn over_sample(
+    rows: &LogicalPlan,
+    requests: &Requests<'_>,
+    sampled: &dyn Fn(LogicalPlan) -> Result<Option<LogicalPlan>>,
+) -> Result<Option<LogicalPlan>> {
+    let (mut lists, mut from) = (Vec::new(), rows);
+    while let LogicalPlan::Projection(projection) = from {
+        lists.push(from);
+        from = &projection.input;
+    }
+    let has_draws = lists.iter().any(|list| any_own_expr(list, has_random));
+    if !has_draws || !requests.is_seeded(from) || requests.must_stay_in_place(rows) {
+        return Ok(None);
+    }
+    let Some(sample) = sampled(from.clone())? else {
+        return Ok(None);
+    };
+    let rows = lists.into_iter().rev().try_fold(sample, |input, list| with_input(list, &input))?;
+    with_further_draws(rows, requests).map(Some)
+}
+
+/// The same for the `rows` under a `LIMIT`, which must stop the work on a call or a join.
+pub(super) fn under_limit(rows: &LogicalPlan, requests: &Requests<'_>) -> Result<Option<LogicalPlan>> {
+    over_sample(rows, requests, &|from| {
+        let from = requests.with_its_order(from)?.data;
+        if is_sample(&from, requests.config) {
+            return Ok(Some(from));
+        }
+        let is_join = any_node(&from, &|node| matches!(node, LogicalPlan::Join(_)));
+        is_join.then(|| requests.draw(from, Draw::Shuffle)).transpose()
+    })
+}
+
+/// A `sample` with further draws for the `random()` calls that are left in the select lists at its top.
+pub(super) fn with_further_draws(sample: LogicalPlan, requests: &Requests<'_>) -> Result<LogicalPlan> {
+    if !is_row_wise(&sample) || !requests.is_seeded(&sample) {
+        return Ok(sample);
+    }
+    let sample = sample.map_children(|input| with_further_draws(input, requests).map(Transformed::yes))?.data;
+    match draws_in(&sample.expressions()) {
+        0 => Ok(sample),
+        count => requests.in_order(sample.inputs()[0].clone(), count)?.for_node(&sample),
+    }
+}

@@ -1,0 +1,87 @@
+//! The failures of a random join that computing the query may avoid. Any other is reported as it is.
+
+use std::error::Error;
+use std::fmt;
+
+use arrow::error::ArrowError;
+use datafusion::error::DataFusionError;
+
+const IN_AN_INPUT: &str = "random_join: an input could not be computed";
+
+/// Why a random join failed, where another plan for the same rows might not.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Failure {
+    /// It holds all of its inputs, where a hash join streams one side.
+    Memory,
+    /// A factor of a weight is negative, NaN or out of range, though its row may join nothing.
+    Weight,
+    /// A cast or arithmetic failed on a row of an input, which the query as written may drop before it gets there.
+    Value,
+    /// The same for a function. A table that fails only now and then may give the same kind of error.
+    Function,
+}
+
+impl Failure {
+    /// `None` if no other plan would help.
+    pub(crate) fn of(error: &DataFusionError) -> Option<Self> {
+        let causes = std::iter::successors(Some(error as &dyn Error), |&error| error.source());
+        let mut engine_errors = causes.filter_map(|cause| {
+            cause.downcast_ref().or_else(|| Some(&**cause.downcast_ref::<Box<DataFusionError>>()?))
+        });
+        let is_in_input = engine_errors
+            .any(|cause| matches!(cause, DataFusionError::Context(text, _) if text == IN_AN_INPUT));
+        match error.find_root() {
+            DataFusionError::ResourcesExhausted(_) => Some(Self::Memory),
+            DataFusionError::External(cause) if cause.is::<IrregularWeight>() => Some(Self::Weight),
+            root => Self::of_evaluation(root).filter(|_| is_in_input),
+        }
+    }
+
+    /// Marks an `error` from the plan of an input, if it may be one of evaluating an expression.
+    pub(crate) fn in_input(error: DataFusionError) -> DataFusionError {
+        if Self::of_evaluation(error.find_root()).is_some() { error.context(IN_AN_INPUT) } else { error }
+    }
+
+    pub(crate) fn irregular_weight() -> DataFusionError {
+        DataFusionError::External(Box::new(IrregularWeight))
+    }
+
+    /// Whether the rows of the inputs alone decide that it happens. A seed then has no other order than the fallback's.
+    pub(crate) fn follows_from_the_rows(self) -> bool {
+        matches!(self, Self::Weight | Self::Value)
+    }
+
+    fn of_evaluation(root: &DataFusionError) -> Option<Self> {
+        use ArrowError::{
+            ArithmeticOverflow, CastError, ComputeError, DivideByZero, InvalidArgumentError, ParseError,
+        };
+        match root {
+            DataFusionError::ArrowError(cause, _) => matches!(
+                **cause,
+                ArithmeticOverflow(_)
+                    | CastError(_)
+                    | ComputeError(_)
+                    | DivideByZero
+                    | InvalidArgumentError(_)
+                    | ParseError(_)
+            )
+            .then_some(Self::Value),
+            DataFusionError::Execution(_) => Some(Self::Function),
+            _ => None,
+        }
+    }
+}
+
+#[derive(Debug)]
+struct IrregularWeight;
+
+impl fmt::Display for IrregularWeight {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(
+            "random_join: a factor of the weight is negative, NaN or infinite, or the weights pass 1e240 or 1e-240; \
+             leave those rows out with WHERE, or give them another weight",
+        )
+    }
+}
+
+impl Error for IrregularWeight {}

@@ -4,6 +4,7 @@
 
 mod allocator;
 mod files;
+mod interruptible;
 mod status;
 
 use std::sync::Arc;
@@ -15,6 +16,7 @@ use datafusion::prelude::SessionContext;
 
 pub use allocator::{Allocator, without_huge_pages};
 use files::{Choices, TextFiles};
+use interruptible::InterruptibleJoins;
 pub use status::{Amount, Status};
 
 /// A session with DataFusion's features, files as tables, the extension and its rewrite.
@@ -24,6 +26,7 @@ pub fn open(state: SessionStateBuilder) -> Result<SessionContext> {
         DynamicFileCatalog::new(Arc::new(MemoryCatalogProviderList::new()), Arc::clone(&text) as _);
     let state = state
         .with_default_features()
+        .with_physical_optimizer_rule(Arc::new(InterruptibleJoins))
         .with_catalog_list(Arc::new(catalogs))
         .with_table_factory("TEXT".into(), text);
     // DataFusion's own lookup of paths comes after that of text files.

@@ -66,6 +66,61 @@ except KeyboardInterrupt:
     assert re.search(r"\rrandom_join: [\d.]+ M rows read, .* s\)", shown) and shown.endswith(" \r")
 
 
+@pytest.mark.parametrize(
+    "join",
+    [
+        "JOIN n b ON a.k = b.k",
+        "JOIN n b ON a.k = b.k AND a.v + b.v = -1",
+        "JOIN n b ON a.v + b.v = -1",
+        "CROSS JOIN n b",
+    ],
+)
+def test_ctrl_c_stops_a_join_that_is_being_computed(join):
+    script = f"""
+import os, signal, threading, time, pyarrow as pa, datafusion_random_join as rj
+session = rj.Session({{"n": pa.table({{"v": range(300_000), "k": [0, 1] * 150_000}})}})
+threading.Timer(2, os.kill, [os.getpid(), signal.SIGINT]).start()
+try:
+    session.sql("SELECT a.v, max(a.v % (b.v + 1)) FROM n a {join} GROUP BY 1")
+except KeyboardInterrupt:
+    print(session.count("SELECT 1"))
+    for _ in range(60):
+        before = time.process_time()
+        time.sleep(0.5)
+        if time.process_time() - before < 0.1:
+            print("idle")
+            break
+"""
+    assert run(script) == "1\nidle\n"
+
+
+def test_times_need_no_pandas(tmp_path):
+    (tmp_path / "pandas.py").write_text("raise ImportError")
+    script = """
+import datafusion_random_join as rj
+times = "SELECT TIMESTAMP '2024-01-02 03:04:05.123456789' AS t"
+query = f"SELECT t, t - TIMESTAMP '2020-01-01' AS gap, t::TIME AS clock FROM ({times})"
+loader = rj.Loader(query)
+print(*(column[0] for column in next(iter(loader)).values()), sep="; ")
+assert "2024-01-02 03:04:05.123456" in repr(rj.sample(query)) and loader.state_dict()["digests"]
+"""
+    assert (
+        run(script, cwd=tmp_path)
+        == "2024-01-02 03:04:05.123456; 1462 days, 3:04:05.123456; 03:04:05.123456\n"
+    )
+
+
+def test_a_result_that_cannot_fit_is_refused_before_it_fills_the_memory():
+    script = """
+import datafusion_random_join as rj
+try:
+    rj.sample("SELECT a.value, repeat('x', 1000) AS text FROM range(1000000) a, range(1000000) b").to_arrow()
+except MemoryError as error:
+    print(error)
+"""
+    assert "the result has about 1,000,000,000,000 rows" in run(script)
+
+
 def test_a_script_may_end_while_a_stream_runs():
     script = """
 import numpy as np, pandas as pd, datafusion_random_join as rj

@@ -9,6 +9,7 @@ mod detect;
 mod graphs;
 mod hints;
 mod layout;
+mod opened;
 mod plain;
 mod profile;
 mod records;
@@ -21,7 +22,6 @@ mod table;
 use std::collections::HashMap;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::SystemTime;
 
 use async_trait::async_trait;
 use datafusion::catalog::{Session, TableProvider, TableProviderFactory, UrlTableFactory};
@@ -34,13 +34,12 @@ use futures::lock::Mutex;
 use cells::Kind;
 pub(crate) use choices::Choices;
 use detect::{Detection, detect};
+use opened::{OpenedFile, Stamp, stamp_of};
 use source::{Source, about};
 
 /// Formats that are not delimited text. A file with any other extension is read as that.
 const OTHER_FORMATS: [&str; 6] = ["parquet", "arrow", "avro", "json", "jsonl", "ndjson"];
 
-/// A file's length and time of change.
-type Stamp = (u64, Option<SystemTime>);
 type Opened = (Stamp, Arc<dyn TableProvider>);
 
 /// Opens local text files that are named by path, and tables that are `STORED AS TEXT`.
@@ -83,10 +82,10 @@ impl UrlTableFactory for TextFiles {
         let source = local(name);
         // A bare word is the name of a table, even if a file has that name too.
         let is_text = name.contains(['.', '/']) && !OTHER_FORMATS.contains(&source.extension.as_str());
-        let Some(file) = source.path.metadata().ok().filter(|file| is_text && file.is_file()) else {
+        let Some(stamp) = stamp_of(&source).filter(|_| is_text) else {
             return Ok(None);
         };
-        let (stamp, mut known) = ((file.len(), file.modified().ok()), self.known.lock().await);
+        let mut known = self.known.lock().await;
         if let Some((_, table)) = known.get(&source.path).filter(|known| known.0 == stamp) {
             return Ok(Some(Arc::clone(table)));
         }
@@ -100,7 +99,14 @@ impl UrlTableFactory for TextFiles {
         report(&detection);
         // DataFusion would take these characters for a pattern.
         let is_plain = detection.is_plain && !name.contains(['*', '?', '[']);
-        let table = if is_plain { plain::stock_table(&detection.table)? } else { Arc::new(detection.table) };
+        let detected = detection.table;
+        let table = if is_plain { plain::stock_table(&detected)? } else { Arc::new(detected.clone()) };
+        let table: Arc<dyn TableProvider> = Arc::new(OpenedFile {
+            table,
+            detected,
+            choices: Choices::default(),
+            verified: Some(stamp).into(),
+        });
         known.insert(source.path, (stamp, Arc::clone(&table)));
         Ok(Some(table))
     }
@@ -114,7 +120,9 @@ impl TableProviderFactory for TextFiles {
         };
         let (source, mut choices) = (local(location), Choices::default());
         command.options.iter().try_for_each(|(key, value)| choices.set(key, value))?;
+        let verified = stamp_of(&source).into();
         let mut detection = detect(&source, &choices).await.map_err(|error| about(&source, &error))?;
+        let detected = detection.table.clone();
         let (table, declared) = (&mut detection.table, command.schema.inner());
         if declared.fields().is_empty() {
             report(&detection);
@@ -138,6 +146,6 @@ impl TableProviderFactory for TextFiles {
                 declared.fields().len()
             );
         }
-        Ok(Arc::new(detection.table))
+        Ok(Arc::new(OpenedFile { table: Arc::new(detection.table), detected, choices, verified }))
     }
 }

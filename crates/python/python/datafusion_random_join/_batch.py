@@ -16,6 +16,8 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from ._types import as_python_times
+
 #: This process's loaders, by the names that their copies in workers have too.
 OWNERS: WeakValueDictionary[str, Any] = WeakValueDictionary()
 
@@ -66,7 +68,7 @@ def _array(column: pa.ChunkedArray) -> NDArray[Any]:
         column = column.cast(pa.float64())
     # `DataLoader` makes a tensor of any array but one of objects, and has none for times.
     if pa.types.is_temporal(column.type):
-        return np.fromiter(column.to_pylist(), object, len(column))
+        return np.fromiter(as_python_times(column).to_pylist(), object, len(column))
     # Arrow's own memory is read-only, which a tensor cannot be.
     return np.array(column.to_numpy())
 

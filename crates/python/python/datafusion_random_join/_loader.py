@@ -7,16 +7,28 @@ import multiprocessing.context
 import os
 import secrets
 import sys
+import time
 import uuid
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
+from weakref import WeakSet
 
 import pyarrow as pa
 
 from . import _native
 from ._batch import OWNERS, Batch, Receipt, columns_of
-from ._options import Options, call, refuse_unknown, whole_number
+from ._checkpoint import (
+    NEWEST_ORDER_VERSION,
+    TELLING_ROWS,
+    Position,
+    digest_of_inputs,
+    digest_of_rows,
+    digest_of_tables,
+    migrated,
+)
+from ._options import Call, Options, refuse_unknown, whole_number
 from ._result import Result
 from ._tables import Tables, open_session, sources_of
 
@@ -34,35 +46,37 @@ class _Shared(ctypes.Structure):
     _fields_ = (("epoch", ctypes.c_int64), ("resumed", ctypes.c_int64 * MAX_WORKERS))
 
 
-@dataclass(frozen=True)
-class _Position:
-    """How far a pass has come. Each worker reads one *lane*, which is a part of the order."""
-
-    #: The rows that each lane has given. It is empty before the first.
-    rows: tuple[int, ...] = ()
-    #: The lane whose batch comes next.
-    lane: int = 0
-    #: Whether the lane of this process has given its last row.
-    has_ended: bool = False
-
-    def after(self, lane: int, lanes: int, rows: int) -> "_Position":
-        before = self.rows if len(self.rows) == lanes else (0,) * lanes
-        return replace(self, rows=(*before[:lane], rows, *before[lane + 1 :]))
-
-
 def _torch(module: str) -> Any:
     """A module of PyTorch, or None if the program has not imported it."""
     return sys.modules.get(f"torch.{module}")
 
 
-def _rank() -> tuple[int, int]:
-    """This process's rank, and the number of ranks."""
+def _worker() -> Any:
+    """What PyTorch knows of this process, if it is a worker of a `DataLoader`."""
+    return data.get_worker_info() if (data := _torch("utils.data")) else None
+
+
+def _rank() -> tuple[int, int] | None:
+    """This process's rank and the number of ranks, if it is one."""
     distributed = _torch("distributed")
     if distributed and distributed.is_available() and distributed.is_initialized():
         return distributed.get_rank(), distributed.get_world_size()
     if "RANK" in os.environ and "WORLD_SIZE" in os.environ:
         return int(os.environ["RANK"]), int(os.environ["WORLD_SIZE"])
-    return 0, 1
+    return None
+
+
+_LOADERS: "WeakSet[Loader]" = WeakSet()
+
+
+def _claim_all() -> None:
+    """A rank may start workers before it has used a loader that it was handed."""
+    for loader in list(_LOADERS):
+        loader._claim()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=_claim_all)
 
 
 class Loader:
@@ -75,7 +89,7 @@ class Loader:
         query: Any SQL query.
         tables: As for `Session`.
         batch_size: The rows of a batch. The last one of each worker may have fewer.
-        seed: With the epoch, it fixes the order. All ranks must have the same.
+        seed: Fixes the samples in the query, and with the epoch the order. All ranks must have the same.
         rows: The most rows of an epoch, of which each rank gets as many. The default is all.
         memory_limit: As for `Session`, for each worker.
         options: Those of `sample`. `part` and `parts` take the place of the rank and the number of ranks.
@@ -100,32 +114,50 @@ class Loader:
         self._batch_size = whole_number("batch_size", batch_size, 1)
         self._rows = None if rows is None else whole_number("rows", rows, 0)
         self._seed = whole_number("seed", options.pop("seed", None) or 0, -(2**63))
+        version = options.pop("order_version", None)
+        self._order_version = (
+            NEWEST_ORDER_VERSION if version is None else whole_number("order_version", version, 1)
+        )
         self._options = options
         self._sources = sources_of(tables, copies=True)
-        self._epoch = 0
+        self._epoch, self._now = 0, time.time_ns()
         #: The last state that was loaded, with a serial of its own, and where the last pass stands.
-        self._start = self._position = _Position()
+        self._start = self._position = Position()
         self._serial = 0
-        #: That of the process which a worker serves. A spawned one cannot ask PyTorch.
-        self._rank: tuple[int, int] | None = None
+        #: The number of ranks of that state.
+        self._start_ranks = 1
+        #: What tells the rows of this epoch from others, once a state has needed it or brought it.
+        self._digests: dict[str, str] | None = None
+        #: That of the process which started this one. A spawned worker cannot ask PyTorch.
+        self._parents_rank: tuple[int, int] | None = None
         self._attach()
         # Mistakes show here, and not in a worker.
-        call(self._open(), "random_join", query, {**options, "seed": self._seed}, (0, 0))
+        replace(self._call(0, options), limit=0).start(self._open())
 
     def _attach(self) -> None:
         """Makes it a loader of its own, which is no worker's copy of another."""
         self._name, self._shared = uuid.uuid4().hex, multiprocessing.RawValue(_Shared, self._epoch)
+        self._owner = os.getpid()
         self._session: tuple[int, _native.Session] | None = None
         OWNERS[self._name] = self
+        _LOADERS.add(self)
+
+    def _claim(self) -> None:
+        """A rank that was handed the loader must share nothing with the others. Only its workers do."""
+        if self._owner != os.getpid() and _worker() is None:
+            self._start = self._start_of(0)
+            self._attach()
 
     def __getstate__(self) -> dict[str, Any]:
+        self._claim()
         state = vars(self) | {"_session": None}
         if multiprocessing.context.get_spawning_popen() is not None:
-            return state | {"_rank": self._rank or _rank()}
+            return state | {"_parents_rank": _rank()}
         return state | {"_shared": None, "_start": self._start_of(0)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
+        _LOADERS.add(self)
         if state["_shared"] is None:
             self._attach()
 
@@ -145,12 +177,14 @@ class Loader:
         >>> bool((first == next(iter(loader))["value"]).all())
         False
         """
+        self._claim()
         if whole_number("epoch", epoch, 0) != self._epoch:
+            self._digests = None
             self._epoch = self._shared.epoch = int(epoch)
-            self._start = self._position = _Position()
+            self._start = self._position = Position()
 
     def state_dict(self) -> dict[str, Any]:
-        """Where the loader stands, in plain numbers. A worker's batch counts once a column has been read.
+        """Where the loader stands, in plain values. A worker's batch counts once a column has been read.
 
         >>> loader = Loader("SELECT * FROM range(1000)", batch_size=10)
         >>> batches = iter(loader)
@@ -164,7 +198,15 @@ class Loader:
             "lane": self._position.lane,
             "ended": self._position.has_ended,
         }
-        return {"seed": self._seed, "epoch": self._epoch, "ranks": self._share()[1], **position}
+        if self._digests is None and any(self._position.rows):
+            self._digests = {"inputs": self._digest_of_inputs(), "rows": self._digest_of_rows()}
+        order = {
+            "seed": self._seed,
+            "epoch": self._epoch,
+            "order_version": self._order_version,
+            "now": self._now,
+        }
+        return {**order, "ranks": self._share()[1], **position, "digests": self._digests}
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         """Makes the next pass go on from `state`. That takes the same query, tables, workers and ranks.
@@ -172,27 +214,33 @@ class Loader:
         >>> loader = Loader("SELECT * FROM range(1000)")
         >>> loader.load_state_dict(loader.state_dict())
         """
-        if missing := self.state_dict().keys() - state.keys():
-            raise ValueError(f"this is not the state of a Loader: it has no {', '.join(sorted(missing))}")
-        if any(state["rows"]) and state["ranks"] != self._share()[1]:
-            raise ValueError(
-                f"the state is that of {state['ranks']} ranks, and there are {self._share()[1]} now"
-            )
-        self._seed = state["seed"]
+        self._claim()
+        state = migrated(state)
+        # A process that is no rank may yet hand the loader to some.
+        if any(state["rows"]) and self._known_share():
+            self._require_ranks(state["ranks"])
+        self._seed, self._order_version = state["seed"], state["order_version"]
+        self._now, self._digests = state["now"] or self._now, None
         # `StatefulDataLoader` loads its state only when the loop has set the next epoch.
         if state["ended"] and state["epoch"] < self._epoch:
             return
         self.set_epoch(state["epoch"])
         self._serial = 1 + secrets.randbits(62)
-        self._start = self._position = _Position(tuple(state["rows"]), state["lane"])
+        self._start = self._position = Position(tuple(state["rows"]), state["lane"])
+        self._start_ranks, self._digests = state["ranks"], state["digests"]
 
     def __iter__(self) -> Iterator[Batch]:
-        worker = data.get_worker_info() if (data := _torch("utils.data")) else None
+        self._claim()
+        worker = _worker()
         number, lanes = (worker.id, worker.num_workers) if worker else (0, 1)
         if worker and self._shared.epoch != self._epoch:
             self.set_epoch(self._shared.epoch)
         start = self._start_of(number)
-        start = start if any(start.rows) else _Position((0,) * lanes)
+        if any(start.rows):
+            self._require_ranks(self._start_ranks)
+            self._require_the_same_rows()
+        else:
+            start = Position((0,) * lanes)
         if len(start.rows) != lanes:
             raise ValueError(
                 f"the state is that of {len(start.rows)} workers, and there are {lanes} now; "
@@ -201,11 +249,40 @@ class Loader:
         self._position = start
         return self._lane(number, start, is_in_worker=worker is not None)
 
-    def _start_of(self, worker: int) -> _Position:
-        """Only the first pass after `load_state_dict` goes on from that state."""
-        return _Position() if self._shared.resumed[worker] == self._serial else self._start
+    def _require_ranks(self, ranks: int) -> None:
+        if ranks != self._share()[1]:
+            raise ValueError(f"the state is that of {ranks} ranks, and there are {self._share()[1]} now")
 
-    def _lane(self, worker: int, start: _Position, *, is_in_worker: bool) -> Iterator[Batch]:
+    def _require_the_same_rows(self) -> None:
+        """The same first rows suffice. So do the same inputs, since a column may differ from run to run."""
+        saved = self._digests
+        if saved and saved["inputs"] != self._digest_of_inputs() and saved["rows"] != self._digest_of_rows():
+            raise ValueError(
+                "the state is that of other rows, so going on would repeat some and miss others; resume with "
+                "the query, options and tables that it had, or start the next epoch with set_epoch"
+            )
+
+    @cached_property
+    def _digest_of_tables(self) -> str:
+        return digest_of_tables(self._sources)
+
+    def _digest_of_inputs(self) -> str:
+        call = self._call(self._epoch, {**self._options, "part": None, "parts": None})
+        return digest_of_inputs(
+            self._sources, repr((call.query, sorted(call.options), self._digest_of_tables))
+        )
+
+    def _digest_of_rows(self) -> str:
+        call = self._call(self._epoch, {**self._options, "part": None, "parts": None})
+        return digest_of_rows(
+            Result(partial(replace(call, limit=TELLING_ROWS).start, self._open())).to_arrow()
+        )
+
+    def _start_of(self, worker: int) -> Position:
+        """Only the first pass after `load_state_dict` goes on from that state."""
+        return Position() if self._shared.resumed[worker] == self._serial else self._start
+
+    def _lane(self, worker: int, start: Position, *, is_in_worker: bool) -> Iterator[Batch]:
         self._shared.resumed[worker] = self._serial
         # A `DataLoader` asks its first worker first, so that one gets the lane that is next.
         lanes = len(start.rows)
@@ -226,23 +303,35 @@ class Loader:
             yield batch
         self._position = replace(self._position, has_ended=True)
 
-    def _acknowledge(self, epoch: int, start: _Position | None, lane: int, lanes: int, rows: int) -> None:
+    def _acknowledge(self, epoch: int, start: Position | None, lane: int, lanes: int, rows: int) -> None:
         """Notes that a batch of a worker has been read. The first of a pass says where that `start`ed."""
         if epoch == self._epoch:
             position = (start or self._position).after(lane, lanes, rows)
             self._position = replace(position, lane=(lane + 1) % lanes)
 
-    def _share(self) -> tuple[int, int]:
+    def _known_share(self) -> tuple[int, int] | None:
+        """This rank and the number of ranks, if anything says that there are ranks."""
         part, parts = self._options.get("part"), self._options.get("parts")
-        return (self._rank or _rank()) if part is None or parts is None else (part, parts)
+        if part is not None and parts is not None:
+            return part, parts
+        return (self._parents_rank if _worker() else None) or _rank()
+
+    def _share(self) -> tuple[int, int]:
+        return self._known_share() or (0, 1)
+
+    def _call(self, epoch: int, options: Mapping[str, object]) -> Call:
+        """The call for an `epoch`. The query's own samples follow the seed of the first epoch."""
+        order = {"seed": _seed_of(self._seed, epoch), "order_version": self._order_version}
+        call = Call.of("random_join", self._query, {**options, **order})
+        return replace(call, query_seed=self._seed if epoch else None, now=self._now)
 
     def _draw(self, lane: int, lanes: int, offset: int) -> Result:
         rank, ranks = self._share()
         part, parts = lane * ranks + rank, lanes * ranks
         limit = None if self._rows is None else max(len(range(lane, self._rows // ranks, lanes)) - offset, 0)
-        options = {**self._options, "seed": _seed_of(self._seed, self._epoch)}
-        options |= {"part": part, "parts": parts} if parts > 1 else {"part": None, "parts": None}
-        return Result(lambda: call(self._open(), "random_join", self._query, options, (offset, limit)))
+        share = {"part": part, "parts": parts} if parts > 1 else {"part": None, "parts": None}
+        call = replace(self._call(self._epoch, {**self._options, **share}), offset=offset, limit=limit)
+        return Result(lambda: call.start(self._open()))
 
     def _open(self) -> _native.Session:
         """This process's session. One from before a fork could be in the middle of a query."""

@@ -2,6 +2,7 @@
 
 import numbers
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, Literal, TypedDict
 
 from . import _native
@@ -20,6 +21,7 @@ class Options(TypedDict, total=False):
     parts: int | None
     shards: int | None
     method: Literal["auto", "flat", "tree"] | None
+    order_version: int | None
 
 
 def whole_number(name: str, value: object, least: int) -> int:
@@ -48,16 +50,27 @@ def refuse_unknown(options: Mapping[str, object]) -> None:
         )
 
 
-def call(
-    session: _native.Session,
-    function: str,
-    query: str,
-    options: Mapping[str, object],
-    page: tuple[int, int | None] = (0, None),
-) -> _native.Rows:
-    """Starts a table function over `query`. `page` is an offset and a limit."""
-    if not isinstance(query, str):
-        raise TypeError(f"the query must be SQL in a str, not {type(query).__name__}")
-    values = [(name, _value(name, value)) for name, value in options.items() if value is not None]
-    with Progress(lambda: "planning") as tick:
-        return session.call(function, query, values, page, tick)
+@dataclass
+class Call:
+    """A table function whose one input is a query."""
+
+    function: str
+    query: str
+    options: list[tuple[str, str | list[str]]]
+    offset: int = 0
+    limit: int | None = None
+    #: The seed of the samples in the query, if that is not the call's.
+    query_seed: int | None = None
+    #: What `now()` gives, in nanoseconds since 1970, if not the present.
+    now: int | None = None
+
+    @classmethod
+    def of(cls, function: str, query: str, options: Mapping[str, object]) -> "Call":
+        if not isinstance(query, str):
+            raise TypeError(f"the query must be SQL in a str, not {type(query).__name__}")
+        values = [(name, _value(name, value)) for name, value in options.items() if value is not None]
+        return cls(function, query, values)
+
+    def start(self, session: _native.Session) -> _native.Rows:
+        with Progress(lambda: "planning") as tick:
+            return session.call(self, tick)

@@ -8,8 +8,10 @@ from typing import TYPE_CHECKING
 import pyarrow as pa
 
 from . import _native
+from ._memory import Allowance
 from ._progress import Progress
 from ._run import Link, Run
+from ._types import Types, as_python_times, to_pandas, types_for, with_categories
 
 if TYPE_CHECKING:
     import pandas
@@ -34,9 +36,16 @@ class Result:
     True
     """
 
-    def __init__(self, start: Callable[[], _native.Rows], first_rows: float = 1) -> None:
-        self._start = start
+    def __init__(
+        self,
+        start: Callable[[], _native.Rows],
+        first_rows: float = 1,
+        types: Types | None = None,
+        least_rows: Callable[[], float] = int,
+    ) -> None:
+        self._start, self._least_rows = start, least_rows
         rows = start()
+        self._types = types_for(rows.origins, types or {})
         self._schema = pa.table(rows.empty()).schema
         #: The start of the rows, for as long as it is kept.
         self._first: Link | None = Link(Run(rows))
@@ -51,12 +60,23 @@ class Result:
 
     def _read(self, rows: float) -> tuple[pa.Table, bool]:
         """At least so many first rows or all, and whether they are all."""
-        link, batches, count = self._from_the_start(), [], 0
+        link, batches, count, size = self._from_the_start(), [], 0, 0
+        allowance = Allowance(self._least_rows)
         with Progress(link.run.status) as tick:
             while (count < rows or link.run.has_ended) and (after := link.next(tick)):
                 batches += after.batches
                 link, count = after, count + sum(batch.num_rows for batch in after.batches)
+                size += sum(batch.nbytes for batch in after.batches)
+                if count < rows and not link.run.has_ended:
+                    self._check(allowance, count, size)
         return pa.Table.from_batches(batches, self._schema), link.run.has_ended
+
+    def _check(self, allowance: Allowance, rows: int, size: int) -> None:
+        try:
+            allowance.check(rows, size)
+        except MemoryError:
+            self._first = None
+            raise
 
     def batches(self) -> Iterator[pa.RecordBatch]:
         """The rows as they are drawn. The work stops when nobody holds the iterator or the result.
@@ -90,7 +110,7 @@ class Result:
         >>> rj.sample("SELECT * FROM range(1000)", rows=3).to_arrow().num_rows
         3
         """
-        return self._read(math.inf)[0]
+        return with_categories(self._read(math.inf)[0], self._types)
 
     def to_pandas(self) -> "pandas.DataFrame":
         """All rows, as a pandas frame.
@@ -99,7 +119,7 @@ class Result:
         >>> rj.sample("SELECT * FROM range(1000)", rows=3).to_pandas().shape
         (3, 1)
         """
-        return self.to_arrow().to_pandas()
+        return to_pandas(self.to_arrow(), self._types)
 
     def to_polars(self) -> "polars.DataFrame":
         """All rows, as a Polars frame.
@@ -115,7 +135,7 @@ class Result:
     def _shown(self) -> tuple[list[list[str]], str]:
         """The names and the first rows as text, and a line on how many there are."""
         table, is_all = self._read(SHOWN_ROWS + 1)
-        columns = [[_cell(value) for value in column] for column in table.slice(0, SHOWN_ROWS).columns]
+        columns = [list(map(_cell, as_python_times(column))) for column in table.slice(0, SHOWN_ROWS).columns]
         size = f"{table.num_rows:,} row{'s' * (table.num_rows != 1)}{'' if is_all else ' so far'}"
         return [table.column_names, *map(list, zip(*columns, strict=True))], size
 

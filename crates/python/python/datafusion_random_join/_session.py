@@ -1,14 +1,17 @@
 """Samples, counts and statements over named tables."""
 
 import math
+from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
 
 from . import _native
-from ._options import Options, call, refuse_unknown, whole_number
+from ._options import Call, Options, refuse_unknown, whole_number
 from ._progress import Progress
 from ._result import Result
 from ._tables import Tables, open_session, sources_of
+from ._types import Types
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -30,11 +33,33 @@ class Count(int):
     exact: bool
 
 
-def _sample(session: _native.Session, query: str, rows: int | None, options: Options) -> Result:
+def _count(session: _native.Session, query: str, options: Mapping[str, object]) -> Count:
+    [row] = (
+        Result(partial(Call.of("random_join_count", query, options).start, session)).to_arrow().to_pylist()
+    )
+    size = Count(row["estimate"])
+    size.low, size.high, size.exact = int(row["low"]), int(row["high"]), row["exact"]
+    return size
+
+
+def _least_rows(session: _native.Session, query: str, limit: int | None, options: Options) -> float:
+    """About the fewest rows that a sample has. Groups and weights may leave out any number."""
+    if options.get("group_by") is not None or options.get("weight") is not None:
+        return 0
+    rough = {"error": 0.5} | {name: options.get(name) for name in ("seed", "shards", "order_version")}
+    fraction = options.get("fraction")
+    share = (1 if fraction is None else fraction) / (options.get("parts") or 1)
+    return min(_count(session, query, rough).low * share, math.inf if limit is None else limit)
+
+
+def _sample(session: _native.Session, types: Types, query: str, rows: int | None, options: Options) -> Result:
     refuse_unknown(options)
     limit = None if rows is None else whole_number("rows", rows, 0)
-    start = partial(call, session, "random_join", query, options, (0, limit))
-    return Result(start, math.inf if limit is not None and limit <= FEW_ROWS else 1)
+    call = replace(Call.of("random_join", query, options), limit=limit)
+    first_rows = math.inf if limit is not None and limit <= FEW_ROWS else 1
+    return Result(
+        partial(call.start, session), first_rows, types, partial(_least_rows, session, query, limit, options)
+    )
 
 
 def sample(
@@ -48,7 +73,8 @@ def sample(
             dataset, a DuckDB relation, or anything else with `__arrow_c_stream__`. Frames are not copied, so
             do not change one in place while the result is still being read.
         rows: How many to draw. Without it, the result streams all of them.
-        seed: Fixes the sample.
+        seed: Fixes the sample, and those in the query that have no seed of their own.
+        order_version: 1 makes a seed give what it gave in the first release.
         fraction: Takes each row with this chance.
         group_by: A column, an SQL expression or a list of them, over the columns of the query.
         per_group: The rows to take of each group.
@@ -68,9 +94,8 @@ def sample(
     >>> sample(paths, {"follow": follow}, rows=2, seed=42).to_pandas().shape
     (2, 2)
     """
-    return _sample(
-        open_session(sources_of(tables, copies=False), None, keeps_indexes=False), query, rows, options
-    )
+    sources = sources_of(tables, copies=False)
+    return _sample(open_session(sources, None, keeps_indexes=False), sources.types, query, rows, options)
 
 
 class Session:
@@ -89,7 +114,8 @@ class Session:
     """
 
     def __init__(self, tables: Tables | None = None, memory_limit: int | str | None = None) -> None:
-        self._session = open_session(sources_of(tables, copies=True), memory_limit, keeps_indexes=True)
+        sources = sources_of(tables, copies=True)
+        self._session, self._types = open_session(sources, memory_limit, keeps_indexes=True), sources.types
 
     def sample(self, query: str, rows: int | None = None, **options: "Unpack[Options]") -> Result:
         """As the function `sample`, over the session's tables.
@@ -98,10 +124,16 @@ class Session:
         >>> Session().sample(digits, group_by="digit", per_group=2).to_arrow().num_rows
         20
         """
-        return _sample(self._session, query, rows, options)
+        return _sample(self._session, self._types, query, rows, options)
 
     def count(
-        self, query: str, *, error: float | None = None, seed: int | None = None, shards: int | None = None
+        self,
+        query: str,
+        *,
+        error: float | None = None,
+        seed: int | None = None,
+        shards: int | None = None,
+        order_version: int | None = None,
     ) -> Count:
         """The number of rows of `query`, without computing its joins.
 
@@ -111,13 +143,8 @@ class Session:
         >>> Session().count("SELECT a.value FROM range(1000000) a, range(1000000) b")
         1000000000000
         """
-        options = {"error": error, "seed": seed, "shards": shards}
-        [row] = (
-            Result(partial(call, self._session, "random_join_count", query, options)).to_arrow().to_pylist()
-        )
-        size = Count(row["estimate"])
-        size.low, size.high, size.exact = int(row["low"]), int(row["high"]), row["exact"]
-        return size
+        options = {"error": error, "seed": seed, "shards": shards, "order_version": order_version}
+        return _count(self._session, query, options)
 
     def sql(self, statement: str) -> Result:
         """Runs one statement as the shell would, where `ORDER BY random()` and its like are sampled.
@@ -133,4 +160,4 @@ class Session:
                 return self._session.sql(statement, tick)
 
         # A statement that writes gives one row, and must have ended before anyone reads it.
-        return Result(start, 2)
+        return Result(start, 2, self._types)

@@ -4,6 +4,7 @@ import glob
 import os
 import sys
 from collections.abc import Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -13,11 +14,19 @@ from . import _native
 from ._parquet import parquet_files
 from ._progress import Progress
 from ._result import Result
+from ._types import ColumnType, Types, types_of
 
 #: By name: a path, a pandas or Polars frame, a PyArrow dataset, or anything with `__arrow_c_stream__`.
 Tables: TypeAlias = Mapping[str, Any]
-#: The same, as they can be pickled and added to a session.
-Sources: TypeAlias = dict[str, Path | pa.Table]
+
+
+@dataclass(frozen=True)
+class Sources:
+    """The same, as they can be pickled and added to a session."""
+
+    tables: dict[str, Path | pa.Table]
+    #: By each spelling of a table's name.
+    types: Types
 
 
 def sources_of(tables: Tables | None, *, copies: bool) -> Sources:
@@ -25,14 +34,39 @@ def sources_of(tables: Tables | None, *, copies: bool) -> Sources:
     if not isinstance(tables, Mapping | None):
         raise TypeError(f"tables must be a dict from names to tables, not {type(tables).__name__}")
     read: dict[int, Path | pa.Table] = {}
+    types: dict[int, dict[str, ColumnType]] = {}
     given = dict(tables or {})
     for name, table in given.items():
         if not isinstance(name, str):
             raise TypeError(f"the name of a table must be a str, not {name!r}")
         if id(table) not in read:
-            source = _source(name, table)
-            read[id(table)] = _copy(source) if copies and isinstance(source, pa.Table) else source
-    return {name: read[id(table)] for name, table in given.items()}
+            source, pandas_types = _source(name, table)
+            if isinstance(source, pa.Table):
+                source = _copy(source) if copies else _without_nested_offsets(source)
+            read[id(table)] = source
+            types[id(table)] = types_of(source, pandas_types) if isinstance(source, pa.Table) else {}
+    return Sources(
+        {name: read[id(table)] for name, table in given.items()},
+        {spelling: types[id(given[name])] for spelling, name in _spellings(given).items()},
+    )
+
+
+def _spellings(tables: Mapping[str, object]) -> dict[str, str]:
+    """Each name by the ways to write it. SQL reads a name without quotes in lower case."""
+    return {name.lower(): name for name in tables} | {name: name for name in tables}
+
+
+def _without_nested_offsets(table: pa.Table) -> pa.Table:
+    """Arrow's Rust library applies a slice's offset twice to what is nested in a struct. A copy has none."""
+
+    def is_deep(data_type: pa.DataType) -> bool:
+        return any(data_type.field(place).type.num_fields for place in range(data_type.num_fields))
+
+    for place, column in enumerate(table.columns):
+        if is_deep(column.type):
+            copies = pa.chunked_array([pa.concat_arrays([chunk]) for chunk in column.chunks], column.type)
+            table = table.set_column(place, table.field(place), copies)
+    return table
 
 
 def _copy(table: pa.Table) -> pa.Table:
@@ -49,19 +83,22 @@ def _is_a(table: object, module: str, kind: str) -> bool:
     return isinstance(table, getattr(sys.modules.get(module), kind, ()))
 
 
-def _source(name: str, table: Any) -> Path | pa.Table:
+def _source(name: str, table: Any) -> tuple[Path | pa.Table, dict[str, Any]]:
+    """Its path or its rows, and the types of its columns if it is a pandas frame."""
     if isinstance(table, str | os.PathLike):
         path = Path(os.fsdecode(table)).expanduser().absolute()
         if not path.exists() and not glob.glob(str(path), recursive=True):
             raise FileNotFoundError(
                 f"table {name!r}: there is no local file or folder {os.fsdecode(table)!r}"
             )
-        return path
+        return path, {}
     try:
         if _is_a(table, "pandas", "DataFrame"):
             return _from_pandas(table)
         if isinstance(table, Result):
-            return table.to_arrow()
+            return table.to_arrow(), {}
+        if hasattr(table, "read_next_batch") and hasattr(table, "__arrow_c_stream__"):
+            return _from_reader(name, table), {}
         if _is_a(table, "polars", "LazyFrame"):
             table = table.collect()
         elif _is_a(table, "pyarrow.dataset", "Dataset"):
@@ -69,9 +106,7 @@ def _source(name: str, table: Any) -> Path | pa.Table:
         elif _is_a(table, "pyarrow.dataset", "Scanner"):
             table = table.to_reader()
         if hasattr(table, "__arrow_c_stream__"):
-            reader = pa.RecordBatchReader.from_stream(table)
-            # A loop in Python sees Ctrl-C between batches.
-            return pa.Table.from_batches([batch for batch in reader], reader.schema).replace_schema_metadata()
+            return _from_stream(table), {}
     except (pa.ArrowInvalid, pa.ArrowTypeError, pa.ArrowNotImplementedError) as error:
         raise ValueError(f"table {name!r} cannot be read as Arrow: {error}") from error
     raise TypeError(
@@ -80,14 +115,31 @@ def _source(name: str, table: Any) -> Path | pa.Table:
     )
 
 
-def _from_pandas(frame: Any) -> pa.Table:
+def _from_stream(table: Any) -> pa.Table:
+    reader = pa.RecordBatchReader.from_stream(table)
+    # A loop in Python sees Ctrl-C between batches.
+    return pa.Table.from_batches([batch for batch in reader], reader.schema).replace_schema_metadata()
+
+
+def _from_reader(name: str, reader: Any) -> pa.Table:
+    rows = _from_stream(reader)
+    if not any(column.num_chunks for column in rows.columns):
+        raise ValueError(
+            f"table {name!r} is a reader with no batches left, and a reader can be read only once; "
+            "give its read_all(), or keep it in a Session"
+        )
+    return rows
+
+
+def _from_pandas(frame: Any) -> tuple[pa.Table, dict[str, Any]]:
     levels = [level for level in frame.index.names if level is not None and level not in frame]
     frame = frame.reset_index(levels) if levels else frame.copy(deep=False)
     for name, kind in frame.dtypes.items():
         # Arrow cannot pass on the intervals of `pandas.cut`.
         if _is_a(getattr(kind, "categories", None), "pandas", "IntervalIndex"):
             frame[name] = frame[name].cat.rename_categories(str)
-    return pa.Table.from_pandas(frame, preserve_index=False).replace_schema_metadata()
+    rows = pa.Table.from_pandas(frame, preserve_index=False).replace_schema_metadata()
+    return rows, dict(zip(rows.column_names, frame.dtypes, strict=True))
 
 
 def _add(session: _native.Session, names: list[str], source: Path | pa.Table) -> None:
@@ -103,9 +155,8 @@ def _add(session: _native.Session, names: list[str], source: Path | pa.Table) ->
 def open_session(sources: Sources, memory_limit: int | str | None, *, keeps_indexes: bool) -> _native.Session:
     """An index is matched by the address of its rows, so `keeps_indexes` takes copies of them."""
     session = _native.Session(None if memory_limit is None else str(memory_limit), keeps_indexes)
-    # SQL reads a name without quotes in lower case.
-    spellings = {name.lower(): name for name in sources} | {name: name for name in sources}
-    for name, source in sources.items():
+    spellings = _spellings(sources.tables)
+    for name, source in sources.tables.items():
         try:
             _add(session, [spelling for spelling, owner in spellings.items() if owner == name], source)
         except (ValueError, OSError) as error:

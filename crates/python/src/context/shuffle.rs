@@ -30,7 +30,7 @@ pub(crate) struct Handover {
     pub stand_in: String,
     /// The statement, with the stand-in as its query.
     pub statement: String,
-    /// Whether the query has `random()` or a call with groups, which take the guest's rules.
+    /// Whether the query has `random()` or a call with groups, a fraction or parts, which take the guest's rules.
     pub needs_rewrite: bool,
 }
 
@@ -44,7 +44,7 @@ impl Handover {
             own,
             |expr| matches!(expr, SqlExpr::Value(own) if matches!(own.value, Value::Placeholder(_))),
         );
-        let needs_rewrite = has(own, |expr| is_random(expr) || asks_for_groups(expr));
+        let needs_rewrite = has(own, |expr| is_random(expr) || leaves_rows_out(expr));
         if has_parameter {
             return None;
         }
@@ -90,8 +90,10 @@ fn has(query: &Query, test: impl Fn(&SqlExpr) -> bool) -> bool {
     .is_break()
 }
 
-fn asks_for_groups(expr: &SqlExpr) -> bool {
-    matches!(expr, SqlExpr::Dictionary(options) if options.iter().any(|own| own.key.value.eq_ignore_ascii_case("group_by")))
+/// Whether these are the options of a call that gives other rows if a filter comes first.
+fn leaves_rows_out(expr: &SqlExpr) -> bool {
+    let is_cut = |name: &str| ["group_by", "fraction", "parts"].contains(&name.to_lowercase().as_str());
+    matches!(expr, SqlExpr::Dictionary(options) if options.iter().any(|option| is_cut(&option.key.value)))
 }
 
 fn is_random(expr: &SqlExpr) -> bool {

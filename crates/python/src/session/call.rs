@@ -3,6 +3,7 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::{Duration, UNIX_EPOCH};
 
 use datafusion::arrow::datatypes::Field;
 use datafusion::catalog::TableFunctionArgs;
@@ -14,24 +15,42 @@ use datafusion::logical_expr::{Expr, LogicalPlan, Projection, lit};
 use datafusion::prelude::{DataFrame, SQLOptions, SessionContext};
 use pyo3::FromPyObject;
 
+use super::origins::origins;
+use super::rows::Rows;
+
 /// The value of an option.
 #[derive(FromPyObject)]
-pub(super) enum Value {
+enum Value {
     Text(String),
     /// Each is the name of a column, or else an expression.
     Expressions(Vec<String>),
 }
 
+/// A table function whose one input is a query. Python's `Call` has these fields.
+#[derive(FromPyObject)]
 pub(super) struct Call {
-    pub function: String,
-    pub query: String,
-    pub options: Vec<(String, Value)>,
+    function: String,
+    query: String,
+    options: Vec<(String, Value)>,
+    offset: usize,
+    limit: Option<usize>,
+    /// The seed of the samples in the query, if that is not the call's.
+    query_seed: Option<i64>,
+    /// What `now()` gives, in nanoseconds since 1970, if not the present.
+    now: Option<u64>,
 }
 
 impl Call {
-    pub(super) async fn frame(self, context: &SessionContext) -> Result<DataFrame> {
+    pub(super) async fn start(self, context: &SessionContext) -> Result<Rows> {
         static CALLS: AtomicU64 = AtomicU64::new(0);
-        let state = context.state();
+        let mut state = context.state();
+        if let Some(seed) = self.query_seed {
+            state.config_mut().options_mut().set("random_join.seed", &seed.to_string())?;
+        }
+        if let Some(now) = self.now {
+            state.execution_props_mut().query_execution_start_time =
+                Some((UNIX_EPOCH + Duration::from_nanos(now)).into());
+        }
         let query = state.create_logical_plan(&self.query).await?;
         let read_only =
             SQLOptions::new().with_allow_ddl(false).with_allow_dml(false).with_allow_statements(false);
@@ -43,6 +62,7 @@ impl Call {
             );
         }
         let query = with_distinct_names(query)?;
+        let origins = if self.function == "random_join" { origins(&query) } else { Vec::new() };
 
         let input = format!("random_join_query_{}", CALLS.fetch_add(1, Ordering::Relaxed));
         let mut options = ScalarStructBuilder::new();
@@ -58,12 +78,14 @@ impl Call {
         let table = function.create_table_provider_with_args(TableFunctionArgs::new(&arguments, &state));
         context.deregister_table(input)?;
         // The caller wrote no arguments, so their numbers would mean nothing.
-        context.read_table(table.map_err(|error| match error {
+        let rows = context.read_table(table.map_err(|error| match error {
             DataFusionError::Plan(message) => {
                 DataFusionError::Plan(message.replace("argument 1: ", "").replace("argument 2: ", ""))
             }
             other => other,
-        })?)
+        })?)?;
+        let page = DataFrame::new(state, rows.into_unoptimized_plan()).limit(self.offset, self.limit)?;
+        Rows::start(origins, page).await
     }
 }
 

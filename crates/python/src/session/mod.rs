@@ -2,7 +2,9 @@
 
 mod call;
 mod exchange;
+mod origins;
 mod rows;
+mod store;
 mod tables;
 mod types;
 mod wait;
@@ -13,11 +15,14 @@ use datafusion::catalog::TableProvider;
 use datafusion::common::TableReference;
 use datafusion::error::Result;
 use datafusion::execution::SessionStateBuilder;
+use datafusion::execution::object_store::ObjectStoreUrl;
 use datafusion::prelude::{SessionConfig, SessionContext};
 use pyo3::prelude::*;
 
-use call::{Call, Value};
+use call::Call;
+use origins::origins;
 pub(crate) use rows::Rows;
+use store::{STORE_URL, TableFiles};
 use tables::ParquetFiles;
 use wait::{exception, finish};
 
@@ -44,10 +49,9 @@ impl Session {
     /// Adds what `path` names in `FROM`, under each of `names`.
     fn add_path(&self, names: Vec<String>, path: String, tick: &Bound<'_, PyAny>) -> PyResult<()> {
         let context = self.0.clone();
-        self.add(
-            names,
-            &finish(tick, async move { context.table_provider(TableReference::bare(path)).await })?,
-        )
+        let table =
+            async move { tables::in_own_store(context.table_provider(TableReference::bare(path)).await?) };
+        self.add(names, &finish(tick, table)?)
     }
 
     /// Adds the Parquet `files` under each of `names`.
@@ -57,20 +61,16 @@ impl Session {
 
     fn sql(&self, statement: String, tick: &Bound<'_, PyAny>) -> PyResult<Rows> {
         let context = self.0.clone();
-        finish(tick, async move { Rows::start(context.sql(&statement).await?).await })
+        finish(tick, async move {
+            let frame = context.sql(&statement).await?;
+            Rows::start(origins(frame.logical_plan()), frame).await
+        })
     }
 
-    /// The rows of a table `function` whose one input is `query`.
-    fn call(
-        &self,
-        function: String,
-        query: String,
-        options: Vec<(String, Value)>,
-        page: (usize, Option<usize>),
-        tick: &Bound<'_, PyAny>,
-    ) -> PyResult<Rows> {
-        let (context, call) = (self.0.clone(), Call { function, query, options });
-        finish(tick, async move { Rows::start(call.frame(&context).await?.limit(page.0, page.1)?).await })
+    /// The rows of a `call` of a table function.
+    fn call(&self, call: Call, tick: &Bound<'_, PyAny>) -> PyResult<Rows> {
+        let context = self.0.clone();
+        finish(tick, async move { call.start(&context).await })
     }
 }
 
@@ -82,6 +82,10 @@ impl Session {
         let state =
             SessionStateBuilder::new().with_config(config).with_runtime_env(environment(memory_limit)?);
         let context = random_join_host::open(state)?;
+        context.register_object_store(
+            ObjectStoreUrl::parse(STORE_URL)?.as_ref(),
+            Arc::new(TableFiles::default()),
+        );
         if !keeps_indexes {
             context.state_ref().write().config_mut().options_mut().set("random_join.cache_size", "0")?;
         }

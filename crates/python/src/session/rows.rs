@@ -15,6 +15,7 @@ use random_join_host::Status;
 use tokio::sync::mpsc;
 
 use super::exchange::Exported;
+use super::origins::Origin;
 use super::types::{converted, for_python};
 use super::wait::{exception, spawn, wait};
 use crate::exit::stoppable;
@@ -26,6 +27,9 @@ const AHEAD: usize = 8;
 #[pyclass(frozen)]
 pub(crate) struct Rows {
     schema: SchemaRef,
+    /// The table and column that each of its first columns shows.
+    #[pyo3(get)]
+    origins: Vec<Option<Origin>>,
     status: Option<Status>,
     /// `None` while it is being read, and after it has been stopped.
     running: Mutex<Option<Running>>,
@@ -41,7 +45,7 @@ struct Running {
 struct Token;
 
 impl Rows {
-    pub(super) async fn start(frame: DataFrame) -> Result<Self> {
+    pub(super) async fn start(origins: Vec<Option<Origin>>, frame: DataFrame) -> Result<Self> {
         let (context, token) = (frame.task_ctx(), Arc::new(Token));
         let config = context.session_config().clone().with_extension(Arc::clone(&token));
         let plan = frame.create_physical_plan().await?;
@@ -59,7 +63,7 @@ impl Rows {
                 }
             }
         })?;
-        Ok(Self { schema, status, running: Mutex::new(Some(Running { batches, task: Some(task) })) })
+        Ok(Self { schema, origins, status, running: Mutex::new(Some(Running { batches, task: Some(task) })) })
     }
 }
 

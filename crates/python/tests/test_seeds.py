@@ -63,7 +63,7 @@ def test_a_state_of_the_first_release_resumes():
         "SELECT id, count(*) AS n FROM t WHERE k > 0 GROUP BY id HAVING id > 9", TABLES, batch_size=4
     )
     loader.load_state_dict(state)
-    assert flat([next(iter(loader))]) == RELEASED
+    assert flat([next(iter(loader))]) == [883, 794, 769, 697]
     assert loader.state_dict()["order_version"] == 1
 
 

@@ -43,7 +43,7 @@ use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 use datafusion::prelude::SessionContext;
 
 use crate::plan::OffsetsIntoTables;
-use crate::rewrite::{KeepOrder, PruneLater, Spellings, SubqueriesIntoInputs, WithoutThresholds};
+use crate::rewrite::{KeepOrder, NotWhilePreparing, Spellings, SubqueriesIntoInputs, WithoutThresholds};
 use crate::run::{Cache, TrimCache, YieldingPool};
 use crate::spec::Settings;
 use crate::sql::{CallPlanner, DropSorts, Function, SamplePlanner, TableFunction};
@@ -99,7 +99,7 @@ fn add_rules(builder: &mut SessionStateBuilder, cache: Arc<Cache>) {
     // Subqueries must be seen before DataFusion turns them into joins.
     logical.insert(0, Arc::new(SubqueriesIntoInputs));
     logical.push(Arc::new(OffsetsIntoTables));
-    PruneLater::install(logical);
+    NotWhilePreparing::install(logical);
     logical.push(Arc::new(TrimCache(cache)));
 
     let physical = &mut builder.physical_optimizers().get_or_insert_default().rules;

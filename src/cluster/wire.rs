@@ -81,7 +81,7 @@ pub(super) struct CutMessage {
 
 impl From<Cut> for CutMessage {
     /// No order is resumed on a cluster.
-    fn from(Cut { fraction, share, offset, is_resumed: _ }: Cut) -> Self {
+    fn from(Cut { fraction, share, offset, is_resumed: _, is_scattered: _ }: Cut) -> Self {
         Self {
             fraction: fraction.iter().flat_map(|fraction| [fraction.from, fraction.to]).collect(),
             share: share.iter().flat_map(|own| [own.part, own.parts]).collect(),
@@ -94,7 +94,7 @@ impl From<CutMessage> for Cut {
     fn from(CutMessage { fraction, share, offset }: CutMessage) -> Self {
         let share = <[u32; 2]>::try_from(share).ok().map(|[part, parts]| Share { part, parts });
         let fraction = <[f64; 2]>::try_from(fraction).ok().map(|[from, to]| Fraction { from, to });
-        Self { fraction, share, offset: offset as usize, is_resumed: false }
+        Self { fraction, share, offset: offset as usize, is_resumed: false, is_scattered: false }
     }
 }
 

@@ -25,7 +25,7 @@ pub(super) async fn fresh(plan: &LaterPlan) -> Result<Arc<dyn ExecutionPlan>> {
 pub(crate) struct Detours {
     /// When they are taken, as `EXPLAIN` says it.
     pub reason: &'static str,
-    pub plans: Vec<LaterPlan>,
+    pub plans: Vec<(Detour, LaterPlan)>,
 }
 
 impl Operation for Detours {
@@ -43,10 +43,8 @@ impl Operation for Detours {
             Err(error) => error,
         };
         drop(rows);
-        let DataFusionError::External(cause) = error.find_root() else {
-            return Err(error);
-        };
-        let Some(plan) = cause.downcast_ref().and_then(|&Detour(number)| self.plans.get(number)) else {
+        let taken = self.plans.iter().find(|(detour, _)| Some(*detour) == Detour::of(&error));
+        let Some((_, plan)) = taken else {
             return Err(error);
         };
         detours.add(1);

@@ -101,22 +101,20 @@ impl Solver<'_> {
             Expr::Cast(cast) if cast.field.data_type().is_integer() => {
                 self.value(&cast.expr, bounds.undoing(|same| same, 1.0))
             }
-            Expr::BinaryExpr(BinaryExpr { left, op: Operator::Multiply, right }) => {
-                let (factor, scaled) = self
-                    .constant(right)
-                    .map(|factor| (factor, left))
-                    .or_else(|| Some((self.constant(left)?, right)))?;
-                factor
-                    .is_normal()
-                    .then(|| self.value(scaled, bounds.undoing(|product| product / factor, 0.0)))?
-            }
-            Expr::BinaryExpr(BinaryExpr { left, op: Operator::Plus, right }) => {
-                let (term, shifted) = self
-                    .constant(right)
-                    .map(|term| (term, left))
-                    .or_else(|| Some((self.constant(left)?, right)))?;
-                term.is_finite()
-                    .then(|| self.value(shifted, bounds.undoing(|sum| sum - term, ROUNDING * term.abs())))?
+            Expr::BinaryExpr(BinaryExpr { left, op, right }) => {
+                let on_the_right = self.constant(right).map(|constant| (constant, left, true));
+                let (constant, operand, is_right) =
+                    on_the_right.or_else(|| Some((self.constant(left)?, right, false)))?;
+                let margin = ROUNDING * constant.abs();
+                let undone = match (op, is_right) {
+                    _ if !constant.is_normal() => return None,
+                    (Operator::Multiply, _) => bounds.undoing(|product| product / constant, 0.0),
+                    (Operator::Plus, _) => bounds.undoing(|sum| sum - constant, margin),
+                    (Operator::Minus, true) => bounds.undoing(|difference| difference + constant, margin),
+                    (Operator::Minus, false) => bounds.undoing(|difference| constant - difference, margin),
+                    _ => return None,
+                };
+                self.value(operand, undone)
             }
             _ => None,
         }

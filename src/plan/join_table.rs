@@ -20,6 +20,7 @@ use super::lower::{Lowered, Lowering};
 use super::predicates::Predicates;
 use super::scan::{Wanted, take_filters, take_no_filters};
 use crate::exec::{Detours, RandomJoinExec, RandomJoinFetchExec, operator_for};
+use crate::run::Detour;
 use crate::spec::{Cut, JoinSpec, Options, Recipe, Remedy, Role, Task, count_schema, drawn_schema};
 
 /// The most times that some inputs of one join are joined first, one time after the other.
@@ -79,6 +80,10 @@ impl JoinTable {
         wanted: Wanted<'_>,
         session: &dyn Session,
     ) -> Result<Arc<dyn ExecutionPlan>> {
+        let is_alone = self.role == Role::Join && !self.options.is_sharded() && self.cluster.is_none();
+        if self.cut.is_scattered && !is_alone {
+            return Err(Detour::UNSCATTERED.into());
+        }
         let filters =
             if let Some(Aim::Groups { predicates, .. }) = &self.aim { predicates } else { wanted.filters };
         let Attempt { table, predicates, reason, remedies, others } = self.attempt(filters)?;
@@ -89,11 +94,11 @@ impl JoinTable {
         };
         let drawn = table.join_operator(wanted, &predicates, &remedies, session).await?;
         let mut plans = Vec::new();
-        for other in others {
+        for (number, other) in others.into_iter().enumerate() {
             // Its filters must run before its offset.
             let wanted = Wanted { offset: self.cut.offset, ..wanted };
             let other = Self { cut: Cut { offset: 0, ..self.cut }, ..other };
-            plans.push(planner.plan_later(wanted.of(Arc::new(other))?).await);
+            plans.push((Detour(number), planner.plan_later(wanted.of(Arc::new(other))?).await));
         }
         let schema = drawn.schema();
         Ok(operator_for(Detours { reason, plans }, vec![drawn], schema, session.config().target_partitions()))

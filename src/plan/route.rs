@@ -6,6 +6,7 @@
 //! | The same, with queries or a `WHERE` that can be taken apart | Random joins of their parts | The line above |
 //! | A query over a call | That call | An error |
 //! | Lookups over a call, whose order must be kept | That call, and a match for each row | A shuffle, if a key repeats or few rows are kept |
+//! | The same, whose numbers must not show in their order | One join that scatters its rows | A shuffle of all numbered rows |
 //! | A query over joins or a union of them | Random joins | A sort |
 //! | A large table of Parquet files | A random join of one input | A sort |
 //! | Any other query, with a limit or a fraction and no seed | A sort that holds only those rows | An error |
@@ -36,6 +37,7 @@ use crate::exec::{
     Detours, Fallback, Operation, OrderByRandom, Postponing, RandomJoinFetchExec, keeping_its_sort,
     operator_for,
 };
+use crate::run::Detour;
 use crate::spec::{Draw, NamedInput, Options, Rows, Task};
 use crate::support::logical::{any_node, column_at, filtered, project};
 
@@ -84,10 +86,26 @@ impl Route<'_> {
         if keeper.has_joins {
             let plan = planner.plan_later(self.wanted.of(detour)?).await;
             let reason = "a key of a lookup repeats, or few rows are kept";
-            kept = self.above(kept, Detours { reason, plans: vec![plan.clone()] })?;
+            kept = self.above(kept, Detours { reason, plans: vec![(Detour(0), plan.clone())] })?;
             fallback = (can_shuffle && !is_seeded).then_some(Fallback { plan, keeps_the_seed: true });
         }
         self.above(kept, OrderByRandom { fallback, has_limit: false, obstacle: None }).map(Some)
+    }
+
+    /// The scattered `rows`. If they are not those of one join with a timetable, `shuffled` gives them in a full pass.
+    pub(super) async fn scattered(
+        &self,
+        rows: &Rows,
+        shuffled: LogicalPlan,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        let (shuffled, planner) = (self.narrow(shuffled)?, self.planner()?);
+        match self.plan(rows).await {
+            Err(error) if Detour::of(&error).is_some() => planner.plan_child(&shuffled).await,
+            scattered => {
+                let plans = vec![(Detour::UNSCATTERED, planner.plan_later(shuffled).await)];
+                self.above(scattered?, Detours { reason: "a slot may be empty", plans })
+            }
+        }
     }
 
     /// `query` by the key in its last column, as [`Draw::Postponed`] describes it.

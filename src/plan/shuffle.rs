@@ -164,7 +164,7 @@ pub(crate) fn fraction_by_fresh_times(rows: LogicalPlan, cut: Cut) -> Result<Log
     let (time, deadline) = (last_column(&timed), cut.deadline());
     let after = cut.start().map(|start| time.clone().gt(lit(start)));
     let before = deadline.is_finite().then(|| time.lt(lit(deadline)));
-    filtered(timed, &Vec::from_iter(after.into_iter().chain(before)))
+    filtered(timed, &after.into_iter().chain(before).collect::<Vec<_>>())
 }
 
 /// `timed` rows in the order of the times in their last column.

@@ -151,26 +151,28 @@ impl RequestTable {
             return Ok(None);
         };
         let (outer, inner) = (self.request(), table.request());
-        let is_uniform = matches!(inner.draw, Draw::Shuffle | Draw::Ranked | Draw::Postponed)
-            && inner.design.weight.is_none();
+        let needs_only_an_order = !outer.draw.is_timed() && outer.cut.fraction.is_none();
         let has_own_seed = outer.options.seed.is_some() && outer.options.seed != inner.options.seed;
-        if !is_uniform || has_own_seed || scan.fetch.is_some() {
+        if inner.design.weight.is_some() || has_own_seed || scan.fetch.is_some() {
             return Ok(None);
         }
-        if !outer.draw.is_timed() && outer.cut.fraction.is_none() {
-            return Ok(Some(node.clone()));
-        }
-        if !inner.is_whole() || inner.draw != Draw::Shuffle {
-            return Ok(None);
-        }
-        let draw = if outer.draw.is_timed() { Draw::TimedShuffle } else { Draw::Shuffle };
-        // The filters of the scan belong to the rows that are drawn from.
-        table
-            .changed(|request| {
-                (request.draw, request.cut.fraction, request.awaits_filter) = (draw, outer.cut.fraction, true)
-            })?
-            .in_place_of(scan)
-            .map(Some)
+        let shuffled = match inner.draw {
+            Draw::Shuffle | Draw::Ranked | Draw::Postponed if needs_only_an_order => {
+                return Ok(Some(node.clone()));
+            }
+            Draw::Numbered if needs_only_an_order => {
+                table.changed(|request| request.cut.is_scattered = true)?
+            }
+            Draw::Shuffle if inner.is_whole() => table.changed(|request| {
+                request.draw = if outer.draw.is_timed() { Draw::TimedShuffle } else { Draw::Shuffle };
+                (request.cut.fraction, request.cut.is_scattered) =
+                    (outer.cut.fraction, outer.cut.is_scattered);
+                // The filters of the scan belong to the rows that are drawn from.
+                request.awaits_filter = true;
+            })?,
+            _ => return Ok(None),
+        };
+        shuffled.in_place_of(scan).map(Some)
     }
 
     /// The plan for a call whose `WHERE` has been bound to it. The optimizer simplifies that and hands it back.
@@ -180,7 +182,7 @@ impl RequestTable {
         session: &dyn Session,
     ) -> Result<Arc<dyn ExecutionPlan>> {
         let open = self.changed(|request| {
-            (request.filters, request.awaits_filter, request.cut.offset) = (Vec::new(), true, 0)
+            (request.filters, request.awaits_filter, request.cut.offset) = (Vec::new(), true, 0);
         })?;
         let rows = Wanted { filters: &self.request.filters, ..wanted }.of(Arc::new(open))?;
         ChildPlanner::expecting(likely_limit(session), session)?.plan_child(&rows).await
@@ -290,6 +292,12 @@ impl TableProvider for RequestTable {
             (Rows::Query(query), Draw::KeptOrRefused, _) => {
                 let kept = with_room_to_poll(route.kept(query, Arc::new(LostWeights(self.schema())))).await?;
                 kept.ok_or_else(LostWeights::error)
+            }
+            (_, Draw::Numbered, _) if cut.is_scattered => {
+                let timed =
+                    self.changed(|request| (request.draw, request.cut.is_scattered) = (Draw::Times, false))?;
+                let shuffled = self.nested(timed.into_scan()?, Draw::Shuffle, options)?;
+                with_room_to_poll(route.scattered(rows, shuffled)).await
             }
             (Rows::Query(query), Draw::Postponed, _) => with_room_to_poll(route.postponed(query)).await,
             _ => with_room_to_poll(route.plan(rows)).await,

@@ -7,4 +7,6 @@ mod order;
 mod spellings;
 
 pub(crate) use order::{KeepOrder, SubqueriesIntoInputs, WithoutThresholds};
-pub(crate) use spellings::{Clause, PruneLater, Spellings, Unit, is_shuffle, rewrite_input};
+pub(crate) use spellings::{
+    Clause, NotWhilePreparing, RENAMED_CALL, Spellings, Unit, is_shuffle, rewrite_input,
+};

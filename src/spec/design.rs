@@ -20,6 +20,8 @@ pub(crate) struct Cut {
     pub offset: usize,
     /// Whether an operator above finds the time at which an offset ends, so that the rows can start there.
     pub is_resumed: bool,
+    /// Whether the rows keep their arrival times, and come in a uniform order that is independent of those.
+    pub is_scattered: bool,
 }
 
 /// The rows whose numbers are between two chances. A row's *number* is the chance of arriving as early as it does.
@@ -77,6 +79,7 @@ impl Cut {
         if let Some(Share { part, parts }) = self.share {
             shown.extend([("part", part.to_string()), ("parts", parts.to_string())]);
         }
+        shown.extend(self.is_scattered.then(|| ("scattered", true.to_string())));
         shown.extend((self.offset > 0).then(|| ("offset", self.offset.to_string())));
         shown
     }

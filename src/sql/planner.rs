@@ -21,6 +21,7 @@ use super::function::{Function, MAX_NESTING};
 use super::input::InputText;
 use super::scope::Scope;
 use crate::plan::RequestTable;
+use crate::rewrite::RENAMED_CALL;
 use crate::support::logical::fold;
 use crate::support::stack::with_room;
 
@@ -58,13 +59,17 @@ impl RelationPlanner for CallPlanner {
         }
         planned.push(scope.into_argument());
         let source = context.context_provider().get_table_function_source(function.name(), planned)?;
-        // The new names would pass for a subquery, and a WHERE above that applies after the groups are drawn.
+        // A subquery in the WHERE would apply after the groups are drawn.
         let renames = alias.as_ref().is_some_and(|alias| !alias.columns.is_empty());
         if renames && source.get_logical_plan().is_some_and(|plan| has_groups(&plan)) {
             return Err(function
                 .error("a call with group_by cannot have a list of column names; name them in its inputs"));
         }
-        let name = TableReference::bare(format!("{}()", function.name()));
+        let name = TableReference::bare(if renames {
+            RENAMED_CALL.to_owned()
+        } else {
+            format!("{}()", function.name())
+        });
         let plan = LogicalPlanBuilder::scan(name, source, None)?.build()?;
         Ok(RelationPlanning::Planned(Box::new(PlannedRelation::new(plan, alias.clone()))))
     }

@@ -200,6 +200,18 @@ fn a_seeded_query_gives_the_rows_of_one_machine_in_their_order() {
         ("SELECT name, dst FROM random_join(names) JOIN e ON src = x LIMIT 99", 99),
         ("SELECT * FROM random_join_count('SELECT 1 FROM e JOIN names ON dst = x')", 1),
         ("SELECT a.src, b.dst FROM e a JOIN e b ON a.dst = b.src WHERE random() < 0.01", 500),
+        ("SELECT a.src, b.dst FROM e a JOIN e b ON a.dst = b.src WHERE random() BETWEEN 0.5 AND 0.51", 500),
+        ("SELECT * FROM random_join('e(x, y)', names) WHERE random() < y / 200.0 LIMIT 99", 99),
+        (
+            "SELECT * FROM (SELECT src, name, random() AS r FROM e JOIN names ON dst = x) WHERE r > 0.5 LIMIT 99",
+            99,
+        ),
+        (
+            "SELECT * FROM (SELECT * FROM random_join('e(x, y)', names, fraction => 0.2) WHERE x > 9) WHERE y > 9",
+            500,
+        ),
+        ("SELECT src FROM (SELECT src, avg(dst / 7.0) FROM e GROUP BY src) ORDER BY random() LIMIT 50", 50),
+        ("SET random_join.order_version = 1; SELECT * FROM e WHERE src > 9 AND random() < 0.2", 500),
         ("SELECT * FROM random_join('e(x, y)', names, part => 2, parts => 9)", 500),
         ("SELECT * FROM random_join('e(x, y)', names, part => 1, parts => 2, fraction => 0.2)", 500),
         ("SELECT * FROM random_join('e(x, y)', 'e(y, z)', weight => '(x + 1) * (z % 5)') LIMIT 99", 99),
@@ -221,7 +233,7 @@ fn a_seeded_query_gives_the_rows_of_one_machine_in_their_order() {
         ),
     ] {
         let statements = format!("{settings}; {query}");
-        if query.starts_with("SET") {
+        if query.starts_with("SET ballista") {
             let local = cluster.local_rows(&format!("{settings}; {}", query.split_once("; ").unwrap().1));
             assert_eq!(cluster.rows(&statements), local);
         } else {

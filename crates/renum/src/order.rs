@@ -1,5 +1,7 @@
 //! One random order of a join's rows, drawn round by round.
 
+use std::ops::Range;
+
 use rand::prelude::*;
 
 use crate::{Lease, Result, Rows, Timetable, Workers};
@@ -50,6 +52,9 @@ pub(crate) trait Method: Send {
     fn timetable(&self) -> Option<Timetable> {
         None
     }
+    fn scattered(self: Box<Self>, _times: Range<f64>, _seed: u64) -> Option<Box<dyn Method>> {
+        None
+    }
 }
 
 /// The rows of a join in random order.
@@ -82,6 +87,12 @@ impl Order {
     /// The times of all of its rows, if it is timed and every slot holds a row.
     pub fn timetable(&self) -> Option<Timetable> {
         self.method.timetable()
+    }
+
+    /// Its rows that arrive within `times`, with those times, in a uniform order that is independent of them. `None` if
+    /// it has no timetable.
+    pub fn scattered(self, times: Range<f64>, seed: u64) -> Option<Self> {
+        Some(Self { method: self.method.scattered(times, seed)?, ..self })
     }
 
     /// The rows in some slots below the bound, whatever the order has drawn. With uniformly random

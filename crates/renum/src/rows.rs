@@ -25,7 +25,7 @@ pub struct Rows {
     pub codes: Vec<Vec<u32>>,
     /// For each atom that needs rows, its row in each. Empty for the other atoms.
     pub picks: Vec<Vec<Pick>>,
-    /// When each row arrives, ascending, if the order is [timed](crate::Tuning::timed).
+    /// When each row arrives, if the order is [timed](crate::Tuning::timed). They ascend, unless it is [scattered](crate::Order::scattered).
     pub arrivals: Vec<f64>,
 }
 

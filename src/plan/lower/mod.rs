@@ -113,9 +113,13 @@ impl Lowering<'_> {
     /// `spec`, and where the fingerprints of each of its inputs would come from.
     fn identified(&self, mut spec: JoinSpec) -> Result<(JoinSpec, Vec<Content>)> {
         let variation = Variation { options: self.options, request_of: self.request_of, part_of };
-        let content = |input: &mut Input| match self.options.seed.is_some() || self.is_on_cluster {
-            true => identify(input, self.role, &variation),
-            false => Ok(Content::Columns(input.visible.clone())),
+        let is_repeatable = self.options.seed.is_some() || self.is_on_cluster;
+        let content = |input: &mut Input| {
+            if is_repeatable {
+                identify(input, self.role, &variation)
+            } else {
+                Ok(Content::Columns(input.visible.clone()))
+            }
         };
         let contents = spec.inputs.iter_mut().map(content).collect::<Result<_>>()?;
         Ok((spec, contents))

@@ -19,9 +19,12 @@ use crate::plan::{RequestTable, has_fixed_rows};
 use crate::rewrite::order::move_subqueries;
 use crate::spec::{Cut, Design, Draw, NamedInput, Options, Request, Rows, Settings};
 use crate::support::logical::{
-    all_columns, any_own_expr, filtered, has_subquery, ignores_order, named_as, project, under_aliases,
-    with_input,
+    all_columns, any_own_expr, filtered, has_subquery, ignores_order, named_as, project, substitute,
+    under_aliases, with_input,
 };
+
+/// The name of a call whose alias has a list of columns. The projection that renames them is no subquery.
+pub(crate) const RENAMED_CALL: &str = "random_join#renamed";
 
 /// Rewrites something, given the options that the calls around it pass on.
 type Rewrite<'a, T> = &'a dyn Fn(T, Options) -> Result<T>;
@@ -100,7 +103,7 @@ impl Settler<'_> {
     fn with_filter(self, filter: &Filter) -> Result<Option<LogicalPlan>> {
         let (aliases, call) = under_aliases(&filter.input);
         let Some((scan, table)) = unsettled(call) else {
-            return Ok(None);
+            return below_new_names(filter);
         };
         let call = match table.request() {
             Request { rows: Rows::Query(rows), design: Design { groups: Some(_), .. }, .. } => {
@@ -150,6 +153,22 @@ impl Settler<'_> {
             .changed(|request| (request.filters, request.awaits_filter) = (unnormalize_cols(plain), false))?;
         filtered(named(&aliases, closed.in_place_of(scan)?)?, &others)
     }
+}
+
+/// The rows of `filter` with its conditions directly on its call, if that has a list of new names for its columns.
+fn below_new_names(filter: &Filter) -> Result<Option<LogicalPlan>> {
+    let (aliases, renaming @ LogicalPlan::Projection(names)) = under_aliases(&filter.input) else {
+        return Ok(None);
+    };
+    if !matches!(&*names.input, LogicalPlan::SubqueryAlias(call) if call.alias.table() == RENAMED_CALL) {
+        return Ok(None);
+    }
+    let (staying, moving): (Vec<Expr>, Vec<Expr>) =
+        split_conjunction(&filter.predicate).into_iter().cloned().partition(has_subquery);
+    let with_old_names = |condition| substitute(condition, filter.input.schema(), &names.expr);
+    let moved = moving.into_iter().map(with_old_names).collect::<Result<Vec<_>>>()?;
+    let rows = with_input(renaming, &filtered(LogicalPlan::clone(&names.input), &moved)?)?;
+    filtered(named(&aliases, rows)?, &staying).map(Some)
 }
 
 /// `plan` under `aliases`, the outermost first.

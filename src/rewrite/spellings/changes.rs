@@ -1,4 +1,5 @@
-//! `random()` in a `DELETE` or an `UPDATE`, which hands its expressions to its table as they are.
+//! `random()` that must stay in its expression: in a `DELETE` or an `UPDATE`, which hands that to its table, and where
+//! it is drawn for each outer row of a subquery.
 
 use datafusion::common::{DFSchema, plan_err};
 use datafusion::config::ConfigOptions;
@@ -11,7 +12,7 @@ use datafusion::optimizer::simplify_expressions::ExprSimplifier;
 
 use super::fractions::exact_fraction;
 use super::numbers::draws_in;
-use crate::support::logical::{filtered, has_random};
+use crate::support::logical::{filtered, has_random, unaliased};
 
 pub(super) fn changes_rows(node: &LogicalPlan) -> bool {
     matches!(node, LogicalPlan::Dml(dml) if matches!(dml.op, WriteOp::Delete | WriteOp::Update))
@@ -38,16 +39,17 @@ pub(super) fn drawn_once(node: &LogicalPlan, config: &ConfigOptions) -> Result<O
     has_random(&filter.predicate).then(|| filtered(input.clone(), &conditions)).transpose()
 }
 
-fn refuse_copies(expr: &Expr, schema: &DFSchema) -> Result<()> {
+/// Fails if DataFusion would copy a `random()` of `expr`.
+pub(super) fn refuse_copies(expr: &Expr, schema: &DFSchema) -> Result<()> {
     if !has_random(expr) {
         return Ok(());
     }
     let context = SimplifyContext::builder().with_schema(schema.clone().into()).build();
     if draws_in([&ExprSimplifier::new(context).simplify(expr.clone())?]) > draws_in([expr]) {
         return plan_err!(
-            "in DELETE and UPDATE, the random() of {} would be drawn more than once for a row; write a plain \
-             comparison, such as random() < 0.1",
-            expr.human_display()
+            "the random() of {} would be drawn more than once for a row; in DELETE, UPDATE and a correlated \
+             subquery, keep it out of BETWEEN, IN, coalesce and a comparison of floor",
+            unaliased(expr).human_display()
         );
     }
     Ok(())

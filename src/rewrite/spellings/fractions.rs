@@ -2,20 +2,24 @@
 
 use std::sync::Arc;
 
-use datafusion::common::tree_node::{Transformed, TreeNode};
+use arrow::datatypes::DataType;
 use datafusion::config::ConfigOptions;
 use datafusion::error::Result;
 use datafusion::functions::core::expr_fn::least;
+use datafusion::functions::math::expr_fn::random;
 use datafusion::logical_expr::utils::{conjunction, split_conjunction};
-use datafusion::logical_expr::{BinaryExpr, Expr, Filter, Join, JoinType, LogicalPlan, Operator, lit};
+use datafusion::logical_expr::{BinaryExpr, Expr, Filter, Join, JoinType, LogicalPlan, Operator, cast, lit};
 
+use super::changes::refuse_copies;
 use super::lost::has_weights;
 use super::numbers::{Numbers, draws_in, with_columns_of, with_values};
 use super::requests::Requests;
 use crate::plan::{Bounds, Helper};
 use crate::rewrite::order::becomes_join;
 use crate::spec::{Cut, Draw, Fraction};
-use crate::support::logical::{all_columns, as_float, filtered, has_random, is_random, last_column, project};
+use crate::support::logical::{
+    all_columns, as_float, filtered, has_random, has_subquery, is_random, last_column, only_if, project,
+};
 
 /// The rows of `filter`, for each of which each `random()` is drawn once. `None` if it has none.
 pub(super) fn filter(filter: &Filter, requests: &Requests<'_>) -> Result<Option<LogicalPlan>> {
@@ -25,10 +29,13 @@ pub(super) fn filter(filter: &Filter, requests: &Requests<'_>) -> Result<Option<
         return Ok(None);
     }
     let from = LogicalPlan::clone(&filter.input);
-    let is_correlated = requests.reads_an_outer_row(&LogicalPlan::Filter(filter.clone()));
     let is_seeded = requests.is_seeded(&from);
+    if random.iter().any(Expr::contains_outer) {
+        requests.refuse_a_seed()?;
+        return for_each_outer_row(filter).map(Some);
+    }
     // DataFusion can run a subquery with an outer row only where it stands.
-    if is_correlated && !is_seeded {
+    if requests.reads_an_outer_row(&LogicalPlan::Filter(filter.clone())) && !is_seeded {
         let numbers = Numbers::fresh(from, draws_in(&random))?;
         return numbers.for_node(&LogicalPlan::Filter(filter.clone())).map(Some);
     }
@@ -43,7 +50,7 @@ pub(super) fn filter(filter: &Filter, requests: &Requests<'_>) -> Result<Option<
             passing(&rows, random, requests.in_order(rows.clone(), draws_in([&filter.predicate]))?)?
         }
         Some(&[only]) if is_seeded => requests.cut(rows, Cut::of_fraction(only))?,
-        _ if is_seeded => by_numbers(&rows, random, requests)?,
+        _ if is_seeded => by_numbers(&rows, random, &after, requests)?,
         Some(all) => {
             let chance = all.iter().map(|fraction| fraction.chance()).product();
             requests.cut(rows, Cut::of_fraction(Fraction::first(chance)))?
@@ -53,6 +60,16 @@ pub(super) fn filter(filter: &Filter, requests: &Requests<'_>) -> Result<Option<
     filtered(drawn, &after).map(Some)
 }
 
+/// `filter` with each `random()` drawn for each pair of an outer and an inner row. It is hashed with a column of the
+/// inner row, or DataFusion would move its condition to the outer rows, and copy it to the inner ones.
+fn for_each_outer_row(filter: &Filter) -> Result<LogicalPlan> {
+    refuse_copies(&filter.predicate, filter.input.schema())?;
+    let Numbers { rows, values } = Numbers::fresh(LogicalPlan::clone(&filter.input), 1)?;
+    let value = Helper::Scrambled.call(values.into_iter().chain([random()]).collect());
+    let values = vec![value; draws_in([&filter.predicate])];
+    Numbers { rows, values }.for_node(&LogicalPlan::Filter(filter.clone()))
+}
+
 /// The rows that `condition` keeps, if it only bounds one `random()` by constants.
 pub(super) fn exact_fraction(condition: &Expr, config: &ConfigOptions) -> Option<Fraction> {
     Some(Bounds::of(condition, &is_random, config)).filter(|bounds| bounds.is_exact).map(Bounds::fraction)
@@ -60,35 +77,54 @@ pub(super) fn exact_fraction(condition: &Expr, config: &ConfigOptions) -> Option
 
 /// The `rows` whose `numbers` satisfy all `conditions`.
 fn passing(rows: &LogicalPlan, conditions: Vec<Expr>, numbers: Numbers) -> Result<LogicalPlan> {
-    let predicate =
-        with_values(conjunction(conditions).unwrap_or(lit(true)), &mut numbers.values.into_iter())?;
-    with_columns_of(rows, filtered(numbers.rows, &[predicate])?)
+    with_columns_of(rows, with_their_numbers(conditions, numbers)?)
 }
 
-/// The same for the numbers that a seed gives.
+/// The same with the further columns of the `numbers`.
+fn with_their_numbers(conditions: Vec<Expr>, numbers: Numbers) -> Result<LogicalPlan> {
+    let predicate =
+        with_values(conjunction(conditions).unwrap_or(lit(true)), &mut numbers.values.into_iter())?;
+    filtered(numbers.rows, &[predicate])
+}
+
+/// The `rows` that pass by the numbers that a seed gives. No condition is evaluated on a row that fails the `guards`.
 ///
 /// The rows come by ascending number. That is a uniform order of those that pass if the first condition, which has the
 /// number, reads no column. If it is a chance of each row's own, the first rows would all pass. Their order by number
 /// over chance is uniform then, and takes no more draws. Any other rows must be shuffled by whatever takes the first.
-fn by_numbers(rows: &LogicalPlan, conditions: Vec<Expr>, requests: &Requests<'_>) -> Result<LogicalPlan> {
-    let (first, config) = (&conditions[0], requests.config);
-    let reads_the_row = first.any_column_refs() || becomes_join(first, config);
+fn by_numbers(
+    rows: &LogicalPlan,
+    conditions: Vec<Expr>,
+    guards: &[Expr],
+    requests: &Requests<'_>,
+) -> Result<LogicalPlan> {
+    let (first, config) = (conditions[0].clone(), requests.config);
+    let reads_the_row = |condition: &Expr| condition.any_column_refs() || becomes_join(condition, config);
     let is_by_row = !conditions.iter().any(|condition| becomes_join(condition, config));
-    let has_chance = reads_the_row && is_by_row && chance_in(first, &is_random, config).is_some();
-    let draw = if reads_the_row && !has_chance { Draw::Numbered } else { Draw::TimedShuffle };
+    let has_chance = reads_the_row(&first) && is_by_row && chance_in(&first, &is_random, config).is_some();
+    let draw = if reads_the_row(&first) && !has_chance { Draw::Numbered } else { Draw::TimedShuffle };
     let numbers = Numbers::of_times(requests.timed(rows.clone(), draw)?, draws_in(&conditions));
 
+    let can_guard = |guard: &&Expr| !has_subquery(guard) && !guard.contains_outer() && !guard.is_volatile();
+    let guard = conjunction(guards.iter().filter(can_guard).cloned());
+    let guarded = |condition: Expr| match &guard {
+        Some(guard) if reads_the_row(&condition) => {
+            // A `CASE` that gives a boolean would be simplified to an `AND`, which may evaluate both sides.
+            only_if(guard.clone(), cast(condition, DataType::Int8)).eq(lit(1_i8))
+        }
+        _ => condition,
+    };
+    let conditions = conditions.into_iter().map(guarded).collect();
+
     let number = numbers.values[0].clone();
-    let first = with_values(first.clone(), &mut numbers.values.iter().cloned())?;
+    let first = with_values(first, &mut numbers.values.iter().cloned())?;
     let Some(chance) = chance_in(&first, &|part| *part == number, config).filter(|_| has_chance) else {
         return passing(rows, conditions, numbers);
     };
-    let predicate =
-        with_values(conjunction(conditions).unwrap_or(lit(true)), &mut numbers.values.into_iter())?;
     let due = number.clone() / least(vec![chance, lit(1.0)]);
     let mut columns = all_columns(rows);
     columns.extend([number.alias("random_join#number"), due.alias("random_join#due")]);
-    let keyed = project(filtered(numbers.rows, &[predicate])?, columns)?;
+    let keyed = project(with_their_numbers(conditions, numbers)?, columns)?;
     with_columns_of(rows, requests.timed(keyed, Draw::Postponed)?)
 }
 
@@ -135,21 +171,22 @@ pub(super) fn for_each_pair(join: &Join, requests: &Requests<'_>) -> Result<Opti
     let Some(condition) = join.filter.clone().filter(has_random) else {
         return Ok(None);
     };
-    let (original, mut numbers) = (LogicalPlan::Join(join.clone()), Vec::new());
-    let sides = original.clone().map_children(|side| {
-        let is_seeded = requests.is_seeded(&side) && !requests.must_stay_in_place(&side);
-        let mut columns = all_columns(&side);
-        let drawn =
-            if is_seeded { requests.timed(side, Draw::Times)? } else { Numbers::fresh(side, 1)?.rows };
-        columns.push(last_column(&drawn).alias(format!("random_join#side{}", numbers.len())));
-        let side = project(drawn, columns)?;
-        numbers.push(last_column(&side));
-        Ok(Transformed::yes(side))
-    });
-    let mut values = (0_u64..).map(|draw| Helper::Scrambled.call([&numbers[..], &[lit(draw)]].concat()));
-    let LogicalPlan::Join(join) = sides?.data else {
-        return Ok(None);
+    let numbered = |side: &LogicalPlan, name: &str| {
+        let is_seeded = requests.is_seeded(side) && !requests.must_stay_in_place(side);
+        let drawn = if is_seeded {
+            requests.timed(side.clone(), Draw::Times)?
+        } else {
+            Numbers::fresh(side.clone(), 1)?.rows
+        };
+        let mut columns = all_columns(side);
+        columns.push(last_column(&drawn).alias(name));
+        project(drawn, columns).map(Arc::new)
     };
-    let paired = LogicalPlan::Join(Join { filter: Some(with_values(condition, &mut values)?), ..join });
-    with_columns_of(&original, paired.recompute_schema()?).map(Some)
+    let (left, right) =
+        (numbered(&join.left, "random_join#left")?, numbered(&join.right, "random_join#right")?);
+    let value = |draw: u64| Helper::Scrambled.call(vec![last_column(&left), last_column(&right), lit(draw)]);
+    let mut values = (0..).map(value);
+    let filter = Some(with_values(condition, &mut values)?);
+    let paired = LogicalPlan::Join(Join { left, right, filter, ..join.clone() });
+    with_columns_of(&LogicalPlan::Join(join.clone()), paired.recompute_schema()?).map(Some)
 }

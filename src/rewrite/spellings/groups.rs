@@ -81,7 +81,7 @@ fn numbered_sample(
         return Ok(None);
     };
     let is_named = trace.path.iter().any(|node| matches!(node, LogicalPlan::SubqueryAlias(_)));
-    if is_named && requests.fixes_numbers(trace.origin) {
+    if is_named && requests.has_lasting_numbers(trace.origin) {
         return Ok(None);
     }
     let Some(keys) = keys_below(keys, &trace)? else {

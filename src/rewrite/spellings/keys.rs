@@ -103,8 +103,11 @@ impl<'a> Keyed<'a> {
     fn fix_keys<'k>(&mut self, keys: impl Iterator<Item = &'k mut Expr>) -> Result<()> {
         let mut used = 0;
         for key in keys {
+            let was_changed = std::mem::take(&mut self.is_changed);
             let replaced = self.replace_random(key.clone(), &mut used)?;
-            if key.is_volatile() {
+            let reads_a_draw = self.is_changed;
+            self.is_changed |= was_changed;
+            if key.is_volatile() || (reads_a_draw && unaliased(key).try_as_col().is_none()) {
                 *key = self.column_for(replaced)?;
             }
         }

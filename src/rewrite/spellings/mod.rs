@@ -38,7 +38,8 @@ use datafusion::error::Result;
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::optimizer::AnalyzerRule;
 
-pub(crate) use prepared::PruneLater;
+pub(crate) use calls::RENAMED_CALL;
+pub(crate) use prepared::NotWhilePreparing;
 pub(crate) use rewriter::rewrite_input;
 use rewriter::rewrite_statement;
 pub(crate) use tablesample::{Clause, Unit};

@@ -1,9 +1,8 @@
-//! Keeps all columns of a prepared statement, and its limits and filters in their places, until it is executed.
+//! Keeps a prepared statement with a sample as it was written, until it is executed.
 //!
-//! `PREPARE` optimizes a statement without analyzing it, so its shuffles become requests only at
-//! `EXECUTE`. Had the columns that are not selected been dropped by then, a seeded order would depend
-//! on which those are. Had a limit been copied below a join, a call would pass for a fixed sample.
-//! A filter with `random()` would have gone into one input. `EXECUTE` optimizes again, and does all that then.
+//! `PREPARE` optimizes a statement without analyzing it, so its samples become requests only at `EXECUTE`. By then the
+//! optimizer would have dropped columns that a seeded order depends on, copied a `random()`, and moved limits and
+//! filters across a sample. `EXECUTE` optimizes again, and does all that is safe then.
 
 use std::sync::Arc;
 
@@ -16,24 +15,24 @@ use super::tablesample::has_marker;
 use crate::plan::has_request;
 use crate::support::logical::{any_expr, has_random};
 
-const DEFERRED: [&str; 4] =
-    ["optimize_projections", "push_down_filter", "push_down_limit", "random_join_offsets"];
+/// It panics while a statement is prepared, for want of a function registry.
+const NEEDS_FUNCTIONS: &str = "replace_distinct_aggregate";
 
 type Rule = Arc<dyn OptimizerRule + Send + Sync>;
 
-/// Wraps a rule that drops or moves columns or rows.
+/// Wraps a rule of the optimizer.
 #[derive(Debug)]
-pub(crate) struct PruneLater(Rule);
+pub(crate) struct NotWhilePreparing(Rule);
 
-impl PruneLater {
+impl NotWhilePreparing {
     pub(crate) fn install(rules: &mut [Rule]) {
-        for rule in rules.iter_mut().filter(|rule| DEFERRED.contains(&rule.name())) {
+        for rule in rules {
             *rule = Arc::new(Self(Arc::clone(rule)));
         }
     }
 }
 
-impl OptimizerRule for PruneLater {
+impl OptimizerRule for NotWhilePreparing {
     fn name(&self) -> &str {
         self.0.name()
     }
@@ -44,8 +43,8 @@ impl OptimizerRule for PruneLater {
 
     fn rewrite(&self, plan: LogicalPlan, config: &dyn OptimizerConfig) -> Result<Transformed<LogicalPlan>> {
         let is_preparing = config.query_execution_start_time().is_none();
-        if is_preparing && (any_expr(&plan, has_random) || any_expr(&plan, has_marker) || has_request(&plan))
-        {
+        let has_sample = || any_expr(&plan, has_random) || any_expr(&plan, has_marker) || has_request(&plan);
+        if is_preparing && (self.name() == NEEDS_FUNCTIONS || has_sample()) {
             return Ok(Transformed::no(plan));
         }
         self.0.rewrite(plan, config)

@@ -144,7 +144,7 @@ impl Requests<'_> {
 
     /// Whether the numbers of `rows` must not depend on what the query around them does. Order version 1 lets a `WHERE`
     /// come before them, and lets an order further up give them values of its own.
-    pub(super) fn fixes_numbers(&self, rows: &LogicalPlan) -> bool {
+    pub(super) fn has_lasting_numbers(&self, rows: &LogicalPlan) -> bool {
         let options = self.options_for(rows).or(self.inherited);
         options.seed.is_some() && options.has_order_version(2) && !self.must_stay_in_place(rows)
     }
@@ -155,7 +155,7 @@ impl Requests<'_> {
         let (_, relation) = under_aliases(from);
         let is_join =
             matches!(relation, LogicalPlan::Join(_)) || RequestTable::scanned_by(relation).is_some();
-        !is_join && self.fixes_numbers(from)
+        !is_join && self.has_lasting_numbers(from)
     }
 
     pub(super) fn reads_an_outer_row(&self, rows: &LogicalPlan) -> bool {
@@ -187,7 +187,7 @@ impl Requests<'_> {
     }
 
     /// For rows that must stay in place.
-    fn refuse_a_seed(&self) -> Result<()> {
+    pub(super) fn refuse_a_seed(&self) -> Result<()> {
         if self.options.or(self.inherited).seed.is_some() {
             return plan_err!(
                 "a seed cannot fix a sample, or a join above a call, in the step of a recursive CTE or in a \

@@ -25,7 +25,7 @@ use crate::support::stack::with_room;
 
 pub(super) fn rewrite_statement(plan: LogicalPlan, config: &ConfigOptions) -> Result<LogicalPlan> {
     let rewriter = Rewriter::new(Settings::of(config).rewrite, Options::default(), config);
-    let rewriter = Rewriter { keeps_filters: any_node(&plan, &changes_rows), ..rewriter };
+    let rewriter = Rewriter { is_change: any_node(&plan, &changes_rows), ..rewriter };
     Ok(rewriter.for_its_reader(rewriter.rewrite(plan, &Ok)?)?.data)
 }
 
@@ -59,8 +59,8 @@ fn is_relevant(plan: &LogicalPlan) -> bool {
 struct Rewriter<'a> {
     /// If not, only what stands above a call is rewritten.
     everywhere: bool,
-    /// A `DELETE` or an `UPDATE` hands its filters to its table, and would not find one inside a request.
-    keeps_filters: bool,
+    /// Whether it is a `DELETE` or an `UPDATE`. That hands its expressions to its table, and would not find one in a request.
+    is_change: bool,
     /// What the calls around the plan pass on to it.
     around: Options,
     config: &'a ConfigOptions,
@@ -70,7 +70,7 @@ struct Rewriter<'a> {
 
 impl<'a> Rewriter<'a> {
     fn new(everywhere: bool, around: Options, config: &'a ConfigOptions) -> Self {
-        Self { everywhere, keeps_filters: false, around, config, correlations: Cell::new(0) }
+        Self { everywhere, is_change: false, around, config, correlations: Cell::new(0) }
     }
 
     /// All three walks. The plan is `prepared` after the first.
@@ -147,12 +147,12 @@ impl<'a> Rewriter<'a> {
             LogicalPlan::Limit(_) => node.map_children(|rows| self.under_limit(rows))?,
             LogicalPlan::Window(_) => node.map_children(|rows| requests.kept(rows, Mixing::Grouped))?,
             // A relation with a name may be read again, and a filter uses the numbers. No order above may change them.
-            LogicalPlan::SubqueryAlias(_) => self.with_fixed_numbers(node)?,
-            LogicalPlan::Filter(filter) if reads_a_draw(filter) => self.with_fixed_numbers(node)?,
+            LogicalPlan::SubqueryAlias(_) => self.with_lasting_numbers(node)?,
+            LogicalPlan::Filter(filter) if reads_a_draw(filter) => self.with_lasting_numbers(node)?,
             _ => Transformed::no(node),
         };
         let replacement = match (Clause::of(&node.data), self.applies_to(&node.data)) {
-            (Some(clause), true) if self.keeps_filters => {
+            (Some(clause), true) if self.is_change => {
                 return Err(clause.refusal("DELETE and UPDATE take no sample; write WHERE random() < 0.1"));
             }
             (Some(clause), true) => Some(clause.sample(node.data.inputs()[0].clone(), requests)?),
@@ -171,8 +171,8 @@ impl<'a> Rewriter<'a> {
             .transform_data(|rows| requests.with_its_order(rows))
     }
 
-    fn with_fixed_numbers(&self, node: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
-        let is_due = any_expr(&node, has_random) && self.requests().fixes_numbers(&node);
+    fn with_lasting_numbers(&self, node: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
+        let is_due = any_expr(&node, has_random) && self.requests().has_lasting_numbers(&node);
         if is_due { node.map_children(|rows| self.select_lists(rows)) } else { Ok(Transformed::no(node)) }
     }
 
@@ -192,10 +192,15 @@ impl<'a> Rewriter<'a> {
                     _ => None,
                 }
             }
-            LogicalPlan::Projection(_) if has_draws && self.keeps_filters => {
+            LogicalPlan::Projection(_) if has_draws && self.is_change => {
                 changes::drawn_once(&node, self.config)?
             }
-            LogicalPlan::Projection(_) | LogicalPlan::Aggregate(_) | LogicalPlan::Window(_) if has_draws => {
+            LogicalPlan::Projection(_)
+            | LogicalPlan::Aggregate(_)
+            | LogicalPlan::Window(_)
+            | LogicalPlan::Distinct(Distinct::On(_))
+                if has_draws =>
+            {
                 selected::with_numbers(&node, &self.requests())?
             }
             _ => None,
@@ -255,7 +260,7 @@ impl<'a> Rewriter<'a> {
                     keyed => Ok(keyed),
                 }
             }
-            LogicalPlan::Filter(_) if self.keeps_filters => changes::drawn_once(node, self.config),
+            LogicalPlan::Filter(_) if self.is_change => changes::drawn_once(node, self.config),
             LogicalPlan::Filter(filter) => {
                 let stopped = numbering::stop_at_the_last_number(filter, self.config)?;
                 let fraction = fractions::filter(stopped.as_ref().unwrap_or(filter), &requests)?;

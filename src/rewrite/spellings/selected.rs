@@ -7,22 +7,32 @@ use std::sync::Arc;
 
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::error::Result;
-use datafusion::logical_expr::{Expr, Filter, LogicalPlan};
+use datafusion::logical_expr::expr_rewriter::NamePreserver;
+use datafusion::logical_expr::{Distinct, Expr, Filter, LogicalPlan, ident};
 
+use super::changes::refuse_copies;
 use super::lost::has_weights;
 use super::numbers::{Numbers, draws_in};
 use super::requests::Requests;
 use crate::rewrite::order::is_sample;
 use crate::spec::Draw;
-use crate::support::logical::{any_node, any_own_expr, has_random, is_random, is_row_wise, with_input};
+use crate::support::logical::{
+    all_columns, any_node, any_own_expr, has_random, is_random, is_row_wise, project, unaliased, with_input,
+};
 
-/// This very projection, aggregate or window with values for its `random()` calls. `None` if it needs no change.
+/// This very projection, aggregate, window or `DISTINCT ON` with values for its `random()` calls. `None` if it needs no
+/// change.
 pub(super) fn with_numbers(node: &LogicalPlan, requests: &Requests<'_>) -> Result<Option<LogicalPlan>> {
     let (exprs, rows) = (node.expressions(), node.inputs()[0].clone());
     let count = draws_in(&exprs);
-    // A grouping set cannot be given the name that it had.
-    if count == 0 || exprs.iter().any(|expr| matches!(expr, Expr::GroupingSet(_)) && has_random(expr)) {
+    if count == 0 {
         return Ok(None);
+    }
+    if requests.reads_an_outer_row(node) {
+        return exprs.iter().try_for_each(|expr| refuse_copies(expr, rows.schema())).map(|()| None);
+    }
+    if let Some(keyed) = with_keys_as_columns(node, requests)? {
+        return Ok(Some(with_numbers(&keyed, requests)?.unwrap_or(keyed)));
     }
     let numbers = if !requests.is_seeded(&rows) || requests.must_stay_in_place(&rows) {
         if exprs.iter().all(|expr| is_random(expr) || !has_random(expr)) {
@@ -35,6 +45,41 @@ pub(super) fn with_numbers(node: &LogicalPlan, requests: &Requests<'_>) -> Resul
         Numbers::of_times(numbered(rows, requests)?, count)
     };
     numbers.for_node(node).map(Some)
+}
+
+/// `node` over a column for each of its keys that has a `random()`, if it writes its keys more than once. Grouping sets
+/// do, and so does `DISTINCT ON` in its order.
+fn with_keys_as_columns(node: &LogicalPlan, requests: &Requests<'_>) -> Result<Option<LogicalPlan>> {
+    let keys: Vec<&Expr> = match node {
+        LogicalPlan::Aggregate(aggregate) => match &aggregate.group_expr[..] {
+            [Expr::GroupingSet(sets)] => sets.distinct_expr(),
+            _ => Vec::new(),
+        },
+        LogicalPlan::Distinct(Distinct::On(distinct)) => distinct.on_expr.iter().collect(),
+        _ => Vec::new(),
+    };
+    let keys: Vec<&Expr> = keys.into_iter().filter(|key| has_random(key)).collect();
+    if keys.is_empty() {
+        return Ok(None);
+    }
+    let (name_of, rows) = (|key: &Expr| key.schema_name().to_string(), node.inputs()[0]);
+    let mut columns = all_columns(rows);
+    columns.extend(keys.iter().map(|&key| unaliased(key).clone().alias(name_of(key))));
+    let keyed = project(rows.clone(), columns)?;
+    let names = NamePreserver::new(node);
+    let read = node.clone().map_expressions(|expr| {
+        let name = names.save(&expr);
+        let read = expr.transform_down(|part| {
+            Ok(if keys.contains(&&part) {
+                Transformed::yes(ident(name_of(&part)))
+            } else {
+                Transformed::no(part)
+            })
+        });
+        Ok(read?
+            .update_data(|expr| if matches!(expr, Expr::GroupingSet(_)) { expr } else { name.restore(expr) }))
+    });
+    with_input(&read?.data, &with_numbers(&keyed, requests)?.unwrap_or(keyed)).map(Some)
 }
 
 /// The `rows` that a select list reads, with the arrival times that they have in their `FROM`.

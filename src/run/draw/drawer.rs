@@ -80,13 +80,16 @@ impl<'a> Drawer<'a> {
         let (_timer, cut) = (metrics.time.timer(), source.recipe.cut);
         let mut supply = Supply::new(source, &gatherer, demand.sharers, workers)?;
         let skipped = if gatherer.has_filter() { 0 } else { supply.skip(cut.offset) };
+        // A scattered order has only the rows of its fraction, and their times do not ascend.
+        let (start, deadline) =
+            if cut.is_scattered { (None, f64::INFINITY) } else { (source.start(), cut.deadline()) };
         Ok(Self {
             gatherer: if matches!(supply, Supply::Grouped(_)) { gatherer.without_filter() } else { gatherer },
             supply,
-            demand: Demand { deadline: demand.deadline.min(cut.deadline()), ..demand },
-            fraction: cut.fraction.filter(|_| cut.deadline().is_finite()).map(Fraction::chance),
+            demand: Demand { deadline: demand.deadline.min(deadline), ..demand },
+            fraction: cut.fraction.filter(|_| deadline.is_finite()).map(Fraction::chance),
             to_skip: cut.offset - skipped,
-            start: source.start(),
+            start,
             metrics,
             ended: false,
             waiting: VecDeque::new(),

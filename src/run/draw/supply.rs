@@ -11,7 +11,7 @@ use super::weighted::ByWeight;
 use crate::run::encode::IndexedJoin;
 use crate::run::gather::Gatherer;
 use crate::run::matches::Sifter;
-use crate::run::resources::Outcome;
+use crate::run::resources::{Detour, Outcome};
 use crate::spec::{Cut, Grouping, JoinDesign, Recipe, Role};
 
 /// The most rows of a join that may be passed over if its rows are merged with others. Further on, neighbouring arrival
@@ -100,10 +100,14 @@ impl<'a> Supply<'a> {
 }
 
 fn uniform(source: Source<'_>, gatherer: &Gatherer<'_>, sharers: usize, workers: &Workers) -> Outcome<Order> {
-    let Cut { fraction, share, .. } = source.recipe.cut;
-    let timed = gatherer.needs_arrivals() || fraction.is_some() || source.start().is_some();
+    let cut @ Cut { fraction, share, is_scattered, .. } = source.recipe.cut;
+    let timed = is_scattered || gatherer.needs_arrivals() || fraction.is_some() || source.start().is_some();
     let tuning = Tuning { timed, sharers, share: share.unwrap_or(Share::ALL), ..Tuning::default() };
     let mut order = source.join.sampler.order(source.seed, tuning, workers)?;
+    if is_scattered {
+        let times = cut.start().unwrap_or(f64::NEG_INFINITY)..cut.deadline();
+        return Ok(order.scattered(times, source.seed).ok_or(Detour::UNSCATTERED)?);
+    }
     if let Some(Resumption::Survey(timetables)) = source.resumption().as_deref() {
         timetables.add(order.timetable().filter(|_| !gatherer.has_filter()));
     }

@@ -28,8 +28,21 @@ impl Stop {
 }
 
 /// Ends an operator before its first row, because another plan must run. It has the number of that plan.
-#[derive(Debug)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Detour(pub usize);
+
+impl Detour {
+    /// That of a join which cannot scatter its rows. No plan of a join's own has this number.
+    pub(crate) const UNSCATTERED: Self = Self(usize::MAX);
+
+    /// The detour that `error` asks for, if it is one.
+    pub(crate) fn of(error: &DataFusionError) -> Option<Self> {
+        let DataFusionError::External(cause) = error.find_root() else {
+            return None;
+        };
+        cause.downcast_ref().copied()
+    }
+}
 
 impl fmt::Display for Detour {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -41,7 +54,13 @@ impl std::error::Error for Detour {}
 
 impl From<Detour> for Stop {
     fn from(detour: Detour) -> Self {
-        Self::Engine(DataFusionError::External(Box::new(detour)))
+        Self::Engine(detour.into())
+    }
+}
+
+impl From<Detour> for DataFusionError {
+    fn from(detour: Detour) -> Self {
+        Self::External(Box::new(detour))
     }
 }
 

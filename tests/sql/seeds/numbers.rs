@@ -20,6 +20,8 @@ async fn every_spelling_of_a_split_has_the_same_numbers() {
             "floor(10 * r + 1) IN (2, 4)",
             "(r * -10)::INT = -3",
             "CASE WHEN r < 0.8 THEN 'train' ELSE 'test' END = 'test'",
+            "1 - r < 0.1",
+            "r - 0.5 > 0.2",
             "r < k / 10.0",
             "r >= k / 10.0",
             "r * 2 < k - 3",
@@ -92,6 +94,7 @@ async fn the_first_rows_have_any_numbers() {
         |sample: &[Row]| is_even(numbers(&sample[..400], 0).iter().map(|r| (r * 10.0) as usize), 10);
     assert!(!is_uniform(&rows(&ctx, "SELECT random() AS r FROM t ORDER BY r").await));
     rows(&ctx, "CREATE VIEW v AS SELECT random() AS r, * FROM j").await;
+    rows(&ctx, "CREATE TABLE q AS SELECT a.id AS x, b.id AS z FROM d a JOIN d b ON a.id < b.id").await;
     for query in [
         "SELECT random() FROM t",
         "SELECT random() FROM t LIMIT 400",
@@ -103,6 +106,12 @@ async fn the_first_rows_have_any_numbers() {
         "SELECT r FROM v QUALIFY row_number() OVER (PARTITION BY k) <= 40",
         "SELECT first_value(r) FROM v GROUP BY id / 10",
         "SELECT random() FROM n a, n b LIMIT 400",
+        "SELECT r FROM (SELECT random() AS r FROM n a, n b) LIMIT 400",
+        "SELECT r * 2 - 1 FROM (SELECT random() AS r FROM n a, n b) WHERE r > 0.5 ORDER BY random() LIMIT 400",
+        "SELECT r FROM (SELECT random() AS r FROM random_join('n(x)', 'n(y)') WHERE x < y) LIMIT 400",
+        "SELECT r FROM (SELECT random() AS r FROM random_join(j, shards => 2)) LIMIT 400",
+        "SELECT r FROM (SELECT random() AS r FROM t a FULL JOIN d b USING (id)) LIMIT 400",
+        "SELECT r FROM (SELECT random() AS r FROM random_join('d(x, y)', 'd(z, y)', 'q(x, z)')) LIMIT 400",
         "SELECT random() * 1 FROM n a, n b ORDER BY random() LIMIT 400",
         "SELECT random() FROM n a, n b WHERE random() < 0.5 LIMIT 400",
         "SELECT random() FROM random_join('n(x)', 'n(y)') LIMIT 400",
@@ -121,6 +130,7 @@ async fn the_first_rows_of_any_chances_are_a_fair_sample_of_those_that_pass() {
         "SELECT x % 4 FROM random_join('n(x)', 'n(y)') WHERE random() < x % 4 / 5.0",
         "SELECT a.v % 4 FROM n a, n b WHERE a.v % 4 > 30 * random()",
         "SELECT v % 4 FROM n WHERE random() > 1 - v % 4 / 3.0",
+        "SELECT a.v % 4 FROM n a, n b WHERE random() > 1 - a.v % 4 / 3.0",
         "SELECT v % 4 FROM random_join(n) WHERE sqrt(random()) < sqrt(v % 4 / 3.0)",
     ] {
         let sample = rows(&ctx, &format!("{query} LIMIT 3000")).await;
@@ -137,6 +147,9 @@ async fn bounds_on_a_number_skip_the_other_rows() {
         "SELECT a.v FROM n a, n b WHERE floor(random() * 10) = 5 LIMIT 1000",
         "SELECT a.v FROM n a, n b WHERE random() >= 0.8 AND random() < 0.5 LIMIT 1000",
         "SELECT * FROM (SELECT a.v, random() AS r FROM n a, n b) WHERE r BETWEEN 0.5 AND 0.5000001",
+        "SELECT a.v FROM n a, n b WHERE 1 - random() < 0.1 LIMIT 1000",
+        "SELECT a.v FROM n a, n b WHERE random() < 0.1 OR b.v = 3 LIMIT 1000",
+        "SELECT * FROM (SELECT a.v, random() AS r FROM n a, n b, n c, n d) WHERE r < 0.5 LIMIT 1000",
         "WITH s AS (SELECT a.v, random() AS r FROM n a, n b) SELECT * FROM s ORDER BY r LIMIT 1000",
     ] {
         assert!(is_spread(&rows(&ctx, query).await, 100_000), "{query}");
@@ -164,6 +177,10 @@ async fn one_random_in_the_text_is_one_draw() {
             format!("SELECT count(*) FILTER (WHERE {tenth}) FROM p"),
             format!("SELECT sum(x) FROM (SELECT CASE WHEN {tenth} THEN 1 ELSE 0 END AS x FROM p)"),
             format!("SELECT sum(({tenth})::INT) OVER () FROM t LIMIT 1"),
+            format!("SELECT sum(b::INT) FROM (SELECT DISTINCT ON (id) {tenth} AS b FROM t)"),
+            format!(
+                "SELECT n FROM (SELECT {tenth} AS b, count(*) AS n FROM t GROUP BY ROLLUP ({tenth})) WHERE b"
+            ),
             format!("SELECT count(b.id) FROM t a LEFT JOIN p b ON a.id = b.id AND {tenth}"),
             format!("SELECT count(*) FROM t WHERE EXISTS (SELECT 1 FROM p WHERE p.id = t.id AND {tenth})"),
             format!(
@@ -193,4 +210,82 @@ async fn a_delete_draws_once_or_is_refused() {
     rows(&ctx, "UPDATE t SET k = floor(random() * 3) WHERE random() < 0.5").await;
     let deleted = numbers(&rows(&ctx, "DELETE FROM t WHERE random() BETWEEN 0.4 AND 0.5").await, 0)[0];
     assert!(is_binomial(deleted as usize, ROWS, 0.1), "{deleted}");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_order_of_a_join_with_its_numbers_is_uniform() {
+    let ctx = seeded(session(2, 500)).await;
+    let numbered = "SELECT * FROM (SELECT id, random() AS r FROM j) WHERE r > 0.3";
+    let all = rows(&ctx, numbered).await;
+    assert!(explain(&ctx, &format!("EXPLAIN {numbered}")).await.contains("scattered"));
+    assert!(is_spread(&all[..1000], ROWS as u64));
+    assert!(rows(&ctx, &format!("{numbered} LIMIT 90 OFFSET 2000")).await == all[2000..2090]);
+    assert!(rows(&seeded(session(1, 77)).await, numbered).await == all);
+    let mut ascending = rows(&ctx, &format!("{numbered} ORDER BY r")).await;
+    ascending.sort();
+    assert!(sorted_rows(&ctx, numbered).await == ascending);
+
+    // With each seed, two rows stand in either order, and either has the smaller number.
+    let mut outcomes = Vec::new();
+    for own in 0..120 {
+        seed(&ctx, Some(own)).await;
+        let pair = rows(&ctx, "SELECT v, random() FROM range(2) a(v), range(1) b(w)").await;
+        let drawn = numbers(&pair, 1);
+        outcomes.push(2 * usize::from(pair[0][0] == "0") + usize::from(drawn[0] < drawn[1]));
+    }
+    assert!(is_even(outcomes.into_iter(), 4));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_prepared_statement_has_the_same_numbers() {
+    let ctx = seeded(session(2, 500)).await;
+    for query in [
+        "SELECT id FROM t WHERE random() >= 0.8 AND k IN (SELECT k FROM d WHERE id > 193)",
+        "SELECT id FROM j WHERE random() BETWEEN 0.4 AND 0.5",
+        "SELECT id FROM (SELECT *, random() AS r FROM t) WHERE floor(r * 10) = 5",
+        "SELECT DISTINCT ON (k) id FROM t ORDER BY k, random()",
+        "SELECT DISTINCT ON (k) id FROM t ORDER BY k, id",
+        "SELECT DISTINCT ON (id) id, random() FROM t",
+        "SELECT DISTINCT ON (floor(random() * 5)) 1 FROM t ORDER BY floor(random() * 5)",
+        "SELECT id, k, random() AS r FROM t ORDER BY -ln(r) / (k + 1) LIMIT 9",
+    ] {
+        rows(&ctx, &format!("PREPARE p AS {query}")).await;
+        assert!(sorted_rows(&ctx, "EXECUTE p").await == sorted_rows(&ctx, query).await, "{query}");
+        rows(&ctx, "DEALLOCATE p").await;
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_other_conditions_guard_a_chance() {
+    let ctx = seeded(session(2, 500)).await;
+    rows(&ctx, "CREATE TABLE s AS SELECT id, CASE WHEN k = 0 THEN 'n/a' ELSE '1' END AS p FROM t").await;
+    for (query, wanted) in [
+        ("SELECT * FROM t WHERE k > 0 AND random() < 9 / k", 3600),
+        ("SELECT * FROM t WHERE k > 0 AND random() > 9 / k", 0),
+        ("SELECT * FROM s WHERE p <> 'n/a' AND random() < p::DOUBLE", 3600),
+    ] {
+        assert_eq!(ids(&ctx, query).await.len(), wanted, "{query}");
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_chance_of_an_outer_row_is_drawn_for_each_pair() {
+    let ctx = seeded(session(2, 500)).await;
+    let query =
+        "SELECT k FROM t WHERE EXISTS (SELECT 1 FROM d WHERE d.id = t.k AND random() < t.k * 0.0 + 0.5)";
+    assert!(try_rows(&ctx, query).await.unwrap_err().to_string().contains("a seed cannot fix"));
+    seed(&ctx, None).await;
+    assert!(is_even(numbers(&rows(&ctx, query).await, 0).into_iter().map(|k| k as usize), 10));
+    let counts = rows(&ctx, "SELECT (SELECT count(*) + random() FROM t WHERE t.k = d.k) FROM d").await;
+    assert!(numbers(&counts, 0).iter().all(|count| (400.0..401.0).contains(count)));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn new_names_for_the_columns_of_a_call_leave_it_its_where() {
+    let ctx = seeded(session(2, 500)).await;
+    for (option, condition) in [(", fraction => 0.1", "id < 900"), ("", "id < 900 AND random() < 0.3")] {
+        let wanted = ids(&ctx, &format!("SELECT * FROM random_join(t{option}) WHERE {condition}")).await;
+        let renamed = format!("random_join(t{option}) s(k, id) WHERE {}", condition.replace("id", "k"));
+        assert!(ids(&ctx, &format!("SELECT k AS id FROM {renamed}")).await == wanted, "{renamed}");
+    }
 }

@@ -47,7 +47,7 @@ async fn a_split_does_not_move_with_them() {
             "SELECT * FROM part QUALIFY row_number() OVER (PARTITION BY id > 20 ORDER BY random()) <= 9",
         ] {
             let drawn = async |ctx| {
-                Vec::from_iter(sorted_rows(ctx, sample).await.into_iter().map(|mut row| row.remove(0)))
+                sorted_rows(ctx, sample).await.into_iter().map(|mut row| row.remove(0)).collect::<Vec<_>>()
             };
             assert!(drawn(&one).await == drawn(&other).await, "{sample}: {part}");
         }

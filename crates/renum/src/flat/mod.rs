@@ -4,7 +4,7 @@
 //! and skips the empty ones. A *sweep* joins, and finds which positions of a window hold rows, so
 //! that only those are read. Both give the same stream, and the order may switch at any position.
 //!
-//! `groups` and `weighted` draw from the same layout in other ways. `terms` adds layouts for rows that came later.
+//! `groups`, `weighted` and `scattered` draw from the same layout in other ways. `terms` adds layouts for rows that came later.
 
 mod batch;
 mod build;
@@ -19,6 +19,7 @@ mod memo;
 mod probe;
 mod product;
 mod refine;
+mod scattered;
 mod search;
 mod shape;
 mod sieve;
@@ -34,6 +35,7 @@ mod walk;
 mod weighted;
 mod window;
 
+use std::ops::Range;
 use std::sync::{Arc, Mutex};
 
 use rand::prelude::*;
@@ -44,6 +46,7 @@ pub(crate) use layout::Layout;
 pub(crate) use memo::Memo;
 use probe::Prober;
 pub use refine::Refinement;
+use scattered::ScatteredOrder;
 pub(crate) use shape::has_cyclic_part_among_several;
 pub use switch::Strategy;
 use switch::{Switch, Tally, with_margin};
@@ -260,6 +263,11 @@ impl<W: Word> Method for FlatOrder<W> {
             Some(Times::LookedUp(timetable)) => Some(timetable.clone()),
             _ => None,
         }
+    }
+
+    fn scattered(self: Box<Self>, times: Range<f64>, seed: u64) -> Option<Box<dyn Method>> {
+        let timetable = self.timetable()?;
+        Some(Box::new(ScatteredOrder::new(self.layout, self.permutation, timetable, times, seed)))
     }
 
     fn progress(&self) -> Progress {

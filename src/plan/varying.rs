@@ -74,7 +74,15 @@ impl Variation {
         match plan {
             LogicalPlan::Projection(projection) => projection.expr.iter().map(varies).collect(),
             LogicalPlan::Window(window) => {
-                below[0].iter().copied().chain(window.window_expr.iter().map(varies)).collect()
+                // This crate's own windows leave no ties, so they vary only with what they read.
+                let of_call = |call: &Expr| {
+                    if call.schema_name().to_string().starts_with("random_join#") {
+                        call.column_refs().into_iter().any(|column| varies(&column.clone().into()))
+                    } else {
+                        varies(call)
+                    }
+                };
+                below[0].iter().copied().chain(window.window_expr.iter().map(of_call)).collect()
             }
             LogicalPlan::Aggregate(aggregate) => {
                 let has_varying_key = aggregate.group_expr.iter().any(varies);

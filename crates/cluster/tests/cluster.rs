@@ -211,6 +211,8 @@ fn a_seeded_query_gives_the_rows_of_one_machine_in_their_order() {
             500,
         ),
         ("SELECT src FROM (SELECT src, avg(dst / 7.0) FROM e GROUP BY src) ORDER BY random() LIMIT 50", 50),
+        ("SELECT * FROM random_join('SELECT avg(dst / 7.0) > 0, src % 2 FROM e GROUP BY src')", 50),
+        ("SELECT DISTINCT count(*) OVER (PARTITION BY floor(random() * 3)) FROM e ORDER BY 1", 3),
         ("SET random_join.order_version = 1; SELECT * FROM e WHERE src > 9 AND random() < 0.2", 500),
         ("SELECT * FROM random_join('e(x, y)', names, part => 2, parts => 9)", 500),
         ("SELECT * FROM random_join('e(x, y)', names, part => 1, parts => 2, fraction => 0.2)", 500),

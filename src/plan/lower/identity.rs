@@ -1,8 +1,6 @@
 //! Decides what tells the rows of an input apart under a seed. Their order must not move with a column that differs from
 //! run to run, nor with an aggregate or a window function that is merely selected.
 
-use std::sync::Arc;
-
 use datafusion::common::Dependency;
 use datafusion::error::Result;
 use datafusion::functions_window::expr_fn::row_number;
@@ -50,9 +48,13 @@ fn with_fingerprints(rows: &LogicalPlan, steady: &[usize], varying: &[usize]) ->
         let is_nested = rows.schema().field(column).data_type().is_nested();
         if is_nested { fingerprint(lit(0_u64), &[column]) } else { column_at(rows, column) }.sort(true, false)
     };
-    let rank = row_number().partition_by(vec![fingerprint(lit(0_u64), steady)]);
+    // Ballista cannot partition by a function that is not DataFusion's own, so this is a column.
+    let mut columns = all_columns(rows);
+    columns.push(fingerprint(lit(0_u64), steady).alias("random_join#steady"));
+    let keyed = project(rows.clone(), columns)?;
+    let rank = row_number().partition_by(vec![last_column(&keyed)]);
     let rank = rank.order_by(varying.iter().map(sort_key).collect()).build()?.alias("random_join#tie");
-    let ranked = LogicalPlanBuilder::from(Arc::new(rows.clone())).window([rank])?.build()?;
+    let ranked = LogicalPlanBuilder::new(keyed).window([rank])?.build()?;
     let mut columns = all_columns(rows);
     columns.push(fingerprint(last_column(&ranked) - lit(1_u64), steady).alias("random_join#fingerprint"));
     project(ranked, columns)

@@ -3,6 +3,7 @@
 //! With a seed, the first is the row's number. But where the same `SELECT` takes its rows in the order of their numbers,
 //! the first rows would show only small ones. Each `random()` is then a further draw.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 
 use datafusion::common::tree_node::{Transformed, TreeNode};
@@ -12,12 +13,13 @@ use datafusion::logical_expr::{Distinct, Expr, Filter, LogicalPlan, ident};
 
 use super::changes::refuse_copies;
 use super::lost::has_weights;
-use super::numbers::{Numbers, draws_in};
+use super::numbers::{Numbers, draws_in, with_columns_of};
 use super::requests::Requests;
 use crate::rewrite::order::is_sample;
 use crate::spec::Draw;
 use crate::support::logical::{
-    all_columns, any_node, any_own_expr, has_random, is_random, is_row_wise, project, unaliased, with_input,
+    all_columns, any_node, any_own_expr, calls_of, has_random, is_random, is_row_wise, project, unaliased,
+    with_input,
 };
 
 /// This very projection, aggregate, window or `DISTINCT ON` with values for its `random()` calls. `None` if it needs no
@@ -32,7 +34,7 @@ pub(super) fn with_numbers(node: &LogicalPlan, requests: &Requests<'_>) -> Resul
         return exprs.iter().try_for_each(|expr| refuse_copies(expr, rows.schema())).map(|()| None);
     }
     if let Some(keyed) = with_keys_as_columns(node, requests)? {
-        return Ok(Some(with_numbers(&keyed, requests)?.unwrap_or(keyed)));
+        return with_columns_of(node, with_numbers(&keyed, requests)?.unwrap_or(keyed)).map(Some);
     }
     let numbers = if !requests.is_seeded(&rows) || requests.must_stay_in_place(&rows) {
         if exprs.iter().all(|expr| is_random(expr) || !has_random(expr)) {
@@ -47,30 +49,35 @@ pub(super) fn with_numbers(node: &LogicalPlan, requests: &Requests<'_>) -> Resul
     numbers.for_node(node).map(Some)
 }
 
-/// `node` over a column for each of its keys that has a `random()`, if it writes its keys more than once. Grouping sets
-/// do, and so does `DISTINCT ON` in its order.
+/// `node` over a column for each of its keys that has a `random()`, if that needs one. Grouping sets and `DISTINCT ON`
+/// write a key more than once, and Ballista cannot partition a window by a function that is not DataFusion's own.
 fn with_keys_as_columns(node: &LogicalPlan, requests: &Requests<'_>) -> Result<Option<LogicalPlan>> {
-    let keys: Vec<&Expr> = match node {
+    let keys: Vec<Expr> = match node {
         LogicalPlan::Aggregate(aggregate) => match &aggregate.group_expr[..] {
-            [Expr::GroupingSet(sets)] => sets.distinct_expr(),
+            [Expr::GroupingSet(sets)] => sets.distinct_expr().into_iter().cloned().collect(),
             _ => Vec::new(),
         },
-        LogicalPlan::Distinct(Distinct::On(distinct)) => distinct.on_expr.iter().collect(),
+        LogicalPlan::Distinct(Distinct::On(distinct)) => distinct.on_expr.clone(),
+        LogicalPlan::Window(window) => {
+            calls_of(window).into_iter().flat_map(|call| call.params.partition_by).collect()
+        }
         _ => Vec::new(),
     };
-    let keys: Vec<&Expr> = keys.into_iter().filter(|key| has_random(key)).collect();
+    let mut seen = HashSet::new();
+    let keys: Vec<Expr> =
+        keys.into_iter().filter(|key| has_random(key) && seen.insert(key.clone())).collect();
     if keys.is_empty() {
         return Ok(None);
     }
     let (name_of, rows) = (|key: &Expr| key.schema_name().to_string(), node.inputs()[0]);
     let mut columns = all_columns(rows);
-    columns.extend(keys.iter().map(|&key| unaliased(key).clone().alias(name_of(key))));
+    columns.extend(keys.iter().map(|key| unaliased(key).clone().alias(name_of(key))));
     let keyed = project(rows.clone(), columns)?;
     let names = NamePreserver::new(node);
     let read = node.clone().map_expressions(|expr| {
         let name = names.save(&expr);
         let read = expr.transform_down(|part| {
-            Ok(if keys.contains(&&part) {
+            Ok(if keys.contains(&part) {
                 Transformed::yes(ident(name_of(&part)))
             } else {
                 Transformed::no(part)

@@ -177,6 +177,7 @@ async fn one_random_in_the_text_is_one_draw() {
             format!("SELECT count(*) FILTER (WHERE {tenth}) FROM p"),
             format!("SELECT sum(x) FROM (SELECT CASE WHEN {tenth} THEN 1 ELSE 0 END AS x FROM p)"),
             format!("SELECT sum(({tenth})::INT) OVER () FROM t LIMIT 1"),
+            format!("SELECT min(n) FROM (SELECT count(*) OVER (PARTITION BY {tenth}) AS n FROM t)"),
             format!("SELECT sum(b::INT) FROM (SELECT DISTINCT ON (id) {tenth} AS b FROM t)"),
             format!(
                 "SELECT n FROM (SELECT {tenth} AS b, count(*) AS n FROM t GROUP BY ROLLUP ({tenth})) WHERE b"

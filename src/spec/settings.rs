@@ -18,11 +18,20 @@ pub(crate) struct Settings {
     pub cache_size: usize,
     /// Whether this session plans a part of a request, and not a user's statement. No `SET` reaches it.
     pub plans_children: bool,
+    /// What the outermost call passes on to its inputs in place of its own seed. It is for the epochs of Python's loader,
+    /// and is not listed.
+    pub seed_for_inputs: Option<i64>,
 }
 
 impl Default for Settings {
     fn default() -> Self {
-        Self { options: Options::default(), rewrite: false, cache_size: 512 << 20, plans_children: false }
+        Self {
+            options: Options::default(),
+            rewrite: false,
+            cache_size: 512 << 20,
+            plans_children: false,
+            seed_for_inputs: None,
+        }
     }
 }
 
@@ -40,6 +49,7 @@ impl Settings {
             ("order_version", "") => self.options.order_version = None,
             ("rewrite", "") => self.rewrite = Self::default().rewrite,
             ("cache_size", "") => self.cache_size = Self::default().cache_size,
+            ("#seed_for_inputs", _) => self.seed_for_inputs = text.parse().ok(),
             ("rewrite", _) => {
                 self.rewrite = text
                     .to_lowercase()

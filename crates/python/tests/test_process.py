@@ -103,6 +103,8 @@ query = f"SELECT t, t - TIMESTAMP '2020-01-01' AS gap, t::TIME AS clock FROM ({t
 loader = rj.Loader(query)
 print(*(column[0] for column in next(iter(loader)).values()), sep="; ")
 assert "2024-01-02 03:04:05.123456" in repr(rj.sample(query)) and loader.state_dict()["digests"]
+nested = f"SELECT [t] AS list, struct(t) AS struct, map(['a'], [t]) AS map FROM ({times})"
+assert "datetime" in repr(rj.sample(nested)) and len(next(iter(rj.Loader(nested)))) == 3
 """
     assert (
         run(script, cwd=tmp_path)

@@ -154,3 +154,28 @@ def test_ranks_that_are_handed_one_loader_have_their_own_rows_and_resume_them(st
 def test_a_filter_above_a_seeded_fraction_in_a_context_keeps_its_rows(rows):
     call = "SELECT * FROM random_join(e, {seed: 1, fraction: 0.5})"
     assert rows(f"SELECT * FROM ({call}) WHERE src > 3") == [row for row in rows(call) if row[0] > 3]
+
+
+def test_no_epoch_moves_a_sample_inside_a_call_with_a_seed_of_its_own():
+    query = "SELECT * FROM random_join('SELECT id FROM t WHERE random() < 0.8', seed => 9)"
+    wanted, loader = sorted(ids(rj.sample(query, TABLES, seed=5))), rj.Loader(query, TABLES, seed=5)
+    for epoch in range(3):
+        loader.set_epoch(epoch)
+        assert sorted(flat(loader)) == wanted
+
+
+def test_a_checkpoint_knows_the_names_of_its_tables_and_the_files_in_its_query(tmp_path):
+    path, other = tmp_path / "t.parquet", pa.table({"id": range(500, 1500)})
+    pq.write_table(TABLES["t"], path)
+    for query, before, after in [
+        ("SELECT id FROM a", {"a": TABLES["t"], "b": other}, {"b": TABLES["t"], "a": other}),
+        ("SELECT id FROM a", {"a": TABLES["t"]}, {"a": TABLES["t"].rename_columns(["k", "id"])}),
+        (f"SELECT id FROM '{path}'", {}, {}),
+    ]:
+        state, _ = state_after_a_batch(rj.Loader(query, before, batch_size=10))
+        if not after:
+            pq.write_table(other, path)
+        loader = rj.Loader(query, after)
+        loader.load_state_dict(state)
+        with pytest.raises(ValueError, match="the state is that of other rows"):
+            iter(loader)

@@ -98,10 +98,7 @@ def test_null_partitions_and_what_writers_leave_behind(tmp_path):
 def test_a_removed_file_is_no_empty_table(tmp_path, name):
     path, frame = tmp_path / name, pd.DataFrame({"a": [1, 2]})
     path.parent.mkdir(exist_ok=True)
-    if path.suffix == ".json":
-        frame.to_json(path, orient="records", lines=True)
-    else:
-        getattr(frame, f"to_{path.suffix[1:]}")(path, index=False)
+    save(frame, path)
     given = tmp_path / name.split("/")[0]
     session = rj.Session({"t": given, "u": frame})
     assert session.count("SELECT * FROM t") == 2
@@ -123,3 +120,52 @@ def test_a_text_file_may_grow_but_not_change_its_columns(tmp_path, rows):
     for table in "ev":
         with pytest.raises(ValueError, match=r"e\.csv has been rewritten"):
             session.sample(f"SELECT src FROM {table}")
+
+
+def save(frame, path):
+    if path.suffix == ".json":
+        frame.to_json(path, orient="records", lines=True)
+    else:
+        getattr(frame, f"to_{path.suffix[1:]}")(path, index=False)
+
+
+@pytest.mark.parametrize("given", ["d", "d/*.{}", "d/0.{}"])
+@pytest.mark.parametrize("ending", ["csv", "parquet", "json"])
+def test_a_file_is_never_fitted_to_the_columns_that_it_once_had(tmp_path, given, ending):
+    path, frame = tmp_path / f"d/0.{ending}", pd.DataFrame({"a": [1, 2], "b": [30, 40]})
+    path.parent.mkdir()
+    save(frame, path)
+    if given == "d" and ending != "parquet":
+        path.parent.rename(tmp_path / f"d.{ending}")
+        path, given = tmp_path / f"d.{ending}/0.{ending}", "d.{}"
+    session = rj.Session({"t": tmp_path / given.format(ending)})
+    total = "SELECT sum(b) AS b FROM random_join(t)"
+    assert session.sql(total).to_pandas().b[0] == 70
+    save(frame * 100, path)
+    assert session.sql(total).to_pandas().b[0] == 7000
+
+    others = [frame.rename(columns={"b": "c"}), frame / 8] + [frame[["b", "a"]]] * (ending == "csv")
+    for other in others:
+        save(other, path)
+        with pytest.raises(ValueError, match=f"{path.name}|3.75"):
+            session.sql(total).to_pandas()
+    path.unlink()
+    with pytest.raises(OSError, match=path.name):
+        session.sql(total)
+
+
+def test_a_name_that_two_tables_have_gives_no_type_of_the_other():
+    a = pd.DataFrame({"c": pd.Categorical(["l"], ["l", "h"], ordered=True), "n": pd.array([1], "Int64")})
+    b = pd.DataFrame({"c": pd.Categorical(["l", "h"], ["h", "l"], ordered=True), "n": [1, 2]})
+    sample = rj.Session({"a": a, "b": b}).sql("SELECT * FROM random_join('SELECT c, n FROM b')").to_pandas()
+    assert sample.n.dtype == "int64" and not (sample.c.cat.ordered and sample.c.min() == "l")
+
+
+def test_text_files_of_one_table_may_spell_their_columns_otherwise_but_not_swap_them(tmp_path):
+    (tmp_path / "0.csv").write_text("a,b\n" + "1,10\n" * 2000)
+    session = rj.Session({"t": tmp_path / "*.csv"})
+    (tmp_path / "1.csv").write_text("A,B\n1,10\n")
+    assert session.count("SELECT * FROM t WHERE b = 10") == 2001
+    (tmp_path / "2.csv").write_text("b,a\n10,1\n")
+    with pytest.raises(ValueError, match=r"2\.csv does not have the columns"):
+        session.count("SELECT * FROM t WHERE b = 10")

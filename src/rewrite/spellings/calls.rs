@@ -67,7 +67,10 @@ impl Settler<'_> {
     /// `call` with the options that it inherits, which it passes on to the samples in its rows.
     fn settled(self, call: &RequestTable) -> Result<RequestTable> {
         let mut request = self.inheriting(call.request());
-        let passed_on = request.options.or(self.around).for_inputs();
+        let mut passed_on = request.options.or(self.around).for_inputs();
+        if self.around.seed.is_none() {
+            passed_on.seed = Settings::of(self.config).seed_for_inputs.or(passed_on.seed);
+        }
         request.rows = match request.rows {
             Rows::Natural(inputs) => {
                 let rewritten =

@@ -146,8 +146,11 @@ impl<'a> Rewriter<'a> {
         let node = match &node {
             LogicalPlan::Limit(_) => node.map_children(|rows| self.under_limit(rows))?,
             LogicalPlan::Window(_) => node.map_children(|rows| requests.kept(rows, Mixing::Grouped))?,
-            // A relation with a name may be read again, and a filter uses the numbers. No order above may change them.
+            // A view or a subquery may be read again, and a filter uses the numbers. No order above may change them.
             LogicalPlan::SubqueryAlias(_) => self.with_lasting_numbers(node)?,
+            LogicalPlan::Projection(list) if is_select_list(&list.input) => {
+                self.with_lasting_numbers(node)?
+            }
             LogicalPlan::Filter(filter) if reads_a_draw(filter) => self.with_lasting_numbers(node)?,
             _ => Transformed::no(node),
         };
@@ -297,6 +300,14 @@ fn reads_a_draw(filter: &Filter) -> bool {
     let mut traces =
         filter.predicate.column_refs().into_iter().filter_map(|column| Trace::of(column, &filter.input));
     traces.any(|trace| trace.value().is_some() && any_expr(trace.origin, has_random))
+}
+
+/// Whether `rows` are those of a `SELECT`, filtered or not. A subquery with no name has no other sign.
+fn is_select_list(rows: &LogicalPlan) -> bool {
+    match rows {
+        LogicalPlan::Filter(filter) => is_select_list(&filter.input),
+        _ => matches!(rows, LogicalPlan::Projection(_)),
+    }
 }
 
 fn is_correlated(node: &LogicalPlan) -> bool {

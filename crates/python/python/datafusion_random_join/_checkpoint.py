@@ -2,7 +2,9 @@
 
 import glob
 import hashlib
-from collections.abc import Mapping
+import io
+import os
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -45,28 +47,47 @@ def migrated(state: Mapping[str, Any]) -> dict[str, Any]:
     return {"order_version": 1, "now": None, "digests": None, **state}
 
 
-def _digest(*parts: bytes | memoryview) -> str:
-    digest = hashlib.blake2b(digest_size=8)
-    for part in parts:
-        digest.update(part)
-    return digest.hexdigest()
+class _Digest(io.RawIOBase):
+    """A file that keeps only a digest of what is written to it."""
+
+    def __init__(self) -> None:
+        self.hash = hashlib.blake2b(digest_size=8)
+
+    def writable(self) -> bool:
+        return True
+
+    def write(self, data: Any) -> int:
+        self.hash.update(data)
+        return len(data)
+
+
+def _digest(value: object) -> str:
+    return hashlib.blake2b(repr(value).encode(), digest_size=8).hexdigest()
 
 
 def digest_of_tables(sources: Sources) -> str:
-    """Of the bytes of the tables in memory."""
-    tables = [table for table in sources.tables.values() if isinstance(table, pa.Table)]
-    chunks = (chunk for table in tables for column in table.columns for chunk in column.chunks)
-    return _digest(*(buffer for chunk in chunks for buffer in chunk.buffers() if buffer is not None))
+    """Of the names and the rows of the tables in memory."""
+    digest = _Digest()
+    for name, table in sorted(sources.tables.items()):
+        if isinstance(table, pa.Table):
+            digest.write(name.encode())
+            with pa.ipc.new_stream(digest, table.schema) as stream:
+                stream.write_table(table)
+    return digest.hash.hexdigest()
 
 
-def digest_of_inputs(sources: Sources, description: str) -> str:
-    """Of the sizes and times of all files, and of a `description` of all else that decides the rows."""
-    files: list[Path] = []
-    for path in (table for table in sources.tables.values() if isinstance(table, Path)):
-        matches = [path] if path.exists() else map(Path, glob.glob(str(path), recursive=True))
-        files += [file for match in matches for file in (visible_files(match) if match.is_dir() else [match])]
-    stamps = sorted((file.name, file.stat().st_size, file.stat().st_mtime_ns) for file in files)
-    return _digest(repr((description, stamps)).encode())
+def digest_of_inputs(sources: Sources, names: Sequence[str], description: object) -> str:
+    """Of the files of `sources` and of any paths among `names`, and of a `description` of all else."""
+    paths = {name: table for name, table in sources.tables.items() if isinstance(table, Path)}
+    paths |= {name: Path(os.path.expanduser(name.removeprefix("file://"))) for name in names}
+    return _digest((description, sorted((name, _stamps(path)) for name, path in paths.items())))
+
+
+def _stamps(path: Path) -> list[tuple[str, int, int]]:
+    """The name, size and time of each file that `path` stands for."""
+    matches = [path] if os.path.exists(path) else map(Path, glob.glob(str(path), recursive=True))
+    files = (file for match in matches for file in (visible_files(match) if match.is_dir() else [match]))
+    return sorted((str(file), file.stat().st_size, file.stat().st_mtime_ns) for file in files)
 
 
 def digest_of_rows(rows: pa.Table) -> str:
@@ -79,4 +100,4 @@ def digest_of_rows(rows: pa.Table) -> str:
         plain = column.cast(pa.string()) if pa.types.is_timestamp(column.type) else as_python_times(column)
         return list(map(str, plain.to_pylist()))
 
-    return _digest(repr([values(column) for column in rows.columns]).encode())
+    return _digest([values(column) for column in rows.columns])

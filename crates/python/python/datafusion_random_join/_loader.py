@@ -133,6 +133,8 @@ class Loader:
         self._attach()
         # Mistakes show here, and not in a worker.
         replace(self._call(0, options), limit=0).start(self._open())
+        #: Those of files that the query names are among them.
+        self._other_names = self._open().other_names()
 
     def _attach(self) -> None:
         """Makes it a loader of its own, which is no worker's copy of another."""
@@ -268,9 +270,8 @@ class Loader:
 
     def _digest_of_inputs(self) -> str:
         call = self._call(self._epoch, {**self._options, "part": None, "parts": None})
-        return digest_of_inputs(
-            self._sources, repr((call.query, sorted(call.options), self._digest_of_tables))
-        )
+        description = call.query, sorted(call.options), self._digest_of_tables
+        return digest_of_inputs(self._sources, self._other_names, description)
 
     def _digest_of_rows(self) -> str:
         call = self._call(self._epoch, {**self._options, "part": None, "parts": None})

@@ -35,7 +35,7 @@ class Run:
 
     @property
     def has_ended(self) -> bool:
-        return self._rows is None
+        return self._rows is None and not self._has_failed
 
     def can_go_on(self) -> bool:
         """Its threads do not outlive a failure, and a fork leaves them behind."""
@@ -56,7 +56,8 @@ class Run:
                 ]:
                     return batches
         except BaseException:
-            self._has_failed = True
+            # A traceback that is kept must not keep the query running.
+            self._has_failed, self._rows = True, None
             raise
         self._rows = None
         return []

@@ -28,7 +28,7 @@ Types: TypeAlias = Mapping[str, Mapping[str, ColumnType]]
 
 def types_of(table: pa.Table, pandas_types: Mapping[str, Any]) -> dict[str, ColumnType]:
     """`pandas_types` are those of the frame that `table` was made from, if it was one."""
-    types = {}
+    types = dict.fromkeys(table.column_names, ColumnType())
     for name, column in zip(table.column_names, table.columns, strict=True):
         if pa.types.is_dictionary(column.type):
             if column.num_chunks and (column.type.ordered or name in pandas_types):
@@ -55,9 +55,20 @@ def types_for(origins: Sequence[tuple[str, str] | None], types: Types) -> dict[i
         if origin is not None:
             table, column = origin
             candidates = [types[table]] if table in types else types.values()
-            if known := [columns[column] for columns in candidates if column in columns]:
+            known = [columns[column] for columns in candidates if column in columns]
+            if known and all(_is_same(own, known[0]) for own in known):
                 found[place] = known[0]
     return found
+
+
+def _is_same(one: ColumnType, other: ColumnType) -> bool:
+    """Arrays with no rows are equal whatever their categories."""
+    if one.categories is None or other.categories is None:
+        return one.categories is other.categories and one.pandas_type == other.pandas_type
+    return bool(
+        one.categories.type == other.categories.type
+        and one.categories.dictionary == other.categories.dictionary
+    )
 
 
 def with_categories(table: pa.Table, types: Mapping[int, ColumnType]) -> pa.Table:
@@ -111,10 +122,21 @@ def _has_pandas() -> bool:
 
 def as_python_times(column: pa.ChunkedArray) -> pa.ChunkedArray:
     """Only pandas has objects for nanoseconds. Without it, times are cut to microseconds."""
-    if getattr(column.type, "unit", None) != "ns" or _has_pandas():
-        return column
-    if pa.types.is_timestamp(column.type):
-        return column.cast(pa.timestamp("us", column.type.tz), safe=False)
-    return column.cast(
-        pa.duration("us") if pa.types.is_duration(column.type) else pa.time64("us"), safe=False
-    )
+    coarse = _in_microseconds(column.type)
+    return column if coarse == column.type or _has_pandas() else column.cast(coarse, safe=False)
+
+
+def _in_microseconds(data_type: pa.DataType) -> pa.DataType:
+    fields = [data_type.field(place) for place in range(data_type.num_fields)]
+    coarse = [field.with_type(_in_microseconds(field.type)) for field in fields]
+    if pa.types.is_dictionary(data_type):
+        return pa.dictionary(data_type.index_type, _in_microseconds(data_type.value_type), data_type.ordered)
+    if coarse != fields:
+        if pa.types.is_map(data_type):
+            return pa.map_(*coarse[0].type)
+        return pa.struct(coarse) if pa.types.is_struct(data_type) else pa.large_list(coarse[0])
+    if getattr(data_type, "unit", None) != "ns":
+        return data_type
+    if pa.types.is_timestamp(data_type):
+        return pa.timestamp("us", data_type.tz)
+    return pa.duration("us") if pa.types.is_duration(data_type) else pa.time64("us")

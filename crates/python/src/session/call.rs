@@ -45,7 +45,7 @@ impl Call {
         static CALLS: AtomicU64 = AtomicU64::new(0);
         let mut state = context.state();
         if let Some(seed) = self.query_seed {
-            state.config_mut().options_mut().set("random_join.seed", &seed.to_string())?;
+            state.config_mut().options_mut().set("random_join.#seed_for_inputs", &seed.to_string())?;
         }
         if let Some(now) = self.now {
             state.execution_props_mut().query_execution_start_time =

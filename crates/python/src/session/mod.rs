@@ -1,6 +1,7 @@
 //! A session of the package's own, which is that of the shell. Python's part of it is `_session.py`.
 
 mod call;
+mod catalog;
 mod exchange;
 mod origins;
 mod rows;
@@ -13,6 +14,7 @@ use std::sync::Arc;
 
 use datafusion::catalog::TableProvider;
 use datafusion::common::TableReference;
+use datafusion::datasource::listing::ListingTable;
 use datafusion::error::Result;
 use datafusion::execution::SessionStateBuilder;
 use datafusion::execution::object_store::ObjectStoreUrl;
@@ -20,6 +22,7 @@ use datafusion::prelude::{SessionConfig, SessionContext};
 use pyo3::prelude::*;
 
 use call::Call;
+use catalog::{Files, Tables};
 use origins::origins;
 pub(crate) use rows::Rows;
 use store::{STORE_URL, TableFiles};
@@ -30,7 +33,10 @@ use crate::runtime::environment;
 
 /// Each method that works calls `tick` about 50 times a second, and releases the GIL in between.
 #[pyclass(frozen)]
-pub(crate) struct Session(SessionContext);
+pub(crate) struct Session {
+    context: SessionContext,
+    tables: Arc<Tables>,
+}
 
 #[pymethods]
 impl Session {
@@ -43,24 +49,41 @@ impl Session {
     /// Adds the rows of an Arrow table under each of `names`.
     fn add_rows(&self, names: Vec<String>, rows: &Bound<'_, PyAny>) -> PyResult<()> {
         let (schema, batches) = exchange::import(rows)?;
-        self.add(names, &tables::in_memory(schema, &batches, &self.0.copied_config()).map_err(exception)?)
+        let table = tables::in_memory(schema, &batches, &self.context.copied_config()).map_err(exception)?;
+        self.add(names, &table, None)
     }
 
     /// Adds what `path` names in `FROM`, under each of `names`.
     fn add_path(&self, names: Vec<String>, path: String, tick: &Bound<'_, PyAny>) -> PyResult<()> {
-        let context = self.0.clone();
-        let table =
-            async move { tables::in_own_store(context.table_provider(TableReference::bare(path)).await?) };
-        self.add(names, &finish(tick, table)?)
+        let context = self.context.clone();
+        let (table, files) = finish(tick, async move {
+            let table = context.table_provider(TableReference::bare(path)).await?;
+            let Some(listing) = table.downcast_ref::<ListingTable>() else {
+                return Ok((table, None));
+            };
+            let listing = Arc::new(tables::in_own_store(listing)?);
+            Ok((Arc::clone(&listing) as _, Some(Files::of(listing, &context).await?)))
+        })?;
+        self.add(names, &table, files.as_ref())
     }
 
     /// Adds the Parquet `files` under each of `names`.
     fn add_parquet(&self, names: Vec<String>, files: ParquetFiles, tick: &Bound<'_, PyAny>) -> PyResult<()> {
-        self.add(names, &finish(tick, files.table(self.0.state()))?)
+        let context = self.context.clone();
+        let (table, files) = finish(tick, async move {
+            let listing = Arc::new(files.listing(&context.state()).await?);
+            Ok((files.with_nulls(Arc::clone(&listing) as _)?, Files::of(listing, &context).await?))
+        })?;
+        self.add(names, &table, Some(&files))
+    }
+
+    /// The names that queries have read so far and that are none of its tables. Some of them are paths.
+    fn other_names(&self) -> Vec<String> {
+        self.tables.other_names()
     }
 
     fn sql(&self, statement: String, tick: &Bound<'_, PyAny>) -> PyResult<Rows> {
-        let context = self.0.clone();
+        let context = self.context.clone();
         finish(tick, async move {
             let frame = context.sql(&statement).await?;
             Rows::start(origins(frame.logical_plan()), frame).await
@@ -69,7 +92,7 @@ impl Session {
 
     /// The rows of a `call` of a table function.
     fn call(&self, call: Call, tick: &Bound<'_, PyAny>) -> PyResult<Rows> {
-        let context = self.0.clone();
+        let context = self.context.clone();
         finish(tick, async move { call.start(&context).await })
     }
 }
@@ -89,12 +112,27 @@ impl Session {
         if !keeps_indexes {
             context.state_ref().write().config_mut().options_mut().set("random_join.cache_size", "0")?;
         }
-        Ok(Self(context))
+        let (tables, names) = (Arc::<Tables>::default(), context.copied_config().options().catalog.clone());
+        let catalog = context.catalog(&names.default_catalog);
+        catalog
+            .map(|own| own.register_schema(&names.default_schema, Arc::clone(&tables) as _))
+            .transpose()?;
+        Ok(Self { context, tables })
     }
 
-    fn add(&self, names: Vec<String>, table: &Arc<dyn TableProvider>) -> PyResult<()> {
+    fn add(
+        &self,
+        names: Vec<String>,
+        table: &Arc<dyn TableProvider>,
+        files: Option<&Arc<Files>>,
+    ) -> PyResult<()> {
         for name in names {
-            self.0.register_table(TableReference::bare(name), Arc::clone(table)).map_err(exception)?;
+            self.context
+                .register_table(TableReference::bare(&*name), Arc::clone(table))
+                .map_err(exception)?;
+            if let Some(files) = files {
+                self.tables.watch(name, Arc::clone(files));
+            }
         }
         Ok(())
     }

@@ -60,7 +60,7 @@ impl Partition {
 }
 
 impl ParquetFiles {
-    pub(super) async fn table(self, state: SessionState) -> Result<Arc<dyn TableProvider>> {
+    pub(super) async fn listing(&self, state: &SessionState) -> Result<ListingTable> {
         let as_listed = |column: &Partition| {
             (column.name.clone(), if column.has_null { DataType::Utf8 } else { column.data_type() })
         };
@@ -69,49 +69,45 @@ impl ParquetFiles {
             .table_partition_cols(self.partitions.iter().map(as_listed).collect())
             .to_listing_options(state.config(), state.default_table_options());
         let config = ListingTableConfig::new(own_url(&self.url)?).with_listing_options(options);
-        let table = Arc::new(ListingTable::try_new(config.infer_schema(&state).await?)?);
-        if self.partitions.iter().any(|column| column.has_null) {
-            with_nulls(table, &self.partitions)
-        } else {
-            Ok(table)
+        ListingTable::try_new(config.infer_schema(state).await?)
+    }
+
+    /// `table`, or a view of it in which NULL partitions are NULL. DataFusion would give the name of their folder.
+    pub(super) fn with_nulls(&self, table: Arc<dyn TableProvider>) -> Result<Arc<dyn TableProvider>> {
+        // DataFusion takes two scans of one name for the same.
+        static FOLDERS: AtomicU64 = AtomicU64::new(0);
+        if !self.partitions.iter().any(|column| column.has_null) {
+            return Ok(table);
         }
+        let value = |field: &FieldRef| match self
+            .partitions
+            .iter()
+            .find(|column| column.has_null && column.name == *field.name())
+        {
+            Some(column) => {
+                cast(nullif(ident(&column.name), lit(NULL_PARTITION)), column.data_type()).alias(&column.name)
+            }
+            None => ident(field.name()),
+        };
+        let values: Vec<Expr> = table.schema().fields().iter().map(value).collect();
+        let files = LogicalPlanBuilder::scan(
+            format!("files{}", FOLDERS.fetch_add(1, Ordering::Relaxed)),
+            provider_as_source(table),
+            None,
+        )?;
+        Ok(Arc::new(ViewTable::new(files.project(values)?.build()?, None)))
     }
 }
 
-/// A view of `table` in which NULL partitions are NULL. DataFusion would give the name of their folder.
-fn with_nulls(table: Arc<dyn TableProvider>, partitions: &[Partition]) -> Result<Arc<dyn TableProvider>> {
-    // DataFusion takes two scans of one name for the same.
-    static FOLDERS: AtomicU64 = AtomicU64::new(0);
-    let value = |field: &FieldRef| match partitions
-        .iter()
-        .find(|column| column.has_null && column.name == *field.name())
-    {
-        Some(column) => {
-            cast(nullif(ident(&column.name), lit(NULL_PARTITION)), column.data_type()).alias(&column.name)
+/// `table`, reading through the session's own store if it is a whole file or folder.
+pub(super) fn in_own_store(table: &ListingTable) -> Result<ListingTable> {
+    match &table.table_paths()[..] {
+        [url] if url.get_glob().is_none() && table.options().table_partition_cols.is_empty() => {
+            let config =
+                ListingTableConfig::new(own_url(url.as_str())?).with_listing_options(table.options().clone());
+            ListingTable::try_new(config.with_schema(table.schema()))
         }
-        None => ident(field.name()),
-    };
-    let values: Vec<Expr> = table.schema().fields().iter().map(value).collect();
-    let files = LogicalPlanBuilder::scan(
-        format!("files{}", FOLDERS.fetch_add(1, Ordering::Relaxed)),
-        provider_as_source(table),
-        None,
-    )?;
-    Ok(Arc::new(ViewTable::new(files.project(values)?.build()?, None)))
-}
-
-/// `table`, reading through the session's own store if it is a whole file or folder in one of DataFusion's formats.
-pub(super) fn in_own_store(table: Arc<dyn TableProvider>) -> Result<Arc<dyn TableProvider>> {
-    let listing = table
-        .downcast_ref::<ListingTable>()
-        .filter(|listing| listing.options().table_partition_cols.is_empty());
-    match listing.map(|listing| (listing, &listing.table_paths()[..])) {
-        Some((listing, [url])) if url.get_glob().is_none() => {
-            let config = ListingTableConfig::new(own_url(url.as_str())?)
-                .with_listing_options(listing.options().clone());
-            Ok(Arc::new(ListingTable::try_new(config.with_schema(listing.schema()))?))
-        }
-        _ => Ok(table),
+        _ => Ok(table.clone()),
     }
 }
 

@@ -18,8 +18,7 @@ use super::requests::Requests;
 use crate::rewrite::order::is_sample;
 use crate::spec::Draw;
 use crate::support::logical::{
-    all_columns, any_node, any_own_expr, calls_of, has_random, is_random, is_row_wise, project, unaliased,
-    with_input,
+    all_columns, any_own_expr, calls_of, has_random, is_random, is_row_wise, project, unaliased, with_input,
 };
 
 /// This very projection, aggregate, window or `DISTINCT ON` with values for its `random()` calls. `None` if it needs no
@@ -123,15 +122,10 @@ pub(super) fn over_sample(
     with_further_draws(rows, requests).map(Some)
 }
 
-/// The same for the `rows` under a `LIMIT`, which must stop the work on a call or a join.
+/// The same for the `rows` under a `LIMIT`, if that takes the first rows of a sample. Those do not depend on what is selected.
 pub(super) fn under_limit(rows: &LogicalPlan, requests: &Requests<'_>) -> Result<Option<LogicalPlan>> {
     over_sample(rows, requests, &|from| {
-        let from = requests.with_its_order(from)?.data;
-        if is_sample(&from, requests.config) {
-            return Ok(Some(from));
-        }
-        let is_join = any_node(&from, &|node| matches!(node, LogicalPlan::Join(_)));
-        is_join.then(|| requests.draw(from, Draw::Shuffle)).transpose()
+        Ok(Some(requests.with_its_order(from)?.data).filter(|from| is_sample(from, requests.config)))
     })
 }
 

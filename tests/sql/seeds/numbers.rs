@@ -45,6 +45,11 @@ async fn every_spelling_of_a_split_has_the_same_numbers() {
         let stored = "SELECT floor(r * 3), count(*), sum(id) FROM numbered GROUP BY 1";
         assert_eq!(sorted_rows(&ctx, &counted).await, sorted_rows(&ctx, stored).await, "{from}");
         let all = sorted_rows(&ctx, "SELECT id, r FROM numbered").await;
+        let some = rows(&ctx, &format!("SELECT id, random() FROM {from} LIMIT 50")).await;
+        assert!(
+            some.iter().all(|row| all.binary_search(row).is_ok()) != from.starts_with("random_join"),
+            "{from}"
+        );
         for rest in ["LIMIT 50", "ORDER BY random() LIMIT 50", "WHERE id > 9 ORDER BY r DESC LIMIT 50"] {
             let some =
                 rows(&ctx, &format!("SELECT * FROM (SELECT id, random() AS r FROM {from}) {rest}")).await;

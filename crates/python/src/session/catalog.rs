@@ -4,7 +4,7 @@
 use std::collections::{BTreeSet, HashMap, HashSet};
 use std::io;
 use std::slice;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 
 use async_trait::async_trait;
 use datafusion::arrow::datatypes::{DataType, FieldRef, Schema};
@@ -19,16 +19,14 @@ use datafusion::logical_expr::type_coercion::binary::comparison_coercion;
 use datafusion::prelude::SessionContext;
 use futures::TryStreamExt;
 
+use crate::exit::lock;
+
 #[derive(Debug, Default)]
 pub(super) struct Tables {
     all: MemorySchemaProvider,
     files: Mutex<HashMap<String, Arc<Files>>>,
     /// The names that were asked for and are no table. Some of them are paths.
     other_names: Mutex<BTreeSet<String>>,
-}
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 impl Tables {

@@ -28,12 +28,21 @@
 #[doc(hidden)]
 pub mod cluster;
 mod exec;
+mod guards;
 mod plan;
 mod rewrite;
 mod run;
 mod spec;
 mod sql;
 mod support;
+
+/// What the shell and the Python package need of this crate. It is internal, and may change in any release.
+#[doc(hidden)]
+pub mod host {
+    pub use crate::guards::{forget_replaced_footer, guard_every_query};
+    pub use crate::sql::plan_sql;
+    pub use crate::support::files::is_same_version;
+}
 
 use std::sync::Arc;
 
@@ -42,8 +51,9 @@ use datafusion::execution::SessionStateBuilder;
 use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 use datafusion::prelude::SessionContext;
 
+use crate::guards::{LogicalGuards, guard_nested_loops, guard_pushdown};
 use crate::plan::OffsetsIntoTables;
-use crate::rewrite::{KeepOrder, NotWhilePreparing, Spellings, SubqueriesIntoInputs, WithoutThresholds};
+use crate::rewrite::{KeepOrder, NotWhilePreparing, Spellings, SubqueriesIntoInputs, is_guarded};
 use crate::run::{Cache, TrimCache, YieldingPool};
 use crate::spec::Settings;
 use crate::sql::{CallPlanner, DropSorts, Function, SamplePlanner, TableFunction};
@@ -93,7 +103,8 @@ fn add_rules(builder: &mut SessionStateBuilder, cache: Arc<Cache>) {
     }
     planners.splice(..0, [Arc::new(SamplePlanner) as _, Arc::new(CallPlanner) as _]);
 
-    builder.analyzer().get_or_insert_default().rules.push(Arc::new(Spellings));
+    let analyzer = &mut builder.analyzer().get_or_insert_default().rules;
+    analyzer.extend([Arc::new(LogicalGuards(is_guarded)) as _, Arc::new(Spellings) as _]);
 
     let logical = &mut builder.optimizer().get_or_insert_default().rules;
     // Subqueries must be seen before DataFusion turns them into joins.
@@ -103,6 +114,7 @@ fn add_rules(builder: &mut SessionStateBuilder, cache: Arc<Cache>) {
     logical.push(Arc::new(TrimCache(cache)));
 
     let physical = &mut builder.physical_optimizers().get_or_insert_default().rules;
-    WithoutThresholds::install(physical);
+    guard_pushdown(physical);
+    guard_nested_loops(physical);
     physical.push(Arc::new(KeepOrder));
 }

@@ -15,7 +15,7 @@ use prost::Message;
 
 use super::wire;
 use crate::exec::{RandomJoinFetchExec, RandomJoinScanExec};
-use crate::spec::{Fetch, Fetched, FileColumn, Files, Part};
+use crate::spec::{Fetch, Fetched, FileColumn, Files, Part, RowGroups};
 
 #[derive(Message)]
 pub(super) struct ScanMessage {
@@ -48,6 +48,14 @@ pub(super) struct FetchMessage {
 }
 
 #[derive(Message)]
+struct RowGroupsMessage {
+    #[prost(uint64, repeated, tag = 1)]
+    ends: Vec<u64>,
+    #[prost(bool, tag = 2)]
+    has_page_index: bool,
+}
+
+#[derive(Message)]
 struct FilesMessage {
     #[prost(string, tag = 1)]
     label: String,
@@ -56,8 +64,8 @@ struct FilesMessage {
     table: Option<protobuf::PhysicalPlanNode>,
     #[prost(string, repeated, tag = 3)]
     versions: Vec<String>,
-    #[prost(uint64, repeated, tag = 4)]
-    part_rows: Vec<u64>,
+    #[prost(message, repeated, tag = 4)]
+    row_groups: Vec<RowGroupsMessage>,
     #[prost(bool, tag = 5)]
     may_be_copies: bool,
     #[prost(message, optional, tag = 6)]
@@ -166,7 +174,11 @@ impl FilesMessage {
             label: label.clone(),
             table: Some(protobuf::PhysicalPlanNode::try_from_physical_plan(table, codec)?),
             versions: parts.iter().map(|part| part.version.clone()).collect(),
-            part_rows: parts.iter().map(|part| part.rows).collect(),
+            row_groups: parts
+                .iter()
+                .map(|part| part.row_groups.clone())
+                .map(|RowGroups { ends, has_page_index }| RowGroupsMessage { ends, has_page_index })
+                .collect(),
             may_be_copies: *may_be_copies,
             filter: filter.as_ref().map(|filter| serialize_physical_expr(filter, codec)).transpose()?,
             columns: columns
@@ -188,11 +200,13 @@ impl FilesMessage {
             .and_then(|scan| scan.data_source().downcast_ref::<FileScanConfig>());
         let mut table = table.ok_or_else(|| wire::damaged("no scan of files"))?.clone();
         let files = std::mem::take(&mut table.file_groups).into_iter().flat_map(FileGroup::into_inner);
-        let parts = files.zip(self.versions).zip(self.part_rows).map(|((file, version), rows)| Part {
-            file,
-            version,
-            rows,
-        });
+        let parts = files.zip(self.versions).zip(self.row_groups).map(
+            |((file, version), RowGroupsMessage { ends, has_page_index })| Part {
+                file,
+                version,
+                row_groups: RowGroups { ends, has_page_index },
+            },
+        );
         let parse = |expr| parse_physical_expr(expr, context, &scan.schema(), codec);
         Ok(Arc::new(Files {
             label: self.label,

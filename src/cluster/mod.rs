@@ -28,12 +28,14 @@ use std::sync::Arc;
 
 use datafusion::config::ConfigOptions;
 use datafusion::error::Result;
+use datafusion::execution::{SessionState, SessionStateBuilder};
 use datafusion::logical_expr::{LogicalPlan, ScalarUDF};
 use datafusion::prelude::SessionConfig;
 
 pub use logical::{decode_table, encode_table};
 pub use physical::{decode_plan, encode_plan};
 
+use crate::guards::guard_pushdown;
 use crate::plan::{Helper, RequestTable};
 use crate::spec::Settings;
 
@@ -44,6 +46,15 @@ pub fn with_settings(config: SessionConfig) -> SessionConfig {
         Some(_) => config,
         None => config.with_option_extension(Settings::default()),
     }
+}
+
+/// A scheduler's `state`, which guards the plans of samples against the faults of DataFusion's physical rules.
+#[must_use]
+pub fn with_guards(state: SessionState) -> SessionState {
+    let id = state.session_id().to_owned();
+    let mut builder = SessionStateBuilder::new_from_existing(state).with_session_id(id);
+    guard_pushdown(&mut builder.physical_optimizers().get_or_insert_default().rules);
+    builder.build()
 }
 
 /// The function with this `name`, if it is one that the plan for a request may call.

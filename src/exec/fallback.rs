@@ -11,9 +11,9 @@ use futures::{StreamExt, TryStreamExt, stream};
 
 use super::detour::{LaterPlan, fresh};
 use super::operation::{Execution, Operation};
-use super::operator::with_config;
 use crate::run::{Failure, RunningJobs, memory_limit};
 use crate::support::batch::{Batches, own_size};
+use crate::support::context::with_config;
 
 const TRY_SHARDS: &str = "the sample ran out of memory both as a random join and when it was computed; with a LIMIT, \
     SET random_join.shards = 32 or more lets the inputs spill to disk";

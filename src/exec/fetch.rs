@@ -16,9 +16,10 @@ use datafusion::physical_plan::{
 };
 use futures::{TryStreamExt, stream};
 
-use super::operator::{one_stream_properties, show, with_config};
+use super::operator::{one_stream_properties, show};
 use crate::run::{Handover, fetch_late};
 use crate::spec::{Fetch, Fetched};
+use crate::support::context::with_config;
 
 /// Replaces the addresses in the rows of its child by the columns that are found there, and keeps their order.
 #[derive(Debug, Clone)]

@@ -15,6 +15,7 @@ use datafusion::physical_plan::{
 };
 
 use super::operator::{Executions, one_stream_properties, show};
+use crate::guards::for_children;
 use crate::run::Job;
 use crate::spec::Recipe;
 
@@ -115,7 +116,7 @@ impl ExecutionPlan for RandomJoinExec {
         if partition > 0 || self.fetch == Some(0) {
             return Ok(Box::pin(EmptyRecordBatchStream::new(self.schema())));
         }
-        let job = Job::new(Arc::clone(&self.recipe), self.fetch, &self.metrics, context);
+        let job = Job::new(Arc::clone(&self.recipe), self.fetch, &self.metrics, for_children(context)?);
         Ok(job.stream(self.executions.next(&self.scans)?))
     }
 }

@@ -20,6 +20,7 @@ use datafusion::physical_plan::{
 use futures::{StreamExt, TryStreamExt, stream};
 
 use super::operator::{Executions, one_stream_properties, show};
+use crate::guards::for_children;
 use crate::support::batch::{Batches, batch_of};
 
 /// Makes one stream of its children.
@@ -160,7 +161,7 @@ impl<O: Operation> ExecutionPlan for OperationExec<O> {
         if partition > 0 {
             return Ok(Box::pin(EmptyRecordBatchStream::new(self.schema())));
         }
-        let children = self.executions.next(&self.children)?;
+        let (children, context) = (self.executions.next(&self.children)?, for_children(context)?);
         let execution = Execution { children, schema: self.schema(), context, metrics: self.metrics.clone() };
         let rows = stream::once(Arc::clone(&self.operation).rows(execution)).try_flatten();
         // The plans that an operation chooses from may differ in names and in which columns can be NULL.

@@ -6,13 +6,11 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use arrow::datatypes::SchemaRef;
 use datafusion::error::Result;
-use datafusion::execution::TaskContext;
 use datafusion::physical_expr::EquivalenceProperties;
 use datafusion::physical_plan::execution_plan::{
     Boundedness, EmissionType, EvaluationType, SchedulingType, reset_plan_states,
 };
 use datafusion::physical_plan::{DisplayFormatType, ExecutionPlan, Partitioning, PlanProperties};
-use datafusion::prelude::SessionConfig;
 
 /// For an operator whose rows all come from the first of its `partitions`. The other, empty ones
 /// keep the optimizer from adding a round-robin repartition above, which would reorder the rows
@@ -27,19 +25,6 @@ pub(super) fn one_stream_properties(schema: SchemaRef, partitions: usize) -> Arc
             .with_evaluation_type(EvaluationType::Eager)
             .with_scheduling_type(SchedulingType::Cooperative),
     )
-}
-
-pub(super) fn with_config(context: &TaskContext, config: SessionConfig) -> Arc<TaskContext> {
-    Arc::new(TaskContext::new(
-        context.task_id(),
-        context.session_id(),
-        config,
-        context.scalar_functions().clone(),
-        context.higher_order_functions().clone(),
-        context.aggregate_functions().clone(),
-        context.window_functions().clone(),
-        context.runtime_env(),
-    ))
 }
 
 /// Writes an operator's line of `EXPLAIN`.

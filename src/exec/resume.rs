@@ -9,9 +9,9 @@ use futures::{StreamExt, stream};
 
 use super::join::RandomJoinExec;
 use super::operation::{Execution, Operation};
-use super::operator::with_config;
 use crate::run::{Resumption, Timetables, start_after};
 use crate::support::batch::Batches;
+use crate::support::context::with_config;
 
 /// Its first child gives the arrival times of the rows to skip, and its second all rows of the same order.
 #[derive(Debug)]

@@ -23,6 +23,7 @@ mod offsets;
 mod predicates;
 mod provenance;
 mod pushdown;
+mod refresh;
 mod resume;
 mod route;
 mod scan;

@@ -22,7 +22,7 @@ pub(crate) fn provenance_of(plan: &LogicalPlan, filters: &[Expr]) -> Option<Prov
             let table = source_as_provider(&scan.source)?;
             volatile |= is_drawn(scan);
             match path_in_name(scan, &*table) {
-                Some(path) => path.hash(&mut hasher),
+                Some(path) => (path, table.schema()).hash(&mut hasher),
                 None => tables.push(Arc::downgrade(&table)),
             }
         }
@@ -38,10 +38,15 @@ pub(crate) fn provenance_of(plan: &LogicalPlan, filters: &[Expr]) -> Option<Prov
 }
 
 /// The files of a table that is named by their path. Each statement makes such a table anew.
-fn path_in_name(scan: &TableScan, table: &dyn TableProvider) -> Option<ListingTableUrl> {
+fn path_in_name(scan: &TableScan, table: &dyn TableProvider) -> Option<String> {
+    // The tables of the shell and of Python give it under a name that no column has.
+    if let Some(path) = table.get_column_default("random_join.path") {
+        return Some(path.to_string());
+    }
     let name = Some(scan.table_name.table()).filter(|name| name.contains(['.', '/']))?;
-    let [own] = &table.downcast_ref::<ListingTable>()?.table_paths()[..] else { return None };
-    ListingTableUrl::parse(name).ok().filter(|named| named.as_str() == own.as_str())
+    let [url] = &table.downcast_ref::<ListingTable>()?.table_paths()[..] else { return None };
+    let named = ListingTableUrl::parse(name).ok().filter(|named| named.as_str() == url.as_str())?;
+    Some(format!("{named}{:?}", named.get_glob()))
 }
 
 /// Whether `plan` gives columns of an in-memory table as they are.

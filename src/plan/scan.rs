@@ -34,9 +34,12 @@ pub(super) fn is_parquet_table(plan: &LogicalPlan) -> bool {
     let LogicalPlan::TableScan(scan) = plan else {
         return false;
     };
-    let table = source_as_provider(&scan.source).ok().filter(|_| scan.fetch.is_none());
-    let table = table.as_ref().and_then(|table| table.downcast_ref::<ListingTable>());
-    table.is_some_and(|table| table.options().format.get_ext() == "parquet")
+    let table = source_as_provider(&scan.source).ok();
+    let listing = table.as_ref().and_then(|table| table.downcast_ref::<ListingTable>());
+    // The tables of the shell and of Python say so under a name that no column has.
+    let is_parquet = listing.is_some_and(|table| table.options().format.get_ext() == "parquet")
+        || scan.source.get_column_default("random_join.parquet").is_some();
+    is_parquet && scan.fetch.is_none()
 }
 
 /// What the operators above a table want of it.

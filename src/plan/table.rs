@@ -22,6 +22,7 @@ use super::designs::{Designer, dealt};
 use super::join_table::Cluster;
 use super::kept::LostWeights;
 use super::pushdown::{fraction_passing, may_run_first};
+use super::refresh::refresh_tables;
 use super::route::Route;
 use super::scan::{Wanted, take_filters, unique_scan};
 use crate::spec::{
@@ -87,6 +88,20 @@ impl RequestTable {
             Ok(TreeNodeRecursion::Continue)
         })?;
         Ok(tables)
+    }
+
+    /// The plans that this request reads, and those of the requests inside it.
+    fn all_plans(&self) -> Result<Vec<LogicalPlan>> {
+        let mut plans = Vec::new();
+        for plan in self.request.rows.plans() {
+            if !plans.contains(plan) {
+                for inner in Self::all_in(plan)? {
+                    plans.extend(inner.all_plans()?);
+                }
+                plans.push(plan.clone());
+            }
+        }
+        Ok(plans)
     }
 
     /// The longest chain of requests, each inside the one before, that pass `test`. It starts below this one.
@@ -239,6 +254,9 @@ impl TableProvider for RequestTable {
         let limit = limit.filter(|&rows| i64::try_from(rows).is_ok());
         let Request { ref rows, draw, cut, design, .. } = *self.request;
         let wanted = Wanted { projection, filters, limit, offset: cut.offset };
+        if !Settings::of(session.config_options()).plans_children {
+            refresh_tables(&self.all_plans()?, session).await?;
+        }
         if !self.request.filters.is_empty() {
             return self.with_own_filters(wanted, session).await;
         }

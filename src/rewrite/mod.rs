@@ -6,7 +6,7 @@
 mod order;
 mod spellings;
 
-pub(crate) use order::{KeepOrder, SubqueriesIntoInputs, WithoutThresholds};
+pub(crate) use order::{KeepOrder, SubqueriesIntoInputs};
 pub(crate) use spellings::{
-    Clause, NotWhilePreparing, RENAMED_CALL, Spellings, Unit, is_shuffle, rewrite_input,
+    Clause, NotWhilePreparing, RENAMED_CALL, Spellings, Unit, is_guarded, is_shuffle, rewrite_input,
 };

@@ -42,7 +42,7 @@ pub(crate) use cache::{Cache, TrimCache, YieldingPool};
 pub(crate) use draw::count::{count_by_arrivals, count_row};
 pub(crate) use draw::resume::{Resumption, Timetables, start_after};
 pub(crate) use fetch::fetch_late;
-pub(crate) use files::{Handover, Pass, rows_in_footer, version_of};
+pub(crate) use files::{Handover, Pass, present_version, row_groups_in_footer};
 pub(crate) use job::Job;
 pub(crate) use matches::match_rows;
 pub(crate) use postpone::postpone;

@@ -20,7 +20,7 @@ use super::read::{LoadedScan, Packing, Reader, load, open};
 use super::resources::{
     Budgets, Detour, Metrics, Outcome, Outlet, Threads, memory_limit, unless_out_of_memory,
 };
-use crate::spec::{Recipe, Settings};
+use crate::spec::{COMFORTABLE_BYTES, Files, Recipe, Settings};
 
 /// About what indexing takes for each row.
 const INDEX_BYTES: usize = 16;
@@ -49,7 +49,16 @@ impl Scans {
             recipe.scans[*scan].files.as_ref().filter(|own| own.is_parquet()).map(|own| own.rows)
         };
         let largest = (0..plans.len()).max_by_key(parquet_rows).filter(|scan| parquet_rows(scan).is_some());
-        let unread = largest.filter(|_| may_look_up(recipe, fetch));
+        // Where a drawn row can fail, more are drawn, and each round would download the keys again.
+        let is_better_read_once = |files: &Arc<Files>| {
+            let fits = files.rows.saturating_mul(INDEX_BYTES)
+                < memory_limit(context).map_or(usize::MAX, |pool| pool / 2).min(COMFORTABLE_BYTES);
+            fits && files.downloads_most_for(fetch.unwrap_or(usize::MAX))
+                && (files.filter.is_some() || plans.len() > 1)
+        };
+        let unread = largest.filter(|&scan| {
+            may_look_up(recipe, fetch) && !recipe.scans[scan].files.as_ref().is_some_and(is_better_read_once)
+        });
 
         let packing = |scan| Packing::of(recipe, scan, &budgets.working, &budgets.indexes);
         let packings: Vec<_> = (0..plans.len()).map(packing).collect();

@@ -8,10 +8,14 @@ use std::sync::Arc;
 use arrow::datatypes::{DataType, Field, FieldRef, Schema, SchemaRef};
 use datafusion::datasource::listing::PartitionedFile;
 use datafusion::datasource::physical_plan::{FileScanConfig, ParquetSource};
+use datafusion::object_store::OBJECT_STORE_COALESCE_DEFAULT;
 use datafusion::physical_plan::PhysicalExpr;
 
 /// The bits of an address that number the rows of a part.
 pub(crate) const ROW_BITS: u32 = 40;
+
+/// So much of an input is held in memory, where reading it in several passes would read most of it each time.
+pub(crate) const COMFORTABLE_BYTES: usize = 2 << 30;
 
 #[derive(Debug)]
 pub(crate) struct Files {
@@ -40,8 +44,22 @@ pub(crate) struct Part {
     pub file: PartitionedFile,
     /// Changes when the file does.
     pub version: String,
-    /// Known only for Parquet.
-    pub rows: u64,
+    /// Only Parquet has any.
+    pub row_groups: RowGroups,
+}
+
+#[derive(Debug, Clone, Default)]
+pub(crate) struct RowGroups {
+    /// For each, the rows of the file up to its end.
+    pub ends: Vec<u64>,
+    /// Whether a page can be read without the rest of its row group.
+    pub has_page_index: bool,
+}
+
+impl RowGroups {
+    pub(crate) fn rows(&self) -> u64 {
+        self.ends.last().copied().unwrap_or(0)
+    }
 }
 
 /// What can be read for each row of some [`Files`].
@@ -58,6 +76,22 @@ impl Files {
     /// Whether a row can be read without those before it.
     pub(crate) fn is_parquet(&self) -> bool {
         self.table.file_source.is::<ParquetSource>()
+    }
+
+    pub(crate) fn is_local(&self) -> bool {
+        self.table.object_store_url.as_str().starts_with("file:")
+    }
+
+    /// Whether reading so many `rows` at random downloads most of what reading all would.
+    pub(crate) fn downloads_most_for(&self, rows: usize) -> bool {
+        // A store reads across a gap that is smaller than this.
+        let stretches = |part: &Part| match &part.row_groups {
+            RowGroups { ends, has_page_index: true } => {
+                ends.len().max((part.file.object_meta.size / OBJECT_STORE_COALESCE_DEFAULT) as usize)
+            }
+            RowGroups { ends, .. } => ends.len(),
+        };
+        !self.is_local() && rows >= self.parts.iter().map(stretches).sum()
     }
 
     pub(crate) fn bytes_of(&self, columns: impl IntoIterator<Item = usize>) -> usize {

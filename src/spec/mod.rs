@@ -26,7 +26,7 @@ pub(crate) use design::{
     Cut, Design, Factor, Factors, Fraction, Grouping, Groups, JoinDesign, Sieve, SieveMatch, Weighting,
     with_hidden,
 };
-pub(crate) use files::{Fetch, Fetched, FileColumn, Files, Part, ROW_BITS};
+pub(crate) use files::{COMFORTABLE_BYTES, Fetch, Fetched, FileColumn, Files, Part, ROW_BITS, RowGroups};
 pub(crate) use join::{
     Comparison, Input, JoinSpec, Key, Link, Place, hides_floats, is_required, links_above,
 };

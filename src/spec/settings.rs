@@ -18,6 +18,8 @@ pub(crate) struct Settings {
     pub cache_size: usize,
     /// Whether this session plans a part of a request, and not a user's statement. No `SET` reaches it.
     pub plans_children: bool,
+    /// Whether DataFusion's faults are guarded against in every query, and not only in samples. No `SET` reaches it.
+    pub guards_every_query: bool,
     /// What the outermost call passes on to its inputs in place of its own seed. It is for the epochs of Python's loader,
     /// and is not listed.
     pub seed_for_inputs: Option<i64>,
@@ -30,6 +32,7 @@ impl Default for Settings {
             rewrite: false,
             cache_size: 512 << 20,
             plans_children: false,
+            guards_every_query: false,
             seed_for_inputs: None,
         }
     }

@@ -7,7 +7,7 @@ use arrow::datatypes::{DataType, SchemaRef};
 use datafusion::catalog::cte_worktable::CteWorkTable;
 use datafusion::catalog::information_schema::{INFORMATION_SCHEMA, InformationSchemaProvider};
 use datafusion::catalog::{SchemaProvider, Session, TableFunctionArgs};
-use datafusion::common::{DFSchema, TableReference, plan_datafusion_err, plan_err};
+use datafusion::common::{DFSchema, TableReference, internal_datafusion_err, plan_datafusion_err, plan_err};
 use datafusion::config::ConfigOptions;
 use datafusion::datasource::{ViewTable, provider_as_source};
 use datafusion::error::Result;
@@ -20,18 +20,22 @@ use datafusion::logical_expr::{
 use datafusion::optimizer::Analyzer;
 use datafusion::prelude::SQLOptions;
 use datafusion::sql::parser::{DFParser, DFParserBuilder, Statement};
-use datafusion::sql::planner::{PlannerContext, SqlToRel};
+use datafusion::sql::planner::{ParserOptions, PlannerContext, SqlToRel};
 use datafusion::sql::resolve::resolve_table_references;
 use datafusion::sql::sqlparser::ast::Statement as SqlStatement;
 use datafusion::sql::sqlparser::dialect::dialect_from_str;
 use datafusion::sql::sqlparser::parser::Parser;
 use datafusion::sql::sqlparser::tokenizer::Token;
+use futures::{FutureExt, future};
 
 use super::files::with_first_row;
 use super::function::Function;
 use super::input::InputText;
+use super::letter_case::respell_in;
 use super::scope::Scope;
+use super::statement::plan_statement;
 use super::wait::wait_for;
+use crate::guards::{LogicalGuards, guarded};
 use crate::plan::keep_view_types;
 use crate::support::logical::{any_expr, coerced, fold, has_placeholder, reads_enclosing_recursion};
 
@@ -75,7 +79,9 @@ impl<'a> Catalog<'a> {
         }
         let mut options = self.session.config_options().clone();
         keep_view_types(&mut options);
-        Analyzer::new().execute_and_check(plan, &options, |_, _| {})
+        let mut analyzer = Analyzer::new();
+        analyzer.rules.push(Arc::new(LogicalGuards(|_, _| true)));
+        analyzer.execute_and_check(plan, &options, |_, _| {})
     }
 
     /// A list of expressions over `schema`, with their types settled.
@@ -88,7 +94,10 @@ impl<'a> Catalog<'a> {
         })?;
         let provider = Provider { catalog: self, tables: HashMap::new() };
         let planner = SqlToRel::new_with_options(&provider, (&options.sql_parser).into());
-        let plan = |value| coerced(planner.sql_to_expr(value, schema, &mut PlannerContext::new())?, schema);
+        let plan = |mut value| {
+            respell_in(&mut value, schema);
+            guarded(coerced(planner.sql_to_expr(value, schema, &mut PlannerContext::new())?, schema)?, schema)
+        };
         values.into_iter().map(plan).collect()
     }
 
@@ -127,9 +136,9 @@ impl<'a> Catalog<'a> {
                 tables.insert(reference, table);
             }
         }
-        let query = parse_query(&text.source, options)?;
+        let parse = || parse_query(&text.source, options).map(Statement::Statement);
         // The query's own CTEs may reuse a name, which DataFusion refuses between two CTEs.
-        let (_, own) = resolve_table_references(&Statement::Statement(query.clone()), self.normalizes())?;
+        let (_, own) = resolve_table_references(&parse()?, self.normalizes())?;
         for (name, plan) in &self.scope.tables {
             if own.iter().all(|own| own.to_string() != *name) {
                 ctes.insert_cte(name, plan.clone());
@@ -139,8 +148,16 @@ impl<'a> Catalog<'a> {
             }
         }
         let provider = Provider { catalog: self, tables };
-        let planner = SqlToRel::new_with_options(&provider, (&options.sql_parser).into());
-        let plan = planner.sql_statement_to_plan_with_context(*query, &mut ctes)?;
+        let with_spans = ParserOptions::from(&options.sql_parser).with_collect_spans(true);
+        let planner = SqlToRel::new_with_options(&provider, with_spans);
+        let plan = |statement| {
+            let Statement::Statement(query) = statement else {
+                return future::ready(plan_err!("{READ_ONLY}"));
+            };
+            future::ready(planner.sql_statement_to_plan_with_context(*query, &mut ctes.clone()))
+        };
+        let plan = plan_statement(parse, plan, options).now_or_never();
+        let plan = plan.ok_or_else(|| internal_datafusion_err!("planning a query had to wait"))??;
         let read_only = SQLOptions::new().with_allow_ddl(false).with_allow_dml(false);
         let verified = read_only.with_allow_statements(false).verify_plan(&plan);
         verified.map(|()| plan).map_err(|_| plan_datafusion_err!("{READ_ONLY}"))

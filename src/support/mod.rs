@@ -2,8 +2,13 @@
 
 pub(crate) mod arrays;
 pub(crate) mod batch;
+pub(crate) mod context;
+pub(crate) mod expressions;
+pub(crate) mod files;
 pub(crate) mod fingerprint;
 pub(crate) mod groups;
 pub(crate) mod integers;
 pub(crate) mod logical;
 pub(crate) mod stack;
+pub(crate) mod syntax;
+pub(crate) mod wrapper;

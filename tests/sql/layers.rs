@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 /// Each module of a folder may import only those before it.
 const LAYERS: [(&str, &[&str]); 2] = [
-    ("", &["support", "spec", "run", "exec", "plan", "rewrite", "sql", "cluster"]),
+    ("", &["support", "spec", "guards", "run", "exec", "plan", "rewrite", "sql", "cluster"]),
     (
         "run",
         &[

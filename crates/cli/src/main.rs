@@ -2,16 +2,18 @@
 
 mod flags;
 mod progress;
+mod prompt;
 mod session;
+mod statements;
 
 use std::process::ExitCode;
 use std::sync::Arc;
 
 use clap::Parser;
 use datafusion::error::{DataFusionError, Result};
+use datafusion_cli::DATAFUSION_CLI_VERSION;
 use datafusion_cli::object_storage::instrumented::InstrumentedObjectStoreRegistry;
 use datafusion_cli::print_options::{MaxRows, PrintOptions};
-use datafusion_cli::{DATAFUSION_CLI_VERSION, exec};
 
 use crate::flags::Flags;
 
@@ -38,6 +40,7 @@ async fn run(flags: Flags) -> Result<()> {
     if flags.memory_limit.is_some() {
         random_join_host::without_huge_pages();
     }
+    random_join_host::allow_many_spill_files();
     if let Some(folder) = &flags.data_path {
         std::env::set_current_dir(folder)?;
     }
@@ -52,11 +55,17 @@ async fn run(flags: Flags) -> Result<()> {
         color: flags.color,
         instrumented_registry: stores,
     };
-    if flags.is_interactive() {
-        exec::exec_from_files(&session, flags.startup_files(), &print).await?;
-        let ended = exec::exec_from_repl(&session, &mut print).await;
-        return ended.map_err(|error| DataFusionError::External(Box::new(error)));
+    let is_interactive = flags.is_interactive();
+    for file in if is_interactive { flags.startup_files() } else { flags.file } {
+        statements::run_file(&session, &file, &print).await?;
     }
-    exec::exec_from_files(&session, flags.file, &print).await?;
-    exec::exec_from_commands(&session, flags.command, &print).await
+    for command in &flags.command {
+        statements::run(&session, command, &print).await?;
+    }
+    if is_interactive {
+        prompt::run(&session, &mut print)
+            .await
+            .map_err(|error| DataFusionError::External(Box::new(error)))?;
+    }
+    Ok(())
 }

@@ -6,6 +6,7 @@ mod allocator;
 mod files;
 mod interruptible;
 mod status;
+mod tables;
 
 use std::sync::Arc;
 
@@ -13,26 +14,42 @@ use datafusion::catalog::{DynamicFileCatalog, MemoryCatalogProviderList};
 use datafusion::error::Result;
 use datafusion::execution::SessionStateBuilder;
 use datafusion::prelude::SessionContext;
+use datafusion_random_join::host::guard_every_query;
 
 pub use allocator::{Allocator, without_huge_pages};
-use files::{Choices, TextFiles};
+pub use datafusion_random_join::host::plan_sql;
+use files::Choices;
 use interruptible::InterruptibleJoins;
 pub use status::{Amount, Status};
+pub use tables::open_path;
+use tables::{ExternalTables, Paths};
 
 /// A session with DataFusion's features, files as tables, the extension and its rewrite.
 pub fn open(state: SessionStateBuilder) -> Result<SessionContext> {
-    let text = Arc::new(TextFiles::default());
+    let paths = Arc::new(Paths::default());
     let catalogs =
-        DynamicFileCatalog::new(Arc::new(MemoryCatalogProviderList::new()), Arc::clone(&text) as _);
-    let state = state
+        DynamicFileCatalog::new(Arc::new(MemoryCatalogProviderList::new()), Arc::clone(&paths) as _);
+    let mut state = state
         .with_default_features()
         .with_physical_optimizer_rule(Arc::new(InterruptibleJoins))
-        .with_catalog_list(Arc::new(catalogs))
-        .with_table_factory("TEXT".into(), text);
-    // DataFusion's own lookup of paths comes after that of text files.
-    let session = SessionContext::new_with_state(state.build()).enable_url_table();
+        .with_catalog_list(Arc::new(catalogs));
+    for format in ExternalTables::FORMATS {
+        state = state.with_table_factory(format.into(), Arc::new(ExternalTables));
+    }
+    let session = SessionContext::new_with_state(state.build());
+    paths.serve(&session);
     session.register_table_options_extension(Choices::default());
     datafusion_random_join::register(&session)?;
-    session.state_ref().write().config_mut().options_mut().set("random_join.rewrite", "true")?;
+    let state = session.state_ref();
+    let mut state = state.write();
+    let options = state.config_mut().options_mut();
+    options.set("random_join.rewrite", "true")?;
+    guard_every_query(options)?;
     Ok(session)
+}
+
+/// Raises the process's limit of open files as far as it may. Under a memory limit, each batch that a repartition spills is an open file.
+pub fn allow_many_spill_files() {
+    // Without this, only a query with very uneven partitions could fail.
+    let _ = rlimit::increase_nofile_limit(u64::MAX);
 }

@@ -1,6 +1,6 @@
 //! Turns a bound on a difference, such as `abs(b.t - a.t) <= 60`, into bounds that a link can follow.
 
-use arrow::datatypes::{DataType, TimeUnit};
+use arrow::datatypes::DataType;
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::common::{DFSchema, ScalarValue};
 use datafusion::error::Result;
@@ -44,13 +44,11 @@ impl<'a> Difference<'a> {
             _ => return None,
         };
         let mut is_absolute = false;
-        match value {
-            Expr::ScalarFunction(call) if call.name() == "abs" && relation.is_upper() => {
-                (value, is_absolute) = (call.args.first()?, true);
-            }
-            // A duration is compared as an interval.
-            Expr::Cast(cast) if matches!(limit, ScalarValue::IntervalMonthDayNano(_)) => value = &cast.expr,
-            _ => {}
+        if let Expr::ScalarFunction(call) = value
+            && call.name() == "abs"
+            && relation.is_upper()
+        {
+            (value, is_absolute) = (call.args.first()?, true);
         }
         let Expr::BinaryExpr(BinaryExpr { left: first, op: Operator::Minus, right: second }) = value else {
             return None;
@@ -95,15 +93,11 @@ impl<'a> Difference<'a> {
         match (data_type, self.limit) {
             (DataType::Int32, &ScalarValue::Int32(limit)) => limit.map(i128::from),
             (DataType::Int64 | DataType::Date32, &ScalarValue::Int64(limit)) => limit.map(i128::from),
-            (DataType::Timestamp(unit, _), ScalarValue::IntervalMonthDayNano(Some(limit))) => {
-                let tick = match unit {
-                    TimeUnit::Second => 1_000_000_000,
-                    TimeUnit::Millisecond => 1_000_000,
-                    TimeUnit::Microsecond => 1_000,
-                    TimeUnit::Nanosecond => 1,
-                };
-                let is_whole = limit.months == 0 && limit.days == 0 && limit.nanoseconds % tick == 0;
-                is_whole.then(|| (limit.nanoseconds / tick).into())
+            (DataType::Timestamp(unit, _), limit) if limit.data_type() == DataType::Duration(*unit) => {
+                match limit.cast_to(&DataType::Int64).ok()? {
+                    ScalarValue::Int64(ticks) => ticks.map(i128::from),
+                    _ => None,
+                }
             }
             _ => None,
         }

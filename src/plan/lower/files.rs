@@ -56,7 +56,11 @@ pub(super) async fn find_files(
     let is_parquet = table.file_source.is::<ParquetSource>();
     Ok(Some(Files {
         label: label.to_owned(),
-        rows: if is_parquet { parts.iter().map(|part| part.rows as usize).sum() } else { sizes.rows },
+        rows: if is_parquet {
+            parts.iter().map(|part| part.row_groups.rows() as usize).sum()
+        } else {
+            sizes.rows
+        },
         column_bytes: columns.iter().map(|column| sizes.bytes_of(column)).collect(),
         table: without_files(table),
         parts,

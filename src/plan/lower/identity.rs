@@ -6,6 +6,7 @@ use datafusion::error::Result;
 use datafusion::functions_window::expr_fn::row_number;
 use datafusion::logical_expr::{Expr, ExprFunctionExt, LogicalPlan, LogicalPlanBuilder, lit};
 
+use super::released::hash_as_released;
 use crate::plan::functions::Helper;
 use crate::plan::varying::Variation;
 use crate::spec::{Content, Input, Role};
@@ -21,13 +22,16 @@ pub(super) fn identify(input: &mut Input, role: Role, variation: &Variation) -> 
         let keys = varying.len() - aggregate.aggr_expr.len();
         varying[keys..].fill(true);
     }
-    let (varying, steady): (Vec<usize>, Vec<usize>) =
+    let (varying, mut steady): (Vec<usize>, Vec<usize>) =
         input.visible.iter().partition(|&&column| varying[column]);
     let is_key = input.plan.schema().functional_dependencies().iter().any(|dependency| {
         dependency.mode == Dependency::Single
             && dependency.source_indices.iter().all(|column| steady.contains(column))
             && varying.iter().all(|column| dependency.target_indices.contains(column))
     });
+    if !variation.options.has_order_version(2) {
+        hash_as_released(&mut input.plan, &mut steady)?;
+    }
     if varying.is_empty() || is_key {
         return Ok(Content::Columns(steady));
     }

@@ -3,7 +3,6 @@
 use std::sync::Arc;
 
 use datafusion::catalog::{Session, TableProvider};
-use datafusion::common::stats::Precision;
 use datafusion::datasource::listing::PartitionedFile;
 use datafusion::datasource::physical_plan::{FileScanConfig, ParquetSource};
 use datafusion::datasource::source::DataSourceExec;
@@ -16,8 +15,10 @@ use datafusion::physical_plan::ExecutionPlan;
 use futures::{StreamExt, TryStreamExt, stream};
 
 use super::sizes::files_of;
-use crate::run::{rows_in_footer, version_of};
-use crate::spec::{Part, ROW_BITS};
+use crate::guards::without_float_ranges;
+use crate::run::{present_version, row_groups_in_footer};
+use crate::spec::{Part, ROW_BITS, RowGroups};
+use crate::support::files::is_same_version;
 
 /// The formats whose readers give a file's rows in the same order each time. The last is the shell's.
 const FORMATS: [&str; 6] = ["parquet", "csv", "json", "arrow", "avro", "text"];
@@ -50,6 +51,7 @@ pub(super) async fn list(
         let Some(table) = file_scan(&plan).filter(|table| is_plain(table, &*provider)) else {
             break;
         };
+        let table = &without_float_ranges(table);
         let may_be_copies = is_on_cluster && table.object_store_url.as_str().starts_with("file:");
         if let Some(parts) = parts(table, may_be_copies, session).await? {
             let filters_done = exact_filters(&*provider, &scan.filters)?;
@@ -111,19 +113,16 @@ async fn part(
     store: &Arc<dyn ObjectStore>,
     may_be_copies: bool,
 ) -> Result<Option<Part>> {
-    let (now, version) = match version_of(&**store, file.path(), may_be_copies).await {
+    let (now, version) = match present_version(&**store, file.path(), may_be_copies).await {
         Err(object_store::Error::NotFound { .. }) => return Ok(None),
         found => found?,
     };
-    let listed = &file.object_meta;
-    if now.size != listed.size || now.e_tag.zip(listed.e_tag.as_ref()).is_some_and(|(now, then)| now != *then)
-    {
+    if !is_same_version(&now, &file.object_meta) {
         return Ok(None);
     }
-    let rows = match (parquet, file.statistics.as_ref().map(|statistics| statistics.num_rows)) {
-        (None, _) => 0,
-        (Some(_), Some(Precision::Exact(rows))) => rows as u64,
-        (Some(source), _) => rows_in_footer(source, &file, store).await?,
+    let row_groups = match parquet {
+        Some(source) => row_groups_in_footer(source, &file, store).await?,
+        None => RowGroups::default(),
     };
-    Ok(Some(Part { file, version, rows }))
+    Ok(Some(Part { file, version, row_groups }))
 }

@@ -7,7 +7,7 @@ mod files;
 mod identity;
 mod listing;
 mod passes;
-mod refresh;
+mod released;
 mod scans;
 mod sizes;
 mod variables;
@@ -28,7 +28,6 @@ use columns::Columns;
 use files::{bytes_in_files, find_files};
 use identity::identify;
 use passes::Passes;
-use refresh::forget_listings;
 use scans::{Scan, renumber, used_columns};
 
 use super::apart::{Aim, RequestOf};
@@ -78,9 +77,6 @@ impl Lowering<'_> {
         let aimed = self.aim.map(|aim| Aimed::new(aim, &spec)).transpose()?;
         let spec = aimed.as_ref().map_or(&spec, |aimed| &aimed.spec);
         let Draft { mut recipe, mut scans, others } = self.draft(spec, contents, aimed.as_ref(), session)?;
-        for plan in spec.inputs.iter().map(|input| &input.plan).chain(&others) {
-            forget_listings(plan, session)?;
-        }
         let mut children = plan_scans(spec, &mut recipe, &scans, session).await?;
 
         let passes = self.passes(session);

@@ -6,14 +6,14 @@ use std::sync::Arc;
 use arrow::datatypes::{DataType, Field, Schema};
 
 use super::scans::Scan;
-use crate::spec::{Content, FEW_ROWS, Fetch, Fetched, FileColumn, Files, Origin, Recipe, Selection, Task};
+use crate::spec::{
+    COMFORTABLE_BYTES, Content, FEW_ROWS, Fetch, Fetched, FileColumn, Files, Origin, Recipe, Selection, Task,
+};
 
 /// Smaller files are read as any other input is.
 const LARGE_BYTES: usize = 4 << 20;
 /// A second pass over any format but Parquet takes as long as the first, so it must save this much.
 const WORTH_A_SCAN_BYTES: usize = 64 << 20;
-/// Columns up to this size are read at once for a reader that may want most rows.
-const COMFORTABLE_BYTES: usize = 2 << 30;
 
 pub(super) struct Passes {
     pub limit: Option<usize>,
@@ -58,8 +58,11 @@ impl Passes {
 
     /// Whether to leave so many `bytes` in `files` for a second pass.
     fn pays(&self, files: &Files, bytes: usize) -> bool {
-        let wants_few = self.limit.or(self.likely_limit).is_some_and(|limit| limit < files.rows / 8);
-        let most_read_at_once = match wants_few {
+        let limit = self.limit.or(self.likely_limit).unwrap_or(usize::MAX);
+        // A seed's fingerprints take a pass over these columns too, and so does the first pass over any format but Parquet.
+        let is_downloaded_twice =
+            files.downloads_most_for(limit) && (self.must_repeat || !files.is_parquet());
+        let most_read_at_once = match limit < files.rows / 8 && !is_downloaded_twice {
             true if files.is_parquet() => 0,
             true => WORTH_A_SCAN_BYTES,
             false => COMFORTABLE_BYTES,

@@ -3,12 +3,10 @@
 mod operators;
 mod repartitions;
 mod subqueries;
-mod thresholds;
 mod windows;
 
 pub(super) use operators::{becomes_join, is_by_row, is_sample};
 pub(crate) use repartitions::KeepOrder;
 pub(crate) use subqueries::SubqueriesIntoInputs;
 pub(super) use subqueries::move_subqueries;
-pub(crate) use thresholds::WithoutThresholds;
 pub(super) use windows::{keep_order_through, with_calls};

@@ -45,8 +45,20 @@ use rewriter::rewrite_statement;
 pub(crate) use tablesample::{Clause, Unit};
 pub(crate) use trace::is_shuffle;
 
+use crate::plan::has_request;
 use crate::spec::Settings;
-use crate::support::logical::{any_expr, has_placeholder};
+use crate::support::logical::{any_expr, has_placeholder, has_random};
+
+/// Whether `plan` has a call, or anything that could be a plain spelling of a sample.
+fn may_sample(plan: &LogicalPlan) -> bool {
+    any_expr(plan, has_random) || any_expr(plan, tablesample::has_marker) || has_request(plan)
+}
+
+/// Whether the guards hold for a statement. The parts of a request have been through them.
+pub(crate) fn is_guarded(plan: &LogicalPlan, settings: &Settings) -> bool {
+    let draws_a_sample = || if settings.rewrite { may_sample(plan) } else { has_request(plan) };
+    !settings.plans_children && (settings.guards_every_query || draws_a_sample())
+}
 
 /// The rule for whole statements.
 #[derive(Debug)]

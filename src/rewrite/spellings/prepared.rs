@@ -2,7 +2,8 @@
 //!
 //! `PREPARE` optimizes a statement without analyzing it, so its samples become requests only at `EXECUTE`. By then the
 //! optimizer would have dropped columns that a seeded order depends on, copied a `random()`, and moved limits and
-//! filters across a sample. `EXECUTE` optimizes again, and does all that is safe then.
+//! filters across a sample. `EXECUTE` optimizes again, and does all that is safe then. The guards are
+//! part of the analyzer too, so where they hold for every query, every statement is kept.
 
 use std::sync::Arc;
 
@@ -11,9 +12,8 @@ use datafusion::error::Result;
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::optimizer::{ApplyOrder, OptimizerConfig, OptimizerRule};
 
-use super::tablesample::has_marker;
-use crate::plan::has_request;
-use crate::support::logical::{any_expr, has_random};
+use super::may_sample;
+use crate::spec::Settings;
 
 /// It panics while a statement is prepared, for want of a function registry.
 const NEEDS_FUNCTIONS: &str = "replace_distinct_aggregate";
@@ -43,8 +43,8 @@ impl OptimizerRule for NotWhilePreparing {
 
     fn rewrite(&self, plan: LogicalPlan, config: &dyn OptimizerConfig) -> Result<Transformed<LogicalPlan>> {
         let is_preparing = config.query_execution_start_time().is_none();
-        let has_sample = || any_expr(&plan, has_random) || any_expr(&plan, has_marker) || has_request(&plan);
-        if is_preparing && (self.name() == NEEDS_FUNCTIONS || has_sample()) {
+        let is_kept = || Settings::of(&config.options()).guards_every_query || may_sample(&plan);
+        if is_preparing && (self.name() == NEEDS_FUNCTIONS || is_kept()) {
             return Ok(Transformed::no(plan));
         }
         self.0.rewrite(plan, config)

@@ -11,7 +11,7 @@ mod shape;
 mod version;
 
 pub(crate) use handover::Handover;
-pub(crate) use parquet::rows_in_footer;
+pub(crate) use parquet::row_groups_in_footer;
 pub(crate) use pass::Pass;
 pub(crate) use reread::Rereader;
-pub(crate) use version::version_of;
+pub(crate) use version::present_version;

@@ -6,7 +6,7 @@ use arrow::array::{RecordBatch, UInt64Array};
 use datafusion::common::cast::as_int64_array;
 use datafusion::common::internal_datafusion_err;
 use datafusion::datasource::listing::PartitionedFile;
-use datafusion::datasource::physical_plan::{FileGroup, FileScanConfig, ParquetSource};
+use datafusion::datasource::physical_plan::{FileGroup, FileScanConfig, FileSource, ParquetSource};
 use datafusion::datasource::source::DataSource;
 use datafusion::error::Result;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
@@ -19,6 +19,7 @@ use futures::{Stream, StreamExt, TryStreamExt, future, stream};
 use super::parquet;
 use super::shape::Shape;
 use super::version::verify;
+use crate::guards::prunable;
 use crate::spec::{FileColumn, Files, ROW_BITS};
 use crate::support::batch::copy_rows;
 
@@ -89,11 +90,11 @@ impl Pass {
         let mut table = files.table.clone();
         let mut read = ProjectionExprs::from_indices(&shape.read, &*table.projected_schema()?);
         if let Some(source) = files.table.file_source.downcast_ref::<ParquetSource>() {
-            table.file_source = parquet::counting(source, &store, purpose.skips_rows(), bytes_read.clone());
             // Statistics then rule out row groups and pages. The filter still sees the rest.
             if let Some(filter) = filter
-                && let Some(pruned) =
-                    table.try_pushdown_filters(vec![Arc::clone(filter)], options)?.updated_node
+                && let conditions = prunable(filter, source.table_schema().table_schema(), options)
+                && !conditions.is_empty()
+                && let Some(pruned) = table.try_pushdown_filters(conditions, options)?.updated_node
                 && let Some(pruned) = pruned.downcast_ref::<FileScanConfig>()
             {
                 table = pruned.clone();
@@ -128,21 +129,38 @@ impl Pass {
 
     /// The rows at `addresses`, which ascend, in streams that can be read at once.
     pub(super) fn lanes(self: &Arc<Self>, addresses: &[u64]) -> Vec<SendableRecordBatchStream> {
-        let is_local = self.table.object_store_url.as_str().starts_with("file:");
-        let lanes = self.files.partitions * if is_local { 1 } else { REMOTE_LANES };
+        let lanes = self.files.partitions * if self.files.is_local() { 1 } else { REMOTE_LANES };
         let share = addresses.len().div_ceil(lanes).max(1);
-        // Any other format would be read from the start of the part for each of its pieces.
-        let longest = if self.files.is_parquet() { share } else { usize::MAX };
 
         let mut pieces: Vec<Vec<Piece>> = (0..lanes).map(|_| Vec::new()).collect();
         let mut first = 0;
         for of_part in addresses.chunk_by(|a, b| a >> ROW_BITS == b >> ROW_BITS) {
-            for own in of_part.chunks(longest) {
-                pieces[(first + own.len() / 2) / share].push(self.piece_at(own));
-                first += own.len();
+            let mut rest = of_part;
+            while !rest.is_empty() {
+                let piece;
+                (piece, rest) = rest.split_at(self.piece_length(rest, share));
+                pieces[(first + piece.len() / 2) / share].push(self.piece_at(piece));
+                first += piece.len();
             }
         }
         pieces.into_iter().map(|pieces| self.lane(pieces)).collect()
+    }
+
+    /// How many of these `addresses` of one part to read together, if a lane's `share` is so many. No bytes are read for two pieces.
+    fn piece_length(&self, addresses: &[u64], share: usize) -> usize {
+        let row_groups = &self.files.parts[(addresses[0] >> ROW_BITS) as usize].row_groups;
+        // Any other format would be read from the start of the part for each of its pieces.
+        if !self.files.is_parquet() || addresses.len() <= share {
+            return addresses.len();
+        }
+        // Two pieces of one row group share only its dictionaries, which cost little unless they are downloaded.
+        if row_groups.has_page_index && self.files.is_local() {
+            return share;
+        }
+        let row_of = |address: &u64| address % (1 << ROW_BITS);
+        let group = row_groups.ends.partition_point(|&end| end <= row_of(&addresses[share - 1]));
+        let end = row_groups.ends.get(group).copied().unwrap_or(u64::MAX);
+        addresses.partition_point(|address| row_of(address) < end)
     }
 
     /// `addresses` are all of one part.
@@ -172,7 +190,8 @@ impl Pass {
             let pass = Arc::clone(&pass);
             async move { verify(&pass.files, &pass.files.parts[number], &*pass.store).await }
         };
-        let checks = usize::from(!is_first_pass);
+        let is_checked_by_reads = self.files.is_parquet() && !self.files.is_local();
+        let checks = usize::from(!is_first_pass && !is_checked_by_reads);
         let failure = |checked: Result<()>| future::ready(checked.err().map(Err));
         let [before, after] =
             [check(), check()].map(|check| stream::once(check).take(checks).filter_map(failure));
@@ -188,6 +207,11 @@ impl Pass {
         let is_parquet = self.files.is_parquet();
         self.bytes_read.add(if is_parquet { 0 } else { piece.file.effective_size() as usize });
         let mut table = self.table.clone();
+        if let Some(source) = self.table.file_source.downcast_ref::<ParquetSource>() {
+            let (skips_rows, bytes_read) = (self.purpose.skips_rows(), self.bytes_read.clone());
+            table.file_source =
+                parquet::counting(source, &self.files, piece.part, &self.store, skips_rows, bytes_read);
+        }
         table.file_groups = vec![FileGroup::new(vec![piece.file])];
         let batches = table.open(0, Arc::clone(&self.context))?;
 

@@ -44,8 +44,8 @@ impl Fact<'_> {
 fn addresses(files: &Files, numbers: &[usize]) -> Vec<u64> {
     let (mut part, mut rows_before) = (0, 0);
     let address = |&number: &usize| {
-        while number as u64 >= rows_before + files.parts[part].rows {
-            rows_before += files.parts[part].rows;
+        while number as u64 >= rows_before + files.parts[part].row_groups.rows() {
+            rows_before += files.parts[part].row_groups.rows();
             part += 1;
         }
         ((part as u64) << ROW_BITS) + number as u64 - rows_before

@@ -1,7 +1,8 @@
 //! The ways in which a cell's text can be a value. Finding a column's type and reading it both go
 //! through these, so they cannot disagree.
 
-use datafusion::arrow::compute::kernels::cast_utils::{Parser, string_to_timestamp_nanos};
+use chrono::{DateTime, Utc};
+use datafusion::arrow::compute::kernels::cast_utils::{Parser, string_to_datetime};
 use datafusion::arrow::datatypes::{DataType, Date32Type, TimeUnit};
 
 /// Words that stand for a missing value, or for Namibia.
@@ -20,6 +21,8 @@ pub(super) enum Kind {
     DayFirst,
     MonthFirst,
     Timestamp,
+    /// One that may lie outside the years 1677 to 2262, which nanoseconds reach.
+    FarTimestamp,
     Text,
 }
 
@@ -28,7 +31,7 @@ pub(super) enum Kind {
 pub(super) struct Kinds(u16);
 
 impl Kind {
-    const ALL: [Self; 9] = [
+    const ALL: [Self; 10] = [
         Self::Integer,
         Self::PointNumber,
         Self::CommaNumber,
@@ -37,6 +40,7 @@ impl Kind {
         Self::DayFirst,
         Self::MonthFirst,
         Self::Timestamp,
+        Self::FarTimestamp,
         Self::Text,
     ];
 
@@ -47,6 +51,7 @@ impl Kind {
             Self::Boolean => DataType::Boolean,
             Self::Date | Self::DayFirst | Self::MonthFirst => DataType::Date32,
             Self::Timestamp => DataType::Timestamp(TimeUnit::Nanosecond, None),
+            Self::FarTimestamp => DataType::Timestamp(TimeUnit::Microsecond, None),
             Self::Text => DataType::Utf8,
         }
     }
@@ -57,7 +62,8 @@ impl Kind {
             Self::PointNumber | Self::CommaNumber => number(text, self).is_some(),
             Self::Boolean => boolean(text).is_some(),
             Self::Date | Self::DayFirst | Self::MonthFirst => date(text, self).is_some(),
-            Self::Timestamp => timestamp(text).is_some(),
+            Self::Timestamp => nanoseconds(text).is_some(),
+            Self::FarTimestamp => microseconds(text).is_some(),
             Self::Text => true,
         }
     }
@@ -160,7 +166,15 @@ pub(super) fn date(text: &str, kind: Kind) -> Option<i32> {
     fits.then(|| Date32Type::parse(&format!("{year}-{month:0>2}-{day:0>2}")))?
 }
 
-/// Nanoseconds since 1970, in UTC if the text has a zone.
-pub(super) fn timestamp(text: &str) -> Option<i64> {
-    (text.as_bytes().get(4) == Some(&b'-')).then(|| string_to_timestamp_nanos(text).ok())?
+/// In UTC if the text has a zone.
+fn timestamp(text: &str) -> Option<DateTime<Utc>> {
+    (text.as_bytes().get(4) == Some(&b'-')).then(|| string_to_datetime(&Utc, text).ok())?
+}
+
+pub(super) fn nanoseconds(text: &str) -> Option<i64> {
+    timestamp(text)?.timestamp_nanos_opt()
+}
+
+pub(super) fn microseconds(text: &str) -> Option<i64> {
+    Some(timestamp(text)?.timestamp_micros())
 }

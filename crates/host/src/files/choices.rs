@@ -8,7 +8,7 @@ use datafusion::error::Result;
 use encoding_rs::Encoding;
 
 use super::cells::Kind;
-use super::records::DOUBLE_COLON;
+use super::records::{DOUBLE_COLON, Escape};
 
 const SEPARATORS: [(&str, u8); 6] = [
     ("comma", b','),
@@ -23,6 +23,7 @@ const SEPARATORS: [(&str, u8); 6] = [
 pub(crate) struct Choices {
     pub(super) encoding: Option<&'static Encoding>,
     pub(super) separator: Option<u8>,
+    pub(super) escape: Option<Escape>,
     pub(super) skip: Option<usize>,
     pub(super) header: Option<bool>,
     /// The words that are NULL in every column.
@@ -66,6 +67,9 @@ impl ExtensionOptions for Choices {
                 self.separator =
                     Some(known.ok_or_else(|| expected("comma, semicolon, tab, pipe, space or ::"))?.1);
             }
+            ("text.escape", "quote") => self.escape = Some(Escape::Doubled),
+            ("text.escape", "backslash") => self.escape = Some(Escape::Backslash),
+            ("text.escape", _) => return Err(expected("quote or backslash")),
             ("text.skip", lines) => {
                 self.skip = Some(lines.parse().map_err(|_| expected("a number of lines"))?);
             }
@@ -82,7 +86,7 @@ impl ExtensionOptions for Choices {
             ("text.dates", "mdy") => self.excluded.push(Kind::DayFirst),
             ("text.dates", _) => return Err(expected("dmy or mdy")),
             _ => {
-                let known = "text.encoding, text.separator, text.skip, text.header, text.null, text.decimal and text.dates";
+                let known = "text.encoding, text.separator, text.escape, text.skip, text.header, text.null, text.decimal and text.dates";
                 return Err(config_datafusion_err!("there is no option {key}; there are {known}"));
             }
         }

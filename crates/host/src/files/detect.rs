@@ -1,22 +1,23 @@
 //! Works out how to read a file, and how to tell the user what that assumed.
 
 use std::collections::BTreeMap;
+use std::path::PathBuf;
 use std::sync::Arc;
 
-use datafusion::arrow::datatypes::{DataType, Field, Schema};
+use datafusion::arrow::datatypes::{Field, Schema, SchemaRef};
 use datafusion::common::exec_err;
+use datafusion::datasource::file_format::file_compression_type::FileCompressionType;
 use datafusion::error::Result;
 use encoding_rs::{Encoding, UTF_8};
 use futures::TryStreamExt;
 
-use super::cells::Kind;
 use super::choices::{Choices, separator_name};
-use super::hints::{field_of, hints_of};
+use super::hints::field_of;
 use super::layout::Layout;
 use super::plain::Plain;
-use super::profile::{Profile, each_row};
+use super::profile::{Profile, Reading, each_row};
+use super::records::{Dialect, Escape};
 use super::source::{Format, Piece, Source, blocking, legacy_encoding};
-use super::table::TextTable;
 
 /// The text in which the layout is looked for.
 const HEAD_BYTES: usize = 1 << 18;
@@ -25,14 +26,27 @@ const PROFILED_BYTES: usize = 256 << 20;
 /// How many bytes of plain rows count as one towards that.
 const PLAIN_DISCOUNT: usize = 8;
 
-pub(super) struct Detection {
-    pub table: TextTable,
+/// How to read one file.
+#[derive(Debug)]
+pub(crate) struct TextFile {
+    pub(super) layout: Layout,
+    pub(super) format: Format,
+    pub(super) compression: FileCompressionType,
+    pub(super) readings: Vec<Reading>,
     /// What was assumed.
-    pub notes: Vec<String>,
+    pub(super) notes: Vec<String>,
     /// The options that would settle it.
-    pub options: BTreeMap<&'static str, String>,
+    pub(super) options: BTreeMap<&'static str, String>,
     /// Whether DataFusion's reader would read the same.
-    pub is_plain: bool,
+    pub(super) is_plain: bool,
+}
+
+impl TextFile {
+    pub(crate) fn schema(&self) -> SchemaRef {
+        let field =
+            |(column, reading): (usize, &Reading)| field_of(&self.layout, column, reading.data_type());
+        Arc::new(Schema::new(self.readings.iter().enumerate().map(field).collect::<Vec<Field>>()))
+    }
 }
 
 /// What some pieces of a file have shown.
@@ -49,9 +63,25 @@ enum Seen {
     Legacy(&'static Encoding),
 }
 
-pub(super) async fn detect(source: &Source, choices: &Choices) -> Result<Detection> {
-    let (own, chosen) = (source.clone(), choices.encoding);
-    let mut encoding = blocking(move || chosen.map_or_else(|| own.marked_encoding(), Ok)).await?;
+/// `None` if the file is blank.
+pub(crate) async fn detect(path: PathBuf, choices: &Choices) -> Result<Option<TextFile>> {
+    let source = Source::new(path);
+    let detected = detect_with(&source, choices).await;
+    // A quote that is escaped as Spark does it makes a file unreadable otherwise, or its line pass for a title.
+    let has_title = matches!(&detected, Ok(Some(file)) if file.layout.has_escaped_title);
+    if choices.escape.is_none()
+        && (detected.is_err() || has_title)
+        && let escaped @ Ok(_) =
+            detect_with(&source, &Choices { escape: Some(Escape::Backslash), ..choices.clone() }).await
+    {
+        return escaped;
+    }
+    detected
+}
+
+async fn detect_with(source: &Source, choices: &Choices) -> Result<Option<TextFile>> {
+    let (file, chosen) = (source.clone(), choices.encoding);
+    let mut encoding = blocking(move || chosen.map_or_else(|| file.marked_encoding(), Ok)).await?;
     let mut notes = Vec::new();
     loop {
         match detect_in(source, choices, encoding, notes).await? {
@@ -68,13 +98,15 @@ async fn detect_in(
     choices: &Choices,
     encoding: &'static Encoding,
     mut notes: Vec<String>,
-) -> Result<Result<Detection, &'static Encoding>> {
+) -> Result<Result<Option<TextFile>, &'static Encoding>> {
     let guesses = encoding == UTF_8 && choices.encoding.is_none();
     let other_encoding =
         move |bytes: &[u8]| (guesses && str::from_utf8(bytes).is_err()).then(|| legacy_encoding(bytes))?;
-    let own = source.clone();
-    let (mut head, whole) = blocking(move || own.head(encoding, HEAD_BYTES)).await?;
-    if !whole {
+    let file = source.clone();
+    let (mut head, whole) = blocking(move || file.head(encoding, HEAD_BYTES)).await?;
+    if whole && head.trim_ascii().is_empty() {
+        return Ok(Ok(None));
+    } else if !whole {
         head.truncate(memchr::memrchr2(b'\n', b'\r', &head).unwrap_or(head.len()));
     }
     if head.contains(&0) {
@@ -88,7 +120,8 @@ async fn detect_in(
 
     let width = layout.names.len();
     let least_width = if layout.is_edge_list { width.min(2) } else { width };
-    let format = Format { encoding, separator: layout.separator, skip: layout.skip, width, least_width };
+    let dialect = Dialect { separator: layout.separator, escape: choices.escape.unwrap_or(Escape::Doubled) };
+    let format = Format { encoding, dialect, skip: layout.skip, width, least_width };
     let look = |plain: Option<Plain>, threads| {
         let choices = choices.clone();
         source.map(format, threads, move |piece| {
@@ -102,9 +135,11 @@ async fn detect_in(
     let (mut all, mut plain) = (vec![Profile::default(); width], None);
     if !whole && let Some(Seen::Rows { profiles, .. }) = look(None, 1)?.try_next().await? {
         let kinds = profiles.iter().map(Profile::settled_kind).collect::<Option<Vec<_>>>();
+        let kinds = kinds.filter(|_| dialect.escape == Escape::Doubled);
         (plain, all) = (kinds.and_then(|kinds| Plain::new(&kinds, layout.separator)), profiles);
     }
-    let mut is_plain = plain.is_some() && layout.starts_plainly && encoding == UTF_8;
+    let mut is_plain =
+        plain.is_some() && layout.starts_plainly && encoding == UTF_8 && choices.nulls.is_none();
     let mut pieces = look(plain, std::thread::available_parallelism().map_or(1, usize::from) + 1)?;
     let (mut skipped, mut read, mut effort) = (0, 0, 0);
     while let Some(seen) = pieces.try_next().await? {
@@ -128,7 +163,7 @@ async fn detect_in(
     if skipped > 0 {
         notes.push(format!("{skipped} line(s) among the rows start with '# ', and are skipped as comments"));
     }
-    Ok(Ok(Detection { is_plain, ..conclude(source, choices, format, &layout, &all, notes) }))
+    Ok(Ok(Some(TextFile { is_plain, ..conclude(source, choices, format, layout, &all, notes) })))
 }
 
 fn profile(piece: &Piece, format: Format, choices: &Choices) -> Result<Seen> {
@@ -137,7 +172,6 @@ fn profile(piece: &Piece, format: Format, choices: &Choices) -> Result<Seen> {
         for (profile, field) in profiles.iter_mut().zip(fields) {
             profile.see(&field.text(text), choices, || piece.line_at(position));
         }
-        Ok(())
     })?;
     Ok(Seen::Rows { profiles, comments, line: piece.line_at(0), bytes: piece.bytes.len() })
 }
@@ -146,10 +180,10 @@ fn conclude(
     source: &Source,
     choices: &Choices,
     format: Format,
-    layout: &Layout,
+    layout: Layout,
     profiles: &[Profile],
     mut notes: Vec<String>,
-) -> Detection {
+) -> TextFile {
     let mut options = vec![
         ("encoding", format.encoding.name().to_owned()),
         ("separator", separator_name(layout.separator).to_owned()),
@@ -157,10 +191,18 @@ fn conclude(
         ("header", layout.header.is_some().to_string()),
     ];
     let (mut readings, mut columns_by_note) = (Vec::new(), BTreeMap::<String, Vec<&str>>::new());
-    for (profile, name) in profiles.iter().zip(&layout.names) {
-        let mut own = Vec::new();
-        readings.push(profile.reading(choices, layout.separator, &mut own, &mut options));
-        for note in own {
+    options.extend((format.dialect.escape == Escape::Backslash).then(|| ("escape", "backslash".into())));
+    let may_be_edges = layout.is_edge_list || (layout.header.is_none() && layout.names.len() <= 3);
+    for (column, (profile, name)) in profiles.iter().zip(&layout.names).enumerate() {
+        let mut column_notes = Vec::new();
+        readings.push(profile.reading(
+            choices,
+            layout.separator,
+            may_be_edges && column < 2,
+            &mut column_notes,
+            &mut options,
+        ));
+        for note in column_notes {
             columns_by_note.entry(note).or_default().push(name);
         }
     }
@@ -170,13 +212,6 @@ fn conclude(
     missing.dedup();
     options.extend((!missing.is_empty()).then(|| ("null", missing.join(","))));
 
-    let types = readings.iter().map(|reading| reading.kind.map_or(DataType::Null, Kind::data_type));
-    let fields: Vec<Field> = types.enumerate().map(|(column, own)| field_of(layout, column, own)).collect();
-    let schema = Arc::new(Schema::new(fields));
-    Detection {
-        table: TextTable { source: source.clone(), format, readings, schema, hints: hints_of(layout) },
-        notes,
-        options: options.into_iter().collect(),
-        is_plain: false,
-    }
+    let options = options.into_iter().collect();
+    TextFile { layout, format, compression: source.compression, readings, notes, options, is_plain: false }
 }

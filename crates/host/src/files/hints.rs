@@ -1,24 +1,31 @@
-//! What a call of `random_join` should know of a file, besides its rows. The library's `sql` module
-//! reads these names.
+//! What users and calls of `random_join` should know of text files, besides their rows.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap, HashSet};
 
 use datafusion::arrow::datatypes::{DataType, Field};
 use datafusion::logical_expr::{Expr, lit};
 
+use super::detect::TextFile;
 use super::layout::Layout;
 
-/// The answers of a table's `get_column_default`, under names that no column has.
-pub(super) type Hints = HashMap<String, Expr>;
+/// So many files of one table get notes of their own.
+const NOTED_FILES: usize = 3;
 
-pub(super) fn hints_of(layout: &Layout) -> Hints {
-    let mut hints = Hints::new();
-    if layout.is_edge_list {
+/// The answers of a table's `get_column_default`, under names that no column has. The library's `sql` module reads them.
+pub(crate) fn hints_of<'a>(
+    files: impl Iterator<Item = &'a TextFile> + Clone,
+    is_partitioned: bool,
+) -> HashMap<String, Expr> {
+    let mut hints = HashMap::new();
+    if files.clone().any(|file| file.layout.is_edge_list) {
         hints.insert("random_join.edge_list".into(), lit(true));
     }
-    let first_row = layout.header.iter().flatten().filter(|_| layout.header_may_be_an_edge);
-    for (column, cell) in first_row.enumerate() {
-        hints.insert(format!("random_join.first_row.{column}"), lit(cell));
+    let layouts =
+        files.map(|file| &file.layout).filter(|layout| layout.header_may_be_an_edge && !is_partitioned);
+    for (row, cells) in layouts.filter_map(|layout| layout.header.as_ref()).enumerate() {
+        for (column, cell) in cells.iter().enumerate() {
+            hints.insert(format!("random_join.first_row.{row}.{column}"), lit(cell));
+        }
     }
     hints
 }
@@ -33,4 +40,34 @@ pub(super) fn field_of(layout: &Layout, column: usize, data_type: DataType) -> F
         }
         _ => field,
     }
+}
+
+/// A statement that reads the files at `path` with these `options`.
+pub(crate) fn statement(path: &str, options: &BTreeMap<&str, String>) -> String {
+    let quoted = |text: &str| format!("'{}'", text.replace('\'', "''"));
+    let options: Vec<String> =
+        options.iter().map(|(name, value)| format!("'text.{name}' {}", quoted(value))).collect();
+    format!(
+        "CREATE EXTERNAL TABLE t STORED AS TEXT LOCATION {} OPTIONS ({});",
+        quoted(path),
+        options.join(", ")
+    )
+}
+
+/// What was assumed about `files`, each of which comes with its path. The same assumptions are not repeated for a further file.
+pub(crate) fn notes_on(files: &[(String, &TextFile)]) -> Vec<String> {
+    let mut seen = HashSet::new();
+    let doubtful: Vec<_> =
+        files.iter().filter(|(_, file)| !file.notes.is_empty() && seen.insert(&file.notes)).collect();
+    let note = |(path, file): &&(String, &TextFile)| {
+        let (notes, statement) = (file.notes.join("\n  - "), statement(path, &file.options));
+        format!("Reading {path}:\n  - {notes}\n  To settle this, adjust and run:\n  {statement}")
+    };
+    let further = doubtful.get(NOTED_FILES).map(|(path, _)| {
+        format!(
+            "{} more file(s) need assumptions, such as {path}; read one by itself to see them",
+            doubtful.len() - NOTED_FILES
+        )
+    });
+    doubtful.iter().take(NOTED_FILES).map(note).chain(further).collect()
 }

@@ -6,11 +6,13 @@ use datafusion::error::Result;
 use super::cells::MISSING;
 use super::choices::Choices;
 use super::graphs::{Preamble, is_an_edge};
+use super::records::{Dialect, Escape};
 use super::sample::{Record, Sample, TITLE, is_value};
 use super::separator::separator_of;
 use super::source::Source;
 
 #[derive(Debug)]
+#[expect(clippy::struct_excessive_bools, reason = "independent findings")]
 pub(super) struct Layout {
     pub separator: u8,
     /// The lines before the header or the first row.
@@ -22,6 +24,8 @@ pub(super) struct Layout {
     /// Whether that header is an edge after all, to a user who names the columns.
     pub header_may_be_an_edge: bool,
     pub is_edge_list: bool,
+    /// Whether a line above the table could not be read, and has a backslash before a quote.
+    pub has_escaped_title: bool,
     /// Whether the file starts with its rows, or with one line of exactly their names.
     pub starts_plainly: bool,
     pub names: Vec<String>,
@@ -149,9 +153,10 @@ impl Layout {
         let preamble = if choices.skip.is_some() { 0 } else { lines };
         let head = "\n".repeat(preamble) + &head.split_inclusive('\n').skip(preamble).collect::<String>();
 
+        let escape = choices.escape.unwrap_or(Escape::Doubled);
         let separator =
-            choices.separator.unwrap_or_else(|| separator_of(&head, &source.extension, is_edge_list));
-        let mut sample = Sample::of(&head, separator);
+            choices.separator.unwrap_or_else(|| separator_of(&head, &source.extension, is_edge_list, escape));
+        let mut sample = Sample::of(&head, Dialect { separator, escape });
         sample.records.retain(|record| record.lines.0 >= choices.skip.unwrap_or(0));
         let longest = sample.records.iter().map(Record::filled).max().unwrap_or(0);
         let width = if is_edge_list { longest } else { sample.width() };
@@ -189,6 +194,7 @@ impl Layout {
             header,
             header_may_be_an_edge: has_header && may_be_an_edge,
             is_edge_list,
+            has_escaped_title: sample.flawed > 0 && head.lines().take(top).any(|line| line.contains("\\\"")),
             starts_plainly: top == 0 && skip <= 1 && first.cells.len() == width && !padded_quote,
             notes,
         };

@@ -3,12 +3,6 @@
 //! One regular expression tells whether a piece has only rows like the first ones, several times
 //! faster than looking at each cell. If all pieces do, DataFusion's own reader reads the file.
 
-use std::sync::Arc;
-
-use datafusion::catalog::TableProvider;
-use datafusion::datasource::file_format::csv::CsvFormat;
-use datafusion::datasource::listing::{ListingOptions, ListingTable, ListingTableConfig, ListingTableUrl};
-use datafusion::error::Result;
 use memchr::memmem;
 use regex::bytes::Regex;
 use regex_automata::Anchored;
@@ -18,7 +12,6 @@ use regex_automata::util::{start, syntax};
 
 use super::cells::{Kind, MISSING};
 use super::records::DOUBLE_COLON;
-use super::table::TextTable;
 
 const LANES: usize = 4;
 const INTEGER: &str = "-?(?:0|[1-9][0-9]{0,14})";
@@ -54,7 +47,9 @@ impl Plain {
                         r"{DATE}[T ][0-2][0-9](?::[0-5][0-9]){{2}}(?:\.[0-9]{{1,9}})?(?:Z|[+-][01][0-9]:[0-5][0-9])?"
                     )
                 }
-                Some(Kind::CommaNumber | Kind::DayFirst | Kind::MonthFirst) => return None,
+                Some(Kind::CommaNumber | Kind::DayFirst | Kind::MonthFirst | Kind::FarTimestamp) => {
+                    return None;
+                }
             };
             Some(format!(r#"(?:{value}|"(?:{value})?")?"#))
         };
@@ -115,16 +110,4 @@ impl Plain {
             && !(has_empty_row || starts_line(b"\n#"))
             && !self.missing.find_iter(bytes).any(|word| is_cell(word.start(), word.end()))
     }
-}
-
-/// DataFusion's own table for a plain file.
-pub(super) fn stock_table(table: &TextTable) -> Result<Arc<dyn TableProvider>> {
-    let format =
-        CsvFormat::default().with_delimiter(table.format.separator).with_has_header(table.format.skip > 0);
-    let format = format.with_file_compression_type(table.source.compression);
-    let url = ListingTableUrl::parse(table.source.path.to_string_lossy())?;
-    let options = ListingOptions::new(Arc::new(format)).with_file_extension("");
-    let config = ListingTableConfig::new(url).with_listing_options(options);
-    let stock = ListingTable::try_new(config.with_schema(Arc::clone(&table.schema)))?;
-    Ok(Arc::new(stock.with_column_defaults(table.hints.clone())))
 }

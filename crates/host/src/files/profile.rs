@@ -1,5 +1,6 @@
 //! Finds each column's type from all of its cells, and says where that took an assumption.
 
+use datafusion::arrow::datatypes::DataType;
 use datafusion::common::exec_datafusion_err;
 use datafusion::error::{DataFusionError, Result};
 
@@ -10,10 +11,10 @@ use super::source::{Format, Piece};
 
 /// Calls `row` with the text, the fields and the position of each row of a piece. Returns the
 /// number of comment lines that may have been meant as rows.
-pub(super) fn each_row(
-    piece: &Piece,
-    Format { separator, width, least_width, .. }: Format,
-    mut row: impl FnMut(&str, &[Field], usize) -> Result<()>,
+pub(super) fn each_row<'a>(
+    piece: &'a Piece,
+    Format { dialect, width, least_width, .. }: Format,
+    mut row: impl FnMut(&'a str, &[Field], usize),
 ) -> Result<usize> {
     let complaint = |position, what: &str| -> DataFusionError {
         exec_datafusion_err!("line {} {what}", piece.line_at(position))
@@ -22,7 +23,7 @@ pub(super) fn each_row(
     let text = text.map_err(|error| {
         complaint(error.valid_up_to(), "is not valid UTF-8; repair it, or set text.encoding")
     })?;
-    let mut records = Records::new(&piece.bytes, separator);
+    let mut records = Records::new(&piece.bytes, dialect);
     loop {
         match records.advance() {
             Ok(true) => {}
@@ -31,7 +32,7 @@ pub(super) fn each_row(
             Err(Flaw::TextAfterQuote) => {
                 return Err(complaint(
                     records.start,
-                    "has text after a closing quote; write a quote inside quotes as \"\"",
+                    "has text after a closing quote; write a quote inside quotes as \"\", or set text.escape",
                 ));
             }
         }
@@ -39,7 +40,7 @@ pub(super) fn each_row(
             records.fields.resize(width, Field::EMPTY);
         }
         match records.fields.split_at_checked(width) {
-            Some((fields, extra)) if extra.iter().all(Field::is_empty) => row(text, fields, records.start)?,
+            Some((fields, extra)) if extra.iter().all(Field::is_empty) => row(text, fields, records.start),
             _ if piece.bytes[records.start] == b'#' => {}
             _ => {
                 let what = format!(
@@ -60,14 +61,24 @@ pub(super) struct Profile {
     has_values: bool,
     /// Which of [`MISSING`] have occurred, a bit each.
     missing: u8,
-    /// The first cell that was not a plain integer, and the one that made the column text, with its line.
+    /// The first cell that was not a plain integer.
     example: Option<String>,
+    /// The cell that made the column text, with its line.
     turned: Option<(String, usize)>,
+    /// Whether the first value that differs from that cell is a number, a date or the like. `None` until one has come.
+    has_typed_values: Option<bool>,
 }
 
 impl Default for Profile {
     fn default() -> Self {
-        Self { kinds: Kinds::ALL, has_values: false, missing: 0, example: None, turned: None }
+        Self {
+            kinds: Kinds::ALL,
+            has_values: false,
+            missing: 0,
+            example: None,
+            turned: None,
+            has_typed_values: None,
+        }
     }
 }
 
@@ -80,6 +91,12 @@ pub(super) struct Reading {
     /// `None` if it has no values at all.
     pub kind: Option<Kind>,
     pub nulls: Vec<String>,
+}
+
+impl Reading {
+    pub(super) fn data_type(&self) -> DataType {
+        self.kind.map_or(DataType::Null, Kind::data_type)
+    }
 }
 
 impl Profile {
@@ -103,8 +120,14 @@ impl Profile {
                 self.example = Some(cell.to_owned());
             }
             if self.kinds == Kinds::TEXT {
-                self.turned = Some((cell.to_owned(), if self.has_values { line() } else { 0 }));
+                self.turned = Some((cell.to_owned(), line()));
+            } else {
+                self.has_typed_values = Some(true);
             }
+        } else if self.has_typed_values.is_none()
+            && self.turned.as_ref().is_some_and(|(turned, _)| turned != cell)
+        {
+            self.has_typed_values = Some(Kinds::ALL.narrowed(cell) != Kinds::TEXT);
         }
         self.has_values = true;
     }
@@ -112,11 +135,11 @@ impl Profile {
     /// Adds what a later piece, which starts at `line`, has shown.
     pub(super) fn merge(&mut self, later: Self, line: usize) {
         if self.kinds != Kinds::TEXT {
-            self.turned =
-                later.turned.map(|(cell, own)| (cell, if own == 0 && self.has_values { line } else { own }));
+            self.turned = later.turned.or_else(|| Some((later.example.clone()?, line)));
         }
         self.kinds = self.kinds.and(later.kinds);
         self.has_values |= later.has_values;
+        self.has_typed_values = self.has_typed_values.or(later.has_typed_values);
         self.missing |= later.missing;
         self.example = self.example.take().or(later.example);
     }
@@ -133,11 +156,13 @@ impl Profile {
         (0..).zip(MISSING).filter(move |(bit, _)| missing >> bit & 1 == 1).map(|(_, word)| word)
     }
 
-    /// Adds to `notes` what had to be assumed about the column, and to `options` what would settle it.
+    /// Adds to `notes` what had to be assumed about the column, and to `options` what would settle it. It
+    /// `may_be_nodes` of a graph, which are then matched by their values and not by their spelling.
     pub(super) fn reading(
         &self,
         choices: &Choices,
         separator: u8,
+        may_be_nodes: bool,
         notes: &mut Vec<String>,
         options: &mut Vec<(&str, String)>,
     ) -> Reading {
@@ -159,8 +184,17 @@ impl Profile {
                 ));
                 options.push(("decimal", "comma".into()));
                 kind = Kind::Text;
+            } else {
+                notes.push(format!(
+                    "numbers such as {example} are read as floats, though the point could group thousands"
+                ));
+                options.push(("decimal", "point".into()));
             }
-        } else if let Some((cell, line @ 1..)) = &self.turned
+        } else if kind == Kind::PointNumber && may_be_nodes {
+            notes.push(format!("numbers such as {example} are read as floats; if they name nodes, declare the column as VARCHAR"));
+        } else if let Some((cell, line)) = &self.turned
+            && kind == Kind::Text
+            && self.has_typed_values == Some(true)
             && !cell.bytes().all(|byte| byte.is_ascii_digit())
         {
             notes.push(format!("all values are text because of {cell:?}, at line {line} or soon after"));

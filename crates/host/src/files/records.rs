@@ -2,7 +2,8 @@
 //!
 //! This is RFC 4180 with what real files add: any line end, runs of spaces as a separator, spaces
 //! around fields and before quotes, comments, quotes in the middle of a plain field, the `::` of
-//! `MovieLens`, and the `{'weight': 3}` that `NetworkX` writes after an edge.
+//! `MovieLens`, and the `{'weight': 3}` that `NetworkX` writes after an edge. `csv-core` cannot do this for us: it
+//! splits `1, "a, b"` into three fields, gives `""` and nothing alike, and takes text after a closing quote without a word.
 
 use std::borrow::Cow;
 use std::ops::Range;
@@ -10,20 +11,50 @@ use std::ops::Range;
 /// Stands for the separator `::`. Such files have no quoting.
 pub(super) const DOUBLE_COLON: u8 = b':';
 
+/// How fields are separated and quoted.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) struct Dialect {
+    pub separator: u8,
+    pub escape: Escape,
+}
+
+/// How a quote is written inside quotes.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Escape {
+    Doubled,
+    /// As Spark writes it, and a backslash too.
+    Backslash,
+}
+
 #[derive(Debug, Clone)]
 pub(super) struct Field {
     /// Without its quotes, or else without the spaces around it.
     span: Range<usize>,
-    pub quoted: bool,
+    /// `None` if it has no quotes.
+    escape: Option<Escape>,
 }
 
 impl Field {
-    pub(super) const EMPTY: Self = Self { span: 0..0, quoted: false };
+    pub(super) const EMPTY: Self = Self { span: 0..0, escape: None };
 
     #[inline]
     pub(super) fn text<'a>(&self, all: &'a str) -> Cow<'a, str> {
         let text = &all[self.span.clone()];
-        if self.quoted && text.contains('"') { text.replace("\"\"", "\"").into() } else { text.into() }
+        match self.escape {
+            Some(Escape::Doubled) if text.contains('"') => text.replace("\"\"", "\"").into(),
+            Some(Escape::Backslash) if text.contains('\\') => text
+                .split("\\\\")
+                .map(|part| part.replace("\\\"", "\""))
+                .collect::<Vec<_>>()
+                .join("\\")
+                .into(),
+            _ => text.into(),
+        }
+    }
+
+    #[inline]
+    pub(super) fn is_quoted(&self) -> bool {
+        self.escape.is_some()
     }
 
     #[inline]
@@ -42,6 +73,7 @@ pub(super) enum Flaw {
 pub(super) struct Records<'a> {
     bytes: &'a [u8],
     separator: u8,
+    escape: Escape,
     /// Where the next record is looked for.
     pub position: usize,
     /// Where the last record began.
@@ -54,10 +86,11 @@ pub(super) struct Records<'a> {
 }
 
 impl<'a> Records<'a> {
-    pub(super) fn new(bytes: &'a [u8], separator: u8) -> Self {
+    pub(super) fn new(bytes: &'a [u8], Dialect { separator, escape }: Dialect) -> Self {
         Self {
             bytes,
             separator,
+            escape,
             position: 0,
             start: 0,
             fields: Vec::new(),
@@ -113,7 +146,7 @@ impl<'a> Records<'a> {
             self.fields.clear();
             while self.field()? {}
             self.end_line();
-            if self.fields.iter().any(|field| field.quoted || !field.is_empty()) {
+            if self.fields.iter().any(|field| field.is_quoted() || !field.is_empty()) {
                 return Ok(true);
             }
             self.after_gap = true;
@@ -133,8 +166,24 @@ impl<'a> Records<'a> {
         while end > start && self.is_padding(self.bytes[end - 1]) {
             end -= 1;
         }
-        self.fields.push(Field { span: start..end, quoted: false });
+        self.fields.push(Field { span: start..end, escape: None });
         self.position += len;
+    }
+
+    /// The place of the quote that closes the one at the present position.
+    #[inline]
+    fn closing_quote(&self) -> Option<usize> {
+        let (escape, mut place) =
+            (if self.escape == Escape::Backslash { b'\\' } else { b'"' }, self.position + 1);
+        loop {
+            place += memchr::memchr2(b'"', escape, self.bytes.get(place..)?)?;
+            let escapes_the_next =
+                self.bytes[place] == b'\\' || (escape == b'"' && self.bytes.get(place + 1) == Some(&b'"'));
+            if !escapes_the_next {
+                return Some(place);
+            }
+            place += 2;
+        }
     }
 
     /// Reads a field, and tells whether another follows on its line.
@@ -152,14 +201,8 @@ impl<'a> Records<'a> {
         if spaced && self.peek() == Some(b'{') && self.rest_of_line().trim_ascii_end().ends_with(b"}") {
             self.plain_field(self.rest_of_line().len());
         } else if self.peek() == Some(b'"') {
-            loop {
-                let rest = &self.bytes[self.position + 1..];
-                self.position += memchr::memchr(b'"', rest).ok_or(Flaw::OpenQuote)? + 2;
-                if self.peek() != Some(b'"') {
-                    break;
-                }
-            }
-            self.fields.push(Field { span: start + 1..self.position - 1, quoted: true });
+            self.position = self.closing_quote().ok_or(Flaw::OpenQuote)? + 1;
+            self.fields.push(Field { span: start + 1..self.position - 1, escape: Some(self.escape) });
         } else {
             let (rest, other) = (&self.bytes[start..], if spaced { b'\t' } else { self.separator });
             let ends =
@@ -181,15 +224,15 @@ impl<'a> Records<'a> {
 }
 
 /// The length of the whole records at the front of `bytes`, which more may follow.
-pub(super) fn whole_records(bytes: &[u8], separator: u8) -> usize {
+pub(super) fn whole_records(bytes: &[u8], dialect: Dialect) -> usize {
     // A final carriage return may be half of a line end.
     let open = bytes.strip_suffix(b"\r").unwrap_or(bytes);
     let lines = &bytes[..memchr::memrchr2(b'\n', b'\r', open).map_or(0, |end| end + 1)];
-    // Quotes come in pairs, unless one is open or stands in the middle of a plain field.
-    if memchr::memchr_iter(b'"', lines).count().is_multiple_of(2) {
+    // Quotes come in pairs, unless one is open, is escaped or stands in the middle of a plain field.
+    if dialect.escape == Escape::Doubled && memchr::memchr_iter(b'"', lines).count().is_multiple_of(2) {
         return lines.len();
     }
-    let mut records = Records::new(lines, separator);
+    let mut records = Records::new(lines, dialect);
     loop {
         match records.advance() {
             Ok(true) => {}

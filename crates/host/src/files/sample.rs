@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 
 use super::cells::Kinds;
-use super::records::{Records, count_lines};
+use super::records::{Dialect, Records, count_lines};
 
 /// The records that are looked at.
 const RECORDS: usize = 500;
@@ -36,8 +36,8 @@ pub(super) struct Sample {
 }
 
 impl Sample {
-    pub(super) fn of(head: &str, separator: u8) -> Self {
-        let mut reader = Records::new(head.as_bytes(), separator);
+    pub(super) fn of(head: &str, dialect: Dialect) -> Self {
+        let mut reader = Records::new(head.as_bytes(), dialect);
         let mut sample = Self { records: Vec::new(), flawed: 0 };
         let (mut counted, mut lines) = (0, 0);
         while sample.records.len() < RECORDS && sample.flawed < TITLE {

@@ -1,7 +1,7 @@
 //! Finds what separates the fields of a file.
 
 use super::cells::integer;
-use super::records::DOUBLE_COLON;
+use super::records::{DOUBLE_COLON, Dialect, Escape};
 use super::sample::{Record, Sample, is_value};
 
 /// In order of preference. A comma comes late because it is also part of numbers and of prose.
@@ -16,20 +16,20 @@ fn score(sample: &Sample) -> usize {
     if width > 1 { fitting * PERFECT / (sample.records.len() + sample.flawed) } else { 0 }
 }
 
-pub(super) fn separator_of(head: &str, extension: &str, is_edge_list: bool) -> u8 {
-    let scored =
-        SEPARATORS.into_iter().rev().map(|separator| (score(&Sample::of(head, separator)), separator));
+pub(super) fn separator_of(head: &str, extension: &str, is_edge_list: bool, escape: Escape) -> u8 {
+    let sample = |separator| Sample::of(head, Dialect { separator, escape });
+    let scored = SEPARATORS.into_iter().rev().map(|separator| (score(&sample(separator)), separator));
     let (best, separator) = scored.max_by_key(|best| best.0).filter(|best| best.0 > 0).unwrap_or((0, b','));
 
     // Titles between double colons have commas and pipes, which may happen to be as regular.
-    let colons = Sample::of(head, DOUBLE_COLON);
+    let colons = sample(DOUBLE_COLON);
     let starts_with_id = |record: &Record| integer(&record.cells[0]).is_some();
     let wins_a_tie = !extension.ends_with("sv") && colons.records.last().is_some_and(starts_with_id);
     if score(&colons) == PERFECT && (best < PERFECT || wins_a_tie) {
         return DOUBLE_COLON;
     }
 
-    let spaced = Sample::of(head, b' ');
+    let spaced = sample(b' ');
     let last = spaced.records.last().map_or(&[][..], |record| &record.cells);
     let is_numbered_edge = matches!(last, [a, b, ..] if integer(a).is_some() && integer(b).is_some());
     let has_attributes = matches!(last, [a, b, attributes] if attributes.starts_with('{') && !a.contains(',') && !b.contains(','));

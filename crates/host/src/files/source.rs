@@ -1,7 +1,7 @@
 //! A file's text in pieces: decompressed, decoded, and cut between records.
 
 use std::fs::File;
-use std::io::{Cursor, Read};
+use std::io::Read;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -9,13 +9,13 @@ use chardetng::{EncodingDetector, Iso2022JpDetection, Utf8Detection};
 use datafusion::common::exec_datafusion_err;
 use datafusion::common::runtime::SpawnedTask;
 use datafusion::datasource::file_format::file_compression_type::FileCompressionType;
-use datafusion::error::{DataFusionError, Result};
+use datafusion::error::Result;
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 use encoding_rs_io::DecodeReaderBytesBuilder;
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 
-use super::records::{count_lines, whole_records};
+use super::records::{Dialect, count_lines, whole_records};
 
 const PIECE_BYTES: usize = 1 << 19;
 /// The longest record. Anything longer is taken for a quote that was never closed.
@@ -30,10 +30,10 @@ pub(super) struct Source {
 }
 
 /// How a file's bytes are cut into rows.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) struct Format {
     pub encoding: &'static Encoding,
-    pub separator: u8,
+    pub dialect: Dialect,
     /// The lines before the first row.
     pub skip: usize,
     /// The fields of a row, and the fewest that it may be written with.
@@ -54,15 +54,18 @@ impl Piece {
     }
 }
 
+/// The extension before that of any compression, in lower case, and that compression.
+pub(crate) fn extension_of(path: &Path) -> (String, FileCompressionType) {
+    let extension = |path: &Path| path.extension().unwrap_or_default().to_string_lossy().to_lowercase();
+    match extension(path).parse::<FileCompressionType>() {
+        Ok(compression) if compression.is_compressed() => (extension(&path.with_extension("")), compression),
+        _ => (extension(path), FileCompressionType::UNCOMPRESSED),
+    }
+}
+
 impl Source {
     pub(super) fn new(path: PathBuf) -> Self {
-        let extension = |path: &Path| path.extension().unwrap_or_default().to_string_lossy().to_lowercase();
-        let (extension, compression) = match extension(&path).parse::<FileCompressionType>() {
-            Ok(compression) if compression.is_compressed() => {
-                (extension(&path.with_extension("")), compression)
-            }
-            _ => (extension(&path), FileCompressionType::UNCOMPRESSED),
-        };
+        let (extension, compression) = extension_of(&path);
         Self { path, extension, compression }
     }
 
@@ -71,17 +74,9 @@ impl Source {
     }
 
     fn text(&self, encoding: &'static Encoding) -> Result<Box<dyn Read + Send>> {
-        let mut start = Vec::new();
-        let mut bytes = self.bytes()?;
-        bytes.by_ref().take(3).read_to_end(&mut start)?;
-        let is_bare = encoding == UTF_8 && Encoding::for_bom(&start).is_none();
-        let bytes = Cursor::new(start).chain(bytes);
-        if is_bare {
-            return Ok(Box::new(bytes));
-        }
         let mut decoder = DecodeReaderBytesBuilder::new();
         decoder.encoding((encoding != UTF_8).then_some(encoding)).utf8_passthru(true).strip_bom(true);
-        Ok(Box::new(decoder.build(bytes)))
+        Ok(Box::new(decoder.build(self.bytes()?)))
     }
 
     /// The encoding that the first bytes show: a byte-order mark, the zeros of UTF-16, or else UTF-8.
@@ -108,11 +103,11 @@ impl Source {
     /// and `threads` others run the tasks.
     pub(super) fn map<T: Send + 'static>(
         &self,
-        Format { encoding, separator, skip, .. }: Format,
+        Format { encoding, dialect, skip, .. }: Format,
         threads: usize,
         task: impl Fn(Piece) -> Result<T> + Send + Sync + 'static,
     ) -> Result<BoxStream<'static, Result<T>>> {
-        let reader = Reader { text: self.text(encoding)?, separator, skip, rest: Vec::new(), lines: 0 };
+        let reader = Reader { text: self.text(encoding)?, dialect, skip, rest: Vec::new(), lines: 0 };
         let next = |mut reader: Reader| blocking(move || Ok(reader.next()?.map(|piece| (piece, reader))));
         let task = Arc::new(task);
         let start = move |piece| {
@@ -121,11 +116,6 @@ impl Source {
         };
         Ok(stream::try_unfold(reader, next).map_ok(start).try_buffered(threads).boxed())
     }
-}
-
-/// Names the file in an error.
-pub(super) fn about(source: &Source, error: &DataFusionError) -> DataFusionError {
-    exec_datafusion_err!("cannot read {}: {}", source.path.display(), error.find_root().message())
 }
 
 /// Runs `work` off the runtime's threads.
@@ -137,7 +127,7 @@ pub(super) async fn blocking<T: Send + 'static>(
 
 struct Reader {
     text: Box<dyn Read + Send>,
-    separator: u8,
+    dialect: Dialect,
     skip: usize,
     /// What was read after the last whole record.
     rest: Vec<u8>,
@@ -160,7 +150,7 @@ impl Reader {
             if self.lines < self.skip && ended {
                 return Ok(None);
             }
-            let len = if ended { bytes.len() } else { whole_records(&bytes, self.separator) };
+            let len = if ended { bytes.len() } else { whole_records(&bytes, self.dialect) };
             if ended || (len > 0 && self.lines >= self.skip) {
                 self.rest = bytes.split_off(len);
                 let lines_before = self.lines;
@@ -178,7 +168,7 @@ impl Reader {
 }
 
 /// The length of the first line with its end, if that is certain.
-pub(super) fn first_line(bytes: &[u8]) -> Option<usize> {
+fn first_line(bytes: &[u8]) -> Option<usize> {
     let end = memchr::memchr2(b'\n', b'\r', bytes)?;
     Some(end + 1 + usize::from(bytes[end] == b'\r' && *bytes.get(end + 1)? == b'\n'))
 }

@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from ._parquet import visible_files
 from ._tables import Sources
 from ._types import as_python_times
 
@@ -86,8 +85,18 @@ def digest_of_inputs(sources: Sources, names: Sequence[str], description: object
 def _stamps(path: Path) -> list[tuple[str, int, int]]:
     """The name, size and time of each file that `path` stands for."""
     matches = [path] if os.path.exists(path) else map(Path, glob.glob(str(path), recursive=True))
-    files = (file for match in matches for file in (visible_files(match) if match.is_dir() else [match]))
+    files = (file for match in matches for file in (_visible_files(match) if match.is_dir() else [match]))
     return sorted((str(file), file.stat().st_size, file.stat().st_mtime_ns) for file in files)
+
+
+def _visible_files(folder: Path) -> list[Path]:
+    """Those that can be data. A writer's own files, such as `_SUCCESS`, may come and go."""
+
+    def is_hidden(name: str) -> bool:
+        return name.startswith(".") or (name.startswith("_") and "=" not in name)
+
+    files = (file for file in folder.rglob("*") if file.is_file())
+    return [file for file in files if not any(map(is_hidden, file.relative_to(folder).parts))]
 
 
 def digest_of_rows(rows: pa.Table) -> str:

@@ -11,7 +11,6 @@ from typing import Any, TypeAlias
 import pyarrow as pa
 
 from . import _native
-from ._parquet import parquet_files
 from ._progress import Progress
 from ._result import Result
 from ._types import ColumnType, Types, types_of
@@ -144,12 +143,10 @@ def _from_pandas(frame: Any) -> tuple[pa.Table, dict[str, Any]]:
 
 def _add(session: _native.Session, names: list[str], source: Path | pa.Table) -> None:
     with Progress(lambda: f"opening {names[0]}") as tick:
-        if not isinstance(source, Path):
-            session.add_rows(names, source)
-        elif files := parquet_files(source):
-            session.add_parquet(names, files, tick)
+        if isinstance(source, Path):
+            session.add_path(names, str(source), tick)
         else:
-            session.add_path(names, str(source) + os.sep * source.is_dir(), tick)
+            session.add_rows(names, source)
 
 
 def open_session(sources: Sources, memory_limit: int | str | None, *, keeps_indexes: bool) -> _native.Session:

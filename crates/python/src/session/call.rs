@@ -14,6 +14,7 @@ use datafusion::error::{DataFusionError, Result};
 use datafusion::logical_expr::{Expr, LogicalPlan, Projection, lit};
 use datafusion::prelude::{DataFrame, SQLOptions, SessionContext};
 use pyo3::FromPyObject;
+use random_join_host::plan_sql;
 
 use super::origins::origins;
 use super::rows::Rows;
@@ -51,7 +52,7 @@ impl Call {
             state.execution_props_mut().query_execution_start_time =
                 Some((UNIX_EPOCH + Duration::from_nanos(now)).into());
         }
-        let query = state.create_logical_plan(&self.query).await?;
+        let query = plan_sql(&state, &self.query).await?;
         let read_only =
             SQLOptions::new().with_allow_ddl(false).with_allow_dml(false).with_allow_statements(false);
         if read_only.verify_plan(&query).is_err()

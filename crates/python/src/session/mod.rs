@@ -5,7 +5,6 @@ mod catalog;
 mod exchange;
 mod origins;
 mod rows;
-mod store;
 mod tables;
 mod types;
 mod wait;
@@ -14,19 +13,16 @@ use std::sync::Arc;
 
 use datafusion::catalog::TableProvider;
 use datafusion::common::TableReference;
-use datafusion::datasource::listing::ListingTable;
 use datafusion::error::Result;
 use datafusion::execution::SessionStateBuilder;
-use datafusion::execution::object_store::ObjectStoreUrl;
 use datafusion::prelude::{SessionConfig, SessionContext};
 use pyo3::prelude::*;
+use random_join_host::{allow_many_spill_files, open_path, plan_sql};
 
 use call::Call;
-use catalog::{Files, Tables};
+use catalog::Tables;
 use origins::origins;
 pub(crate) use rows::Rows;
-use store::{STORE_URL, TableFiles};
-use tables::ParquetFiles;
 use wait::{exception, finish};
 
 use crate::runtime::environment;
@@ -50,31 +46,13 @@ impl Session {
     fn add_rows(&self, names: Vec<String>, rows: &Bound<'_, PyAny>) -> PyResult<()> {
         let (schema, batches) = exchange::import(rows)?;
         let table = tables::in_memory(schema, &batches, &self.context.copied_config()).map_err(exception)?;
-        self.add(names, &table, None)
+        self.add(names, &table)
     }
 
-    /// Adds what `path` names in `FROM`, under each of `names`.
+    /// Adds the file, folder or pattern at `path`, under each of `names`.
     fn add_path(&self, names: Vec<String>, path: String, tick: &Bound<'_, PyAny>) -> PyResult<()> {
-        let context = self.context.clone();
-        let (table, files) = finish(tick, async move {
-            let table = context.table_provider(TableReference::bare(path)).await?;
-            let Some(listing) = table.downcast_ref::<ListingTable>() else {
-                return Ok((table, None));
-            };
-            let listing = Arc::new(tables::in_own_store(listing)?);
-            Ok((Arc::clone(&listing) as _, Some(Files::of(listing, &context).await?)))
-        })?;
-        self.add(names, &table, files.as_ref())
-    }
-
-    /// Adds the Parquet `files` under each of `names`.
-    fn add_parquet(&self, names: Vec<String>, files: ParquetFiles, tick: &Bound<'_, PyAny>) -> PyResult<()> {
-        let context = self.context.clone();
-        let (table, files) = finish(tick, async move {
-            let listing = Arc::new(files.listing(&context.state()).await?);
-            Ok((files.with_nulls(Arc::clone(&listing) as _)?, Files::of(listing, &context).await?))
-        })?;
-        self.add(names, &table, Some(&files))
+        let state = self.context.state();
+        self.add(names, &finish(tick, async move { open_path(&path, &state).await })?)
     }
 
     /// The names that queries have read so far and that are none of its tables. Some of them are paths.
@@ -85,7 +63,7 @@ impl Session {
     fn sql(&self, statement: String, tick: &Bound<'_, PyAny>) -> PyResult<Rows> {
         let context = self.context.clone();
         finish(tick, async move {
-            let frame = context.sql(&statement).await?;
+            let frame = context.execute_logical_plan(plan_sql(&context.state(), &statement).await?).await?;
             Rows::start(origins(frame.logical_plan()), frame).await
         })
     }
@@ -105,10 +83,9 @@ impl Session {
         let state =
             SessionStateBuilder::new().with_config(config).with_runtime_env(environment(memory_limit)?);
         let context = random_join_host::open(state)?;
-        context.register_object_store(
-            ObjectStoreUrl::parse(STORE_URL)?.as_ref(),
-            Arc::new(TableFiles::default()),
-        );
+        if memory_limit.is_some() {
+            allow_many_spill_files();
+        }
         if !keeps_indexes {
             context.state_ref().write().config_mut().options_mut().set("random_join.cache_size", "0")?;
         }
@@ -120,19 +97,9 @@ impl Session {
         Ok(Self { context, tables })
     }
 
-    fn add(
-        &self,
-        names: Vec<String>,
-        table: &Arc<dyn TableProvider>,
-        files: Option<&Arc<Files>>,
-    ) -> PyResult<()> {
+    fn add(&self, names: Vec<String>, table: &Arc<dyn TableProvider>) -> PyResult<()> {
         for name in names {
-            self.context
-                .register_table(TableReference::bare(&*name), Arc::clone(table))
-                .map_err(exception)?;
-            if let Some(files) = files {
-                self.tables.watch(name, Arc::clone(files));
-            }
+            self.context.register_table(TableReference::bare(name), Arc::clone(table)).map_err(exception)?;
         }
         Ok(())
     }

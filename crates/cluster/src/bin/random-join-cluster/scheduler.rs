@@ -7,6 +7,7 @@ use ballista_core::object_store::session_state_with_s3_support;
 use ballista_scheduler::cluster::BallistaCluster;
 use ballista_scheduler::config::SchedulerConfig;
 use ballista_scheduler::scheduler_process::start_server;
+use datafusion_random_join::cluster::with_guards;
 use random_join_cluster::{LogicalCodec, PhysicalCodec};
 
 use crate::{Outcome, POLICY, session_config};
@@ -32,7 +33,9 @@ pub(crate) async fn run(flags: Flags) -> Outcome {
         no_executors_grace_period_seconds: flags.executor_timeout,
         expire_dead_executor_interval_seconds: 1,
         override_config_producer: Some(Arc::new(session_config)),
-        override_session_builder: Some(Arc::new(session_state_with_s3_support)),
+        override_session_builder: Some(Arc::new(|config| {
+            session_state_with_s3_support(config).map(with_guards)
+        })),
         override_logical_codec: Some(Arc::new(LogicalCodec::default())),
         override_physical_codec: Some(Arc::new(PhysicalCodec::default())),
         ..SchedulerConfig::default()

@@ -109,7 +109,7 @@ fn add_rules(builder: &mut SessionStateBuilder, cache: Arc<Cache>) {
     let logical = &mut builder.optimizer().get_or_insert_default().rules;
     // Subqueries must be seen before DataFusion turns them into joins.
     logical.insert(0, Arc::new(SubqueriesIntoInputs));
-    logical.push(Arc::new(OffsetsIntoTables));
+    logical.extend([Arc::new(OffsetsIntoTables) as _, Arc::new(LogicalGuards(is_guarded)) as _]);
     NotWhilePreparing::install(logical);
     logical.push(Arc::new(TrimCache(cache)));
 

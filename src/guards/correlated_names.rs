@@ -11,7 +11,7 @@ use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
 use datafusion::error::Result;
 use datafusion::logical_expr::expr_rewriter::replace_col;
 use datafusion::logical_expr::utils::{conjunction, split_conjunction};
-use datafusion::logical_expr::{Expr, Filter, LogicalPlan};
+use datafusion::logical_expr::{Expr, Filter, Join, JoinType, LogicalPlan};
 
 use crate::support::logical::{all_columns, project};
 
@@ -22,16 +22,16 @@ pub(super) fn guard(node: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
     if subquery.outer_ref_columns.is_empty() {
         return Ok(Transformed::no(node));
     }
-    let carried = carried_columns(&subquery.subquery)?;
+    let lifted =
+        Arc::unwrap_or_clone(Arc::clone(&subquery.subquery)).transform_up(with_correlation_in_a_filter)?;
+    let (rows, carried) = (lifted.data.clone(), carried_columns(&lifted.data)?);
     let mut copies = 0;
-    let renamed = Arc::unwrap_or_clone(Arc::clone(&subquery.subquery)).transform_up(|inner| {
+    let renamed = lifted.data.transform_up(|inner| {
         let LogicalPlan::Filter(filter) = &inner else {
             return Ok(Transformed::no(inner));
         };
         let has_namesake = |column: &Column| {
-            carried
-                .iter()
-                .any(|other| other.name == column.name && !is_the_same(other, column, &subquery.subquery))
+            carried.iter().any(|other| other.name == column.name && !is_the_same(other, column, &rows))
         };
         let mut copy_of = |column: Column| {
             copies += 1;
@@ -46,11 +46,28 @@ pub(super) fn guard(node: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
             on_copies(filter, &copies).map(Transformed::yes)
         }
     })?;
+    if !renamed.transformed {
+        return Ok(Transformed::no(node));
+    }
     Ok(renamed.update_data(|rows| LogicalPlan::Subquery(subquery.with_plan(rows.into()))))
 }
 
+/// `node`, with the correlated conditions of its `ON` above it if it is an inner join.
+fn with_correlation_in_a_filter(node: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
+    let LogicalPlan::Join(join @ Join { join_type: JoinType::Inner, filter: Some(on), .. }) = &node else {
+        return Ok(Transformed::no(node));
+    };
+    let (correlated, others): (Vec<_>, _) =
+        split_conjunction(on).into_iter().cloned().partition(Expr::contains_outer);
+    let Some(correlation) = conjunction(correlated) else {
+        return Ok(Transformed::no(node));
+    };
+    let join = LogicalPlan::Join(Join { filter: conjunction(others), ..join.clone() });
+    Ok(Transformed::yes(LogicalPlan::Filter(Filter::try_new(correlation, join.into())?)))
+}
+
 /// The inner columns that the correlated conditions of `filter` read.
-fn correlated_columns(filter: &Filter) -> BTreeSet<Column> {
+pub(super) fn correlated_columns(filter: &Filter) -> BTreeSet<Column> {
     let conditions =
         split_conjunction(&filter.predicate).into_iter().filter(|condition| condition.contains_outer());
     conditions.flat_map(Expr::column_refs).cloned().collect()

@@ -5,14 +5,14 @@
 //! an aggregate gives for no rows. Such queries are rare, and are refused.
 
 use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
-use datafusion::common::{JoinType, ScalarValue, not_impl_err};
+use datafusion::common::{Column, JoinType, ScalarValue, not_impl_err};
 use datafusion::config::ConfigOptions;
 use datafusion::error::Result;
-use datafusion::logical_expr::expr::WindowFunction;
-use datafusion::logical_expr::utils::split_conjunction;
+use datafusion::logical_expr::expr::{SetComparison, SetQuantifier, WindowFunction};
 use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, SkipType, Subquery, lit};
 
-use crate::support::logical::{calls_of, fold, null_of, subquery_of, substitute, unaliased};
+use super::correlated_names::correlated_columns;
+use crate::support::logical::{any_node, calls_of, fold, null_of, subquery_of, substitute, unaliased};
 
 pub(super) fn guard(node: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
     match &node {
@@ -53,7 +53,8 @@ fn check_operators(subquery: &Subquery) -> Result<()> {
             },
             _ => return Ok(TreeNodeRecursion::Continue),
         };
-        if below.iter().any(|rows| is_correlated(rows)) && !is_partitioned_by_correlation(node) {
+        let is_in_its_on = matches!(node, LogicalPlan::Join(_)) && node.contains_outer_reference();
+        if is_in_its_on || (below.iter().any(|rows| is_correlated(rows)) && !is_partitioned_by_correlation(node)) {
             return not_impl_err!(
                 "DataFusion would give wrong rows for a subquery that reads its outer row below {operator}; move that \
                  condition to the subquery's outermost WHERE, or write a join"
@@ -69,23 +70,29 @@ fn is_partitioned_by_correlation(node: &LogicalPlan) -> bool {
     let LogicalPlan::Window(window) = node else {
         return false;
     };
-    let LogicalPlan::Filter(filter) = &*window.input else {
-        return false;
+    let has_the_key = |call: &WindowFunction, key: &Column| {
+        call.params.partition_by.iter().filter_map(Expr::try_as_col).any(|column| column.name == key.name)
     };
-    let conditions = split_conjunction(&filter.predicate);
-    let columns =
-        conditions.into_iter().filter(|condition| condition.contains_outer()).flat_map(Expr::column_refs);
-    let keys: Vec<Expr> = columns.cloned().map(Expr::Column).collect();
-    let has_the_keys = |call: &WindowFunction| keys.iter().all(|key| call.params.partition_by.contains(key));
-    !is_correlated(&filter.input) && calls_of(window).iter().all(has_the_keys)
+    let calls = calls_of(window);
+    let cuts_a_partition = |below: &LogicalPlan| match below {
+        LogicalPlan::Filter(filter) => {
+            correlated_columns(filter).iter().any(|key| !calls.iter().all(|call| has_the_key(call, key)))
+        }
+        _ => below.contains_outer_reference(),
+    };
+    !any_node(&window.input, &cuts_a_partition)
 }
 
 fn check_aggregate(part: &Expr) -> Result<TreeNodeRecursion> {
+    // No NULL is a match.
+    let seeks_a_match = matches!(
+        part,
+        Expr::InSubquery(_) | Expr::SetComparison(SetComparison { quantifier: SetQuantifier::Any, .. })
+    );
     let subquery = subquery_of(part).filter(|_| !matches!(part, Expr::ScalarSubquery(_)));
     if let Some(subquery) = subquery.filter(|subquery| !subquery.outer_ref_columns.is_empty())
         && let Some(row) = row_for_no_rows(&subquery.subquery)?
-        // `IN` matches no NULL.
-        && !(matches!(part, Expr::InSubquery(_)) && is_never_true(row[0].clone().is_not_null()))
+        && !(seeks_a_match && is_never_true(row[0].clone().is_not_null()))
     {
         return not_impl_err!(
             "DataFusion would give wrong rows for EXISTS, IN, ANY or ALL over an aggregate without GROUP BY that reads its outer \

@@ -6,11 +6,12 @@
 use arrow::datatypes::{DataType, TimeUnit};
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::common::{DFSchema, ScalarValue};
+use datafusion::config::ConfigOptions;
 use datafusion::error::Result;
 use datafusion::logical_expr::{BinaryExpr, Expr, ExprSchemable, LogicalPlan, Operator, lit, when};
 
 use crate::support::expressions::{map_parts, operands_of};
-use crate::support::logical::any_part;
+use crate::support::logical::{any_part, fold};
 
 /// The whole days that nanoseconds reach, each way from 1970.
 const DAYS_IN_REACH: i32 = 106_750;
@@ -21,19 +22,20 @@ pub(super) fn guard(node: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
         matches!(part, Expr::Between(_) | Expr::BinaryExpr(BinaryExpr { op: Lt | LtEq | Gt | GtEq, .. }))
     };
     map_parts(node, compares_order, |comparison, schema| {
-        // Beside a literal DataFusion drops the cast, and statistics can then skip rows.
-        let varies = |operand: &Expr| {
-            any_part(operand, |part| {
-                matches!(part, Expr::Column(_) | Expr::OuterReferenceColumn(..) | Expr::ScalarSubquery(_))
-            })
-        };
-        if operands_of(comparison).iter().filter(|operand| varies(operand)).count() < 2 {
-            return Ok(None);
-        }
+        let varying = operands_of(comparison).into_iter().filter(|operand| varies(operand)).count();
         let changed = comparison.clone().map_children(|operand| {
-            Ok(saturating(&operand, schema)?.map_or(Transformed::no(operand), Transformed::yes))
+            // Beside a constant DataFusion drops a column's cast, and statistics can then skip rows.
+            let saturated =
+                if varying > 1 || !varies(&operand) { saturating(&operand, schema)? } else { None };
+            Ok(saturated.map_or(Transformed::no(operand), Transformed::yes))
         })?;
         Ok(changed.transformed.then_some(changed.data))
+    })
+}
+
+fn varies(operand: &Expr) -> bool {
+    any_part(operand, |part| {
+        matches!(part, Expr::Column(_) | Expr::OuterReferenceColumn(..) | Expr::ScalarSubquery(_))
     })
 }
 
@@ -57,6 +59,13 @@ fn saturating(operand: &Expr, schema: &DFSchema) -> Result<Option<Expr>> {
     let day = |days: i32| ScalarValue::Date32(Some(days)).cast_to(&from).map(lit);
     let end = |nanoseconds: i64| lit(ScalarValue::TimestampNanosecond(Some(nanoseconds), zone.clone()));
     let time = || (*cast.expr).clone();
-    let mut saturated = when(time().gt(day(DAYS_IN_REACH)?), end(i64::MAX));
-    saturated.when(time().lt(day(-DAYS_IN_REACH)?), end(i64::MIN)).otherwise(operand.clone()).map(Some)
+    let [late, early] =
+        [(time().gt(day(DAYS_IN_REACH)?), end(i64::MAX)), (time().lt(day(-DAYS_IN_REACH)?), end(i64::MIN))];
+    if !varies(operand) {
+        let holds = |test: &Expr| {
+            fold(test.clone(), &ConfigOptions::default()).is_ok_and(|verdict| verdict == lit(true))
+        };
+        return Ok([late, early].into_iter().find(|(test, _)| holds(test)).map(|(_, end)| end));
+    }
+    when(late.0, late.1).when(early.0, early.1).otherwise(operand.clone()).map(Some)
 }

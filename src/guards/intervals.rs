@@ -48,12 +48,12 @@ fn as_durations(comparison: &Expr, schema: &DFSchema) -> Result<Option<Expr>> {
     let operands = operands_of(comparison);
     let is_interval = |operand: &&Expr| matches!(operand.get_type(schema), Ok(DataType::Interval(_)));
     let is_duration = |part: &Expr| matches!(part.get_type(schema), Ok(DataType::Duration(_)));
-    // Stored intervals stay equal field by field, as they are to `GROUP BY`.
-    let has_lengths = || {
-        compares_order(comparison) == Some(true)
-            || operands.iter().any(|operand| any_part(operand, is_duration))
-    };
-    if !operands.iter().all(is_interval) || !has_lengths() {
+    // Stored intervals stay equal field by field, as they are to `GROUP BY`, and a function gives one back as it is.
+    let orders_stored =
+        compares_order(comparison) == Some(true) && !matches!(comparison, Expr::ScalarFunction(_));
+    if !operands.iter().all(is_interval)
+        || !(orders_stored || operands.iter().any(|operand| any_part(operand, is_duration)))
+    {
         return Ok(None);
     }
     let lengths: Vec<Length<'_>> = operands.iter().map(|operand| Length::of(operand, schema)).collect();

@@ -7,6 +7,7 @@
 //! |---|---|
 //! | On the syntax tree | `using_names` |
 //! | Before the logical optimizer | `using_chains`, `set_operations`, `set_comparisons`, `not_in`, `correlated_names`, `correlated_shapes`, `table_functions`, `intervals`, `far_timestamps`, `lossy_casts` |
+//! | After it | `dropped_conditions` |
 //! | Before files are listed | `stale_listings`, `stale_footers` |
 //! | Around physical rules | `namesakes`, `nans`, `thresholds`, `nested_loops` |
 //! | As settings | `spill_files`, `int96` |
@@ -16,6 +17,7 @@
 
 mod correlated_names;
 mod correlated_shapes;
+mod dropped_conditions;
 mod far_timestamps;
 mod int96;
 mod intervals;
@@ -40,6 +42,7 @@ use datafusion::error::Result;
 
 pub(crate) use nans::{prunable, without_float_ranges};
 pub(crate) use rules::{LogicalGuards, guard_nested_loops, guard_pushdown, guarded};
+pub(crate) use set_operations::COPY_NUMBER;
 pub(crate) use spill_files::for_children;
 pub(crate) use stale_footers::forget_replaced_files;
 pub use stale_footers::forget_replaced_footer;

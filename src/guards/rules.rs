@@ -7,13 +7,14 @@ use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::config::ConfigOptions;
 use datafusion::error::Result;
 use datafusion::logical_expr::{EmptyRelation, Expr, LogicalPlan};
-use datafusion::optimizer::AnalyzerRule;
+use datafusion::optimizer::{AnalyzerRule, OptimizerConfig, OptimizerRule};
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::physical_plan::ExecutionPlan;
 
 use super::{
-    correlated_names, correlated_shapes, far_timestamps, intervals, lossy_casts, namesakes, nans,
-    nested_loops, not_in, set_comparisons, set_operations, table_functions, thresholds, using_chains,
+    correlated_names, correlated_shapes, dropped_conditions, far_timestamps, intervals, lossy_casts,
+    namesakes, nans, nested_loops, not_in, set_comparisons, set_operations, table_functions, thresholds,
+    using_chains,
 };
 use crate::spec::Settings;
 use crate::support::logical::project;
@@ -50,6 +51,22 @@ impl AnalyzerRule for LogicalGuards {
             return Ok(plan);
         }
         table_functions::guard(plan.transform_down_with_subqueries(guard_node)?.data)
+    }
+}
+
+/// As the last rule of the optimizer, it guards against what the others have done.
+impl OptimizerRule for LogicalGuards {
+    fn name(&self) -> &'static str {
+        "random_join_guarded_changes"
+    }
+
+    fn rewrite(&self, plan: LogicalPlan, config: &dyn OptimizerConfig) -> Result<Transformed<LogicalPlan>> {
+        if matches!(plan, LogicalPlan::Dml(_) | LogicalPlan::Analyze(_))
+            && self.0(&plan, &Settings::of(&config.options()))
+        {
+            return plan.transform_down(dropped_conditions::guard);
+        }
+        Ok(Transformed::no(plan))
     }
 }
 

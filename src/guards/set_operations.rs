@@ -13,7 +13,8 @@ use datafusion::logical_expr::{Distinct, Expr, ExprFunctionExt, Join, LogicalPla
 
 use crate::support::logical::{all_columns, any_node, last_column, project};
 
-const COPY_NUMBERS: [&str; 2] = ["#left_copy", "#right_copy"];
+/// The column that numbers the copies of a row of the left side. It is no part of the row.
+pub(crate) const COPY_NUMBER: &str = "#copy";
 
 pub(super) fn guard(node: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
     let LogicalPlan::Join(join) = &node else {
@@ -23,8 +24,8 @@ pub(super) fn guard(node: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
         return Ok(Transformed::no(node));
     }
     let (left_keys, right_keys) = join.on.iter().cloned().unzip();
-    let left = numbered(&join.left, left_keys, COPY_NUMBERS[0])?;
-    let right = numbered(&join.right, right_keys, COPY_NUMBERS[1])?;
+    let left = numbered(&join.left, left_keys, COPY_NUMBER)?;
+    let right = numbered(&join.right, right_keys, "#right_copy")?;
     let on = join.on.iter().cloned().chain([(last_column(&left), last_column(&right))]).collect();
     let Join { join_type, join_constraint, null_equality, .. } = *join;
     let paired =
@@ -39,14 +40,17 @@ fn is_set_operation_with_copies(join: &Join) -> bool {
         LogicalPlan::SubqueryAlias(named) => named.alias.table().starts_with("__correlated_sq"),
         _ => false,
     };
-    let is_numbered =
-        || join.left.schema().fields().last().is_some_and(|last| last.name() == COPY_NUMBERS[0]);
+    // The planner may call a side `left`. Any other alias is that of a table in a `FROM`.
+    let is_a_query =
+        !matches!(&*join.left, LogicalPlan::SubqueryAlias(named) if named.alias.table() != "left");
+    let is_numbered = || join.left.schema().fields().last().is_some_and(|last| last.name() == COPY_NUMBER);
     matches!(join.join_type, JoinType::LeftSemi | JoinType::LeftAnti)
         && join.null_equality == NullEquality::NullEqualsNull
         && join.filter.is_none()
         && join.on.len() == join.left.schema().fields().len()
         && !matches!(*join.left, LogicalPlan::Distinct(Distinct::All(_)))
         && !is_numbered()
+        && is_a_query
         && ![&join.left, &join.right].iter().any(|side| any_node(side, &is_optimized))
 }
 

@@ -12,16 +12,18 @@ use datafusion::logical_expr::{Expr as PlannedExpr, LogicalPlan};
 use datafusion::sql::parser::Statement;
 use datafusion::sql::planner::IdentNormalizer;
 use datafusion::sql::sqlparser::ast::{
-    Expr, Ident, JoinConstraint, JoinOperator, OrderBy, Query, Select, SelectItem, TableFactor,
-    TableWithJoins, VisitMut, VisitorMut, WildcardAdditionalOptions,
+    Expr, Ident, JoinConstraint, JoinOperator, OrderBy, Select, SelectItem, TableFactor, TableWithJoins,
+    VisitMut, VisitorMut, WildcardAdditionalOptions,
 };
 
 use super::using_chains::{MergedKey, merged_keys};
-use crate::support::syntax::{call, each_select, quoted, visit};
+use crate::support::syntax::{all_columns, call, each_own_expr, each_select, quoted, select, visit};
 
 /// A `FROM` clause with such a join, and what DataFusion makes of it.
 struct Joined {
     keys: Vec<MergedKey>,
+    /// Those that a bare name can mean.
+    named_keys: Vec<MergedKey>,
     /// The columns of each `*`.
     wildcards: Vec<Vec<PlannedExpr>>,
 }
@@ -42,9 +44,7 @@ pub(crate) async fn with_merged_keys<F: Future<Output = Result<LogicalPlan>>>(
     each_select(&mut statement, |select, _, scope| {
         if select.from.iter().any(has_outer_join_by_name) {
             let wildcards = select.projection.iter().filter(|item| matches!(item, SelectItem::Wildcard(_)));
-            let items = [SelectItem::Wildcard(WildcardAdditionalOptions::default())]
-                .into_iter()
-                .chain(wildcards.cloned());
+            let items = [all_columns()].into_iter().chain(wildcards.cloned());
             queries.push(items.map(|item| scope.query_of(item, select.from.clone())).collect::<Vec<_>>());
         }
     });
@@ -52,16 +52,15 @@ pub(crate) async fn with_merged_keys<F: Future<Output = Result<LogicalPlan>>>(
     for of_clause in queries {
         let mut plans = Vec::new();
         for query in of_clause {
-            plans.push(plan(query?).await?);
+            plans.push(plan(query?).await);
         }
-        let keys = plans[0].inputs().into_iter().flat_map(merged_keys);
-        let keys = keys.filter(|key| has_no_namesake(key, plans[0].inputs()[0].schema())).collect();
-        clauses.push(Joined { keys, wildcards: plans[1..].iter().map(LogicalPlan::expressions).collect() });
+        // Planning the statement reports any mistake. A clause that reads an outer row cannot be planned alone, and stays as it is.
+        clauses.push(plans.into_iter().collect::<Result<Vec<_>>>().ok().and_then(|plans| Joined::of(&plans)));
     }
     let mut clauses = clauses.into_iter();
     each_select(&mut statement, |select, order, _| {
         if select.from.iter().any(has_outer_join_by_name)
-            && let Some(joined) = clauses.next()
+            && let Some(Some(joined)) = clauses.next()
         {
             joined.spell_out(select, order, normalizer);
         }
@@ -69,7 +68,7 @@ pub(crate) async fn with_merged_keys<F: Future<Output = Result<LogicalPlan>>>(
     Ok(statement)
 }
 
-/// Looks for such a join, and copies nothing.
+/// Looks for such a join, and copies nothing. One that has an alias becomes a subquery, whose `*` merges its keys.
 struct Finder {
     has_found: bool,
 }
@@ -81,11 +80,30 @@ impl VisitorMut for Finder {
         self.has_found |= select.from.iter().any(has_outer_join_by_name);
         ControlFlow::Continue(())
     }
+
+    fn pre_visit_table_factor(&mut self, table: &mut TableFactor) -> ControlFlow<Infallible> {
+        if let TableFactor::NestedJoin { table_with_joins, alias: Some(alias) } = table
+            && has_outer_join_by_name(table_with_joins)
+            && alias.columns.is_empty()
+            && let Ok(query) = select(all_columns(), vec![(**table_with_joins).clone()])
+        {
+            *table = TableFactor::Derived {
+                lateral: false,
+                subquery: query.into(),
+                alias: Some(alias.clone()),
+                sample: None,
+            };
+        }
+        ControlFlow::Continue(())
+    }
 }
 
 fn has_outer_join_by_name(tables: &TableWithJoins) -> bool {
     use JoinOperator::{FullOuter, Left, LeftOuter, Right, RightOuter};
-    let is_nested = |factor: &TableFactor| matches!(factor, TableFactor::NestedJoin { table_with_joins, .. } if has_outer_join_by_name(table_with_joins));
+    let is_nested = |factor: &TableFactor| match factor {
+        TableFactor::NestedJoin { table_with_joins, .. } => has_outer_join_by_name(table_with_joins),
+        _ => false,
+    };
     is_nested(&tables.relation)
         || tables.joins.iter().any(|join| match &join.join_operator {
             Left(how) | LeftOuter(how) | Right(how) | RightOuter(how) | FullOuter(how)
@@ -129,8 +147,17 @@ fn item_of(key: &MergedKey) -> SelectItem {
 }
 
 impl Joined {
+    /// From the plan of all its columns, and those of each `*`.
+    fn of(plans: &[LogicalPlan]) -> Option<Self> {
+        let (all, wildcards) = plans.split_first()?;
+        let from = *all.inputs().first()?;
+        let keys = merged_keys(from);
+        let named_keys = keys.iter().filter(|key| has_no_namesake(key, from.schema())).cloned().collect();
+        Some(Self { keys, named_keys, wildcards: wildcards.iter().map(LogicalPlan::expressions).collect() })
+    }
+
     fn spell_out(self, select: &mut Select, order: Option<&mut OrderBy>, normalizer: &IdentNormalizer) {
-        let mut names = Names { keys: self.keys.clone(), normalizer, subqueries: 0 };
+        let mut names = Names { keys: self.named_keys.clone(), normalizer };
         let mut wildcards = self.wildcards.iter();
         let mut aliases = Vec::new();
         for mut item in std::mem::take(&mut select.projection) {
@@ -206,8 +233,6 @@ fn is_named(item: &SelectItem, key: &MergedKey, normalizer: &IdentNormalizer) ->
 struct Names<'a> {
     keys: Vec<MergedKey>,
     normalizer: &'a IdentNormalizer,
-    /// How many are around the expression that is being visited.
-    subqueries: usize,
 }
 
 impl Names<'_> {
@@ -219,28 +244,11 @@ impl Names<'_> {
         self.keys.iter().find(|key| key.sources[0].name == name)
     }
 
-    fn replace_in(&mut self, clause: &mut impl VisitMut) {
-        let ControlFlow::Continue(()) = clause.visit(self);
-    }
-}
-
-impl VisitorMut for Names<'_> {
-    type Break = Infallible;
-
-    fn pre_visit_query(&mut self, _: &mut Query) -> ControlFlow<Infallible> {
-        self.subqueries += 1;
-        ControlFlow::Continue(())
-    }
-
-    fn post_visit_query(&mut self, _: &mut Query) -> ControlFlow<Infallible> {
-        self.subqueries -= 1;
-        ControlFlow::Continue(())
-    }
-
-    fn post_visit_expr(&mut self, value: &mut Expr) -> ControlFlow<Infallible> {
-        if let Some(key) = self.key_in(value).filter(|_| self.subqueries == 0) {
-            *value = value_of(key);
-        }
-        ControlFlow::Continue(())
+    fn replace_in(&self, clause: &mut impl VisitMut) {
+        each_own_expr(clause, |value| {
+            if let Some(key) = self.key_in(value) {
+                *value = value_of(key);
+            }
+        });
     }
 }

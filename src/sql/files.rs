@@ -5,14 +5,13 @@
 //! is no longer true.
 
 use datafusion::catalog::MemTable;
-use datafusion::common::ScalarValue;
 use datafusion::datasource::source_as_provider;
 use datafusion::error::Result;
-use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, TableType, lit};
+use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, TableType};
 
 /// Has any value if the file is an edge list, whose columns after the first two may go unnamed.
 const EDGE_LIST: &str = "random_join.edge_list";
-/// With two numbers after it, as in `0.1`: a header that is likelier to be a row, and one of its cells.
+/// With a column's number after it: that column's header cell, if the header is likelier to be a row.
 const FIRST_ROW: &str = "random_join.first_row.";
 
 fn hint<'a>(plan: &'a LogicalPlan, name: &str) -> Option<&'a Expr> {
@@ -39,18 +38,11 @@ pub(super) fn least_names(plan: &LogicalPlan) -> usize {
 
 /// The rows of `plan` for a user who names its columns, which suggests that it has no header.
 pub(super) fn with_first_row(plan: LogicalPlan) -> Result<LogicalPlan> {
-    let cells_of = |row: usize| -> Option<Vec<Expr>> {
-        let cell = |column: usize| hint(&plan, &format!("{FIRST_ROW}{row}.{column}")).cloned();
-        cell(0).map(|_| {
-            (0..plan.schema().fields().len())
-                .map(|column| cell(column).unwrap_or(lit(ScalarValue::Null)))
-                .collect()
-        })
-    };
-    let rows: Vec<Vec<Expr>> = (0..).map_while(cells_of).collect();
-    if rows.is_empty() {
+    let cell = |column: usize| hint(&plan, &format!("{FIRST_ROW}{column}")).cloned();
+    let cells: Vec<Expr> = (0..plan.schema().fields().len()).map_while(cell).collect();
+    if cells.is_empty() {
         return Ok(plan);
     }
-    let first_row = LogicalPlanBuilder::values(rows)?.build()?;
+    let first_row = LogicalPlanBuilder::values(vec![cells])?.build()?;
     LogicalPlanBuilder::new(plan).union(first_row)?.build()
 }

@@ -7,7 +7,7 @@ use std::collections::BTreeSet;
 use std::convert::Infallible;
 use std::ops::ControlFlow;
 
-use datafusion::common::{Column, DFSchema, SchemaError, Span, TableReference};
+use datafusion::common::{Column, DFSchema, SchemaError, Span, TableReference, plan_err};
 use datafusion::error::{DataFusionError, Result};
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::sql::parser::Statement;
@@ -16,7 +16,7 @@ use datafusion::sql::sqlparser::ast::{
     SelectItem, TableFactor, TableWithJoins, VisitorMut, WildcardAdditionalOptions, visit_expressions_mut,
 };
 
-use crate::support::syntax::{each_select, quoted, visit};
+use crate::support::syntax::{all_columns, each_own_expr, each_select, quoted, visit};
 
 /// A name that was not found, and the column that it must mean.
 pub(super) struct Respelling {
@@ -52,7 +52,7 @@ impl Respelling {
         statement: &mut Statement,
         plan: &impl Fn(Statement) -> F,
     ) -> Vec<Self> {
-        let (mut respellings, mut all_columns) = (Vec::new(), None);
+        let (mut respellings, mut in_any_table) = (Vec::new(), None);
         for error in error.iter().collect::<Vec<_>>() {
             let DataFusionError::SchemaError(cause, _) = error.find_root() else {
                 continue;
@@ -63,10 +63,13 @@ impl Respelling {
             let mut spelling = only_spelling(missing, valid_fields);
             // An error does not list the columns of an outer query, nor always those that were not selected.
             if spellings_of(missing, valid_fields).is_empty() {
-                if all_columns.is_none() {
-                    all_columns = Some(columns_of_tables(statement, plan).await);
+                if in_any_table.is_none() {
+                    let scopes = scopes_of(statement, plan).await;
+                    in_any_table = Some(
+                        scopes.into_iter().flat_map(|scope| scope.columns).flatten().collect::<Vec<_>>(),
+                    );
                 }
-                spelling = only_spelling(missing, all_columns.as_deref().unwrap_or_default());
+                spelling = only_spelling(missing, in_any_table.as_deref().unwrap_or_default());
             }
             let span = missing.spans().first().or(error.diagnostic().and_then(|diagnostic| diagnostic.span));
             respellings.extend(spelling.map(|spelling| Self {
@@ -86,28 +89,62 @@ impl Respelling {
     }
 }
 
-/// The columns of each table of `statement` that can be planned by itself.
-async fn columns_of_tables<F: Future<Output = Result<LogicalPlan>>>(
+/// A `SELECT`.
+struct Scope {
+    /// Those of each of its tables that can be planned by itself.
+    columns: Vec<Vec<Column>>,
+    /// The names in its list and its `WHERE` that have neither a table nor quotes.
+    bare_names: Vec<String>,
+}
+
+async fn scopes_of<F: Future<Output = Result<LogicalPlan>>>(
     statement: &mut Statement,
     plan: &impl Fn(Statement) -> F,
-) -> Vec<Column> {
-    let mut queries = Vec::new();
-    each_select(statement, |select, _, scope| {
-        for tables in &select.from {
-            for table in [&tables.relation].into_iter().chain(tables.joins.iter().map(|join| &join.relation))
-            {
-                let table = TableWithJoins { relation: table.clone(), joins: Vec::new() };
-                queries.extend(
-                    scope.query_of(SelectItem::Wildcard(WildcardAdditionalOptions::default()), vec![table]),
+) -> Vec<Scope> {
+    let mut selects = Vec::new();
+    each_select(statement, |select, _, ctes| {
+        let tables = select.from.iter().flat_map(|from| {
+            [&from.relation].into_iter().chain(from.joins.iter().map(|join| &join.relation))
+        });
+        let alone = |table: &TableFactor| vec![TableWithJoins { relation: table.clone(), joins: Vec::new() }];
+        let queries: Vec<_> =
+            tables.filter_map(|table| ctes.query_of(all_columns(), alone(table)).ok()).collect();
+        let mut bare_names = Vec::new();
+        let mut note = |value: &mut Expr| {
+            if let Expr::Identifier(Ident { value: name, quote_style: None, .. }) = value {
+                bare_names.push(name.to_ascii_lowercase());
+            }
+        };
+        each_own_expr(&mut select.projection, &mut note);
+        each_own_expr(&mut select.selection, &mut note);
+        selects.push((queries, bare_names));
+    });
+    let mut scopes = Vec::new();
+    for (queries, bare_names) in selects {
+        let mut columns = Vec::new();
+        for query in queries {
+            columns.extend(plan(query).await.map(|table| table.schema().columns()));
+        }
+        scopes.push(Scope { columns, bare_names });
+    }
+    scopes
+}
+
+/// Fails if DataFusion has found a name of a respelled `statement` elsewhere, while a table beside it has that in another letter case.
+pub(super) async fn refuse_ambiguous_names<F: Future<Output = Result<LogicalPlan>>>(
+    mut statement: Statement,
+    plan: &impl Fn(Statement) -> F,
+) -> Result<()> {
+    for Scope { columns, bare_names } in scopes_of(&mut statement, plan).await {
+        for name in bare_names.into_iter().map(Column::new_unqualified) {
+            if let Some(spelling) = columns.iter().find_map(|of_table| only_spelling(&name, of_table)) {
+                return plan_err!(
+                    "{name} could mean \"{spelling}\" or another table's \"{name}\"; write its table, or its quotes"
                 );
             }
         }
-    });
-    let mut columns = Vec::new();
-    for query in queries {
-        columns.extend(plan(query).await.iter().flat_map(|table| table.schema().columns()));
     }
-    columns
+    Ok(())
 }
 
 /// Respells the names in a `value` over the columns of `schema`.
@@ -168,6 +205,13 @@ impl Names<'_> {
         if let Some(except) = &mut options.opt_except {
             self.respell(&mut except.first_element);
             except.additional_elements.iter_mut().for_each(|name| self.respell(name));
+        }
+        // DataFusion passes over a name here that is no column, so it never reports one.
+        for item in options.opt_replace.iter_mut().flat_map(|replace| &mut replace.items) {
+            let Respelling { missing, spelling, .. } = self.respelling;
+            if item.column_name.quote_style.is_none() && is_alike(&item.column_name.value, &missing.name) {
+                item.column_name = quoted(spelling.clone());
+            }
         }
         match &mut options.opt_exclude {
             Some(ExcludeSelectItem::Single(name)) => self.respell_listed([name]),

@@ -7,7 +7,7 @@ use datafusion::logical_expr::LogicalPlan;
 use datafusion::sql::parser::Statement;
 use datafusion::sql::planner::IdentNormalizer;
 
-use super::letter_case::Respelling;
+use super::letter_case::{Respelling, refuse_ambiguous_names};
 use crate::guards::with_merged_keys;
 
 /// The plan of the one statement in `text`, as the shell and Python make it.
@@ -40,7 +40,10 @@ pub(super) async fn plan_statement<F: Future<Output = Result<LogicalPlan>>>(
         let attempt =
             async { plan(with_merged_keys(respelled(&respellings)?, &normalizer, &plan).await?).await };
         let error = match attempt.await {
-            Ok(planned) => return Ok(planned),
+            Ok(planned) if respellings.is_empty() => return Ok(planned),
+            Ok(planned) => {
+                return refuse_ambiguous_names(respelled(&respellings)?, &plan).await.map(|()| planned);
+            }
             Err(error) => error,
         };
         // Each of these quotes a name that had no quotes, so the attempts come to an end.

@@ -17,17 +17,22 @@ pub(crate) fn map_parts(
     replace: impl Fn(&Expr, &DFSchema) -> Result<Option<Expr>>,
 ) -> Result<Transformed<LogicalPlan>> {
     // The filters of a scan have been through the optimizer.
-    if node.inputs().is_empty() || !any_own_expr(&node, |expr| any_part(expr, &is_candidate)) {
+    if matches!(node, LogicalPlan::TableScan(_)) || !any_own_expr(&node, |expr| any_part(expr, &is_candidate))
+    {
         return Ok(Transformed::no(node));
     }
     let (schema, names) = (merge_schema(&node.inputs()), NamePreserver::new(&node));
-    node.map_expressions(|expr| {
+    let replace_in = |expr: Expr| {
         let name = names.save(&expr);
         let replaced = expr.transform_up(|part| {
             let replacement = if is_candidate(&part) { replace(&part, &schema)? } else { None };
             Ok(replacement.map_or(Transformed::no(part), Transformed::yes))
         })?;
         Ok(replaced.update_data(|expr| name.restore(expr)))
+    };
+    // Each member of a grouping set is a column.
+    node.map_expressions(|expr| {
+        if matches!(expr, Expr::GroupingSet(_)) { expr.map_children(replace_in) } else { replace_in(expr) }
     })
 }
 

@@ -8,7 +8,7 @@ use datafusion::sql::parser::{CopyToSource, Statement};
 use datafusion::sql::sqlparser::ast::{
     Expr, Function, FunctionArg, FunctionArgExpr, FunctionArgumentList, FunctionArguments, Ident, ObjectName,
     OrderBy, Query, Select, SelectItem, SetExpr, Statement as SqlStatement, TableWithJoins, VisitMut,
-    VisitorMut, With,
+    VisitorMut, WildcardAdditionalOptions, With,
 };
 use datafusion::sql::sqlparser::dialect::GenericDialect;
 use datafusion::sql::sqlparser::parser::Parser;
@@ -57,9 +57,7 @@ pub(crate) struct CteScope(Vec<(Option<With>, usize)>);
 impl CteScope {
     /// `SELECT item FROM tables`, as a statement that can stand by itself.
     pub(crate) fn query_of(&self, item: SelectItem, tables: Vec<TableWithJoins>) -> Result<Statement> {
-        let template = Parser::new(&GenericDialect).try_with_sql("SELECT 1")?.parse_select()?;
-        let select = Select { projection: vec![item], from: tables, ..template };
-        let mut query = bare_query(None, SetExpr::Select(select.into()));
+        let mut query = select(item, tables)?;
         for (with, defined) in self.0.iter().rev() {
             let mut with = with.clone();
             if let Some(with) = &mut with {
@@ -69,6 +67,16 @@ impl CteScope {
         }
         Ok(Statement::Statement(SqlStatement::Query(query.into()).into()))
     }
+}
+
+pub(crate) fn all_columns() -> SelectItem {
+    SelectItem::Wildcard(WildcardAdditionalOptions::default())
+}
+
+/// `SELECT item FROM tables`.
+pub(crate) fn select(item: SelectItem, tables: Vec<TableWithJoins>) -> Result<Query> {
+    let template = Parser::new(&GenericDialect).try_with_sql("SELECT 1")?.parse_select()?;
+    Ok(bare_query(None, SetExpr::Select(Select { projection: vec![item], from: tables, ..template }.into())))
 }
 
 fn bare_query(with: Option<With>, body: SetExpr) -> Query {
@@ -122,6 +130,38 @@ impl<A: FnMut(&mut Select, Option<&mut OrderBy>, &CteScope)> VisitorMut for Sele
         // The first queries that are visited inside a query are its CTEs.
         if let Some((_, defined)) = self.scope.0.last_mut() {
             *defined += 1;
+        }
+        ControlFlow::Continue(())
+    }
+}
+
+/// Calls `action` on each expression of a `clause` that is in no subquery, the inner ones first.
+pub(crate) fn each_own_expr(clause: &mut impl VisitMut, action: impl FnMut(&mut Expr)) {
+    let ControlFlow::Continue(()) = clause.visit(&mut OwnExprs { action, subqueries: 0 });
+}
+
+struct OwnExprs<A> {
+    action: A,
+    /// How many are around the expression that is being visited.
+    subqueries: usize,
+}
+
+impl<A: FnMut(&mut Expr)> VisitorMut for OwnExprs<A> {
+    type Break = Infallible;
+
+    fn pre_visit_query(&mut self, _: &mut Query) -> ControlFlow<Infallible> {
+        self.subqueries += 1;
+        ControlFlow::Continue(())
+    }
+
+    fn post_visit_query(&mut self, _: &mut Query) -> ControlFlow<Infallible> {
+        self.subqueries -= 1;
+        ControlFlow::Continue(())
+    }
+
+    fn post_visit_expr(&mut self, value: &mut Expr) -> ControlFlow<Infallible> {
+        if self.subqueries == 0 {
+            (self.action)(value);
         }
         ControlFlow::Continue(())
     }

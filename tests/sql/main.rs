@@ -6,6 +6,7 @@ mod encodings;
 mod files;
 mod filters;
 mod growth;
+mod guards;
 mod hosts;
 mod keys;
 mod layers;

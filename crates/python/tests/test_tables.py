@@ -1,5 +1,7 @@
 """Tables that come back with their types, or that can no longer be read."""
 
+from datetime import datetime
+
 import pandas as pd
 import polars as pl
 import pyarrow as pa
@@ -161,11 +163,38 @@ def test_a_name_that_two_tables_have_gives_no_type_of_the_other():
     assert sample.n.dtype == "int64" and not (sample.c.cat.ordered and sample.c.min() == "l")
 
 
-def test_text_files_of_one_table_may_spell_their_columns_otherwise_but_not_swap_them(tmp_path):
+def test_text_files_of_one_table_may_spell_their_columns_otherwise_or_swap_them(tmp_path):
     (tmp_path / "0.csv").write_text("a,b\n" + "1,10\n" * 2000)
     session = rj.Session({"t": tmp_path / "*.csv"})
     (tmp_path / "1.csv").write_text("A,B\n1,10\n")
     assert session.count("SELECT * FROM t WHERE b = 10") == 2001
     (tmp_path / "2.csv").write_text("b,a\n10,1\n")
-    with pytest.raises(ValueError, match=r"2\.csv does not have the columns"):
-        session.count("SELECT * FROM t WHERE b = 10")
+    assert session.count("SELECT * FROM t WHERE b = 10") == 2002
+
+
+def test_queries_have_the_guards_of_the_shell():
+    tables = {"users": pa.table({"Id": [1, 2]}), "orders": pa.table({"Id": [1, 3], "n": [5, 6]})}
+    query = "SELECT * FROM users u LEFT JOIN orders o USING (id) WHERE n IS NULL"
+    for result in (rj.sample(query, tables), rj.Session(tables).sql(query)):
+        assert result.to_arrow().to_pylist() == [{"Id": 2, "n": None}]
+
+
+def test_spark_timestamps_reach_the_year_9999_and_keep_their_first_order(tmp_path):
+    def as_spark_writes(times):
+        table, path = pa.table({"id": range(len(times)), "at": times}), tmp_path / f"{len(times)}.parquet"
+        pq.write_table(table, path, use_deprecated_int96_timestamps=True, store_schema=False)
+        return {"t": path}
+
+    last = datetime(9999, 12, 31)
+    assert rj.sample("SELECT * FROM t", as_spark_writes([last])).to_arrow()["at"].to_pylist() == [last]
+    january = as_spark_writes([datetime(2024, 1, day) for day in range(1, 21)])
+    sample = rj.sample("SELECT * FROM t", january, rows=6, seed=1, order_version=1)
+    assert sample.to_arrow()["id"].to_pylist() == [1, 15, 0, 17, 19, 7]
+
+
+def test_a_delta_table_is_refused(tmp_path):
+    pq.write_table(pa.table({"id": [1]}), tmp_path / "a.parquet")
+    (tmp_path / "_delta_log").mkdir()
+    (tmp_path / "_delta_log/00000000000000000000.json").write_text("{}")
+    with pytest.raises(ValueError, match="is a Delta table"):
+        rj.Session({"t": tmp_path})

@@ -12,6 +12,7 @@ use super::conditions::{Side, alternatives, comparison};
 use super::key_type::common_type;
 use super::obstacles::{is_repeatable, obstacle_in};
 use super::sources::Sources;
+use crate::guards::COPY_NUMBER;
 use crate::spec::{Input, Link};
 use crate::support::logical::substitute;
 
@@ -59,7 +60,7 @@ impl Branch {
         let input = Input {
             label: label.to_owned(),
             plan: plan.clone(),
-            visible: (0..fields.len()).collect(),
+            visible: (0..fields.len()).filter(|&column| fields[column].name() != COPY_NUMBER).collect(),
             obstacle: obstacle_in(plan).map(|obstacle| reason.unwrap_or(obstacle)),
         };
         Self::of_input(input, fields.iter().map(|field| format!("{label}.{}", field.name())), sources)

@@ -58,6 +58,8 @@ pub(in crate::plan) struct Walk<'a> {
     options: Options,
     /// Whether there may be more than one inner equi-join.
     takes_any_shape: bool,
+    /// How many joins stand around the part that is being walked.
+    joins_around: usize,
     sources: Sources,
 }
 
@@ -69,7 +71,7 @@ impl<'a> Walk<'a> {
         is_on_cluster: bool,
     ) -> Self {
         let takes_any_shape = !is_on_cluster && !options.is_sharded() && options.method != Some(Method::Tree);
-        Self { planner, request_of, options, takes_any_shape, sources: Sources::default() }
+        Self { planner, request_of, options, takes_any_shape, joins_around: 0, sources: Sources::default() }
     }
 
     pub(in crate::plan) fn query(mut self, plan: &LogicalPlan) -> Result<Apart> {
@@ -207,7 +209,13 @@ impl<'a> Walk<'a> {
         }
         // Tables are read whole in any case, unless their columns can be fetched late.
         let is_in_files = |branch: &Branch| is_parquet_table(&self.sources.described(branch.inputs[0]).plan);
-        let pays = !branches.iter().all(Branch::is_one_input) || branches.iter().all(is_in_files);
+        // A seeded order must not depend on where the rows are. Within a join, each branch would multiply those of the others.
+        let splits_tables = if self.options.seed.is_some() && self.options.has_order_version(2) {
+            self.joins_around == 0
+        } else {
+            branches.iter().all(is_in_files)
+        };
+        let pays = splits_tables || !branches.iter().all(Branch::is_one_input);
         Ok(if pays && branches.len() <= MAX_BRANCHES { branches } else { self.whole(plan, alias, None) })
     }
 
@@ -243,7 +251,14 @@ impl<'a> Walk<'a> {
     }
 
     fn copies(&mut self, plan: &LogicalPlan, count: usize) -> Result<Copies> {
-        (0..count).map(|_| self.branches(plan, None)).collect()
+        (0..count).map(|_| self.side_of_join(plan)).collect()
+    }
+
+    fn side_of_join(&mut self, plan: &LogicalPlan) -> Result<Vec<Branch>> {
+        self.joins_around += 1;
+        let branches = self.branches(plan, None);
+        self.joins_around -= 1;
+        branches
     }
 
     /// The rows of a call, whose inputs are joined as in `natural`, that pass some `filters`.
@@ -254,7 +269,8 @@ impl<'a> Walk<'a> {
             let plan = filtered(input.plan.clone(), &filters)?;
             let has_parts = self.may_have_parts(&plan);
             let apart = if has_parts {
-                self.branches(&self.planner.optimize_rows(plan.clone())?, None)?
+                let rows = self.planner.optimize_rows(plan.clone())?;
+                if natural.inputs.len() > 1 { self.side_of_join(&rows)? } else { self.branches(&rows, None)? }
             } else {
                 Vec::new()
             };

@@ -72,6 +72,22 @@ async fn a_seed_gives_the_rows_of_tables_in_memory_in_any_layout() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_seeded_union_of_tables_has_one_order_in_memory_and_in_parquet() {
+    let (folder, in_files) = (tempfile::tempdir().unwrap(), rewriting(session(2, 8192)).await);
+    Layout::PLAIN.declare(&in_files, "sales", &sales(), folder.path()).await;
+    Layout::PLAIN.declare(&in_files, "shops", &shops(), folder.path()).await;
+    let union = "(SELECT shop FROM shops UNION ALL SELECT shop FROM sales)";
+    for rows_of in [union.to_owned(), format!("{union} u JOIN shops USING (shop)")] {
+        let mut samples = Vec::new();
+        for ctx in [&in_memory().await, &in_files] {
+            seed(ctx, Some(7)).await;
+            samples.push(rows(ctx, &format!("SELECT * FROM {rows_of} ORDER BY random() LIMIT 30")).await);
+        }
+        assert!(samples[0].len() == 30 && samples[0] == samples[1], "{rows_of}");
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn a_whole_join_has_the_rows_of_the_plain_one_whether_its_columns_fit_or_not() {
     let query = "SELECT a.id, a.note, b.note FROM sales a JOIN sales b ON a.id = b.id + 1";
     let wanted = sorted_rows(&in_memory().await, query).await;

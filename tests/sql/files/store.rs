@@ -1,6 +1,7 @@
 //! An object store that counts its requests, and can replace a file between two of them.
 
 use std::fmt;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex};
 
 use async_trait::async_trait;
@@ -13,6 +14,7 @@ use datafusion::object_store::{
 };
 use datafusion::prelude::SessionContext;
 use futures::stream::BoxStream;
+use futures::{StreamExt, TryStreamExt};
 
 use crate::support::rows;
 
@@ -21,6 +23,8 @@ pub(super) struct WatchedStore {
     inner: InMemory,
     /// The length of each range that was read.
     pub reads: Mutex<Vec<u64>>,
+    /// The requests for no more than a file's size and version.
+    pub heads: AtomicUsize,
     /// After so many reads, the file that is being read gets this content.
     pub replacement: Mutex<Option<(usize, Vec<u8>)>>,
 }
@@ -45,6 +49,12 @@ impl WatchedStore {
     }
 }
 
+/// As Azure does, this store quotes an entity tag in an answer and not in a listing.
+fn with_quoted_tag(mut answer: GetResult) -> GetResult {
+    answer.meta.e_tag = answer.meta.e_tag.map(|tag| format!("\"{}\"", tag.trim_matches('"')));
+    answer
+}
+
 impl fmt::Display for WatchedStore {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("watched")
@@ -55,7 +65,8 @@ impl fmt::Display for WatchedStore {
 impl ObjectStore for WatchedStore {
     async fn get_opts(&self, path: &Path, options: GetOptions) -> Result<GetResult> {
         if options.head {
-            return self.inner.get_opts(path, options).await;
+            self.heads.fetch_add(1, Ordering::Relaxed);
+            return self.inner.get_opts(path, options).await.map(with_quoted_tag);
         }
         let reads = self.reads.lock().unwrap().len();
         let replacement = self.replacement.lock().unwrap().take_if(|(after, _)| reads >= *after);
@@ -64,7 +75,7 @@ impl ObjectStore for WatchedStore {
         }
         let found = self.inner.get_opts(path, options).await?;
         self.reads.lock().unwrap().push(found.range.end - found.range.start);
-        Ok(found)
+        Ok(with_quoted_tag(found))
     }
 
     async fn put_opts(&self, path: &Path, payload: PutPayload, options: PutOptions) -> Result<PutResult> {
@@ -84,7 +95,9 @@ impl ObjectStore for WatchedStore {
     }
 
     fn list(&self, prefix: Option<&Path>) -> BoxStream<'static, Result<ObjectMeta>> {
-        self.inner.list(prefix)
+        let unquoted =
+            |file: ObjectMeta| ObjectMeta { e_tag: file.e_tag.map(|tag| tag.replace('"', "")), ..file };
+        self.inner.list(prefix).map_ok(unquoted).boxed()
     }
 
     async fn list_with_delimiter(&self, prefix: Option<&Path>) -> Result<ListResult> {

@@ -28,7 +28,7 @@ async fn a_split_does_not_move_with_them() {
         "SELECT min(x * 1000 + id) AS id, any_value(tag) AS y FROM t GROUP BY id",
         "SELECT id, sum(x) OVER (PARTITION BY id) AS y FROM t",
         "SELECT x AS id, row_number() OVER () AS y FROM t",
-        "SELECT id, (SELECT array_agg(tag) FROM t WHERE id = 1) AS y FROM t",
+        "SELECT id, (SELECT array_agg(tag) FROM t WHERE id < 3) AS y FROM t",
         "SELECT round(y, 6) AS id, y FROM (SELECT avg(x) AS y FROM t GROUP BY id)",
     ] {
         assert!(

@@ -185,8 +185,8 @@ fn cases() -> std::ops::Range<u64> {
     start.parse().unwrap()..end.parse().unwrap()
 }
 
-/// DataFusion without the physical rule that pushes filters down. That can take a column for its namesake on the
-/// other side of an outer join.
+/// DataFusion without the physical rule that pushes filters down, which can take a column for its namesake. Users have
+/// a guard against that, and the oracle does without the rule so that it shares nothing with the guard.
 fn oracle() -> SessionContext {
     let mut rules = PhysicalOptimizer::new().rules;
     rules.retain(|rule| !rule.name().starts_with("FilterPushdown"));

@@ -69,6 +69,13 @@ fn cells_keep_their_meaning() {
             "a,b\n1,\"x \"\"y\"\",\r\nz\"\n2,5\" disk\n3,\"\"\n",
             r#"{a:1,b:"x \"y\",\r\nz"}{a:2,b:"5\" disk"}{a:3,b:""}"#,
         ),
+        ("a,b\n1,\"5\\\" disk\"\n2,\"c:\\\\, \\\"x\\\"\"\n", r#"{a:1,b:"5\" disk"}{a:2,b:"c:\\, \"x\""}"#),
+        ("1,\"5\\\" disk\"\n2,x\n", r#"{column_1:1,column_2:"5\" disk"}{column_1:2,column_2:"x"}"#),
+        ("a,b\n1,\"c:\\\"\n2,\"d:\\\"\n", r#"{a:1,b:"c:\\"}{a:2,b:"d:\\"}"#),
+        (
+            "until\n2024-01-01T00:00:00\n9999-12-31T23:59:59\n",
+            r#"{until:"2024-01-01T00:00:00"}{until:"9999-12-31T23:59:59"}"#,
+        ),
         ("colour,n\n#ff0000,1\nred,2\n", r##"{colour:"#ff0000",n:1}{colour:"red",n:2}"##),
         ("name\nNew York\nSan Jose\n", r#"{name:"New York"}{name:"San Jose"}"#),
         ("n;day\n1.234,5;31.01.2024\n", r#"{n:1234.5,day:"2024-01-31"}"#),
@@ -91,6 +98,7 @@ fn a_change_late_in_a_file_counts() {
         (b"007,x", "Utf8 x"),
         (b"0.5,x", "Float64 x"),
         (b"NA,x", "Int64 x"),
+        (b"5,\"x\\\"\"", r#"Int64 x\""#),
         (&russian, "Int64 Привет"),
     ] {
         let query = "SELECT arrow_typeof(min(k)) || ' ' || max(note) AS seen, count(*) AS n FROM random_join('a.csv')";
@@ -134,6 +142,16 @@ fn assumptions_are_stated_with_a_statement_that_settles_them() {
     let settled = run("a.csv", content, &[notes.lines().last().unwrap(), "SELECT * FROM t LIMIT 1"]);
     assert_eq!((settled.out.trim(), settled.err.as_str()), (r#"{"day":"2024-02-01"}"#, ""));
 
+    for content in ["id,x\n1,#DIV/0!\n2,#DIV/0!\n3,5\n4,6\n", "id,x\n1,5\n2,#DIV/0!\n3,6\n"] {
+        assert!(
+            read("a.csv", content).1.contains("in x: all values are text because of \"#DIV/0!\""),
+            "{content}"
+        );
+    }
+    for content in ["1.000 2.000\n2.000 3.000\n", "0.000 1.000\n1.000 2.000\n", "src,dst\n1.000,2\n2.000,3\n"]
+    {
+        assert!(read("a.txt", content).1.contains(".000 are read as floats"), "{content}");
+    }
     assert!(read("a.csv", "2019,2020\n1,2\n").1.contains("line 1 (2019, 2020) is taken for data"));
     assert!(read("a.csv", "id,size\n,kg\n1,2\n3,4\n").1.contains("line 2 may be units"));
     let declared = "CREATE EXTERNAL TABLE t(a VARCHAR, b DECIMAL(4, 1)) STORED AS TEXT LOCATION 'a.csv' OPTIONS ('text.header' 'true')";

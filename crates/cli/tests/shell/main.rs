@@ -3,8 +3,12 @@
 mod datasets;
 mod docs;
 mod files;
+mod folders;
+mod s3;
+mod statements;
 
 use std::io::Write;
+use std::path::Path;
 use std::process::{Command, Stdio};
 
 const SQL: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../../sql");
@@ -19,10 +23,18 @@ struct Run {
 fn shell(files: &[(&str, &[u8])], arguments: &[&str], typed: &str) -> Run {
     let folder = tempfile::tempdir().unwrap();
     for (name, content) in files {
-        std::fs::write(folder.path().join(name), content).unwrap();
+        let path = folder.path().join(name);
+        std::fs::create_dir_all(path.parent().unwrap()).and_then(|()| std::fs::write(path, content)).unwrap();
     }
+    shell_in(folder.path(), arguments, typed)
+}
+
+fn shell_in(folder: &Path, arguments: &[&str], typed: &str) -> Run {
     let mut command = Command::new(env!("CARGO_BIN_EXE_random-join"));
-    command.args(arguments).current_dir(&folder).env("HOME", folder.path());
+    run_to_end(command.args(arguments).current_dir(folder).env("HOME", folder), typed)
+}
+
+fn run_to_end(command: &mut Command, typed: &str) -> Run {
     let mut child =
         command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
     child.stdin.take().unwrap().write_all(typed.as_bytes()).unwrap();

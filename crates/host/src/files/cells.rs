@@ -9,7 +9,7 @@ use datafusion::arrow::datatypes::{DataType, Date32Type, TimeUnit};
 pub(super) const MISSING: [&str; 7] = ["\\N", "NA", "N/A", "n/a", "#N/A", "NULL", "null"];
 
 /// In order of preference.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub(super) enum Kind {
     Integer,
     /// `1.5` or `1,234.5`.

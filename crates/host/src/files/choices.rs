@@ -19,7 +19,7 @@ const SEPARATORS: [(&str, u8); 6] = [
     ("::", DOUBLE_COLON),
 ];
 
-#[derive(Debug, Clone, Default)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, Hash)]
 pub(crate) struct Choices {
     pub(super) encoding: Option<&'static Encoding>,
     pub(super) separator: Option<u8>,

@@ -42,6 +42,11 @@ pub(crate) struct TextFile {
 }
 
 impl TextFile {
+    /// For each column, whether it has nothing but words such as `NA`. Its type in [`Self::schema`] is then that of NULL.
+    pub(crate) fn has_only_words(&self) -> impl Iterator<Item = bool> {
+        self.readings.iter().map(|reading| reading.kind.is_none() && !reading.words.is_empty())
+    }
+
     pub(crate) fn schema(&self) -> SchemaRef {
         let field =
             |(column, reading): (usize, &Reading)| field_of(&self.layout, column, reading.data_type());

@@ -11,23 +11,20 @@ use super::layout::Layout;
 /// So many files of one table get notes of their own.
 const NOTED_FILES: usize = 3;
 
-/// The answers of a table's `get_column_default`, under names that no column has. The library's `sql` module reads them.
-pub(crate) fn hints_of<'a>(
-    files: impl Iterator<Item = &'a TextFile> + Clone,
-    is_partitioned: bool,
-) -> HashMap<String, Expr> {
-    let mut hints = HashMap::new();
-    if files.clone().any(|file| file.layout.is_edge_list) {
-        hints.insert("random_join.edge_list".into(), lit(true));
+/// Hints are the answers of a table's `get_column_default`, under names that no column has. The library's `sql` module reads them.
+impl TextFile {
+    pub(crate) fn edge_list_hint(&self) -> Option<(String, Expr)> {
+        self.layout.is_edge_list.then(|| ("random_join.edge_list".into(), lit(true)))
     }
-    let layouts =
-        files.map(|file| &file.layout).filter(|layout| layout.header_may_be_an_edge && !is_partitioned);
-    for (row, cells) in layouts.filter_map(|layout| layout.header.as_ref()).enumerate() {
-        for (column, cell) in cells.iter().enumerate() {
-            hints.insert(format!("random_join.first_row.{row}.{column}"), lit(cell));
-        }
+
+    /// Those of a table that has no other file.
+    pub(crate) fn hints(&self) -> HashMap<String, Expr> {
+        let first_row = self.layout.header.iter().flatten().filter(|_| self.layout.header_may_be_an_edge);
+        first_row
+            .enumerate()
+            .map(|(column, cell)| (format!("random_join.first_row.{column}"), lit(cell)))
+            .collect()
     }
-    hints
 }
 
 /// A column of the table. One whose header cell is empty is marked, so that it is no key.

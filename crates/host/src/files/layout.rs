@@ -21,6 +21,9 @@ pub(super) struct Layout {
     pub skip: usize,
     /// The cells of the header, if there is one.
     pub header: Option<Vec<String>>,
+    /// The cells of the header or of the first row.
+    pub first_line: Vec<String>,
+    pub header_is_a_guess: bool,
     /// Whether that header is an edge after all, to a user who names the columns.
     pub header_may_be_an_edge: bool,
     pub is_edge_list: bool,
@@ -192,6 +195,8 @@ impl Layout {
             skip,
             names: names_of(header.as_deref(), width),
             header,
+            first_line: first.cells.clone(),
+            header_is_a_guess: !is_certain,
             header_may_be_an_edge: has_header && may_be_an_edge,
             is_edge_list,
             has_escaped_title: sample.flawed > 0 && head.lines().take(top).any(|line| line.contains("\\\"")),

@@ -88,8 +88,10 @@ pub(super) type Settled = Option<Kind>;
 /// How a column is read.
 #[derive(Debug, Clone)]
 pub(super) struct Reading {
-    /// `None` if it has no values at all.
+    /// `None` if it has no values, but for any `words`.
     pub kind: Option<Kind>,
+    /// The words for a missing value that are kept, if the column is text.
+    pub words: Vec<String>,
     pub nulls: Vec<String>,
 }
 
@@ -208,6 +210,7 @@ impl Profile {
             .nulls
             .clone()
             .unwrap_or_else(|| self.missing_words().filter(is_null).map(String::from).collect());
-        Reading { kind: (self.has_values || self.missing > 1).then_some(kind), nulls }
+        let words = self.missing_words().filter(|word| !is_null(word)).map(String::from).collect();
+        Reading { kind: self.has_values.then_some(kind), words, nulls }
     }
 }

@@ -52,6 +52,9 @@ impl TextFile {
             let has_its_type = reading.data_type() == *column.data_type();
             let is_respelled =
                 matches!(reading.kind, Some(Kind::CommaNumber | Kind::DayFirst | Kind::MonthFirst));
+            if reading.kind.is_none() && !column.data_type().is_string() {
+                reading.nulls.append(&mut reading.words);
+            }
             // Anything else is cast from the text, which keeps a decimal's digits.
             if column.data_type().is_string() || !(is_respelled || has_its_type) {
                 reading.kind = Some(Kind::Text);

@@ -19,7 +19,7 @@ pub(super) struct Dialect {
 }
 
 /// How a quote is written inside quotes.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub(super) enum Escape {
     Doubled,
     /// As Spark writes it, and a backslash too.

@@ -9,28 +9,25 @@ use super::format::{Description, Reader};
 
 /// For each column of a file, its place among the table's `columns`, if it has one.
 ///
-/// Columns go by name. But a delimited file with as many columns, of which none has moved, may spell their names otherwise or have no header.
+/// Columns go by name. In delimited text that is in any letter case, and columns go by position if one side has no header.
 pub(super) fn places_in(columns: &Fields, file: &Description) -> Vec<Option<usize>> {
-    let by_name: Vec<_> =
-        file.schema.fields().iter().map(|field| columns.find(field.name()).map(|(place, _)| place)).collect();
-    let has_moved =
-        by_name.iter().enumerate().any(|(position, place)| place.is_some_and(|place| place != position));
-    if file.reader.is_delimited() && by_name.len() == columns.len() && !has_moved {
+    let (fields, is_delimited) = (file.schema.fields(), file.reader.is_delimited());
+    if is_delimited && fields.len() == columns.len() && (are_unnamed(fields) || are_unnamed(columns)) {
         return (0..columns.len()).map(Some).collect();
     }
-    // A name that differs only in letter case is the same one, unless the file has both.
-    let alike = |field: &Field| {
+    let place = |field: &Arc<Field>| {
         let is_alike = |column: &Arc<Field>| {
-            column.name().to_lowercase() == field.name().to_lowercase()
-                && file.schema.index_of(column.name()).is_err()
+            is_delimited
+                && column.name().to_lowercase() == field.name().to_lowercase()
+                && fields.find(column.name()).is_none()
         };
-        columns.iter().position(is_alike).filter(|_| file.reader.is_delimited())
+        columns.find(field.name()).map(|(place, _)| place).or_else(|| columns.iter().position(is_alike))
     };
-    by_name
-        .into_iter()
-        .zip(file.schema.fields())
-        .map(|(place, field)| place.or_else(|| alike(field)))
-        .collect()
+    fields.iter().map(place).collect()
+}
+
+fn are_unnamed(columns: &Fields) -> bool {
+    (1..).zip(columns).all(|(number, column)| *column.name() == format!("column_{number}"))
 }
 
 /// A column that has types in two files which no one type holds.
@@ -77,6 +74,9 @@ fn common_type(a: &DataType, b: &DataType, reader: &Reader) -> Option<DataType> 
             Some(Timestamp(unit, a_zone.clone().or(b_zone.clone())))
         }
         (time @ Timestamp(..), Date32) | (Date32, time @ Timestamp(..)) => Some(time.clone()),
+        _ if a.is_numeric() && b.is_numeric() && (a.is_floating() || b.is_floating()) => {
+            Some(DataType::Float64)
+        }
         _ if a.is_numeric() && b.is_numeric() => comparison_coercion(a, b),
         _ if reader.is_delimited() => Some(DataType::Utf8),
         (text, other) | (other, text) if text.is_string() && is_plain(other) => {
@@ -94,10 +94,16 @@ pub(super) fn fits(file: &Description, columns: &Fields) -> bool {
             || (from.is_string() && to.is_string())
             || common_type(to, from, &file.reader).as_ref() == Some(to)
     };
-    let mut pairs = file.schema.fields().iter().zip(places_in(columns, file));
-    pairs.all(|(field, place)| {
-        place.is_none_or(|place| keeps_values(field.data_type(), columns[place].data_type()))
-    })
+    let places = places_in(columns, file);
+    // A text file that lacks a column and has another may have renamed it.
+    let is_renamed = file.reader.is_delimited()
+        && places.contains(&None)
+        && places.iter().flatten().count() < columns.len();
+    let mut pairs = file.schema.fields().iter().zip(places);
+    !is_renamed
+        && pairs.all(|(field, place)| {
+            place.is_none_or(|place| keeps_values(field.data_type(), columns[place].data_type()))
+        })
 }
 
 /// Whether a rewritten file still has the columns that it had `before`.

@@ -7,6 +7,7 @@ use datafusion::arrow::datatypes::{DataType, Field, FieldRef, Schema};
 use datafusion::catalog::{Session, TableProvider, TableProviderFactory};
 use datafusion::common::plan_err;
 use datafusion::config::ExtensionOptions;
+use datafusion::datasource::file_format::FileFormat;
 use datafusion::datasource::physical_plan::wrap_partition_type_in_dict;
 use datafusion::datasource::provider::DefaultTableFactory;
 use datafusion::error::Result;
@@ -15,8 +16,9 @@ use datafusion::logical_expr::CreateExternalTable;
 use super::format::{Format, stock_format};
 use super::kind::Kind;
 use super::location::{Listed, Location, url_of};
-use super::partitions::{PartitionTypes, partition_columns};
-use super::selection::Selection;
+use super::memory::Memory;
+use super::partitions::{PartitionTypes, has_partitions, partition_columns};
+use super::selection::{Selection, choose_files};
 use super::table::FileTable;
 use crate::files::Choices;
 
@@ -48,10 +50,27 @@ impl TableProviderFactory for ExternalTables {
             return DefaultTableFactory::new().create(session, command).await;
         }
         let mut location = Location::new(urls, session);
-        let (format, selection) = format_of(command, &location, session)?;
         let all = location.list(session).await?;
-        location.is_recursive |= !all.is_empty() && all.iter().all(Listed::is_nested);
-        let files = selection.among(all, &location, session).await?;
+        let (format, selection, files) = if is_text {
+            let mut choices = Choices::default();
+            command.options.iter().try_for_each(|(key, value)| choices.set(key, value))?;
+            let (kind, files) =
+                choose_files(all, &mut location, session).await?.ok_or_else(|| location.no_files())?;
+            (Format::Text(choices, Arc::clone(&Memory::of(session).text_files)), Selection::Kind(kind), files)
+        } else {
+            let format = stock_format(&command.file_type, &command.options, session)?;
+            let selection = selection_for(&*format, command, &location)?;
+            location.is_recursive |= !all.is_empty() && all.iter().all(Listed::is_nested);
+            let files = selection.among(all, &location, session).await?;
+            (Format::Stock(format), selection, files)
+        };
+        if let Some(file) = files.iter().find(|file| !has_partitions(file, &command.table_partition_cols)) {
+            let (file, names) =
+                (location.shown(&file.meta.location), command.table_partition_cols.join(", "));
+            return plan_err!(
+                "the table is PARTITIONED BY ({names}), but {file} is not in a folder for each of those"
+            );
+        }
 
         let is_partition = |field: &&FieldRef| command.table_partition_cols.contains(field.name());
         let declared = command.schema.inner();
@@ -60,7 +79,7 @@ impl TableProviderFactory for ExternalTables {
                 return Err(location.no_files());
             }
             let partitions = undeclared_partitions(command, &files, &location, session)?;
-            FileTable::inferred(location, selection, format, files, partitions, session).await?
+            FileTable::inferred(location, selection, format, &files, partitions, session).await?
         } else {
             let partitions = command
                 .table_partition_cols
@@ -83,26 +102,21 @@ impl TableProviderFactory for ExternalTables {
     }
 }
 
-fn format_of(
+/// As in DataFusion, a local folder gives the files with the format's extension, unless the columns are declared.
+fn selection_for(
+    format: &dyn FileFormat,
     command: &CreateExternalTable,
     location: &Location,
-    session: &dyn Session,
-) -> Result<(Format, Selection)> {
-    if command.file_type.eq_ignore_ascii_case("text") {
-        let mut choices = Choices::default();
-        command.options.iter().try_for_each(|(key, value)| choices.set(key, value))?;
-        return Ok((Format::Text(choices, Arc::default()), Selection::Ending(String::new())));
-    }
-    let format = stock_format(&command.file_type, &command.options, session)?;
+) -> Result<Selection> {
     let is_a_local_folder = location.urls.iter().all(|url| url.is_folder() && url.get_glob().is_none());
-    let selection = if format.get_ext() == "parquet" {
-        Selection::Kind(Kind::Parquet)
-    } else if let Some(compression) = format.compression_type().filter(|_| is_a_local_folder) {
-        Selection::Ending(format!(".{}", format.get_ext_with_compression(&compression)?))
-    } else {
-        Selection::Ending(if is_a_local_folder { format!(".{}", format.get_ext()) } else { String::new() })
-    };
-    Ok((Format::Stock(format), selection))
+    Ok(match format.compression_type() {
+        _ if format.get_ext() == "parquet" => Selection::Kind(Kind::Parquet),
+        _ if !is_a_local_folder || !command.schema.fields().is_empty() => Selection::Ending(String::new()),
+        Some(compression) => {
+            Selection::Ending(format!(".{}", format.get_ext_with_compression(&compression)?))
+        }
+        None => Selection::Ending(format!(".{}", format.get_ext())),
+    })
 }
 
 /// The partition columns of a table that has no list of columns.

@@ -47,6 +47,13 @@ impl Reader {
         }
     }
 
+    pub(super) fn text(&self) -> Option<&TextFile> {
+        match self {
+            Self::Stock(..) => None,
+            Self::Text(text) => Some(text),
+        }
+    }
+
     /// Whether it reads text, whose columns go by position and can have any type.
     pub(super) fn is_delimited(&self) -> bool {
         ["csv", "text"].contains(&self.extension().as_str())
@@ -60,9 +67,9 @@ pub(super) struct Description {
     pub reader: Reader,
 }
 
-/// The text files that have been looked at with one set of choices. That takes a pass over a file, once for as long as it does not change.
+/// The text files that have been looked at. That takes a pass over a file, once for as long as it does not change.
 #[derive(Debug, Default)]
-pub(super) struct TextFiles(Mutex<HashMap<Path, (ObjectMeta, Detected)>>);
+pub(super) struct TextFiles(Mutex<HashMap<(Path, Choices), (ObjectMeta, Detected)>>);
 
 /// `None` for a blank file.
 type Detected = Option<Arc<TextFile>>;
@@ -70,12 +77,13 @@ type Detected = Option<Arc<TextFile>>;
 impl TextFiles {
     async fn detected(&self, file: &ObjectMeta, choices: &Choices) -> Result<Detected> {
         let known = || self.0.lock().unwrap_or_else(PoisonError::into_inner);
-        if let Some((_, text)) = known().get(&file.location).filter(|(then, _)| is_same_version(then, file)) {
+        let key = (file.location.clone(), choices.clone());
+        if let Some((_, text)) = known().get(&key).filter(|(then, _)| is_same_version(then, file)) {
             return Ok(text.clone());
         }
         let text =
             detect(LocalFileSystem::new().path_to_filesystem(&file.location)?, choices).await?.map(Arc::new);
-        known().insert(file.location.clone(), (file.clone(), text.clone()));
+        known().insert(key, (file.clone(), text.clone()));
         Ok(text)
     }
 }
@@ -161,7 +169,8 @@ impl Format {
                 None => format.infer_schema(session, &store, slice::from_ref(&file.meta)).await?,
             };
             let reader = Reader::Stock(format, options);
-            Ok((!schema.fields().is_empty()).then_some(Description { schema, reader }))
+            let is_blank = reader.is_delimited() && schema.fields().is_empty();
+            Ok((!is_blank).then_some(Description { schema, reader }))
         };
         described.await.map_err(|error: DataFusionError| match error.find_root() {
             // These name the file, and their kind matters to the caller.

@@ -15,6 +15,7 @@ use super::location::Listed;
 const OBJECTS: usize = 1000;
 /// Or in those that start within so much text.
 const HEAD_BYTES: usize = 4 << 20;
+const TAIL_BYTES: u64 = 64;
 
 /// `None` if `file` is no array.
 pub(super) async fn columns_of_array(file: &Listed, store: &dyn ObjectStore) -> Result<Option<SchemaRef>> {
@@ -35,6 +36,12 @@ pub(super) async fn columns_of_array(file: &Listed, store: &dyn ObjectStore) -> 
     let Some(mut rest) = head.trim_ascii_start().strip_prefix(b"[") else {
         return Ok(None);
     };
+    let size = file.meta.size;
+    let tail = store.get_range(&file.meta.location, size.saturating_sub(TAIL_BYTES)..size).await?;
+    if !compression_of(file).is_compressed() && tail.trim_ascii_end().last().is_some_and(|&last| last != b']')
+    {
+        return exec_err!("its array is never closed, so the file may have been cut short");
+    }
     let mut objects = Vec::new();
     while objects.len() < OBJECTS && !rest.trim_ascii_start().starts_with(b"]") {
         let mut values = Deserializer::from_slice(rest).into_iter::<Value>();
@@ -48,6 +55,11 @@ pub(super) async fn columns_of_array(file: &Listed, store: &dyn ObjectStore) -> 
         }
         rest = rest[values.byte_offset()..].trim_ascii_start();
         rest = rest.strip_prefix(b",").unwrap_or(rest);
+    }
+    if rest.trim_ascii_start().strip_prefix(b"]").is_some_and(|after| !after.trim_ascii().is_empty()) {
+        return exec_err!(
+            "it has more after its array; save it as one array, or with one object on each line"
+        );
     }
     Ok(Some(infer_json_schema_from_iterator(objects.into_iter())?.into()))
 }

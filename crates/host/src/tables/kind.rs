@@ -49,7 +49,16 @@ impl Kind {
             other => Self::Other(other.to_owned()),
         };
         let (path, size) = (&file.meta.location, file.meta.size);
-        if size < 12 || !(matches!(named, Self::Other(_)) || (file.folders.is_none() && is_local)) {
+        // An upload that is under way may have the final name and a random end.
+        let is_derived = file.folders.is_some()
+            && file
+                .name()
+                .rsplit_once(".parquet.")
+                .is_some_and(|(_, end)| !["snappy", "zstd", "lz4", "brotli"].contains(&end));
+        if size < 12
+            || is_derived
+            || !(matches!(named, Self::Other(_)) || (file.folders.is_none() && is_local))
+        {
             return Ok(named);
         }
         let head = store.get_range(path, 0..size.min(16)).await?;

@@ -1,6 +1,7 @@
 //! Lists the files of a path, a folder or a pattern.
 
 use std::collections::HashSet;
+use std::path::Component;
 use std::sync::Arc;
 
 use datafusion::catalog::Session;
@@ -51,16 +52,27 @@ pub(super) fn url_of(written: &str) -> Result<ListingTableUrl> {
             at_home.as_ref().map_or(written.into(), |path| path.to_string_lossy()),
         );
     }
-    let whole = std::path::absolute(&path)?;
+    // A URL would take `link/..` for nothing.
+    let goes_up = path.components().any(|part| part == Component::ParentDir);
+    let whole = match path.parent().zip(path.file_name()) {
+        Some((folder, name)) if goes_up => folder.canonicalize()?.join(name),
+        None if goes_up => path.canonicalize()?,
+        _ => std::path::absolute(&path)?,
+    };
     let url = if path.is_dir() { Url::from_directory_path(whole) } else { Url::from_file_path(whole) };
-    // Parsing resolves `..`.
-    let url = url.ok().and_then(|url| Url::parse(url.as_str()).ok());
-    ListingTableUrl::try_new(url.ok_or_else(|| plan_datafusion_err!("{written} is not a valid path"))?, None)
+    ListingTableUrl::try_new(url.map_err(|()| plan_datafusion_err!("{written} is not a valid path"))?, None)
 }
 
 /// What writers keep for themselves, such as `_temporary` and `.part-0.crc`. To Spark and to this, `_kind=a` is a partition.
 fn is_hidden(name: &str) -> bool {
     name.starts_with('.') || (name.starts_with('_') && !name.contains('='))
+}
+
+/// Whether a file is an unfinished or an old copy of another, by the end of its `name`.
+fn is_a_draft(name: &str) -> bool {
+    [".tmp", ".temp", ".bak", ".part", ".partial", ".inprogress", ".crdownload", "._COPYING_", "~"]
+        .iter()
+        .any(|end| name.ends_with(end))
 }
 
 impl Location {
@@ -91,8 +103,11 @@ impl Location {
 
     pub(super) fn no_files(&self) -> DataFusionError {
         let path = self.shown(self.urls[0].prefix());
-        object_store::Error::NotFound { path, source: "there are no files there, or only hidden ones".into() }
-            .into()
+        object_store::Error::NotFound {
+            path,
+            source: "there are no files there, but for hidden ones or those of another format".into(),
+        }
+        .into()
     }
 
     /// Its files that are not hidden, in the order of their paths. Those in any folder are among them.
@@ -124,7 +139,10 @@ impl Location {
             let is_visible =
                 !names[usize::from(names_hidden_files).min(names.len())..].iter().any(|name| is_hidden(name));
             let matches = url.contains(&meta.location, false) || pattern?.matches(&names.join("/"));
-            let folders = names.split_last()?.1.iter().map(|&folder| folder.to_owned()).collect();
+            let (name, folders) = names.split_last()?;
+            let is_visible = is_visible
+                && (!is_a_draft(name) || pattern.is_some_and(|pattern| is_a_draft(pattern.as_str())));
+            let folders = folders.iter().map(|&folder| folder.to_owned()).collect();
             (is_visible && matches).then(|| Listed { meta: meta.clone(), folders: Some(folders) })
         };
         let files: Vec<Listed> = all.iter().filter_map(listed).collect();

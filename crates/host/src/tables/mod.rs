@@ -6,13 +6,14 @@
 //! |---|---|
 //! | `location`, `lakehouse`, `selection` | Which files are data |
 //! | `kind`, `format`, `json` | What a file is, and what reads it |
-//! | `partitions`, `columns`, `released` | The table's columns |
+//! | `inference`, `partitions`, `columns`, `released` | The table's columns |
 //! | `open`, `external`, `memory` | A table from a path, or from `CREATE EXTERNAL TABLE` |
 //! | `table`, `scan` | The plan that reads it |
 
 mod columns;
 mod external;
 mod format;
+mod inference;
 mod json;
 mod kind;
 mod lakehouse;

@@ -1,6 +1,5 @@
 //! Opens what a path names, wherever a table could stand.
 
-use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::{Arc, OnceLock};
 
@@ -13,10 +12,10 @@ use datafusion::prelude::SessionContext;
 
 use super::format::Format;
 use super::kind::Kind;
-use super::location::{Listed, Location, url_of};
+use super::location::{Location, url_of};
 use super::memory::Memory;
 use super::partitions::{PartitionTypes, partition_columns};
-use super::selection::{Selection, kinds_of};
+use super::selection::{Selection, choose_files, kinds_of};
 use super::table::FileTable;
 use crate::files::statement;
 
@@ -88,33 +87,18 @@ async fn open(
     session: &dyn Session,
 ) -> Result<Option<FileTable>> {
     let all = location.list(session).await?;
-    location.is_recursive |= all.iter().all(Listed::is_nested);
-    let kinds = kinds_of(&all, &location, session).await?;
-    let is_in_reach = |file: &Listed| location.is_recursive || !file.is_nested();
-    let mut bytes: BTreeMap<&Kind, u64> = BTreeMap::new();
-    for (file, kind) in all.iter().zip(&kinds).filter(|(file, _)| is_in_reach(file)) {
-        *bytes.entry(kind).or_default() += file.meta.size;
-    }
-    let Some((&kind, _)) = bytes.iter().min_by_key(|&(kind, &bytes)| (kind.rank(), std::cmp::Reverse(bytes)))
-    else {
+    let Some((kind, files)) = choose_files(all, &mut location, session).await? else {
         return Ok(None);
     };
-    let (mut files, mut left_out) = (Vec::new(), Vec::new());
-    for (file, its_kind) in all.iter().zip(&kinds) {
-        if its_kind == kind && is_in_reach(file) { &mut files } else { &mut left_out }.push(file.clone());
-    }
-    let memory = Memory::of(session);
-    note_left_out(&left_out, &location, &memory);
-
     let is_a_folder = location.urls[0].get_glob().is_none();
-    let types = if *kind == Kind::Parquet && is_a_folder { types } else { PartitionTypes::Text };
+    let types = if kind == Kind::Parquet && is_a_folder { types } else { PartitionTypes::Text };
     let partitions = partition_columns(&files, types, &location)?;
-    let format = Format::of(kind, &files[0], &location, &memory.text_files, session)?;
+    let format = Format::of(&kind, &files[0], &location, &Memory::of(session).text_files, session)?;
     let table = FileTable::inferred(
         location.clone(),
         Selection::Kind(kind.clone()),
         format,
-        files,
+        &files,
         partitions,
         session,
     )
@@ -123,23 +107,6 @@ async fn open(
         Kind::Delimited | Kind::Other(_) if location.is_local() => with_a_way_round(error, &location),
         _ => error,
     })
-}
-
-fn note_left_out(files: &[Listed], location: &Location, memory: &Memory) {
-    let files: Vec<_> = files.iter().filter(|file| file.meta.size > 0).collect();
-    if let Some(first) = files.first() {
-        let [folder, example] =
-            [location.urls[0].prefix(), &first.meta.location].map(|path| location.shown(path));
-        let remedy = if location.is_recursive || !files.iter().any(|file| file.is_nested()) {
-            ""
-        } else {
-            ". To read its subfolders, SET datafusion.execution.listing_table_ignore_subdirectory = false"
-        };
-        memory.note(format!(
-            "Reading {folder}: {} other file(s) are left out, such as {example}{remedy}",
-            files.len()
-        ));
-    }
 }
 
 fn with_a_way_round(error: DataFusionError, location: &Location) -> DataFusionError {

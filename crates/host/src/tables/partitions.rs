@@ -35,6 +35,12 @@ fn pairs_of(file: &Listed) -> Vec<(String, Option<String>)> {
         .collect()
 }
 
+/// Whether `file` is in a partition of each of these `names`.
+pub(super) fn has_partitions(file: &Listed, names: &[String]) -> bool {
+    let pairs = pairs_of(file);
+    names.iter().all(|wanted| pairs.iter().any(|(name, _)| name == wanted))
+}
+
 /// The partition columns of `files`.
 pub(super) fn partition_columns(
     files: &[Listed],

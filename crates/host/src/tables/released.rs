@@ -2,7 +2,6 @@
 //!
 //! It read INT96 as nanoseconds, and left a folder of CSV files to DataFusion, which picks the coarsest unit that fits.
 
-use std::slice;
 use std::sync::Arc;
 
 use datafusion::arrow::datatypes::{DataType, Field, Schema};
@@ -18,14 +17,15 @@ use super::format::Format;
 use super::kind::compression_of;
 use super::location::{Listed, Location};
 
-/// Hints for the library about those `columns` of a table whose unit was another. The table has this `first` file.
+/// Hints for the library about those `columns` of a table whose unit was another. It has these `files`.
 pub(super) async fn released_types(
     columns: &Schema,
     format: &Format,
-    first: &Listed,
+    files: &[Listed],
     location: &Location,
     session: &dyn Session,
 ) -> Result<Vec<(String, Expr)>> {
+    let first = &files[0];
     let is_time = |column: &Field| matches!(column.data_type(), DataType::Timestamp(..));
     let reader: Arc<dyn FileFormat> = match format {
         _ if !columns.fields().iter().any(|column| is_time(column)) => return Ok(Vec::new()),
@@ -35,10 +35,10 @@ pub(super) async fn released_types(
         }
         _ => return Ok(Vec::new()),
     };
-    // That release could not read such a file, so it has no order to keep.
-    let Ok(released) =
-        reader.infer_schema(session, &location.store(session)?, slice::from_ref(&first.meta)).await
-    else {
+    let files: Vec<_> =
+        files.iter().filter(|file| file.meta.size > 0).map(|file| file.meta.clone()).collect();
+    // That release could not read such files, so it has no order to keep.
+    let Ok(released) = reader.infer_schema(session, &location.store(session)?, &files).await else {
         return Ok(Vec::new());
     };
     let has_changed = |then: &&Arc<Field>| {

@@ -1,11 +1,15 @@
 //! Picks a table's files from those at its location.
 
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
+
 use datafusion::catalog::Session;
 use datafusion::error::Result;
 use futures::{StreamExt, TryStreamExt, stream};
 
 use super::kind::Kind;
 use super::location::{Listed, Location};
+use super::memory::Memory;
 
 /// Which of the files at a location are a table's. A file that the location names by itself always is.
 #[derive(Debug, Clone)]
@@ -55,4 +59,52 @@ impl Selection {
         }
         Ok(files)
     }
+}
+
+/// The kind of `all` files at a `location` that its table has, and those files. `None` if there are none.
+///
+/// A folder with no files of its own stands for those in its subfolders.
+pub(super) async fn choose_files(
+    all: Vec<Listed>,
+    location: &mut Location,
+    session: &dyn Session,
+) -> Result<Option<(Kind, Vec<Listed>)>> {
+    location.is_recursive |= all.iter().all(Listed::is_nested);
+    let kinds = kinds_of(&all, location, session).await?;
+    let is_in_reach = |file: &Listed| location.is_recursive || !file.is_nested();
+    let mut totals: BTreeMap<&Kind, (usize, u64)> = BTreeMap::new();
+    for (file, kind) in all.iter().zip(&kinds).filter(|(file, _)| is_in_reach(file)) {
+        let (files, bytes) = totals.entry(kind).or_default();
+        (*files, *bytes) = (*files + 1, *bytes + file.meta.size);
+    }
+    // JSON beside as many files of another format is likelier to describe them.
+    let best = totals.into_iter().min_by_key(|&(kind, (files, bytes))| {
+        (kind.rank(), Reverse(files), *kind == Kind::Json, Reverse(bytes))
+    });
+    let Some((kind, _)) = best else {
+        return Ok(None);
+    };
+    let (mut files, mut left_out) = (Vec::new(), Vec::new());
+    for (file, its_kind) in all.into_iter().zip(&kinds) {
+        if its_kind == kind && is_in_reach(&file) { &mut files } else { &mut left_out }.push(file);
+    }
+    left_out.retain(|file| file.meta.size > 0);
+    note_left_out(&left_out, location, session);
+    Ok(Some((kind.clone(), files)))
+}
+
+fn note_left_out(files: &[Listed], location: &Location, session: &dyn Session) {
+    let Some(first) = files.first() else {
+        return;
+    };
+    let [folder, example] =
+        [location.urls[0].prefix(), &first.meta.location].map(|path| location.shown(path));
+    let remedy = if location.is_recursive || !files.iter().any(Listed::is_nested) {
+        ""
+    } else {
+        ". To read its subfolders, SET datafusion.execution.listing_table_ignore_subdirectory = false"
+    };
+    let count = files.len();
+    Memory::of(session)
+        .note(format!("Reading {folder}: {count} other file(s) are left out, such as {example}{remedy}"));
 }

@@ -5,10 +5,10 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 use std::time::Instant;
 
 use async_trait::async_trait;
-use datafusion::arrow::datatypes::{FieldRef, Schema, SchemaRef};
+use datafusion::arrow::datatypes::{FieldRef, SchemaRef};
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::common::alias::AliasGenerator;
-use datafusion::common::{Constraints, exec_datafusion_err, exec_err, plan_err};
+use datafusion::common::{Constraints, exec_err, plan_err};
 use datafusion::datasource::listing::helpers::expr_applicable_for_cols;
 use datafusion::datasource::listing::{ListingOptions, ListingTable, ListingTableConfig};
 use datafusion::datasource::table_schema::TableSchema;
@@ -21,16 +21,14 @@ use datafusion::object_store::path::Path;
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion_random_join::host::is_same_version;
 
-use super::columns::{Clash, fits, has_kept_columns, merged, places_in};
+use super::columns::{fits, has_kept_columns, places_in};
 use super::format::{Description, Format, Reader, stock_format};
+use super::inference::{Inferred, infer};
 use super::kind::Kind;
 use super::location::{Listed, Location};
-use super::memory::Memory;
 use super::partitions::partition_values;
-use super::released::released_types;
 use super::scan::{KnownFile, Scan};
 use super::selection::{Selection, each_file};
-use crate::files::{hints_of, notes_on};
 
 /// The files that a table had at one time.
 #[derive(Debug)]
@@ -92,51 +90,16 @@ impl FileTable {
         location: Location,
         selection: Selection,
         format: Format,
-        files: Vec<Listed>,
-        mut partitions: Vec<FieldRef>,
+        files: &[Listed],
+        partitions: Vec<FieldRef>,
         session: &dyn Session,
     ) -> Result<Self> {
-        let descriptions =
-            each_file(&files, session, |file| format.describe(file, &location, session)).await?;
-        let described: Vec<_> =
-            files.iter().zip(descriptions).filter_map(|(file, found)| Some((file, found?))).collect();
-        let Some((_, first)) = described.first() else {
-            return exec_err!("cannot read {}: it has no rows", location.shown(&files[0].meta.location));
-        };
-        let mut columns = Schema::clone(&first.schema);
-        for (file, description) in &described[1..] {
-            columns = merged(&columns, description).map_err(|Clash { name, types: [earlier, later] }| {
-                let file = location.shown(&file.meta.location);
-                exec_datafusion_err!(
-                    "the column {name} is {later} in {file}, but {earlier} in the files before it"
-                )
-            })?;
-        }
-        // A writer may keep a partition's column in the files too. Where some files lack it, their folders have its values.
-        partitions
-            .retain(|column| described.iter().any(|(_, file)| file.schema.index_of(column.name()).is_err()));
-        let is_stored = |field: &&FieldRef| partitions.iter().all(|column| column.name() != field.name());
-        let stored: Vec<_> = columns.fields().iter().filter(is_stored).cloned().collect();
-        let stored = Arc::new(Schema::new_with_metadata(stored, columns.metadata().clone()));
-
-        let released = released_types(&stored, &format, described[0].0, &location, session).await?;
-        let is_partitioned = !partitions.is_empty();
-        let schema = TableSchema::builder(stored).with_table_partition_cols(partitions).build();
+        let Inferred { schema, format, files, hints } =
+            infer(files, format, partitions, &location, session).await?;
         let mut table = Self::new(location, selection, format, schema, false);
-        let texts: Vec<_> = described
-            .iter()
-            .filter_map(|(file, description)| match &description.reader {
-                Reader::Text(text) => Some((table.location.shown(&file.meta.location), &**text)),
-                Reader::Stock(..) => None,
-            })
-            .collect();
-        table.defaults.extend(released);
-        table.defaults.extend(hints_of(texts.iter().map(|(_, text)| *text), is_partitioned));
-        for note in notes_on(&texts) {
-            Memory::of(session).note(note);
-        }
-        for (file, description) in described {
-            table.remember(file, Some(description), session);
+        table.defaults.extend(hints);
+        for (file, description) in files {
+            table.remember(file, Some(description));
         }
         Ok(table)
     }
@@ -215,7 +178,7 @@ impl FileTable {
             format => format.describe(file, &self.location, session).await?,
         };
         let Some(description) = description else {
-            return Ok(self.remember(file, None, session));
+            return Ok(self.remember(file, None));
         };
         let (width, before) = (
             description.schema.fields().len(),
@@ -231,33 +194,22 @@ impl FileTable {
             return plan_err!("{} has {width} columns, but {} are declared", shown(), columns.fields().len());
         } else if !self.is_declared && !fits(&description, columns.fields()) {
             return exec_err!(
-                "{} has a column that its table's type cannot hold; make its table, view or session again",
+                "{} has other columns or types than its table; make its table, view or session again",
                 shown()
             );
         }
-        Ok(self.remember(file, Some(description), session))
+        Ok(self.remember(file, Some(description)))
     }
 
-    fn remember(
-        &self,
-        file: &Listed,
-        description: Option<Description>,
-        session: &dyn Session,
-    ) -> Arc<KnownFile> {
+    fn remember(&self, file: &Listed, description: Option<Description>) -> Arc<KnownFile> {
         let columns = self.schema.file_schema().fields();
-        let places = description.as_ref().map_or_else(Vec::new, |description| {
-            if self.is_declared && description.reader.is_delimited() {
-                return (0..columns.len()).map(Some).collect();
+        let places = match &description {
+            Some(file) if self.is_declared && file.reader.is_delimited() => {
+                (0..columns.len()).map(Some).collect()
             }
-            let places = places_in(columns, description);
-            let pairs = description.schema.fields().iter().zip(&places);
-            let mut names = pairs.filter_map(|(field, place)| Some((field.name(), columns[(*place)?].name())));
-            if let Some((name, column)) = names.find(|(name, column)| name.to_lowercase() != column.to_lowercase()) {
-                let folder = self.location.shown(self.location.urls[0].prefix());
-                Memory::of(session).note(format!("Reading {folder}: the column {name} of some files is read as {column}, in whose place it stands"));
-            }
-            places
-        });
+            Some(file) => places_in(columns, file),
+            None => Vec::new(),
+        };
         let known = Arc::new(KnownFile::new(file.meta.clone(), description, places));
         lock(&self.known).insert(file.meta.location.clone(), Arc::clone(&known));
         known

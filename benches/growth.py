@@ -95,13 +95,13 @@ def stage(shell: Shell, work: Workload, rows: int) -> Stage:
     # `abs` copies the rows. As a filter leaves them, each insert would add buffers for a whole batch.
     insert = "INSERT INTO edge SELECT abs(src), abs(dst) FROM source WHERE place > {} AND place <= {}"
     inserts = [insert.format(first, first + ROWS) for first in range(FIRST_ROWS, rows, ROWS)]
-    steps = [statement for own in inserts for statement in (own, f"EXPLAIN ANALYZE {query}")]
+    steps = [statement for insert in inserts for statement in (insert, f"EXPLAIN ANALYZE {query}")]
     printed, peak_mb = shell.execute([*loads, query, *steps])
     _, idle_mb = shell.execute([*loads, *inserts])
 
     last = rows // 2 // ROWS
-    seconds = [float(own) for own in PRINTED.findall(printed)[-2 * last + 1 :: 2]]
-    indexed = [int(own) for own in re.findall(r"\brows_indexed=(\d+)", printed)[-last:]]
+    seconds = [float(text) for text in PRINTED.findall(printed)[-2 * last + 1 :: 2]]
+    indexed = [int(text) for text in re.findall(r"\brows_indexed=(\d+)", printed)[-last:]]
     return Stage(
         rows=rows,
         seconds=statistics.mean(seconds),
@@ -117,16 +117,16 @@ def draw(stages: list[Stage], path: Path) -> None:
     figure, (time, memory) = plt.subplots(1, 2, figsize=(9, 3), layout="constrained")
     rows = [stage.rows for stage in stages]
     time.plot(
-        rows, [own.cold_seconds / ROWS * 1e6 for own in stages], "o-", color="C1", label="indexing anew"
+        rows, [stage.cold_seconds / ROWS * 1e6 for stage in stages], "o-", color="C1", label="indexing anew"
     )
-    time.plot(rows, [own.seconds / ROWS * 1e6 for own in stages], "o-", color="C0", label="random_join")
+    time.plot(rows, [stage.seconds / ROWS * 1e6 for stage in stages], "o-", color="C0", label="random_join")
     time.set_ylabel("µs for each inserted row")
     time.legend(frameon=False)
     memory.plot(rows, [stage.bytes_per_row for stage in stages], "o-")
     memory.set_ylabel("peak bytes for each row")
     for axes in (time, memory):
         axes.set(xscale="log", xlabel="millions of rows in the table", ylim=(0, 1.1 * axes.get_ylim()[1]))
-        axes.set_xticks(rows, [f"{own / 1e6:g}" for own in rows])
+        axes.set_xticks(rows, [f"{count / 1e6:g}" for count in rows])
         axes.minorticks_off()
     figure.savefig(path, dpi=90)
 
@@ -137,7 +137,7 @@ def compare(shell: Shell, data: Data, figure: Path) -> None:
     stages = [stage(shell, work, FIRST_ROWS * 2**power) for power in range(1, 6)]
     print("\n| Up to rows | Mean query | Indexing anew | Indexed for each new row | Bytes for each row |")
     print("|--:|--:|--:|--:|--:|")
-    for own in stages:
-        times = f"{own.seconds * 1000:.1f} ms | {own.cold_seconds * 1000:.0f} ms"
-        print(f"| {own.rows:,} | {times} | {own.rows_indexed:.1f} | {own.bytes_per_row:.0f} |")
+    for stage in stages:
+        times = f"{stage.seconds * 1000:.1f} ms | {stage.cold_seconds * 1000:.0f} ms"
+        print(f"| {stage.rows:,} | {times} | {stage.rows_indexed:.1f} | {stage.bytes_per_row:.0f} |")
     draw(stages, figure)

@@ -40,7 +40,9 @@ def scores(vectors: torch.nn.Embedding, pairs: dict[str, torch.Tensor]) -> torch
 def chance_that_friends_win(vectors: torch.nn.Embedding, tables: dict[str, pa.Table]) -> float:
     """How often an unseen edge scores above a pair of strangers."""
     loaders = (rj.Loader(query, tables, batch_size=2000, seed=2) for query in (UNSEEN_FRIENDS, STRANGERS))
-    friends, strangers = (scores(vectors, next(iter(DataLoader(own, batch_size=None)))) for own in loaders)
+    friends, strangers = (
+        scores(vectors, next(iter(DataLoader(loader, batch_size=None)))) for loader in loaders
+    )
     return float((friends[:, None] > strangers).float().mean())
 
 
@@ -59,7 +61,9 @@ def main() -> None:
         for loader in loaders:
             loader.set_epoch(epoch)
         # The edges end first, and with them the epoch.
-        batches = zip(*(DataLoader(own, batch_size=None, num_workers=2) for own in loaders), strict=False)
+        batches = zip(
+            *(DataLoader(loader, batch_size=None, num_workers=2) for loader in loaders), strict=False
+        )
         for friends, strangers in batches:
             margins = torch.cat([scores(vectors, friends), -scores(vectors, strangers)])
             optimizer.zero_grad()

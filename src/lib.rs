@@ -27,6 +27,7 @@
 #[cfg(feature = "cluster")]
 #[doc(hidden)]
 pub mod cluster;
+mod costs;
 mod exec;
 mod guards;
 mod plan;
@@ -53,7 +54,7 @@ use datafusion::prelude::SessionContext;
 
 use crate::guards::{LogicalGuards, guard_nested_loops, guard_pushdown};
 use crate::plan::OffsetsIntoTables;
-use crate::rewrite::{KeepOrder, NotWhilePreparing, Spellings, SubqueriesIntoInputs, is_guarded};
+use crate::rewrite::{KeepOrder, NotWhilePreparing, RewriteSamples, SubqueriesIntoInputs, is_guarded};
 use crate::run::{Cache, TrimCache, YieldingPool};
 use crate::spec::Settings;
 use crate::sql::{CallPlanner, DropSorts, Function, SamplePlanner, TableFunction};
@@ -104,7 +105,7 @@ fn add_rules(builder: &mut SessionStateBuilder, cache: Arc<Cache>) {
     planners.splice(..0, [Arc::new(SamplePlanner) as _, Arc::new(CallPlanner) as _]);
 
     let analyzer = &mut builder.analyzer().get_or_insert_default().rules;
-    analyzer.extend([Arc::new(LogicalGuards(is_guarded)) as _, Arc::new(Spellings) as _]);
+    analyzer.extend([Arc::new(LogicalGuards(is_guarded)) as _, Arc::new(RewriteSamples) as _]);
 
     let logical = &mut builder.optimizer().get_or_insert_default().rules;
     // Subqueries must be seen before DataFusion turns them into joins.

@@ -15,7 +15,7 @@ use prost::Message;
 
 use super::wire;
 use crate::exec::{RandomJoinFetchExec, RandomJoinScanExec};
-use crate::spec::{Fetch, Fetched, FileColumn, Files, Part, RowGroups};
+use crate::spec::{Fetch, Fetched, FileColumn, FilePart, Files, RowGroups};
 
 #[derive(Message)]
 pub(super) struct ScanMessage {
@@ -25,11 +25,11 @@ pub(super) struct ScanMessage {
     columns: Vec<ColumnMessage>,
 }
 
-/// With neither field, it is the address.
+/// A column of files. With neither field, it is the address.
 #[derive(Message)]
 struct ColumnMessage {
     #[prost(uint64, optional, tag = 1)]
-    own: Option<u64>,
+    input: Option<u64>,
     #[prost(uint64, repeated, tag = 2)]
     fingerprint: Vec<u64>,
 }
@@ -85,9 +85,11 @@ struct FilesMessage {
 impl ScanMessage {
     pub(super) fn new(scan: &RandomJoinScanExec, codec: &dyn PhysicalExtensionCodec) -> Result<Self> {
         let column = |column: &FileColumn| match column {
-            FileColumn::Own(column) => ColumnMessage { own: Some(*column as u64), fingerprint: Vec::new() },
+            FileColumn::Input(column) => {
+                ColumnMessage { input: Some(*column as u64), fingerprint: Vec::new() }
+            }
             FileColumn::Fingerprint(columns) => {
-                ColumnMessage { own: None, fingerprint: wire::numbers(columns.iter().copied()) }
+                ColumnMessage { input: None, fingerprint: wire::numbers(columns.iter().copied()) }
             }
             FileColumn::Address => ColumnMessage::default(),
         };
@@ -104,8 +106,8 @@ impl ScanMessage {
         codec: &dyn PhysicalExtensionCodec,
     ) -> Result<Arc<dyn ExecutionPlan>> {
         let files = self.files.ok_or_else(|| wire::damaged("no files"))?.files(context, codec)?;
-        let column = |column: &ColumnMessage| match (column.own, &column.fingerprint[..]) {
-            (Some(column), _) => FileColumn::Own(column as usize),
+        let column = |column: &ColumnMessage| match (column.input, &column.fingerprint[..]) {
+            (Some(column), _) => FileColumn::Input(column as usize),
             (None, []) => FileColumn::Address,
             (None, columns) => FileColumn::Fingerprint(wire::sizes(columns)),
         };
@@ -116,8 +118,8 @@ impl ScanMessage {
 
 impl FetchMessage {
     pub(super) fn new(exec: &RandomJoinFetchExec, codec: &dyn PhysicalExtensionCodec) -> Result<Self> {
-        let Fetch { sources, schema, columns } = &*exec.fetch;
-        let column = |origin: &Fetched| match *origin {
+        let Fetch { sources, schema, columns } = &*exec.operation.fetch;
+        let column = |fetched_column: &Fetched| match *fetched_column {
             Fetched::Drawn(column) => [0, column, 0],
             Fetched::Late { source, column, addresses } => [1 + source, addresses, column],
         };
@@ -125,7 +127,7 @@ impl FetchMessage {
             sources: sources.iter().map(|files| FilesMessage::new(files, codec)).collect::<Result<_>>()?,
             schema: Some(schema.as_ref().try_into()?),
             columns: wire::numbers(columns.iter().flat_map(column)),
-            limit: exec.limit.map(|limit| limit as u64),
+            limit: exec.operation.limit.map(|limit| limit as u64),
         })
     }
 
@@ -201,7 +203,7 @@ impl FilesMessage {
         let mut table = table.ok_or_else(|| wire::damaged("no scan of files"))?.clone();
         let files = std::mem::take(&mut table.file_groups).into_iter().flat_map(FileGroup::into_inner);
         let parts = files.zip(self.versions).zip(self.row_groups).map(
-            |((file, version), RowGroupsMessage { ends, has_page_index })| Part {
+            |((file, version), RowGroupsMessage { ends, has_page_index })| FilePart {
                 file,
                 version,
                 row_groups: RowGroups { ends, has_page_index },

@@ -19,10 +19,10 @@ use datafusion_proto::protobuf::LogicalExprNode;
 use prost::Message;
 
 use super::scheduler::Scheduler;
-use super::wire::{self, CutMessage};
-use crate::plan::{RequestTable, provenance_of};
+use super::wire::{self, SliceMessage};
+use crate::plan::{RequestTable, provenance_of, request_table_on};
 use crate::rewrite::SubqueriesIntoInputs;
-use crate::spec::{Design, Draw, Groups, NamedInput, Provenance, Request, Rows, Weighting};
+use crate::spec::{Design, Draw, NamedInput, Provenance, Request, Rows, Strata, Weighting};
 
 const DRAWS: [Draw; 9] = [
     Draw::Shuffle,
@@ -49,7 +49,7 @@ struct RequestMessage {
     /// Inputs that read the same rows share a plan, and so share a scan as they do on one machine.
     #[prost(bytes = "vec", repeated, tag = 1)]
     plans: Vec<Vec<u8>>,
-    /// Empty if the rows are those of the only plan.
+    /// The inputs of a call. Empty if the rows are those of the only plan.
     #[prost(message, repeated, tag = 2)]
     inputs: Vec<InputMessage>,
     /// A place in [`DRAWS`].
@@ -60,8 +60,8 @@ struct RequestMessage {
     #[prost(uint32, tag = 5)]
     number: u32,
     #[prost(message, required, tag = 6)]
-    cut: CutMessage,
-    /// The number of keys and the rows of each group, or nothing.
+    slice: SliceMessage,
+    /// The number of keys and the rows of each stratum, or nothing.
     #[prost(uint64, repeated, tag = 7)]
     groups: Vec<u64>,
     /// A place in [`WEIGHTINGS`].
@@ -100,10 +100,11 @@ fn encode_inputs(inputs: &[NamedInput]) -> (Vec<&LogicalPlan>, Vec<InputMessage>
     let mut plans: Vec<(&LogicalPlan, Option<Provenance>)> = Vec::new();
     let mut messages = Vec::new();
     for input in inputs {
-        let own = (&input.plan, provenance_of(&input.plan, &[]));
-        let plan = plans.iter().position(|other| own.1.is_some() && *other == own).unwrap_or(plans.len());
+        let identity = (&input.plan, provenance_of(&input.plan, &[]));
+        let plan =
+            plans.iter().position(|other| identity.1.is_some() && *other == identity).unwrap_or(plans.len());
         if plan == plans.len() {
-            plans.push(own);
+            plans.push(identity);
         }
         let (columns, names) =
             input.columns.iter().map(|(column, name)| (*column as u64, name.clone())).unzip();
@@ -112,9 +113,9 @@ fn encode_inputs(inputs: &[NamedInput]) -> (Vec<&LogicalPlan>, Vec<InputMessage>
     (plans.into_iter().map(|(plan, _)| plan).collect(), messages)
 }
 
-/// `None` if `table` is not one of this crate's. `codec` encodes its inputs.
+/// Encodes the request in `table`. `None` if that is not one of this crate's. `codec` encodes its inputs.
 pub fn encode_table(table: &dyn TableProvider, codec: &dyn LogicalExtensionCodec) -> Result<Option<Vec<u8>>> {
-    let Some(Request { rows, draw, cut, design, options, inherited, filters, awaits_filter: _, number }) =
+    let Some(Request { rows, draw, slice, design, options, inherited, filters, awaits_filter: _, number }) =
         table.downcast_ref().map(RequestTable::request)
     else {
         return Ok(None);
@@ -133,13 +134,15 @@ pub fn encode_table(table: &dyn TableProvider, codec: &dyn LogicalExtensionCodec
         inherited: wire::settings(inherited),
         filters: serialize_exprs(filters, codec)?,
         number: *number,
-        cut: (*cut).into(),
+        slice: (*slice).into(),
         groups: design.groups.iter().flat_map(|groups| [groups.keys as u64, groups.rows]).collect(),
-        weight: design.weight.map(|own| WEIGHTINGS.iter().take_while(|other| **other != own).count() as u64),
+        weight: design
+            .weight
+            .map(|weighting| WEIGHTINGS.iter().take_while(|other| **other != weighting).count() as u64),
     })))
 }
 
-/// `None` if `bytes` are not from [`encode_table`].
+/// Decodes a request as a table. `None` if `bytes` are not from [`encode_table`].
 pub fn decode_table(
     bytes: &[u8],
     context: &TaskContext,
@@ -157,11 +160,11 @@ pub fn decode_table(
         inputs.push(NamedInput { label, plan: plan_at(plan)?, written: None, columns });
     }
     let groups =
-        <[u64; 2]>::try_from(message.groups).ok().map(|[keys, rows]| Groups { keys: keys as usize, rows });
+        <[u64; 2]>::try_from(message.groups).ok().map(|[keys, rows]| Strata { keys: keys as usize, rows });
     let weighting =
         |place: u64| WEIGHTINGS.get(place as usize).copied().ok_or_else(|| wire::damaged("no weighting"));
     let request = Request {
-        cut: message.cut.into(),
+        slice: message.slice.into(),
         design: Design { groups, weight: message.weight.map(weighting).transpose()? },
         rows: if inputs.is_empty() { Rows::Query(plan_at(0)?) } else { Rows::Natural(inputs) },
         draw: *DRAWS.get(message.draw as usize).ok_or_else(|| wire::damaged("no way to draw"))?,
@@ -171,5 +174,5 @@ pub fn decode_table(
         awaits_filter: false,
         number: message.number,
     };
-    Ok(Some(Arc::new(RequestTable::new(request)?.on(Arc::new(Scheduler)))))
+    Ok(Some(Arc::new(request_table_on(request, Arc::new(Scheduler))?)))
 }

@@ -36,7 +36,7 @@ pub use logical::{decode_table, encode_table};
 pub use physical::{decode_plan, encode_plan};
 
 use crate::guards::guard_pushdown;
-use crate::plan::{Helper, RequestTable};
+use crate::plan::{InternalFunction, RequestTable};
 use crate::spec::Settings;
 
 /// Adds the `random_join.*` settings, unless `config` has them.
@@ -60,7 +60,7 @@ pub fn with_guards(state: SessionState) -> SessionState {
 /// The function with this `name`, if it is one that the plan for a request may call.
 #[must_use]
 pub fn function(name: &str) -> Option<Arc<ScalarUDF>> {
-    Helper::named(name).map(Arc::new)
+    InternalFunction::named(name).map(Arc::new)
 }
 
 /// The most shards that a request in `plan` asks for.

@@ -11,14 +11,18 @@ use datafusion_proto::physical_plan::to_proto::serialize_physical_expr;
 use datafusion_proto::protobuf;
 use prost::Message;
 
-use super::columns::{DesignMessage, SelectionMessage, decode_selection, encode_selection};
+use super::columns::{
+    ProjectionMessage, StrataMessage, WeightsMessage, decode_projection, encode_projection,
+};
 use super::files::{FetchMessage, ScanMessage};
 use super::stage::StageExec;
 use super::steps::{Split, Step};
-use super::wire::{self, CutMessage};
-use crate::spec::{Content, Filter, Recipe, RecipeInput, RecipeScan, Role, Task, Variable};
+use super::wire::{self, SliceMessage};
+use crate::spec::{
+    Filter, FingerprintSource, PhysicalInput, PhysicalJoin, PhysicalScan, Role, Task, Variable,
+};
 
-/// It has one of its fields.
+/// One operator. Exactly one of the fields is set.
 #[derive(Message)]
 struct OperatorMessage {
     #[prost(message, optional, tag = 1)]
@@ -49,19 +53,21 @@ struct StageMessage {
     #[prost(message, repeated, tag = 8)]
     variables: Vec<VariableMessage>,
     #[prost(message, optional, tag = 9)]
-    output: Option<SelectionMessage>,
+    output: Option<ProjectionMessage>,
     #[prost(message, optional, tag = 10)]
     predicate: Option<protobuf::PhysicalExprNode>,
     #[prost(message, optional, tag = 11)]
-    filtered: Option<SelectionMessage>,
+    filtered: Option<ProjectionMessage>,
     #[prost(string, repeated, tag = 12)]
     options: Vec<String>,
     #[prost(bool, tag = 13)]
     is_whole_query: bool,
     #[prost(message, required, tag = 14)]
-    cut: CutMessage,
+    slice: SliceMessage,
     #[prost(message, optional, tag = 15)]
-    design: Option<DesignMessage>,
+    strata: Option<StrataMessage>,
+    #[prost(message, optional, tag = 16)]
+    weights: Option<WeightsMessage>,
 }
 
 #[derive(Message)]
@@ -72,11 +78,11 @@ struct InputMessage {
     scan: u64,
     #[prost(uint64, repeated, tag = 3)]
     keys: Vec<u64>,
-    /// Whether its content is a column of fingerprints, if it has any.
+    /// Whether `fingerprinted` is a column of fingerprints, or the columns to compute them from. `None` if it needs none.
     #[prost(bool, optional, tag = 4)]
     has_fingerprints: Option<bool>,
     #[prost(uint64, repeated, tag = 5)]
-    content: Vec<u64>,
+    fingerprinted: Vec<u64>,
 }
 
 #[derive(Message)]
@@ -87,15 +93,16 @@ struct VariableMessage {
     data_type: Option<protobuf::ArrowType>,
 }
 
-/// `None` if `plan` is not one of this crate's operators. `codec` encodes the functions in its expressions.
+/// Encodes an operator. `None` if `plan` is not one of this crate's operators. `codec` encodes the functions in its
+/// expressions.
 pub fn encode_plan(plan: &dyn ExecutionPlan, codec: &dyn PhysicalExtensionCodec) -> Result<Option<Vec<u8>>> {
     let message = OperatorMessage {
         stage: plan.downcast_ref().map(|stage| encode_stage(stage, codec)).transpose()?,
         scan: plan.downcast_ref().map(|scan| ScanMessage::new(scan, codec)).transpose()?,
         fetch: plan.downcast_ref().map(|fetch| FetchMessage::new(fetch, codec)).transpose()?,
     };
-    let is_own = message.stage.is_some() || message.scan.is_some() || message.fetch.is_some();
-    Ok(is_own.then(|| wire::seal(&message)))
+    let is_ours = message.stage.is_some() || message.scan.is_some() || message.fetch.is_some();
+    Ok(is_ours.then(|| wire::seal(&message)))
 }
 
 fn encode_stage(
@@ -103,7 +110,7 @@ fn encode_stage(
     codec: &dyn PhysicalExtensionCodec,
 ) -> Result<StageMessage> {
     // A join that is planned for a cluster has no links. Its remarks and its likely limit decide no row.
-    let Recipe {
+    let PhysicalJoin {
         inputs,
         scans,
         task,
@@ -113,20 +120,27 @@ fn encode_stage(
         likely_limit: _,
         output,
         filter,
-        cut,
-        design,
+        slice,
+        strata,
+        weights,
         options,
         role,
-    } = &*split.recipe;
-    let input = |RecipeInput { label, scan, keys, content }: &RecipeInput| InputMessage {
-        label: label.clone(),
-        scan: *scan as u64,
-        keys: wire::numbers(keys.iter().flat_map(|&(column, variable)| [column, variable])),
-        has_fingerprints: content.as_ref().map(|content| matches!(content, Content::Fingerprints(_))),
-        content: wire::numbers(content.iter().flat_map(Content::columns).copied()),
-    };
-    let variable = |own: &Variable| {
-        Ok(VariableMessage { name: own.name.clone(), data_type: Some((&own.data_type).try_into()?) })
+    } = &*split.join;
+    let input =
+        |PhysicalInput { label, scan, keys, fingerprint_source: source }: &PhysicalInput| InputMessage {
+            label: label.clone(),
+            scan: *scan as u64,
+            keys: wire::numbers(keys.iter().flat_map(|&(column, variable)| [column, variable])),
+            has_fingerprints: source
+                .as_ref()
+                .map(|source| matches!(source, FingerprintSource::Fingerprints(_))),
+            fingerprinted: wire::numbers(source.iter().flat_map(FingerprintSource::columns).copied()),
+        };
+    let variable = |variable: &Variable| {
+        Ok(VariableMessage {
+            name: variable.name.clone(),
+            data_type: Some((&variable.data_type).try_into()?),
+        })
     };
     Ok(StageMessage {
         step: match *step {
@@ -141,20 +155,21 @@ fn encode_stage(
         scans: scans.len() as u64,
         counts: *task == Task::Count,
         variables: variables.iter().map(variable).collect::<Result<_>>()?,
-        output: Some(encode_selection(output)?),
+        output: Some(encode_projection(output)?),
         predicate: filter
             .as_ref()
             .map(|filter| serialize_physical_expr(&filter.predicate, codec))
             .transpose()?,
-        filtered: filter.as_ref().map(|filter| encode_selection(&filter.selection)).transpose()?,
-        cut: (*cut).into(),
-        design: design.as_ref().map(|design| DesignMessage::new(design, codec)).transpose()?,
+        filtered: filter.as_ref().map(|filter| encode_projection(&filter.projection)).transpose()?,
+        slice: (*slice).into(),
+        strata: strata.as_ref().map(Into::into),
+        weights: weights.as_ref().map(|weights| WeightsMessage::new(weights, codec)).transpose()?,
         options: wire::settings(options),
         is_whole_query: *role == Role::WholeQuery,
     })
 }
 
-/// `None` if `bytes` are not from [`encode_plan`].
+/// Decodes an operator. `None` if `bytes` are not from [`encode_plan`].
 pub fn decode_plan(
     bytes: &[u8],
     children: &[Arc<dyn ExecutionPlan>],
@@ -176,38 +191,39 @@ fn decode_stage(
     context: &TaskContext,
     codec: &dyn PhysicalExtensionCodec,
 ) -> Result<Arc<dyn ExecutionPlan>> {
-    let input = |input: InputMessage| RecipeInput {
+    let input = |input: InputMessage| PhysicalInput {
         label: input.label,
         scan: input.scan as usize,
         keys: wire::pairs(&input.keys).collect(),
-        content: input.has_fingerprints.map(|has_fingerprints| match input.content[..] {
-            [column] if has_fingerprints => Content::Fingerprints(column as usize),
-            _ => Content::Columns(wire::sizes(&input.content)),
+        fingerprint_source: input.has_fingerprints.map(|has_fingerprints| match input.fingerprinted[..] {
+            [column] if has_fingerprints => FingerprintSource::Fingerprints(column as usize),
+            _ => FingerprintSource::Columns(wire::sizes(&input.fingerprinted)),
         }),
     };
-    let variable = |own: VariableMessage| {
-        Ok(Variable { name: own.name, data_type: wire::data_type(own.data_type.as_ref())? })
+    let variable = |variable: VariableMessage| {
+        Ok(Variable { name: variable.name, data_type: wire::data_type(variable.data_type.as_ref())? })
     };
     let filter = |predicate| -> Result<Filter> {
-        let selection = decode_selection(stage.filtered.as_ref())?;
+        let projection = decode_projection(stage.filtered.as_ref())?;
         Ok(Filter {
-            predicate: parse_physical_expr(predicate, context, &selection.schema, codec)?,
-            selection,
-            parts: Vec::new(),
+            predicate: parse_physical_expr(predicate, context, &projection.schema, codec)?,
+            projection,
+            pilot_predicates: Vec::new(),
         })
     };
-    let recipe = Arc::new(Recipe {
+    let join = Arc::new(PhysicalJoin {
         filter: stage.predicate.as_ref().map(filter).transpose()?,
         inputs: stage.inputs.into_iter().map(input).collect(),
-        scans: vec![RecipeScan::default(); stage.scans as usize],
+        scans: vec![PhysicalScan::default(); stage.scans as usize],
         task: if stage.counts { Task::Count } else { Task::Draw },
         variables: stage.variables.into_iter().map(variable).collect::<Result<_>>()?,
         links: Vec::new(),
         remarks: Vec::new(),
         likely_limit: None,
-        output: decode_selection(stage.output.as_ref())?,
-        cut: stage.cut.into(),
-        design: stage.design.map(|design| design.design(context, codec)).transpose()?,
+        output: decode_projection(stage.output.as_ref())?,
+        slice: stage.slice.into(),
+        strata: stage.strata.map(Into::into),
+        weights: stage.weights.map(|weights| weights.weights(context, codec)).transpose()?,
         options: wire::options(&stage.options)?,
         role: if stage.is_whole_query { Role::WholeQuery } else { Role::Join },
     });
@@ -217,6 +233,6 @@ fn decode_stage(
         scan => Step::Route(scan - 2),
     };
     let (fetch, sizes) = (stage.fetch.map(|fetch| fetch as usize), wire::sizes(&stage.sizes));
-    let split = Split { recipe, fetch, sizes, partitions: stage.partitions as usize };
+    let split = Split { join, fetch, sizes, partitions: stage.partitions as usize };
     StageExec::try_new(step, Arc::new(split), children.to_vec())
 }

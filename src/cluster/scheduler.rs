@@ -19,7 +19,7 @@ use super::steps::{Split, Step};
 use crate::exec::RandomJoinScanExec;
 use crate::plan::Cluster;
 use crate::run::exact_rows;
-use crate::spec::{Recipe, Settings};
+use crate::spec::{PhysicalJoin, Settings};
 use crate::support::batch::batch_of;
 
 #[derive(Debug)]
@@ -29,7 +29,7 @@ pub(super) struct Scheduler;
 impl Cluster for Scheduler {
     async fn stages(
         &self,
-        recipe: Recipe,
+        join: PhysicalJoin,
         mut scans: Vec<Arc<dyn ExecutionPlan>>,
         fetch: Option<usize>,
         session: &dyn Session,
@@ -41,15 +41,15 @@ impl Cluster for Scheduler {
             );
         }
         let mut sizes = Vec::new();
-        if recipe.options.is_sharded() {
+        if join.options.is_sharded() {
             for scan in &scans {
                 sizes.push(count_rows(scan, session).await?);
             }
-            sizes = recipe.inputs.iter().map(|input| sizes[input.scan]).collect();
-            scans = recipe.inputs.iter().map(|input| Arc::clone(&scans[input.scan])).collect();
+            sizes = join.inputs.iter().map(|input| sizes[input.scan]).collect();
+            scans = join.inputs.iter().map(|input| Arc::clone(&scans[input.scan])).collect();
         }
         let partitions = session.config().target_partitions();
-        let split = Arc::new(Split { recipe: Arc::new(recipe.by_shard()), fetch, sizes, partitions });
+        let split = Arc::new(Split { join: Arc::new(join.by_shard()), fetch, sizes, partitions });
         let stage = |step, children| StageExec::try_new(step, Arc::clone(&split), children);
         let route = |(number, scan)| stage(Step::Route(number), vec![divisible(scan)?]);
         let routes = scans.into_iter().enumerate().map(route);
@@ -72,7 +72,7 @@ fn divisible(scan: Arc<dyn ExecutionPlan>) -> Result<Arc<dyn ExecutionPlan>> {
     Ok(Arc::new(RandomJoinScanExec::new(Arc::clone(files), columns.clone(), Some(numbers))))
 }
 
-/// Shares must come from the true sizes, or a seed would not fix the order. Where statistics do not
+/// The rows of `scan`. A grid must come from the true sizes, or a seed would not fix the order. Where statistics do not
 /// have them, the scheduler counts.
 async fn count_rows(scan: &Arc<dyn ExecutionPlan>, session: &dyn Session) -> Result<usize> {
     if let Some(rows) = exact_rows(&**scan) {

@@ -43,7 +43,7 @@ impl StageExec {
         let (schema, ordering, partitions) = match step {
             Step::Route(_) => (Split::routed_schema(&first.schema()), None, partitions_of(first)),
             Step::Shards => (split.drawn_schema(), split.arrival_order(), partitions_of(first)),
-            Step::Merge => (Arc::clone(&split.recipe.output.schema), None, 1),
+            Step::Merge => (Arc::clone(&split.join.output.schema), None, 1),
         };
         let properties = Arc::new(PlanProperties::new(
             EquivalenceProperties::new_with_orderings(schema, ordering),
@@ -57,12 +57,15 @@ impl StageExec {
 
 impl DisplayAs for StageExec {
     fn fmt_as(&self, format: DisplayFormatType, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let recipe = &self.split.recipe;
-        let mut shown = if self.step == Step::Shards { recipe.shown() } else { Vec::new() };
+        let join = &self.split.join;
+        let mut shown = if self.step == Step::Shards { join.shown() } else { Vec::new() };
         match self.step {
             Step::Route(scan) => {
                 shown.extend(
-                    recipe.inputs.iter().find(|own| own.scan == scan).map(|own| ("input", own.label.clone())),
+                    join.inputs
+                        .iter()
+                        .find(|input| input.scan == scan)
+                        .map(|input| ("input", input.label.clone())),
                 );
             }
             _ => shown.extend(self.split.fetch.map(|fetch| ("limit", fetch.to_string()))),
@@ -122,7 +125,7 @@ impl ExecutionPlan for StageExec {
         &self,
         f: &mut dyn FnMut(&Arc<dyn PhysicalExpr>) -> Result<TreeNodeRecursion>,
     ) -> Result<TreeNodeRecursion> {
-        let filter = self.split.recipe.filter.as_ref().filter(|_| self.step == Step::Shards);
+        let filter = self.split.join.filter.as_ref().filter(|_| self.step == Step::Shards);
         filter.map_or(Ok(TreeNodeRecursion::Continue), |filter| f(&filter.predicate))
     }
 

@@ -17,12 +17,12 @@ use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use futures::{Stream, StreamExt, TryStreamExt, stream};
 
 use crate::run::{Job, NO_ROWS, Router, add_counts, count_in, count_row};
-use crate::spec::{Recipe, count_schema};
+use crate::spec::{PhysicalJoin, count_schema};
 use crate::support::batch::batch_of;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Step {
-    /// For a scan of the recipe.
+    /// Sends the rows of one scan to their shards.
     Route(usize),
     Shards,
     Merge,
@@ -31,20 +31,20 @@ pub(super) enum Step {
 /// A join, and all that its stages must agree on.
 #[derive(Debug)]
 pub(super) struct Split {
-    /// That of one shard.
-    pub recipe: Arc<Recipe>,
+    /// The join of one shard.
+    pub join: Arc<PhysicalJoin>,
     pub fetch: Option<usize>,
     /// The rows of each input. Empty if there is one shard.
     pub sizes: Vec<usize>,
-    /// Those of the shuffle.
+    /// The number of partitions of the shuffle.
     pub partitions: usize,
 }
 
 /// `fields`, which may be blank, and some more after them.
 fn widened(fields: &Schema, more: [(&str, DataType); 2]) -> SchemaRef {
-    let own = fields.fields().iter().map(|field| (**field).clone().with_nullable(true));
+    let nullable = fields.fields().iter().map(|field| (**field).clone().with_nullable(true));
     let more = more.map(|(name, data_type)| Field::new(format!("random_join#{name}"), data_type, true));
-    Arc::new(Schema::new(own.chain(more).collect::<Vec<_>>()))
+    Arc::new(Schema::new(nullable.chain(more).collect::<Vec<_>>()))
 }
 
 /// `rows`, or a blank if there are none.
@@ -88,10 +88,10 @@ pub(super) fn from_end(schema: &Schema, place: usize) -> Arc<dyn PhysicalExpr> {
 }
 
 impl Split {
-    /// By time, and then by shard.
+    /// The order of drawn rows: by time, and then by shard. `None` for a count.
     pub(super) fn arrival_order(&self) -> Option<LexOrdering> {
         let key = |place| PhysicalSortExpr::new_default(from_end(&self.drawn_schema(), place));
-        (!self.recipe.counts()).then(|| LexOrdering::new([key(1), key(0)])).flatten()
+        (!self.join.counts()).then(|| LexOrdering::new([key(1), key(0)])).flatten()
     }
 
     pub(super) fn routed_schema(input: &Schema) -> SchemaRef {
@@ -99,10 +99,10 @@ impl Split {
     }
 
     pub(super) fn drawn_schema(&self) -> SchemaRef {
-        if self.recipe.counts() {
+        if self.join.counts() {
             return count_schema();
         }
-        widened(&self.recipe.output.schema, [("arrival", DataType::Float64), ("shard", DataType::UInt32)])
+        widened(&self.join.output.schema, [("arrival", DataType::Float64), ("shard", DataType::UInt32)])
     }
 
     /// Rows carry their shard, since a task's partitions are renumbered.
@@ -112,9 +112,9 @@ impl Split {
         rows: SendableRecordBatchStream,
     ) -> Result<SendableRecordBatchStream> {
         let schema = Self::routed_schema(&rows.schema());
-        let router = Router::new(&self.recipe, &self.sizes);
+        let router = Router::new(&self.join, &self.sizes);
         let routes = routes(self.partitions)?;
-        let input = self.recipe.inputs.iter().take_while(|input| input.scan != scan).count();
+        let input = self.join.inputs.iter().take_while(|input| input.scan != scan).count();
         let grid = &router.grid;
         let mut takers = vec![Vec::new(); grid.shards()];
         (0..grid.shards()).for_each(|shard| takers[grid.cell(input, shard)].push(shard));
@@ -140,16 +140,20 @@ impl Split {
         metrics: &ExecutionPlanMetricsSet,
         context: Arc<TaskContext>,
     ) -> SendableRecordBatchStream {
-        let job = Job::new(Arc::clone(&self.recipe), self.fetch, metrics, context);
+        let job = Job::new(Arc::clone(&self.join), self.fetch, metrics, context);
         let rows = job.stream_routed(inputs, &self.sizes, self.drawn_schema());
-        if self.recipe.counts() { rows } else { or_blank(self.drawn_schema(), rows) }
+        if self.join.counts() {
+            Box::pin(RecordBatchStreamAdapter::new(self.drawn_schema(), rows))
+        } else {
+            or_blank(self.drawn_schema(), rows)
+        }
     }
 
     /// The rows that the query sees.
     pub(super) fn finish(&self, merged: SendableRecordBatchStream) -> SendableRecordBatchStream {
-        let (schema, mut left) = (Arc::clone(&self.recipe.output.schema), self.fetch.unwrap_or(usize::MAX));
+        let (schema, mut left) = (Arc::clone(&self.join.output.schema), self.fetch.unwrap_or(usize::MAX));
         let output = Arc::clone(&schema);
-        if self.recipe.counts() {
+        if self.join.counts() {
             let add = async |total, batch: RecordBatch| {
                 (0..batch.num_rows()).try_fold(total, |total, row| add_counts(total, count_in(&batch, row)))
             };

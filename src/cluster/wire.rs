@@ -7,7 +7,7 @@ use datafusion_proto::protobuf;
 use prost::Message;
 use renum::Share;
 
-use crate::spec::{Cut, Fraction, Options};
+use crate::spec::{Fraction, Options, Slice};
 
 const MARK: &[u8] = b"random_join ";
 const VERSION: &str = concat!(env!("CARGO_PKG_VERSION"), "\n");
@@ -16,7 +16,7 @@ pub(super) fn seal(message: &impl Message) -> Vec<u8> {
     [MARK, VERSION.as_bytes(), &message.encode_to_vec()].concat()
 }
 
-/// `None` if `bytes` are another codec's.
+/// Decodes a sealed message. `None` if `bytes` are another codec's.
 pub(super) fn open<M: Message + Default>(bytes: &[u8]) -> Result<Option<M>> {
     let Some(rest) = bytes.strip_prefix(MARK) else {
         return Ok(None);
@@ -68,7 +68,7 @@ pub(super) fn options(settings: &[String]) -> Result<Options> {
 }
 
 #[derive(Message)]
-pub(super) struct CutMessage {
+pub(super) struct SliceMessage {
     /// The two ends of a fraction, or nothing.
     #[prost(double, repeated, tag = 1)]
     fraction: Vec<f64>,
@@ -79,19 +79,19 @@ pub(super) struct CutMessage {
     offset: u64,
 }
 
-impl From<Cut> for CutMessage {
+impl From<Slice> for SliceMessage {
     /// No order is resumed on a cluster.
-    fn from(Cut { fraction, share, offset, is_resumed: _, is_scattered: _ }: Cut) -> Self {
+    fn from(Slice { fraction, share, offset, is_resumed: _, is_scattered: _ }: Slice) -> Self {
         Self {
             fraction: fraction.iter().flat_map(|fraction| [fraction.from, fraction.to]).collect(),
-            share: share.iter().flat_map(|own| [own.part, own.parts]).collect(),
+            share: share.iter().flat_map(|share| [share.part, share.parts]).collect(),
             offset: offset as u64,
         }
     }
 }
 
-impl From<CutMessage> for Cut {
-    fn from(CutMessage { fraction, share, offset }: CutMessage) -> Self {
+impl From<SliceMessage> for Slice {
+    fn from(SliceMessage { fraction, share, offset }: SliceMessage) -> Self {
         let share = <[u32; 2]>::try_from(share).ok().map(|[part, parts]| Share { part, parts });
         let fraction = <[f64; 2]>::try_from(fraction).ok().map(|[from, to]| Fraction { from, to });
         Self { fraction, share, offset: offset as usize, is_resumed: false, is_scattered: false }

@@ -1,117 +1,63 @@
-//! The operator for the second pass over large files.
+//! The operator for the second pass over large files, which is late materialisation.
 
-use std::fmt;
 use std::sync::Arc;
 
-use datafusion::common::internal_datafusion_err;
-use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::error::Result;
-use datafusion::execution::{SendableRecordBatchStream, TaskContext};
-use datafusion::physical_plan::execution_plan::{ChildrenPropertiesMode, ReplaceChildrenOptions};
-use datafusion::physical_plan::metrics::{ExecutionPlanMetricsSet, MetricsSet};
-use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
-use datafusion::physical_plan::{
-    DisplayAs, DisplayFormatType, EmptyRecordBatchStream, ExecutionPlan, ExecutionPlanProperties,
-    PhysicalExpr, PlanProperties, execute_stream,
-};
-use futures::{TryStreamExt, stream};
+use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties, execute_stream};
+use futures::StreamExt;
 
-use super::operator::{one_stream_properties, show};
-use crate::run::{Handover, fetch_late};
+use super::join::RandomJoinExec;
+use super::operation::{Execution, Operation, OperationExec};
+use crate::run::fetch_late;
 use crate::spec::{Fetch, Fetched};
-use crate::support::context::with_config;
+use crate::support::batch::Batches;
+
+pub(crate) type RandomJoinFetchExec = OperationExec<LateFetch>;
 
 /// Replaces the addresses in the rows of its child by the columns that are found there, and keeps their order.
-#[derive(Debug, Clone)]
-pub(crate) struct RandomJoinFetchExec {
+#[derive(Debug)]
+pub(crate) struct LateFetch {
     pub fetch: Arc<Fetch>,
-    /// The most rows that its child gives.
+    /// The most rows that the child gives.
     pub limit: Option<usize>,
-    drawn: Arc<dyn ExecutionPlan>,
-    properties: Arc<PlanProperties>,
-    metrics: ExecutionPlanMetricsSet,
 }
 
 impl RandomJoinFetchExec {
     pub(crate) fn new(fetch: Arc<Fetch>, drawn: Arc<dyn ExecutionPlan>, limit: Option<usize>) -> Self {
-        let partitions = drawn.output_partitioning().partition_count();
-        let properties = one_stream_properties(Arc::clone(&fetch.schema), partitions);
-        Self { fetch, limit, drawn, properties, metrics: ExecutionPlanMetricsSet::new() }
+        let (schema, partitions) = (Arc::clone(&fetch.schema), drawn.output_partitioning().partition_count());
+        Self::of(LateFetch { fetch, limit }, vec![drawn], schema, partitions)
     }
 }
 
-impl DisplayAs for RandomJoinFetchExec {
-    fn fmt_as(&self, format: DisplayFormatType, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let fields = self.fetch.schema.fields().iter().zip(&self.fetch.columns);
-        let late = fields.filter(|(_, origin)| matches!(origin, Fetched::Late { .. }));
-        let names: Vec<&str> = late.map(|(field, _)| field.name().as_str()).collect();
-        show(self.name(), &[("late", format!("[{}]", names.join(", ")))], format, f)
-    }
-}
-
-impl ExecutionPlan for RandomJoinFetchExec {
+impl Operation for LateFetch {
     fn name(&self) -> &'static str {
         "RandomJoinFetchExec"
     }
 
-    fn properties(&self) -> &Arc<PlanProperties> {
-        &self.properties
+    fn shown(&self) -> Vec<(&'static str, String)> {
+        let fields = self.fetch.schema.fields().iter().zip(&self.fetch.columns);
+        let late = fields.filter(|(_, column)| matches!(column, Fetched::Late { .. }));
+        let names: Vec<&str> = late.map(|(field, _)| field.name().as_str()).collect();
+        vec![("late", format!("[{}]", names.join(", ")))]
     }
 
-    fn children(&self) -> Vec<&Arc<dyn ExecutionPlan>> {
-        vec![&self.drawn]
+    fn fetch(&self, children: &[Arc<dyn ExecutionPlan>]) -> Option<usize> {
+        children[0].fetch()
     }
 
-    fn benefits_from_input_partitioning(&self) -> Vec<bool> {
-        vec![false]
+    fn with_fetch(&self, limit: Option<usize>, children: &mut [Arc<dyn ExecutionPlan>]) -> Option<Self> {
+        children[0] = children[0].with_fetch(limit)?;
+        Some(Self { fetch: Arc::clone(&self.fetch), limit })
     }
 
-    fn replace_children(
-        self: Arc<Self>,
-        mut children: Vec<Arc<dyn ExecutionPlan>>,
-        _: ReplaceChildrenOptions,
-    ) -> Result<Arc<dyn ExecutionPlan>> {
-        let drawn =
-            children.pop().ok_or_else(|| internal_datafusion_err!("{} needs a child", self.name()))?;
-        Ok(Arc::new(Self { drawn, ..(*self).clone() }))
-    }
-
-    fn with_new_children(
-        self: Arc<Self>,
-        children: Vec<Arc<dyn ExecutionPlan>>,
-    ) -> Result<Arc<dyn ExecutionPlan>> {
-        self.replace_children(children, ReplaceChildrenOptions::new(ChildrenPropertiesMode::Recompute))
-    }
-
-    fn apply_expressions(
-        &self,
-        _: &mut dyn FnMut(&Arc<dyn PhysicalExpr>) -> Result<TreeNodeRecursion>,
-    ) -> Result<TreeNodeRecursion> {
-        Ok(TreeNodeRecursion::Continue)
-    }
-
-    fn with_fetch(&self, limit: Option<usize>) -> Option<Arc<dyn ExecutionPlan>> {
-        Some(Arc::new(Self { limit, drawn: self.drawn.with_fetch(limit)?, ..self.clone() }))
-    }
-
-    fn fetch(&self) -> Option<usize> {
-        self.drawn.fetch()
-    }
-
-    fn metrics(&self) -> Option<MetricsSet> {
-        Some(self.metrics.clone_inner())
-    }
-
-    fn execute(&self, partition: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
-        if partition > 0 {
-            return Ok(Box::pin(EmptyRecordBatchStream::new(self.schema())));
+    async fn rows(self: Arc<Self>, execution: Execution) -> Result<Batches> {
+        let Execution { mut children, context, metrics, .. } = execution;
+        let (mut drawn, prefetched) = (children.remove(0), Arc::default());
+        // The stages of a cluster prefetch nothing.
+        if let Some(join) = drawn.downcast_ref::<RandomJoinExec>() {
+            drawn = Arc::new(join.prefetching(&prefetched));
         }
-        let config = context.session_config().clone().with_extension(Arc::new(Handover::default()));
-        let context = with_config(&context, config);
-        let Self { fetch, limit, drawn, metrics, .. } = self.clone();
-        let start = async move {
-            fetch_late(fetch, execute_stream(drawn, Arc::clone(&context))?, limit, &metrics, context)
-        };
-        Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), stream::once(start).try_flatten())))
+        let drawn = execute_stream(drawn, Arc::clone(&context))?;
+        Ok(fetch_late(Arc::clone(&self.fetch), drawn, self.limit, prefetched, &metrics, context)?.boxed())
     }
 }

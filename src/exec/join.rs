@@ -1,122 +1,77 @@
 //! The operator that runs a join on one machine.
 
-use std::fmt;
 use std::sync::Arc;
 
-use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::error::Result;
-use datafusion::execution::{SendableRecordBatchStream, TaskContext};
-use datafusion::physical_plan::execution_plan::{
-    ChildrenPropertiesMode, ReplaceChildrenOptions, apply_expression_roots,
-};
-use datafusion::physical_plan::metrics::{ExecutionPlanMetricsSet, MetricsSet};
-use datafusion::physical_plan::{
-    DisplayAs, DisplayFormatType, EmptyRecordBatchStream, ExecutionPlan, PhysicalExpr, PlanProperties,
-};
+use datafusion::physical_plan::{ExecutionPlan, PhysicalExpr};
+use futures::{StreamExt, future, stream};
 
-use super::operator::{Executions, one_stream_properties, show};
-use crate::guards::for_children;
-use crate::run::Job;
-use crate::spec::Recipe;
+use super::operation::{Execution, Operation, OperationExec};
+use crate::run::{Job, PrefetchedRows};
+use crate::spec::PhysicalJoin;
+use crate::support::batch::Batches;
+
+pub(crate) type RandomJoinExec = OperationExec<RandomJoin>;
 
 /// Reads its children whole, indexes them, and streams their join in random order.
 ///
 /// It reports no statistics: an exact count would replace `count(*)`, and none is known.
 #[derive(Debug, Clone)]
-pub(crate) struct RandomJoinExec {
-    recipe: Arc<Recipe>,
-    scans: Vec<Arc<dyn ExecutionPlan>>,
+pub(crate) struct RandomJoin {
+    join: Arc<PhysicalJoin>,
     fetch: Option<usize>,
-    properties: Arc<PlanProperties>,
-    metrics: ExecutionPlanMetricsSet,
-    executions: Executions,
+    prefetched: Option<Arc<PrefetchedRows>>,
 }
 
 impl RandomJoinExec {
     pub(crate) fn new(
-        recipe: Recipe,
+        join: PhysicalJoin,
         scans: Vec<Arc<dyn ExecutionPlan>>,
         fetch: Option<usize>,
         partitions: usize,
     ) -> Self {
-        let properties = one_stream_properties(Arc::clone(&recipe.output.schema), partitions);
-        Self {
-            recipe: Arc::new(recipe),
-            scans,
-            fetch,
-            properties,
-            metrics: ExecutionPlanMetricsSet::new(),
-            executions: Executions::default(),
-        }
+        let schema = Arc::clone(&join.output.schema);
+        Self::of(RandomJoin { join: Arc::new(join), fetch, prefetched: None }, scans, schema, partitions)
+    }
+
+    /// A copy for one execution, which leaves the rows that it reads again from files in `prefetched`.
+    pub(super) fn prefetching(&self, prefetched: &Arc<PrefetchedRows>) -> Self {
+        self.running(Arc::new(RandomJoin {
+            prefetched: Some(Arc::clone(prefetched)),
+            ..(*self.operation).clone()
+        }))
     }
 }
 
-impl DisplayAs for RandomJoinExec {
-    fn fmt_as(&self, format: DisplayFormatType, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let mut shown = self.recipe.shown();
-        shown.extend(self.fetch.map(|fetch| ("limit", fetch.to_string())));
-        show(self.name(), &shown, format, f)
-    }
-}
-
-impl ExecutionPlan for RandomJoinExec {
+impl Operation for RandomJoin {
     fn name(&self) -> &'static str {
         "RandomJoinExec"
     }
 
-    fn properties(&self) -> &Arc<PlanProperties> {
-        &self.properties
+    fn shown(&self) -> Vec<(&'static str, String)> {
+        let mut shown = self.join.shown();
+        shown.extend(self.fetch.map(|fetch| ("limit", fetch.to_string())));
+        shown
     }
 
-    fn children(&self) -> Vec<&Arc<dyn ExecutionPlan>> {
-        self.scans.iter().collect()
+    fn predicate(&self) -> Option<&Arc<dyn PhysicalExpr>> {
+        self.join.filter.as_ref().map(|filter| &filter.predicate)
     }
 
-    fn benefits_from_input_partitioning(&self) -> Vec<bool> {
-        vec![false; self.scans.len()]
-    }
-
-    /// The metrics stay shared, so that `EXPLAIN ANALYZE` also shows what a copy of the plan did.
-    fn replace_children(
-        self: Arc<Self>,
-        scans: Vec<Arc<dyn ExecutionPlan>>,
-        _: ReplaceChildrenOptions,
-    ) -> Result<Arc<dyn ExecutionPlan>> {
-        Ok(Arc::new(Self { scans, executions: Executions::default(), ..(*self).clone() }))
-    }
-
-    fn with_new_children(
-        self: Arc<Self>,
-        scans: Vec<Arc<dyn ExecutionPlan>>,
-    ) -> Result<Arc<dyn ExecutionPlan>> {
-        self.replace_children(scans, ReplaceChildrenOptions::new(ChildrenPropertiesMode::Recompute))
-    }
-
-    fn apply_expressions(
-        &self,
-        f: &mut dyn FnMut(&Arc<dyn PhysicalExpr>) -> Result<TreeNodeRecursion>,
-    ) -> Result<TreeNodeRecursion> {
-        apply_expression_roots(self.recipe.filter.iter().map(|filter| &filter.predicate), f)
-    }
-
-    // `supports_limit_pushdown` stays false, or the limit would cut the inputs short.
-    fn with_fetch(&self, fetch: Option<usize>) -> Option<Arc<dyn ExecutionPlan>> {
-        Some(Arc::new(Self { fetch, ..self.clone() }))
-    }
-
-    fn fetch(&self) -> Option<usize> {
+    fn fetch(&self, _: &[Arc<dyn ExecutionPlan>]) -> Option<usize> {
         self.fetch
     }
 
-    fn metrics(&self) -> Option<MetricsSet> {
-        Some(self.metrics.clone_inner())
+    fn with_fetch(&self, fetch: Option<usize>, _: &mut [Arc<dyn ExecutionPlan>]) -> Option<Self> {
+        Some(Self { fetch, ..self.clone() })
     }
 
-    fn execute(&self, partition: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
-        if partition > 0 || self.fetch == Some(0) {
-            return Ok(Box::pin(EmptyRecordBatchStream::new(self.schema())));
+    /// The job registers its metrics at once, so that a join has them even if it is never polled.
+    fn rows(self: Arc<Self>, execution: Execution) -> impl Future<Output = Result<Batches>> + Send {
+        if self.fetch == Some(0) {
+            return future::ok(stream::empty().boxed());
         }
-        let job = Job::new(Arc::clone(&self.recipe), self.fetch, &self.metrics, for_children(context)?);
-        Ok(job.stream(self.executions.next(&self.scans)?))
+        let job = Job::new(Arc::clone(&self.join), self.fetch, &execution.metrics, execution.context);
+        future::ok(job.stream(execution.children, self.prefetched.clone()))
     }
 }

@@ -1,4 +1,4 @@
-//! Computes a part of a query once, for all the joins that read it.
+//! Computes a subplan of a query once, for all the joins that read it.
 
 use std::sync::Arc;
 
@@ -12,11 +12,11 @@ use tokio::sync::OnceCell;
 use super::operation::{Execution, Operation};
 use crate::support::batch::Batches;
 
-/// The rows of a part, which are held for as long as a plan may read them.
+/// The rows of a subplan, which are held for as long as a plan may read them.
 #[derive(Debug, Default)]
 pub(crate) struct HeldRows(OnceCell<(Vec<RecordBatch>, MemoryReservation)>);
 
-/// Gives some `columns` of the held rows. Its child computes those, unless that of another such operator has.
+/// Gives some `columns` of the held rows. Its child computes those, unless the child of another such operator has.
 #[derive(Debug)]
 pub(crate) struct ComputedOnce {
     pub rows: Arc<HeldRows>,
@@ -24,7 +24,9 @@ pub(crate) struct ComputedOnce {
 }
 
 impl Operation for ComputedOnce {
-    const NAME: &'static str = "RandomJoinOnceExec";
+    fn name(&self) -> &'static str {
+        "RandomJoinOnceExec"
+    }
 
     fn shown(&self) -> Vec<(&'static str, String)> {
         Vec::new()
@@ -43,8 +45,8 @@ impl Operation for ComputedOnce {
             Ok((batches, memory))
         };
         let (batches, _) = self.rows.0.get_or_try_init(compute).await?;
-        let narrowed: Vec<Result<_>> =
+        let projected: Vec<Result<_>> =
             batches.iter().map(|batch| Ok(batch.project(&self.columns)?)).collect();
-        Ok(stream::iter(narrowed).boxed())
+        Ok(stream::iter(projected).boxed())
     }
 }

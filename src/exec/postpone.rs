@@ -8,14 +8,17 @@ use super::operation::{Execution, Operation};
 use crate::run::postpone;
 use crate::support::batch::Batches;
 
-/// Its child has two more columns: each row's number, which ascends, and that number over the row's chance.
+/// Holds each row back until its turn. The child has two more columns: each row's number, which ascends, and that
+/// number over the row's chance.
 #[derive(Debug)]
 pub(crate) struct Postponing {
     pub fetch: Option<usize>,
 }
 
 impl Operation for Postponing {
-    const NAME: &'static str = "RandomJoinPostponeExec";
+    fn name(&self) -> &'static str {
+        "RandomJoinPostponeExec"
+    }
 
     fn shown(&self) -> Vec<(&'static str, String)> {
         Vec::from_iter(self.fetch.map(|fetch| ("limit", fetch.to_string())))

@@ -1,4 +1,4 @@
-//! Skips the first rows of a merged or matched order without gathering them.
+//! Skips the first rows of an order that is merged or has lookups, without gathering them.
 
 use std::sync::Arc;
 
@@ -13,14 +13,17 @@ use crate::run::{Resumption, Timetables, start_after};
 use crate::support::batch::Batches;
 use crate::support::context::with_config;
 
-/// Its first child gives the arrival times of the rows to skip, and its second all rows of the same order.
+/// Starts after an offset. The first child gives the arrival times of the rows to skip, and its second all rows of the
+/// same order.
 #[derive(Debug)]
 pub(crate) struct Resume {
     pub offset: usize,
 }
 
 impl Operation for Resume {
-    const NAME: &'static str = "RandomJoinOffsetExec";
+    fn name(&self) -> &'static str {
+        "RandomJoinOffsetExec"
+    }
 
     fn shown(&self) -> Vec<(&'static str, String)> {
         vec![("offset", self.offset.to_string())]

@@ -23,7 +23,7 @@ use datafusion::physical_plan::{
 };
 use futures::{StreamExt, TryStreamExt, stream};
 
-use super::operator::show;
+use super::operation::show;
 use crate::run::{Pass, bytes_read};
 use crate::spec::{FileColumn, Files};
 
@@ -32,7 +32,7 @@ use crate::spec::{FileColumn, Files};
 pub(crate) struct RandomJoinScanExec {
     pub files: Arc<Files>,
     pub columns: Vec<FileColumn>,
-    /// On a cluster, each of its partitions has the numbers of those to read. A task's own are renumbered.
+    /// On a cluster, a child that gives the numbers of the partitions to read, since a task's partitions are renumbered.
     numbers: Option<Arc<dyn ExecutionPlan>>,
     properties: Arc<PlanProperties>,
     metrics: ExecutionPlanMetricsSet,
@@ -107,7 +107,7 @@ impl ExecutionPlan for RandomJoinScanExec {
         self.replace_children(children, ReplaceChildrenOptions::new(ChildrenPropertiesMode::Recompute))
     }
 
-    /// Its expressions are over the table's columns, and are final.
+    /// The scan's expressions are over the table's columns, and are final.
     fn apply_expressions(
         &self,
         _: &mut dyn FnMut(&Arc<dyn PhysicalExpr>) -> Result<TreeNodeRecursion>,

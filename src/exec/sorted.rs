@@ -40,7 +40,9 @@ pub(crate) fn keeping_its_sort(
 struct Sorted(LexOrdering);
 
 impl Operation for Sorted {
-    const NAME: &'static str = "RandomJoinSortedExec";
+    fn name(&self) -> &'static str {
+        "RandomJoinSortedExec"
+    }
 
     fn shown(&self) -> Vec<(&'static str, String)> {
         Vec::new()

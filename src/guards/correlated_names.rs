@@ -52,7 +52,7 @@ pub(super) fn guard(node: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
     Ok(renamed.update_data(|rows| LogicalPlan::Subquery(subquery.with_plan(rows.into()))))
 }
 
-/// `node`, with the correlated conditions of its `ON` above it if it is an inner join.
+/// Moves the correlated conditions of an inner join's `ON` into a filter above it.
 fn with_correlation_in_a_filter(node: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
     let LogicalPlan::Join(join @ Join { join_type: JoinType::Inner, filter: Some(on), .. }) = &node else {
         return Ok(Transformed::no(node));
@@ -73,7 +73,8 @@ pub(super) fn correlated_columns(filter: &Filter) -> BTreeSet<Column> {
     conditions.flat_map(Expr::column_refs).cloned().collect()
 }
 
-/// The columns that meet on the way out of a subquery: the correlated ones, and those that are selected or grouped above them.
+/// The columns that meet on the way out of a subquery: the correlated ones, and those that are selected or grouped
+/// above them.
 fn carried_columns(rows: &LogicalPlan) -> Result<BTreeSet<Column>> {
     let mut carried = BTreeSet::new();
     rows.apply(|node| {
@@ -100,7 +101,7 @@ fn is_the_same(outer: &Column, inner: &Column, rows: &LogicalPlan) -> bool {
     outer == inner || rows.exists(renames).unwrap_or(false)
 }
 
-/// `filter`, whose correlated conditions read these `copies` of columns.
+/// Rewrites `filter` so that its correlated conditions read these `copies` of columns.
 fn on_copies(filter: &Filter, copies: &[(Column, Column)]) -> Result<LogicalPlan> {
     let copy = |(column, copy): &(Column, Column)| Expr::Column(column.clone()).alias(&copy.name);
     let columns = all_columns(&filter.input);

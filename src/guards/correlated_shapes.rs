@@ -1,8 +1,8 @@
 //! A correlated condition is lifted past an operator that it must stay below.
 //!
-//! DataFusion turns a correlated subquery into a join, whose condition applies after all of the subquery. That gives other rows
-//! if an `OFFSET`, a window or the optional side of a join lies in between. In `EXISTS` and `IN` it also loses the one row that
-//! an aggregate gives for no rows. Such queries are rare, and are refused.
+//! DataFusion turns a correlated subquery into a join, whose condition applies after all of the subquery. That gives
+//! other rows if an `OFFSET`, a window or the optional side of a join lies in between. In `EXISTS` and `IN` it also
+//! loses the one row that an aggregate gives for no rows. Such queries are rare, and are refused.
 
 use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
 use datafusion::common::{Column, JoinType, ScalarValue, not_impl_err};
@@ -83,13 +83,13 @@ fn is_partitioned_by_correlation(node: &LogicalPlan) -> bool {
     !any_node(&window.input, &cuts_a_partition)
 }
 
-fn check_aggregate(part: &Expr) -> Result<TreeNodeRecursion> {
+fn check_aggregate(subexpr: &Expr) -> Result<TreeNodeRecursion> {
     // No NULL is a match.
     let seeks_a_match = matches!(
-        part,
+        subexpr,
         Expr::InSubquery(_) | Expr::SetComparison(SetComparison { quantifier: SetQuantifier::Any, .. })
     );
-    let subquery = subquery_of(part).filter(|_| !matches!(part, Expr::ScalarSubquery(_)));
+    let subquery = subquery_of(subexpr).filter(|_| !matches!(subexpr, Expr::ScalarSubquery(_)));
     if let Some(subquery) = subquery.filter(|subquery| !subquery.outer_ref_columns.is_empty())
         && let Some(row) = row_for_no_rows(&subquery.subquery)?
         && !(seeks_a_match && is_never_true(row[0].clone().is_not_null()))

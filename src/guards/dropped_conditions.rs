@@ -8,7 +8,7 @@ use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::error::Result;
 use datafusion::logical_expr::{LogicalPlan, LogicalPlanBuilder, WriteOp, lit};
 
-/// For a `node` that has been optimized.
+/// Guards a `node` that has been optimized.
 pub(super) fn guard(node: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
     let LogicalPlan::Dml(change) = &node else {
         return Ok(Transformed::no(node));
@@ -16,14 +16,14 @@ pub(super) fn guard(node: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
     if !matches!(change.op, WriteOp::Delete | WriteOp::Update) {
         return Ok(Transformed::no(node));
     }
-    let has = |test: fn(&LogicalPlan) -> bool| change.input.exists(|part| Ok(test(part)));
-    if has(|part| matches!(part, LogicalPlan::Join(_) | LogicalPlan::Limit(_)))? {
+    let has = |test: fn(&LogicalPlan) -> bool| change.input.exists(|below| Ok(test(below)));
+    if has(|below| matches!(below, LogicalPlan::Join(_) | LogicalPlan::Limit(_)))? {
         return not_impl_err!(
             "DataFusion would change every row for a DELETE or an UPDATE with a subquery or a LIMIT; write \
              CREATE OR REPLACE TABLE t AS SELECT ... with the rows that the table should have"
         );
     }
-    if has(|part| matches!(part, LogicalPlan::EmptyRelation(_)))? {
+    if has(|below| matches!(below, LogicalPlan::EmptyRelation(_)))? {
         return LogicalPlanBuilder::empty(true)
             .project([lit(0_u64).alias("count")])?
             .build()

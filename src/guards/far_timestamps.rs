@@ -1,7 +1,7 @@
 //! A time in the year 9999 cannot be compared with one in nanoseconds.
 //!
-//! DataFusion casts both to the finer unit, which ends in 2262, and fails. Rows that are still valid often end in 9999. Where
-//! only the order matters, a time beyond that range can stand at its end.
+//! DataFusion casts both to the finer unit, which ends in 2262, and fails. Rows that are still valid often end in 9999.
+//! Where only the order matters, a time beyond that range can stand at its end.
 
 use arrow::datatypes::{DataType, TimeUnit};
 use datafusion::common::tree_node::{Transformed, TreeNode};
@@ -10,18 +10,17 @@ use datafusion::config::ConfigOptions;
 use datafusion::error::Result;
 use datafusion::logical_expr::{BinaryExpr, Expr, ExprSchemable, LogicalPlan, Operator, lit, when};
 
-use crate::support::expressions::{map_parts, operands_of};
-use crate::support::logical::{any_part, fold};
+use crate::support::logical::{any_subexpr, fold, map_subexprs, operands_of};
 
 /// The whole days that nanoseconds reach, each way from 1970.
 const DAYS_IN_REACH: i32 = 106_750;
 
 pub(super) fn guard(node: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
     use Operator::{Gt, GtEq, Lt, LtEq};
-    let compares_order = |part: &Expr| {
-        matches!(part, Expr::Between(_) | Expr::BinaryExpr(BinaryExpr { op: Lt | LtEq | Gt | GtEq, .. }))
+    let compares_order = |subexpr: &Expr| {
+        matches!(subexpr, Expr::Between(_) | Expr::BinaryExpr(BinaryExpr { op: Lt | LtEq | Gt | GtEq, .. }))
     };
-    map_parts(node, compares_order, |comparison, schema| {
+    map_subexprs(node, compares_order, |comparison, schema| {
         let varying = operands_of(comparison).into_iter().filter(|operand| varies(operand)).count();
         let changed = comparison.clone().map_children(|operand| {
             // Beside a constant DataFusion drops a column's cast, and statistics can then skip rows.
@@ -34,12 +33,12 @@ pub(super) fn guard(node: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
 }
 
 fn varies(operand: &Expr) -> bool {
-    any_part(operand, |part| {
-        matches!(part, Expr::Column(_) | Expr::OuterReferenceColumn(..) | Expr::ScalarSubquery(_))
+    any_subexpr(operand, |subexpr| {
+        matches!(subexpr, Expr::Column(_) | Expr::OuterReferenceColumn(..) | Expr::ScalarSubquery(_))
     })
 }
 
-/// `operand` without its overflow, if it casts a date or a coarser time to nanoseconds.
+/// Makes `operand` saturate where it would overflow, if it casts a date or a coarser time to nanoseconds.
 fn saturating(operand: &Expr, schema: &DFSchema) -> Result<Option<Expr>> {
     let Expr::Cast(cast) = operand else {
         return Ok(None);

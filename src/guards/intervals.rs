@@ -1,7 +1,8 @@
 //! `b.t - a.t <= INTERVAL '1 day'` is always true.
 //!
-//! A difference of timestamps is a duration. Beside an interval it becomes one with no months and no days, and Arrow compares
-//! intervals field by field. So they are compared as durations here. As in Postgres, a day has 24 hours and a month 30 days.
+//! A difference of timestamps is a duration. Beside an interval it becomes one with no months and no days, and Arrow
+//! compares intervals field by field. So they are compared as durations here. As in Postgres, a day has 24 hours and a
+//! month 30 days.
 
 use arrow::datatypes::{DataType, IntervalMonthDayNano, IntervalUnit, TimeUnit};
 use datafusion::common::tree_node::{Transformed, TreeNode};
@@ -12,11 +13,10 @@ use datafusion::functions::datetime::expr_fn::date_part;
 use datafusion::functions::math::expr_fn::round;
 use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, Operator, cast, lit};
 
-use crate::support::expressions::{map_parts, operands_of};
-use crate::support::logical::{any_part, fold};
+use crate::support::logical::{any_subexpr, fold, map_subexprs, operands_of};
 
 const INTERVAL: DataType = DataType::Interval(IntervalUnit::MonthDayNano);
-/// From the coarsest to the finest, each with its nanoseconds.
+/// The units of a duration from the coarsest to the finest, each with its nanoseconds.
 const UNITS: [(TimeUnit, i128); 4] = [
     (TimeUnit::Second, 1_000_000_000),
     (TimeUnit::Millisecond, 1_000_000),
@@ -25,13 +25,13 @@ const UNITS: [(TimeUnit, i128); 4] = [
 ];
 
 pub(super) fn guard(node: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
-    map_parts(node, |part| compares_order(part).is_some(), as_durations)
+    map_subexprs(node, |subexpr| compares_order(subexpr).is_some(), as_durations)
 }
 
-/// Whether `part` orders its operands, or only tests them for equality. `None` if it does neither.
-fn compares_order(part: &Expr) -> Option<bool> {
+/// Whether `subexpr` orders its operands, or only tests them for equality. `None` if it does neither.
+fn compares_order(subexpr: &Expr) -> Option<bool> {
     use Operator::{Eq, Gt, GtEq, IsDistinctFrom, IsNotDistinctFrom, Lt, LtEq, NotEq};
-    match part {
+    match subexpr {
         Expr::BinaryExpr(binary) => match binary.op {
             Lt | LtEq | Gt | GtEq => Some(true),
             Eq | NotEq | IsDistinctFrom | IsNotDistinctFrom => Some(false),
@@ -47,12 +47,12 @@ fn compares_order(part: &Expr) -> Option<bool> {
 fn as_durations(comparison: &Expr, schema: &DFSchema) -> Result<Option<Expr>> {
     let operands = operands_of(comparison);
     let is_interval = |operand: &&Expr| matches!(operand.get_type(schema), Ok(DataType::Interval(_)));
-    let is_duration = |part: &Expr| matches!(part.get_type(schema), Ok(DataType::Duration(_)));
+    let is_duration = |subexpr: &Expr| matches!(subexpr.get_type(schema), Ok(DataType::Duration(_)));
     // Stored intervals stay equal field by field, as they are to `GROUP BY`, and a function gives one back as it is.
     let orders_stored =
         compares_order(comparison) == Some(true) && !matches!(comparison, Expr::ScalarFunction(_));
     if !operands.iter().all(is_interval)
-        || !(orders_stored || operands.iter().any(|operand| any_part(operand, is_duration)))
+        || !(orders_stored || operands.iter().any(|operand| any_subexpr(operand, is_duration)))
     {
         return Ok(None);
     }
@@ -65,9 +65,9 @@ fn as_durations(comparison: &Expr, schema: &DFSchema) -> Result<Option<Expr>> {
     compared.data.cast_to(&comparison.get_type(schema)?, schema).map(Some)
 }
 
-/// An operand, which is an interval.
+/// The length of an operand that is an interval.
 enum Length<'a> {
-    /// What was cast to that.
+    /// A duration that was cast to an interval.
     Duration(&'a Expr, TimeUnit),
     Nanoseconds(i128),
     Computed(&'a Expr),
@@ -81,8 +81,8 @@ impl<'a> Length<'a> {
             return Self::Duration(&cast.expr, unit);
         }
         // A function such as `now()` has its value only when the statement runs.
-        let is_constant = !any_part(interval, |part| {
-            !matches!(part, Expr::Literal(..) | Expr::Cast(_) | Expr::Negative(_) | Expr::BinaryExpr(_))
+        let is_constant = !any_subexpr(interval, |subexpr| {
+            !matches!(subexpr, Expr::Literal(..) | Expr::Cast(_) | Expr::Negative(_) | Expr::BinaryExpr(_))
         });
         match is_constant.then(|| fold(cast(interval.clone(), INTERVAL), &ConfigOptions::default())) {
             Some(Ok(Expr::Literal(ScalarValue::IntervalMonthDayNano(Some(constant)), _))) => {
@@ -94,7 +94,7 @@ impl<'a> Length<'a> {
         }
     }
 
-    /// The coarsest unit that holds it.
+    /// Returns the coarsest unit that holds this length exactly.
     fn unit(&self) -> TimeUnit {
         match self {
             Self::Duration(_, unit) => *unit,

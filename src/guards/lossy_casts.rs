@@ -9,18 +9,18 @@ use datafusion::error::Result;
 use datafusion::functions::core::expr_fn::nullif;
 use datafusion::logical_expr::{Cast, Expr, ExprSchemable, LogicalPlan, TryCast};
 
-use crate::support::expressions::map_parts;
-use crate::support::logical::{keeps_every_value, null_of};
+use crate::support::logical::{keeps_every_value, map_subexprs, null_of};
 
 pub(super) fn guard(node: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
     let is_candidate =
-        |part: &Expr| matches!(part, Expr::Cast(_) | Expr::TryCast(_)) || hidden_in(part).is_some();
-    map_parts(node, is_candidate, |part, schema| {
+        |subexpr: &Expr| matches!(subexpr, Expr::Cast(_) | Expr::TryCast(_)) || hidden_in(subexpr).is_some();
+    map_subexprs(node, is_candidate, |subexpr, schema| {
         // This cast had been hidden before, and has just been hidden again.
-        if let Some(hidden) = hidden_in(part) {
+        if let Some(hidden) = hidden_in(subexpr) {
             return Ok(hidden_in(hidden).map(|_| hidden.clone()));
         }
-        let (Expr::Cast(Cast { expr: value, field }) | Expr::TryCast(TryCast { expr: value, field })) = part
+        let (Expr::Cast(Cast { expr: value, field }) | Expr::TryCast(TryCast { expr: value, field })) =
+            subexpr
         else {
             return Ok(None);
         };
@@ -28,13 +28,13 @@ pub(super) fn guard(node: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
             return Ok(None);
         };
         let to = field.data_type();
-        let may_give_null = matches!(part, Expr::TryCast(_)) && !keeps_every_value(&from, to);
+        let may_give_null = matches!(subexpr, Expr::TryCast(_)) && !keeps_every_value(&from, to);
         let is_lossy = scale_of(&from).zip(scale_of(to)).is_some_and(|(from, to)| may_give_null || to < from);
-        Ok((is_lossy && value.any_column_refs()).then(|| nullif(part.clone(), null_of(to))))
+        Ok((is_lossy && value.any_column_refs()).then(|| nullif(subexpr.clone(), null_of(to))))
     })
 }
 
-/// The digits after the point, of the numeric types whose casts DataFusion drops.
+/// Returns the digits after the point, for the numeric types whose casts DataFusion drops.
 fn scale_of(data_type: &DataType) -> Option<i8> {
     match data_type {
         DataType::Decimal32(_, scale) | DataType::Decimal64(_, scale) | DataType::Decimal128(_, scale) => {
@@ -45,8 +45,8 @@ fn scale_of(data_type: &DataType) -> Option<i8> {
 }
 
 /// The first argument of `nullif(value, NULL)`.
-fn hidden_in(part: &Expr) -> Option<&Expr> {
-    match part {
+fn hidden_in(subexpr: &Expr) -> Option<&Expr> {
+    match subexpr {
         Expr::ScalarFunction(call) if call.name() == "nullif" => match &call.args[..] {
             [value, Expr::Literal(null, _)] if null.is_null() => Some(value),
             _ => None,

@@ -37,10 +37,8 @@ mod thresholds;
 mod using_chains;
 mod using_names;
 
-use datafusion::config::ConfigOptions;
-use datafusion::error::Result;
-
 pub(crate) use nans::{prunable, without_float_ranges};
+pub use rules::guard_every_query;
 pub(crate) use rules::{LogicalGuards, guard_nested_loops, guard_pushdown, guarded};
 pub(crate) use set_operations::COPY_NUMBER;
 pub(crate) use spill_files::for_children;
@@ -48,15 +46,3 @@ pub(crate) use stale_footers::forget_replaced_files;
 pub use stale_footers::forget_replaced_footer;
 pub(crate) use stale_listings::forget_listings;
 pub(crate) use using_names::with_merged_keys;
-
-use crate::spec::Settings;
-
-/// Makes the guards hold for every query of a session that has the extension.
-#[allow(clippy::missing_errors_doc, reason = "internal")]
-pub fn guard_every_query(options: &mut ConfigOptions) -> Result<()> {
-    int96::read_as_microseconds(options);
-    if let Some(settings) = options.extensions.get_mut::<Settings>() {
-        settings.guards_every_query = true;
-    }
-    spill_files::one_batch_in_each(options)
-}

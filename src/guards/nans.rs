@@ -1,7 +1,7 @@
 //! Statistics replace a NaN, or rule it out.
 //!
-//! Parquet's minimum and maximum leave NaN out, and DataFusion orders it beyond all numbers. So it takes a column of 1.0 and
-//! NaN for the constant 1.0, answers `max` from the footer, and skips a row group whose NaN would pass `x > 5`.
+//! Parquet's minimum and maximum leave NaN out, and DataFusion orders it beyond all numbers. So it takes a column of
+//! 1.0 and NaN for the constant 1.0, answers `max` from the footer, and skips a row group whose NaN would pass `x > 5`.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -29,7 +29,7 @@ fn parquet_scan(node: &Arc<dyn ExecutionPlan>) -> Option<(&DataSourceExec, &File
     Some((scan, scan.downcast_to_file_source::<ParquetSource>()?.0))
 }
 
-/// `table` without the minimum and maximum of any float column of its files.
+/// Drops the minimum and maximum of each float column from the statistics of `table` and its files.
 pub(crate) fn without_float_ranges(table: &FileScanConfig) -> FileScanConfig {
     let floats = floats_in(table.file_schema());
     if floats.is_empty() {
@@ -68,7 +68,8 @@ pub(super) fn float_columns(node: &Arc<dyn ExecutionPlan>) -> HashSet<usize> {
     parquet_scan(node).map(|_| floats_in(&node.schema())).unwrap_or_default()
 }
 
-/// Those of the `floats` in which a NaN may pass all `filters`. No NaN lies between two numbers, so a range may still skip row groups.
+/// Returns the columns among `floats` in which a NaN may pass all `filters`. No NaN lies between two numbers,
+/// so a range may still skip row groups.
 pub(super) fn without_both_bounds(
     floats: &HashSet<usize>,
     filters: &[Arc<dyn PhysicalExpr>],

@@ -4,7 +4,8 @@
 //! has used up some of its files, and a repartition panics. So the left side remembers what it has given, and its second
 //! execution gives that again and goes on.
 //!
-//! After a spill each partition also decides by itself which left rows have a match. A join that needs to know fails instead.
+//! After a spill each partition also decides by itself which left rows have a match. A join that needs to know fails
+//! instead.
 
 use std::sync::{Arc, Mutex};
 use std::task::{Context, Poll, ready};

@@ -17,12 +17,12 @@ use datafusion::logical_expr::{
 
 use crate::support::logical::{any_own_expr, column_at, has_subquery};
 
-/// What a filter needs to know of one of its parts.
+/// What a filter needs to know of one of its subexpressions.
 #[derive(Clone, Copy)]
 struct Role {
     /// The one truth value that must be told from the other two, or `None` if all three matter.
     sought: Option<bool>,
-    /// Whether a row passes only if the part has that value.
+    /// Whether a row passes only if the subexpression has the sought value.
     is_required: bool,
 }
 
@@ -38,8 +38,8 @@ pub(super) fn guard(node: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
     })
 }
 
-fn guarded(part: Expr, role: Role, schema: &DFSchema) -> Result<Transformed<Expr>> {
-    let of_children = match &part {
+fn guarded(subexpr: Expr, role: Role, schema: &DFSchema) -> Result<Transformed<Expr>> {
+    let of_children = match &subexpr {
         Expr::InSubquery(test) if !is_right(test, role, schema)? => {
             return with_nulls(test).map(Transformed::yes);
         }
@@ -50,7 +50,7 @@ fn guarded(part: Expr, role: Role, schema: &DFSchema) -> Result<Transformed<Expr
         Expr::IsTrue(_) | Expr::IsNotTrue(_) => Role { sought: Some(true), is_required: false },
         _ => ANY_VALUE,
     };
-    part.map_children(|child| guarded(child, of_children, schema))
+    subexpr.map_children(|child| guarded(child, of_children, schema))
 }
 
 /// Whether DataFusion's own plan for `test` gives the right rows.
@@ -60,7 +60,7 @@ fn is_right(test: &InSubquery, role: Role, schema: &DFSchema) -> Result<bool> {
     if seeks_a_match || !(rows_may_be_null || test.expr.nullable(schema)?) {
         return Ok(true);
     }
-    // It looks for NULLs only if a column can have them, whatever is computed from that.
+    // DataFusion looks for NULLs only if a column can have them, whatever is computed from that.
     let columns = test.expr.column_refs();
     let is_nullable =
         |column| schema.qualified_field_from_column(column).is_ok_and(|(_, field)| field.is_nullable());
@@ -70,7 +70,7 @@ fn is_right(test: &InSubquery, role: Role, schema: &DFSchema) -> Result<bool> {
         && (rows_may_be_null || columns.into_iter().any(is_nullable)))
 }
 
-/// `test`, in terms of subqueries that are true or false.
+/// Expresses `test` by subqueries that are true or false, never unknown.
 fn with_nulls(test: &InSubquery) -> Result<Expr> {
     let InSubquery { expr: value, subquery, negated } = test;
     let rows = || LogicalPlanBuilder::from(Arc::clone(&subquery.subquery));
@@ -81,7 +81,7 @@ fn with_nulls(test: &InSubquery) -> Result<Expr> {
     Ok(if *negated { !is_in } else { is_in })
 }
 
-/// Whether there are any `rows`, which come from `subquery`.
+/// Builds an `EXISTS` over `rows`, which come from `subquery`.
 fn exists(subquery: &Subquery, rows: LogicalPlanBuilder) -> Result<Expr> {
     // Without a correlation, each outer row would be compared with all of them.
     let rows = if subquery.outer_ref_columns.is_empty() { rows.limit(0, Some(1))? } else { rows };

@@ -12,9 +12,9 @@ use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::physical_plan::ExecutionPlan;
 
 use super::{
-    correlated_names, correlated_shapes, dropped_conditions, far_timestamps, intervals, lossy_casts,
-    namesakes, nans, nested_loops, not_in, set_comparisons, set_operations, table_functions, thresholds,
-    using_chains,
+    correlated_names, correlated_shapes, dropped_conditions, far_timestamps, int96, intervals, lossy_casts,
+    namesakes, nans, nested_loops, not_in, set_comparisons, set_operations, spill_files, table_functions,
+    thresholds, using_chains,
 };
 use crate::spec::Settings;
 use crate::support::logical::project;
@@ -24,7 +24,8 @@ type Plan = Arc<dyn ExecutionPlan>;
 type Rule = Arc<dyn PhysicalOptimizerRule + Send + Sync>;
 type NodeGuard = fn(LogicalPlan) -> Result<Transformed<LogicalPlan>>;
 
-/// Each is tried on every node, from the root down. None changes what it has changed before, since a plan may be analyzed twice.
+/// The guards that are tried on every logical node, from the root down. Each is idempotent, since a plan may
+/// be analyzed twice.
 const NODE_GUARDS: [NodeGuard; 9] = [
     using_chains::guard,
     set_operations::guard,
@@ -37,7 +38,17 @@ const NODE_GUARDS: [NodeGuard; 9] = [
     lossy_casts::guard,
 ];
 
-/// Runs after types have been coerced, on the plans for which its function holds.
+/// Makes the guards hold for every query of a session that has the extension.
+#[allow(clippy::missing_errors_doc, reason = "internal")]
+pub fn guard_every_query(options: &mut ConfigOptions) -> Result<()> {
+    int96::read_as_microseconds(options);
+    if let Some(settings) = options.extensions.get_mut::<Settings>() {
+        settings.guards_every_query = true;
+    }
+    spill_files::one_batch_in_each(options)
+}
+
+/// Applies the logical guards to the plans for which its function holds, after types have been coerced.
 #[derive(Debug)]
 pub(crate) struct LogicalGuards(pub fn(&LogicalPlan, &Settings) -> bool);
 
@@ -54,7 +65,7 @@ impl AnalyzerRule for LogicalGuards {
     }
 }
 
-/// As the last rule of the optimizer, it guards against what the others have done.
+/// As the last rule of the optimizer, [`LogicalGuards`] guards against what the other rules have done.
 impl OptimizerRule for LogicalGuards {
     fn name(&self) -> &'static str {
         "random_join_guarded_changes"
@@ -74,7 +85,7 @@ fn guard_node(node: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
     NODE_GUARDS.iter().try_fold(Transformed::no(node), Transformed::transform_data)
 }
 
-/// A coerced `value` over `schema` that is part of no plan yet, as the guards would leave it in one.
+/// Applies the guards to a coerced `value` over `schema` that is in no plan yet.
 pub(crate) fn guarded(value: Expr, schema: &DFSchema) -> Result<Expr> {
     let rows =
         LogicalPlan::EmptyRelation(EmptyRelation { produce_one_row: false, schema: schema.clone().into() });
@@ -93,7 +104,8 @@ fn is_guarded(plan: &Plan, config: &ConfigOptions) -> Result<bool> {
     Ok(settings.guards_every_query || settings.plans_children || plan.exists(draws_a_sample)?)
 }
 
-/// Guards those of a session's physical `rules` that read statistics or push filters down. No operator of this crate is left in a plan.
+/// Guards those of a session's physical `rules` that read statistics or push filters down. No operator of this crate is
+/// left in a plan.
 pub(crate) fn guard_pushdown(rules: &mut Vec<Rule>) {
     for rule in rules.iter_mut().filter(|rule| rule.name().starts_with("FilterPushdown")) {
         *rule = Arc::new(GuardedPushdown(Arc::clone(rule)));

@@ -8,14 +8,14 @@ use datafusion::common::tree_node::Transformed;
 use datafusion::error::Result;
 use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder};
 
-use crate::support::expressions::map_parts;
+use crate::support::logical::map_subexprs;
 
 pub(super) fn guard(node: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
-    map_parts(
+    map_subexprs(
         node,
-        |part| matches!(part, Expr::SetComparison(_)),
-        |part, _| {
-            let Expr::SetComparison(comparison) = part else {
+        |subexpr| matches!(subexpr, Expr::SetComparison(_)),
+        |subexpr, _| {
+            let Expr::SetComparison(comparison) = subexpr else {
                 return Ok(None);
             };
             let rows = &comparison.subquery.subquery;

@@ -33,7 +33,8 @@ pub(super) fn guard(node: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
     project(LogicalPlan::Join(paired), all_columns(&node)).map(Transformed::yes)
 }
 
-/// Only a set operation gives such a join before the optimizer has run. `CREATE TABLE AS` analyzes its plan again after that.
+/// Whether `join` stands for `INTERSECT ALL` or `EXCEPT ALL`. Nothing else gives such a join before the
+/// optimizer has run. But `CREATE TABLE AS` analyzes its plan again after that.
 fn is_set_operation_with_copies(join: &Join) -> bool {
     let is_optimized = |node: &LogicalPlan| match node {
         LogicalPlan::TableScan(scan) => scan.projection.is_some(),

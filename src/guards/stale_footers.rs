@@ -1,6 +1,7 @@
 //! A Parquet file that is replaced within the same second keeps its old footer and statistics.
 //!
-//! DataFusion's caches know a file by its size and its time, which an object store gives in whole seconds. Its entity tag tells more.
+//! DataFusion's caches know a file by its size and its time, which an object store gives in whole seconds. Its entity
+//! tag tells more.
 
 use datafusion::catalog::Session;
 use datafusion::datasource::listing::ListingTable;

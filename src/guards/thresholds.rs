@@ -13,7 +13,8 @@ use datafusion::error::Result;
 use datafusion::physical_expr_common::physical_expr::is_volatile;
 use datafusion::physical_plan::ExecutionPlan;
 
-/// The settings under which to push filters down in `plan`. They leave such filters out if it draws random numbers.
+/// Returns the settings under which to push filters down in `plan`. If it draws random numbers, they turn the
+/// dynamic filters of top-k sorts and aggregates off.
 pub(super) fn settings_for<'a>(
     plan: &Arc<dyn ExecutionPlan>,
     config: &'a ConfigOptions,

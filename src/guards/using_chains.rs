@@ -1,7 +1,7 @@
 //! After a right or full join by `USING`, the next `USING` compares the key of the first table, which may be NULL.
 //!
-//! SQL merges the two columns of such a key into one, which has the value of whichever side has the row. DataFusion keeps both,
-//! and takes the first where a name could mean either.
+//! SQL merges the two columns of such a key into one, which has the value of whichever side has the row. DataFusion
+//! keeps both, and takes the first where a name could mean either.
 
 use datafusion::common::tree_node::Transformed;
 use datafusion::common::{Column, JoinConstraint, JoinType};
@@ -15,7 +15,7 @@ use crate::support::logical::coerced;
 #[derive(Clone)]
 pub(super) struct MergedKey {
     pub members: Vec<Column>,
-    /// Those of which the first that is not NULL is its value.
+    /// The members that give the key its value: the first of them that is not NULL.
     pub sources: Vec<Column>,
 }
 

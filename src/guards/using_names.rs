@@ -1,7 +1,8 @@
 //! An outer join by `USING` or `NATURAL` gives NULL for its key.
 //!
-//! For `*`, DataFusion takes the key of the table whose name sorts first, and for the bare name that of the first table. A plan
-//! no longer tells these from a column that was written with its table, so both are spelled out in the syntax tree.
+//! For `*`, DataFusion takes the key of the table whose name sorts first, and for the bare name that of the first
+//! table. A plan no longer tells these from a column that was written with its table, so both are spelled out in the
+//! syntax tree.
 
 use std::convert::Infallible;
 use std::ops::ControlFlow;
@@ -19,22 +20,23 @@ use datafusion::sql::sqlparser::ast::{
 use super::using_chains::{MergedKey, merged_keys};
 use crate::support::syntax::{all_columns, call, each_own_expr, each_select, quoted, select, visit};
 
-/// A `FROM` clause with such a join, and what DataFusion makes of it.
-struct Joined {
+/// A `FROM` clause with an outer join by `USING` or `NATURAL`, and what DataFusion makes of it.
+struct UsingClause {
     keys: Vec<MergedKey>,
-    /// Those that a bare name can mean.
+    /// The keys that a bare name can mean.
     named_keys: Vec<MergedKey>,
     /// The columns of each `*`.
     wildcards: Vec<Vec<PlannedExpr>>,
 }
 
-/// `statement` with each use of a merged key spelled out. Its `FROM` clauses are given to `plan` one by one, to learn their columns.
+/// Spells out each use of a merged key in `statement`. Its `FROM` clauses are given to `plan` one by one, to
+/// learn their columns.
 pub(crate) async fn with_merged_keys<F: Future<Output = Result<LogicalPlan>>>(
     mut statement: Statement,
     normalizer: &IdentNormalizer,
     plan: &impl Fn(Statement) -> F,
 ) -> Result<Statement> {
-    let mut finder = Finder { has_found: false };
+    let mut finder = UsingFinder { has_found: false };
     visit(&mut statement, &mut finder);
     if !finder.has_found {
         return Ok(statement);
@@ -54,8 +56,11 @@ pub(crate) async fn with_merged_keys<F: Future<Output = Result<LogicalPlan>>>(
         for query in of_clause {
             plans.push(plan(query?).await);
         }
-        // Planning the statement reports any mistake. A clause that reads an outer row cannot be planned alone, and stays as it is.
-        clauses.push(plans.into_iter().collect::<Result<Vec<_>>>().ok().and_then(|plans| Joined::of(&plans)));
+        // Planning the statement reports any mistake. A clause that reads an outer row cannot be planned alone, and
+        // stays as it is.
+        clauses.push(
+            plans.into_iter().collect::<Result<Vec<_>>>().ok().and_then(|plans| UsingClause::of(&plans)),
+        );
     }
     let mut clauses = clauses.into_iter();
     each_select(&mut statement, |select, order, _| {
@@ -68,12 +73,13 @@ pub(crate) async fn with_merged_keys<F: Future<Output = Result<LogicalPlan>>>(
     Ok(statement)
 }
 
-/// Looks for such a join, and copies nothing. One that has an alias becomes a subquery, whose `*` merges its keys.
-struct Finder {
+/// Looks for an outer join by `USING` or `NATURAL`, and copies nothing. A join that has an alias becomes a
+/// subquery, whose `*` merges its keys.
+struct UsingFinder {
     has_found: bool,
 }
 
-impl VisitorMut for Finder {
+impl VisitorMut for UsingFinder {
     type Break = Infallible;
 
     fn pre_visit_select(&mut self, select: &mut Select) -> ControlFlow<Infallible> {
@@ -115,7 +121,8 @@ fn has_outer_join_by_name(tables: &TableWithJoins) -> bool {
         })
 }
 
-/// If another table has a column of that name too, the bare name is ambiguous, as DataFusion will say.
+/// Whether only the members of `key` have its name. Otherwise the bare name is ambiguous, as DataFusion will
+/// say.
 fn has_no_namesake(key: &MergedKey, schema: &DFSchema) -> bool {
     schema
         .columns_with_unqualified_name(&key.sources[0].name)
@@ -138,7 +145,8 @@ fn value_of(key: &MergedKey) -> Expr {
     }
 }
 
-/// A column keeps its table's name, so that `ORDER BY` may still use that.
+/// Returns the select item for `key`. A plain column keeps its table's name, so that `ORDER BY` may still use
+/// that.
 fn item_of(key: &MergedKey) -> SelectItem {
     match &key.sources[..] {
         [only] => SelectItem::UnnamedExpr(written(only)),
@@ -146,8 +154,8 @@ fn item_of(key: &MergedKey) -> SelectItem {
     }
 }
 
-impl Joined {
-    /// From the plan of all its columns, and those of each `*`.
+impl UsingClause {
+    /// Reads a clause from its `plans`: one of all its columns, and then one for each `*`.
     fn of(plans: &[LogicalPlan]) -> Option<Self> {
         let (all, wildcards) = plans.split_first()?;
         let from = *all.inputs().first()?;
@@ -157,7 +165,7 @@ impl Joined {
     }
 
     fn spell_out(self, select: &mut Select, order: Option<&mut OrderBy>, normalizer: &IdentNormalizer) {
-        let mut names = Names { keys: self.named_keys.clone(), normalizer };
+        let mut names = KeyReplacer { keys: self.named_keys.clone(), normalizer };
         let mut wildcards = self.wildcards.iter();
         let mut aliases = Vec::new();
         for mut item in std::mem::take(&mut select.projection) {
@@ -189,7 +197,8 @@ impl Joined {
         }
     }
 
-    /// The items for the `columns` of a `*`. A merged key stands once, in the first place that DataFusion gave one of its members.
+    /// The items for the `columns` of a `*`. A merged key stands once, in the first place that DataFusion gave one of
+    /// its members.
     fn expanded(
         &self,
         columns: &[PlannedExpr],
@@ -230,12 +239,12 @@ fn is_named(item: &SelectItem, key: &MergedKey, normalizer: &IdentNormalizer) ->
 }
 
 /// Replaces the bare names of merged keys, outside any subquery.
-struct Names<'a> {
+struct KeyReplacer<'a> {
     keys: Vec<MergedKey>,
     normalizer: &'a IdentNormalizer,
 }
 
-impl Names<'_> {
+impl KeyReplacer<'_> {
     fn key_in(&self, value: &Expr) -> Option<&MergedKey> {
         let Expr::Identifier(name) = value else {
             return None;

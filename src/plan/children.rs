@@ -1,5 +1,9 @@
-//! Plans the parts of a request with DataFusion, apart from the statement around them.
+//! Has DataFusion plan the subplans of a request, such as the inputs of its joins, apart from the statement around them.
+//!
+//! They are planned in a copy of the session that has no physical rules. Some of those fail on a plan that has been
+//! through them, so a subplan is optimized only as part of the statement's plan.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 
 use datafusion::catalog::Session;
@@ -7,7 +11,9 @@ use datafusion::common::internal_datafusion_err;
 use datafusion::config::ConfigOptions;
 use datafusion::error::Result;
 use datafusion::execution::{SessionState, SessionStateBuilder};
-use datafusion::logical_expr::LogicalPlan;
+use datafusion::logical_expr::expr_rewriter::unnormalize_cols;
+use datafusion::logical_expr::utils::split_conjunction;
+use datafusion::logical_expr::{Expr, LogicalPlan, lit};
 use datafusion::optimizer::Optimizer;
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::physical_plan::ExecutionPlan;
@@ -15,6 +21,7 @@ use futures::{FutureExt, TryFutureExt};
 
 use crate::exec::LaterPlan;
 use crate::spec::Settings;
+use crate::support::logical::{coerced, filtered};
 use crate::support::stack::with_room_to_poll;
 
 /// The rules that add or drop columns according to what is selected.
@@ -28,45 +35,39 @@ const SELECTION_RULES: [&str; 4] = [
 /// The physical rules of the user's own session, which a [`ChildPlanner`] carries and does not run.
 struct SetAside(Vec<Arc<dyn PhysicalOptimizerRule + Send + Sync>>);
 
-/// The limit of the sample that is being planned. It may not reach a join, if rows are dropped above that.
-struct LikelyLimit(Option<usize>);
+/// The session in which subplans are planned.
+pub(super) struct ChildPlanner<'a>(Cow<'a, SessionState>);
 
-pub(super) fn likely_limit(session: &dyn Session) -> Option<usize> {
-    session.config().get_extension::<LikelyLimit>()?.0
-}
-
-/// A session for the parts of a request.
-#[derive(Clone)]
-pub(super) struct ChildPlanner(Arc<SessionState>);
-
-/// A part of a statement is not its output, so its columns keep the types that were promised.
+/// A subplan is not the output of its statement, so its columns keep the types that were promised.
 pub(crate) fn keep_view_types(options: &mut ConfigOptions) {
     options.optimizer.expand_views_at_output = false;
 }
 
-impl ChildPlanner {
-    /// For parts that are read to their end.
-    pub(super) fn new(session: &dyn Session) -> Result<Self> {
-        Self::expecting(None, session)
-    }
-
-    /// For parts of a sample, of which about `limit` rows are read.
-    pub(super) fn expecting(limit: Option<usize>, session: &dyn Session) -> Result<Self> {
+impl<'a> ChildPlanner<'a> {
+    /// Fails for a `session` from across the FFI, which can plan only in its own way.
+    pub(super) fn new(session: &'a dyn Session) -> Result<Self> {
         let state = session.as_any().downcast_ref::<SessionState>();
         let state = state.ok_or_else(|| internal_datafusion_err!("a shuffle needs a SessionState"))?;
+        let has_physical_rules = !state.physical_optimizers().is_empty();
+        if !has_physical_rules && Settings::of(state.config_options()).plans_children {
+            return Ok(Self(Cow::Borrowed(state)));
+        }
         let mut state = state.clone();
-        if !state.physical_optimizers().is_empty() {
+        if has_physical_rules {
             let set_aside = Arc::new(SetAside(state.physical_optimizers().to_vec()));
             state.config_mut().set_extension(set_aside);
             state = with_physical_rules(state, Vec::new());
         }
-        state.config_mut().set_extension(Arc::new(LikelyLimit(limit)));
         let options = state.config_mut().options_mut();
         keep_view_types(options);
         if let Some(settings) = options.extensions.get_mut::<Settings>() {
             settings.plans_children = true;
         }
-        Ok(Self(Arc::new(state)))
+        Ok(Self(Cow::Owned(state)))
+    }
+
+    pub(super) fn session(&self) -> &dyn Session {
+        &*self.0
     }
 
     /// `plan` as DataFusion optimizes it, but with every column still in it. A seeded order depends on
@@ -80,8 +81,22 @@ impl ChildPlanner {
         self.0.optimize(plan)
     }
 
-    /// A plan to become part of another, along with which it will be optimized. Some physical rules
-    /// fail on a plan that has been through them.
+    /// `predicates` as the optimizer would hand them to a table: simplified, split at each `AND`, and the cheapest
+    /// first. `row` is an empty relation of one row, which has their columns.
+    pub(super) fn simplify(&self, predicates: Vec<Expr>, row: LogicalPlan) -> Result<Vec<Expr>> {
+        let typed = predicates.into_iter().map(|predicate| coerced(predicate, row.schema()));
+        let typed = typed.collect::<Result<Vec<_>>>()?;
+        Ok(match self.optimize_rows(filtered(row, &typed)?)? {
+            LogicalPlan::Filter(filter) => {
+                unnormalize_cols(split_conjunction(&filter.predicate).into_iter().cloned())
+            }
+            LogicalPlan::EmptyRelation(relation) if relation.produce_one_row => Vec::new(),
+            LogicalPlan::EmptyRelation(_) => vec![lit(false)],
+            _ => typed,
+        })
+    }
+
+    /// A physical plan that will become part of another.
     pub(super) async fn plan_child(&self, plan: &LogicalPlan) -> Result<Arc<dyn ExecutionPlan>> {
         match with_room_to_poll(self.0.create_physical_plan(plan)).await {
             // DataFusion refuses such a plan with a sort-merge join, whose inputs are not yet partitioned.
@@ -92,7 +107,7 @@ impl ChildPlanner {
 
     /// A plan to be executed by itself, if it turns out to be needed.
     pub(super) async fn plan_later(&self, plan: LogicalPlan) -> LaterPlan {
-        let planner = self.clone();
+        let planner = ChildPlanner(Cow::Owned((*self.0).clone()));
         let later = async move { planner.plan_alone(&plan).map_err(Arc::new).await }.boxed().shared();
         // The setting is off in Python's `register`, whose tables can be scanned only while planning lasts.
         if !Settings::of(self.0.config_options()).rewrite {

@@ -15,7 +15,7 @@ use crate::support::fingerprint::{fingerprints, mix};
 use crate::support::logical::unaliased;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-pub(crate) enum Helper {
+pub(crate) enum InternalFunction {
     /// Returns its argument, and fails if that is no weight.
     CheckedWeight,
     /// The number of a row that arrives at a time. It rises with the time, and is uniform from 0 to below 1.
@@ -28,9 +28,9 @@ pub(crate) enum Helper {
 }
 
 #[derive(Debug, PartialEq, Eq, Hash)]
-struct Function(Helper, Signature);
+struct Function(InternalFunction, Signature);
 
-impl Helper {
+impl InternalFunction {
     pub(crate) fn call(self, arguments: Vec<Expr>) -> Expr {
         self.function().call(arguments)
     }
@@ -52,7 +52,7 @@ impl Helper {
         [Self::CheckedWeight, Self::Number, Self::Scrambled, Self::Fingerprint]
             .map(Self::function)
             .into_iter()
-            .find(|own| own.name() == name)
+            .find(|function| function.name() == name)
     }
 
     fn function(self) -> ScalarUDF {
@@ -63,10 +63,10 @@ impl Helper {
 impl ScalarUDFImpl for Function {
     fn name(&self) -> &'static str {
         match self.0 {
-            Helper::CheckedWeight => "random_join#weight",
-            Helper::Scrambled => "random_join#scrambled",
-            Helper::Number => "random_join#number",
-            Helper::Fingerprint => "random_join#fingerprint",
+            InternalFunction::CheckedWeight => "random_join#weight",
+            InternalFunction::Scrambled => "random_join#scrambled",
+            InternalFunction::Number => "random_join#number",
+            InternalFunction::Fingerprint => "random_join#fingerprint",
         }
     }
 
@@ -75,33 +75,37 @@ impl ScalarUDFImpl for Function {
     }
 
     fn return_type(&self, _: &[DataType]) -> Result<DataType> {
-        Ok(if self.0 == Helper::Fingerprint { DataType::UInt64 } else { DataType::Float64 })
+        Ok(if self.0 == InternalFunction::Fingerprint { DataType::UInt64 } else { DataType::Float64 })
     }
 
     fn return_field_from_args(&self, _: ReturnFieldArgs<'_>) -> Result<FieldRef> {
-        Ok(Arc::new(Field::new(self.name(), self.return_type(&[])?, self.0 == Helper::CheckedWeight)))
+        Ok(Arc::new(Field::new(
+            self.name(),
+            self.return_type(&[])?,
+            self.0 == InternalFunction::CheckedWeight,
+        )))
     }
 
     fn invoke_with_args(&self, arguments: ScalarFunctionArgs) -> Result<ColumnarValue> {
         let rows = arguments.number_rows;
         let columns = arguments.args.iter().map(|value| value.to_array(rows)).collect::<Result<Vec<_>>>()?;
         let result: ArrayRef = match self.0 {
-            Helper::CheckedWeight => {
+            InternalFunction::CheckedWeight => {
                 check(as_float64_array(&columns[0])?).map(|()| Arc::clone(&columns[0]))?
             }
-            Helper::Number => {
+            InternalFunction::Number => {
                 let number = |&time: &f64| (1.0 - (-time).exp()).min(1.0_f64.next_down());
                 Arc::new(Float64Array::from_iter_values(
                     as_float64_array(&columns[0])?.values().iter().map(number),
                 ))
             }
-            Helper::Scrambled => {
+            InternalFunction::Scrambled => {
                 let number = |hash: u64| (hash >> 11) as f64 * 0.5_f64.powi(53);
                 Arc::new(Float64Array::from_iter_values(
                     fingerprints(&columns, rows)?.into_iter().map(number),
                 ))
             }
-            Helper::Fingerprint => {
+            InternalFunction::Fingerprint => {
                 let hashes = fingerprints(&columns[1..], rows)?.into_iter();
                 let earlier = as_uint64_array(&columns[0])?.values().iter();
                 // `mix` leaves zero as it is.

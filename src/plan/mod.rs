@@ -1,47 +1,47 @@
 //! From a request to an execution plan.
 //!
 //! ```text
-//!  Request --apart--> JoinSpec --lower--> Recipe and child plans --> RandomJoinExec
+//!  Request --build--> SamplePlan --optimizer--> SamplePlan --lower--> ExecutionPlan
 //! ```
 //!
-//! A request waits in DataFusion's plan as a [`RequestTable`], so that the optimizer hands it the
-//! columns, filters and limit that stand above it. `route` then chooses how it runs. The joins, matches and
-//! unions that it is taken apart into are tables too, for the same reason, and `assemble` makes one plan of them.
+//! A request waits in DataFusion's plan as a [`RequestTable`], so that the optimizer hands it the columns, filters and
+//! limit that stand above it. When that table is scanned, `planner` takes the three steps above.
+//!
+//! DataFusion plans the windows, sorts and expressions in a tree. A subtree or a further request below one of those stands
+//! in its plan as a table, and takes the remaining steps when that table is scanned.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `tree` | The tree of sampling operators |
+//! | `build` | Makes the tree. It has a rule for each way to draw |
+//! | `optimizer` | Rewrites the tree: filters move into joins, and joins get alternatives |
+//! | `lower` | Makes DataFusion's operators of the tree, with only the columns and rows that are needed |
+//! | `decompose` | Turns a query into a union of joins, for `build` |
+//! | `join` | Builds and rearranges one logical join |
+//! | `tables` | The tables that stand for requests and shared subplans in DataFusion's plans |
+//! | `analysis`, `varying` | Questions about DataFusion's plans and expressions |
 
-mod apart;
-mod assemble;
-mod bounds;
+mod analysis;
+mod build;
 mod children;
-mod count;
-mod designs;
+mod decompose;
+mod fresh_times;
 mod functions;
-mod join_table;
-mod kept;
+mod join;
 mod lower;
-mod match_table;
-mod offsets;
-mod predicates;
-mod provenance;
-mod pushdown;
-mod refresh;
-mod resume;
-mod route;
-mod scan;
-mod shared_parts;
-mod shuffle;
-mod table;
-mod union_table;
+mod optimizer;
+mod planner;
+mod tables;
+mod tree;
 mod varying;
 
-pub(crate) use apart::{Refusal, join_by_name};
-pub(crate) use bounds::Bounds;
+pub(crate) use analysis::Bounds;
 pub(crate) use children::keep_view_types;
-pub(crate) use functions::Helper;
+pub(crate) use fresh_times::{earliest_first, fraction_by_fresh_times, with_fresh_times};
+pub(crate) use functions::InternalFunction;
+pub(crate) use join::{Refusal, join_by_name};
+pub(crate) use lower::OffsetsIntoTables;
+pub(crate) use planner::request_table;
+pub(crate) use tables::{RequestTable, has_fixed_rows, has_request};
 #[cfg(feature = "cluster")]
-pub(crate) use join_table::Cluster;
-pub(crate) use offsets::OffsetsIntoTables;
-#[cfg(feature = "cluster")]
-pub(crate) use provenance::provenance_of;
-pub(crate) use pushdown::has_fixed_rows;
-pub(crate) use shuffle::{earliest_first, fraction_by_fresh_times, with_fresh_times};
-pub(crate) use table::{RequestTable, has_request};
+pub(crate) use {analysis::provenance_of, lower::Cluster, planner::request_table_on};

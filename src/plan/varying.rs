@@ -9,9 +9,9 @@ use datafusion::logical_expr::{
     Aggregate, Expr, ExprSchemable, LogicalPlan, TableScan, Volatility, WindowFunctionDefinition,
 };
 
-use super::apart::RequestOf;
+use super::tables::{RequestTable, SharedTable};
 use crate::spec::{Options, Rows};
-use crate::support::logical::{any_part, unaliased};
+use crate::support::logical::{any_subexpr, unaliased};
 use crate::support::stack::with_room;
 
 /// The aggregates that depend on the order of their rows, whatever their type.
@@ -50,12 +50,9 @@ pub(super) fn has_varying_result(aggregate: &Aggregate) -> bool {
 }
 
 pub(super) struct Variation {
-    /// Their order version decides what counts. Version 1 trusts an `ORDER BY` to leave no ties, and so keeps the
+    /// The order version decides what varies. Version 1 trusts an `ORDER BY` to leave no ties, and so keeps the
     /// samples that could be repeated when it was released.
     pub options: Options,
-    pub request_of: RequestOf,
-    /// Gives the plan that a table stands for, if it is one that is computed once.
-    pub part_of: fn(&TableScan) -> Option<LogicalPlan>,
 }
 
 impl Variation {
@@ -105,11 +102,12 @@ impl Variation {
         }
     }
 
-    /// The same for the table of `scan`, which is `node`. No column after those that are given varies.
+    /// For each column of the table of `scan`, which is `node`, whether it varies. Columns past the result do not.
     fn of_table(&self, node: &LogicalPlan, scan: &TableScan) -> Vec<bool> {
-        let Some(request) = (self.request_of)(node) else {
-            return (self.part_of)(scan).map(|part| self.of_columns(&part)).unwrap_or_default();
+        let Some(table) = RequestTable::scanned_by(node) else {
+            return SharedTable::plan_behind(scan).map(|shared| self.of_columns(&shared)).unwrap_or_default();
         };
+        let request = table.request();
         match &request.rows {
             Rows::Query(query) => {
                 let mut varying = self.of_columns(query);
@@ -132,24 +130,24 @@ impl Variation {
     /// Whether `value` may differ, over an input with this `schema` whose `varying` columns do.
     fn varies(&self, value: &Expr, schema: &DFSchema, varying: &[bool]) -> bool {
         let trusts_orders = !self.options.has_order_version(2);
-        let is_unsteady = |part: &Expr, name: &str, arguments: &[Expr], is_ordered: bool| {
+        let is_unsteady = |term: &Expr, name: &str, arguments: &[Expr], is_ordered: bool| {
             !(is_ordered && trusts_orders)
-                && part
+                && term
                     .get_type(schema)
                     .is_ok_and(|result| depends_on_order(name, arguments, &result, schema))
         };
-        any_part(value, |part| match part {
+        any_subexpr(value, |term| match term {
             Expr::Column(column) => schema.maybe_index_of_column(column).is_some_and(|place| varying[place]),
             Expr::ScalarFunction(call) => call.func.signature().volatility != Volatility::Immutable,
             Expr::ScalarSubquery(query) => self.of_columns(&query.subquery).contains(&true),
             Expr::AggregateFunction(call) => {
-                is_unsteady(part, call.func.name(), &call.params.args, !call.params.order_by.is_empty())
+                is_unsteady(term, call.func.name(), &call.params.args, !call.params.order_by.is_empty())
             }
             // Any window function may depend on the order of ties.
             Expr::WindowFunction(_) if !trusts_orders => true,
             Expr::WindowFunction(call) => {
                 matches!(call.fun, WindowFunctionDefinition::AggregateUDF(_))
-                    && is_unsteady(part, call.fun.name(), &call.params.args, !call.params.order_by.is_empty())
+                    && is_unsteady(term, call.fun.name(), &call.params.args, !call.params.order_by.is_empty())
             }
             _ => false,
         })

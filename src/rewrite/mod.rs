@@ -1,12 +1,28 @@
-//! Fits sampling to the way in which people already write SQL.
+//! Rewrites the plain SQL that asks for a sample, such as `ORDER BY random()`, into requests.
 //!
-//! `spellings` finds the plain ways to ask for a random order, and turns each into a request. `order`
-//! keeps DataFusion from undoing that order on its way to a `LIMIT`.
+//! | Module | Purpose |
+//! |---|---|
+//! | `analyzer`, `rewriter` | The analyzer rule, and its three walks over a plan |
+//! | `bind` | Fixes the seed and the `WHERE` of each call of `random_join` |
+//! | `patterns` | One file for each way to write a sample in plain SQL |
+//! | `builder`, `numbers`, `lineage` | What the patterns share: making a request, the values of `random()`, and finding it behind a column |
+//! | `order` | Keeps DataFusion from undoing a sample's order on its way to a `LIMIT` |
+//! | `prepared` | Delays the optimization of a prepared statement until its samples are known |
 
+mod analyzer;
+mod bind;
+mod builder;
+mod lineage;
+mod numbers;
 mod order;
-mod spellings;
+mod patterns;
+mod prepared;
+mod rewriter;
 
+pub(crate) use analyzer::{RewriteSamples, is_guarded};
+pub(crate) use bind::RENAMED_CALL;
+pub(crate) use lineage::is_shuffle;
 pub(crate) use order::{KeepOrder, SubqueriesIntoInputs};
-pub(crate) use spellings::{
-    Clause, NotWhilePreparing, RENAMED_CALL, Spellings, Unit, is_guarded, is_shuffle, rewrite_input,
-};
+pub(crate) use patterns::tablesample::{SampleClause, SampleUnit};
+pub(crate) use prepared::NotWhilePreparing;
+pub(crate) use rewriter::rewrite_input;

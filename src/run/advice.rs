@@ -3,28 +3,28 @@
 use datafusion::common::{human_readable_size, resources_datafusion_err};
 use datafusion::error::DataFusionError;
 
-use super::resources::{ShardMetrics, Stop};
+use super::resources::{RunError, ShardMetrics};
 use super::shards::{Grid, MemoryNeeds, is_overfull};
 use crate::spec::MAX_SHARDS;
 
 /// Below this limit, buffers matter more than inputs do.
 const LEAST_LIMIT: usize = 1 << 20;
 
-pub(crate) struct Advisor {
+pub(crate) struct MemoryAdvisor {
     pub needs: MemoryNeeds,
     pub can_spill: bool,
-    /// `None` if the join was not split.
+    /// The metrics of the join's shards. `None` if it was not split.
     pub shards: Option<ShardMetrics>,
 }
 
-impl Advisor {
-    /// The error for `stop`.
-    pub(crate) fn explain(&self, stop: Stop) -> DataFusionError {
-        let Stop::Core(renum::Error::OutOfMemory { bytes }) = stop else {
-            return stop.into();
+impl MemoryAdvisor {
+    /// The error for `error`.
+    pub(crate) fn explain(&self, error: RunError) -> DataFusionError {
+        let RunError::Core(renum::Error::OutOfMemory { bytes }) = error else {
+            return error.into();
         };
         let refused = human_readable_size(bytes);
-        if !self.needs.recipe.links.is_empty() {
+        if !self.needs.join.links.is_empty() {
             return resources_datafusion_err!(
                 "random_join: the memory pool refused {refused} more for the inputs of an outer, semi or range join; \
                  raise the memory limit, or SET random_join.method = 'tree' to have that join computed"
@@ -38,12 +38,11 @@ impl Advisor {
             );
         }
         let Some(advised) = self.shards_that_fit() else {
-            return stop.into();
+            return error.into();
         };
-        let recipe = &self.needs.recipe;
+        let join = &self.needs.join;
         let limit = if self.can_spill { "" } else { " and a LIMIT directly on the call" };
-        let reorders =
-            recipe.options.seed.is_some() && Some(advised) != recipe.options.shards && !recipe.counts();
+        let reorders = join.options.seed.is_some() && Some(advised) != join.options.shards && !join.counts();
         let seed = if reorders { " (the seed then gives another order)" } else { "" };
         resources_datafusion_err!(
             "random_join: the memory pool refused {refused} more for the inputs and their indexes; ask for \
@@ -53,25 +52,25 @@ impl Advisor {
 
     /// Whether a shard is overfull even after it was split again.
     fn is_lopsided(&self) -> bool {
-        let MemoryNeeds { recipe, sizes, .. } = &self.needs;
-        let Some(metrics) = self.shards.as_ref().filter(|_| recipe.options.is_sharded()) else {
+        let MemoryNeeds { join, sizes, .. } = &self.needs;
+        let Some(metrics) = self.shards.as_ref().filter(|_| join.options.is_sharded()) else {
             return false;
         };
-        let rows = sizes.input_rows(recipe);
-        is_overfull(metrics.largest_shard.number() as usize, Grid::as_asked(recipe, &rows).load(&rows))
+        let rows = sizes.input_rows(join);
+        is_overfull(metrics.largest_shard.number() as usize, Grid::as_asked(join, &rows).load(&rows))
     }
 
     /// The number that was asked for if only a limit was missing, and otherwise a larger power of two.
     fn shards_that_fit(&self) -> Option<usize> {
-        let MemoryNeeds { recipe, sizes, limit } = &self.needs;
+        let MemoryNeeds { join, sizes, limit } = &self.needs;
         if (*limit)? < LEAST_LIMIT {
             return None;
         }
-        let asked = recipe.options.shards.unwrap_or(1);
+        let asked = join.options.shards.unwrap_or(1);
         let least = if self.can_spill { asked + 1 } else { asked.max(2) };
         let powers = (least.next_power_of_two().ilog2()..=MAX_SHARDS.ilog2()).map(|power| 1 << power);
         let mut candidates = [asked].into_iter().filter(|&asked| asked >= least).chain(powers);
-        let rows = sizes.input_rows(recipe);
-        candidates.find(|&shards| self.needs.fit(1, Grid::new(recipe, &rows, shards).part_of(&rows)))
+        let rows = sizes.input_rows(join);
+        candidates.find(|&shards| self.needs.fit(1, Grid::new(join, &rows, shards).rows_per_shard(&rows)))
     }
 }

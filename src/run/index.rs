@@ -8,11 +8,13 @@ use arrow::datatypes::DataType;
 use renum::{Workers, lock};
 
 use super::cache::{Cache, CachedJoin, ColumnOrigin, EncodedColumn, JoinShape, KeyTable};
+use super::delta::UpdatedJoin;
 use super::encode::{CodedJoin, IndexedJoin, KeyColumn};
-use super::growth::Grown;
 use super::read::LoadedScan;
-use super::resources::{Budgets, IndexMetrics, Outcome, PoolBudget, Stop, Threads, unless_out_of_memory};
-use crate::spec::{Recipe, RecipeInput};
+use super::resources::{
+    Budgets, IndexMetrics, PoolBudget, RunError, RunResult, Threads, unless_out_of_memory,
+};
+use crate::spec::{PhysicalInput, PhysicalJoin};
 
 /// A column of a scan, and the type in which it is a key.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -25,13 +27,13 @@ struct ColumnId {
 /// A session's cache, and what a job needs to add to it.
 pub(crate) struct Caching<'a> {
     pub cache: Arc<Cache>,
-    /// The most bytes that it may keep.
+    /// The most bytes that the cache may keep.
     pub size: usize,
     pub budgets: &'a Budgets,
 }
 
 pub(crate) struct Indexer<'a> {
-    recipe: &'a Recipe,
+    join: &'a PhysicalJoin,
     budget: &'a Arc<PoolBudget>,
     workers: Workers,
     metrics: &'a IndexMetrics,
@@ -42,96 +44,88 @@ pub(crate) struct Indexer<'a> {
 
 impl<'a> Indexer<'a> {
     pub(crate) fn new(
-        recipe: &'a Recipe,
+        join: &'a PhysicalJoin,
         budget: &'a Arc<PoolBudget>,
         threads: &Threads,
         metrics: &'a IndexMetrics,
+        caching: Option<Caching<'a>>,
     ) -> Self {
-        Self {
-            recipe,
-            budget,
-            workers: threads.workers(budget),
-            metrics,
-            caching: None,
-            encoded: Mutex::default(),
-        }
-    }
-
-    pub(crate) fn with_cache(self, caching: Option<Caching<'a>>) -> Self {
-        Self { caching, ..self }
+        Self { join, budget, workers: threads.workers(budget), metrics, caching, encoded: Mutex::default() }
     }
 
     fn cache(&self) -> Option<&Cache> {
         self.caching.as_ref().map(|caching| &*caching.cache)
     }
 
-    pub(crate) fn index(&self, scans: &[Arc<LoadedScan>]) -> Outcome<Arc<IndexedJoin>> {
+    pub(crate) fn index(&self, scans: &[Arc<LoadedScan>]) -> RunResult<Arc<IndexedJoin>> {
         let _timer = self.metrics.time.timer();
         let (tables, new_rows): (Vec<KeyTable>, Vec<u32>) = self.tables(scans)?.into_iter().unzip();
         lock(&self.encoded).clear();
-        let shape = JoinShape::of(self.recipe);
+        let shape = JoinShape::of(self.join);
         if let Some(known) =
-            self.cache().and_then(|cache| cache.join(&shape)).filter(|own| own.is_over(&tables))
+            self.cache().and_then(|cache| cache.join(&shape)).filter(|known| known.is_over(&tables))
         {
-            self.record(&known.coded, &known.join, scans, &new_rows);
-            return Ok(Arc::clone(&known.join));
+            self.record(&known.coded, &known.indexed, scans, &new_rows);
+            return Ok(Arc::clone(&known.indexed));
         }
         let has_changed = self.cache().is_some_and(|cache| cache.remove_join(&shape));
         let keys: Vec<_> = tables.iter().map(KeyTable::keys).collect();
-        let coded = CodedJoin::new(self.recipe, &keys, &self.workers)?;
-        let join = Arc::new(coded.lay_out(self.recipe.options.method.unwrap_or_default(), &self.workers)?);
-        self.record(&coded, &join, scans, &new_rows);
+        let coded = CodedJoin::new(self.join, &keys, &self.workers)?;
+        let indexed = Arc::new(coded.lay_out(self.join.options.method.unwrap_or_default(), &self.workers)?);
+        self.record(&coded, &indexed, scans, &new_rows);
         if let Some(Caching { cache, size, budgets }) = &self.caching {
-            let entry = CachedJoin::new(shape, tables, coded, Arc::clone(&join), has_changed);
+            let entry = CachedJoin::new(shape, tables, coded, Arc::clone(&indexed), has_changed);
             cache.insert(entry.with_evidence(budgets), self.budget, *size);
         }
-        Ok(join)
+        Ok(indexed)
     }
 
     /// A cached join with the rows that its tables have gained, if it had at most so many `slots` and `is_usable` then.
-    pub(crate) fn follow(
+    pub(crate) fn catch_up(
         &self,
         scans: &[Arc<LoadedScan>],
         slots: f64,
-        is_usable: impl Fn(&IndexedJoin) -> Outcome<bool>,
-    ) -> Outcome<Option<Arc<IndexedJoin>>> {
+        is_usable: impl Fn(&IndexedJoin) -> RunResult<bool>,
+    ) -> RunResult<Option<Arc<IndexedJoin>>> {
         let _timer = self.metrics.time.timer();
         let Some(Caching { cache, size, .. }) = &self.caching else { return Ok(None) };
-        let known = cache.join(&JoinShape::of(self.recipe));
-        let Some(known) = known.filter(|known| known.join.sampler.bound() as f64 <= slots) else {
+        let known = cache.join(&JoinShape::of(self.join));
+        let Some(known) = known.filter(|known| known.indexed.sampler.bound() as f64 <= slots) else {
             return Ok(None);
         };
         cache.count(self.budget);
-        let attempt = || -> Outcome<Option<Grown>> {
-            let Some(grown) = known.follow(self.recipe, scans, &self.workers)? else { return Ok(None) };
+        let attempt = || -> RunResult<Option<UpdatedJoin>> {
+            let Some(updated) = known.catch_up(self.join, scans, &self.workers)? else { return Ok(None) };
             cache.trim(*size);
-            Ok(is_usable(&grown.join)?.then_some(grown))
+            Ok(is_usable(&updated.indexed)?.then_some(updated))
         };
         match attempt() {
-            Ok(Some(Grown { join, new_rows })) => {
-                self.record(&known.coded, &join, scans, &new_rows);
-                Ok(Some(Arc::new(join)))
+            Ok(Some(UpdatedJoin { indexed, new_rows })) => {
+                self.record(&known.coded, &indexed, scans, &new_rows);
+                Ok(Some(Arc::new(indexed)))
             }
             Ok(None)
-            | Err(Stop::Core(
+            | Err(RunError::Core(
                 renum::Error::OutOfMemory { .. } | renum::Error::TooManySlots | renum::Error::TermsTooCostly,
             )) => Ok(None),
-            Err(stop) => Err(stop),
+            Err(error) => Err(error),
         }
     }
 
-    /// Each input has so many `new_rows`, unless all of them had to be sorted. A scan's rows count once.
-    fn record(&self, coded: &CodedJoin, join: &IndexedJoin, scans: &[Arc<LoadedScan>], new_rows: &[u32]) {
-        let work = coded.join.take_work();
+    /// Records the metrics. Each input has so many `new_rows`, unless all of them had to be sorted. A scan's rows count
+    /// once.
+    fn record(&self, coded: &CodedJoin, indexed: &IndexedJoin, scans: &[Arc<LoadedScan>], new_rows: &[u32]) {
+        let work = coded.core.take_work();
         let mut by_scan: BTreeMap<usize, u32> = BTreeMap::new();
-        for (number, input) in self.recipe.inputs.iter().enumerate().filter(|(_, own)| !own.keys.is_empty()) {
+        for (number, input) in self.join.inputs.iter().enumerate().filter(|(_, input)| !input.keys.is_empty())
+        {
             let rows =
                 if work.has_sorted[number] { scans[input.scan].chunking.rows() } else { new_rows[number] };
             let most = by_scan.entry(input.scan).or_default();
             *most = rows.max(*most);
         }
         self.metrics.record(
-            &join.sampler,
+            &indexed.sampler,
             &work,
             by_scan.into_values().map(u128::from).sum(),
             self.budget.reserved(),
@@ -143,20 +137,21 @@ impl<'a> Indexer<'a> {
         &self,
         (scan, loaded): (usize, &LoadedScan),
         (column, variable): (usize, usize),
-    ) -> Outcome<Arc<KeyColumn>> {
+    ) -> RunResult<Arc<KeyColumn>> {
         Ok(Arc::clone(&self.column(&self.id(scan, column, variable), loaded, &self.workers)?.key))
     }
 
     fn id(&self, scan: usize, column: usize, variable: usize) -> ColumnId {
-        ColumnId { scan, column, working: self.recipe.variables[variable].working_type() }
+        ColumnId { scan, column, working: self.join.variables[variable].working_type() }
     }
 
-    /// The table of each input, and the rows that were merged into its indexes. Inputs share a column or a table wherever they can.
-    fn tables(&self, scans: &[Arc<LoadedScan>]) -> Outcome<Vec<(KeyTable, u32)>> {
-        let ids_of = |input: &RecipeInput| -> Vec<_> {
+    /// The table of each input, and the rows that were merged into its indexes. Inputs share a column or a table
+    /// wherever they can.
+    fn tables(&self, scans: &[Arc<LoadedScan>]) -> RunResult<Vec<(KeyTable, u32)>> {
+        let ids_of = |input: &PhysicalInput| -> Vec<_> {
             input.keys.iter().map(|&(column, variable)| self.id(input.scan, column, variable)).collect()
         };
-        let distinct: BTreeSet<ColumnId> = self.recipe.inputs.iter().flat_map(ids_of).collect();
+        let distinct: BTreeSet<ColumnId> = self.join.inputs.iter().flat_map(ids_of).collect();
         let job = |id: ColumnId| {
             let scan = &scans[id.scan];
             let is_costly = KeyColumn::looks_scattered(&scan.values(id.column), &scan.chunking);
@@ -167,12 +162,12 @@ impl<'a> Indexer<'a> {
 
         let mut built = HashMap::new();
         let mut tables = Vec::new();
-        for input in &self.recipe.inputs {
+        for input in &self.join.inputs {
             let (scan, ids) = (&scans[input.scan], ids_of(input));
             let columns =
-                ids.iter().map(|id| self.column(id, scan, &self.workers)).collect::<Outcome<_>>()?;
+                ids.iter().map(|id| self.column(id, scan, &self.workers)).collect::<RunResult<_>>()?;
             let nullable: Vec<usize> =
-                (0..ids.len()).filter(|&key| self.recipe.keeps_nulls(input.keys[key].1)).collect();
+                (0..ids.len()).filter(|&key| self.join.keeps_nulls(input.keys[key].1)).collect();
             tables.push(match built.entry((input.scan, ids, nullable.clone())) {
                 Entry::Occupied(known) => Clone::clone(known.get()),
                 Entry::Vacant(new) => {
@@ -183,7 +178,7 @@ impl<'a> Indexer<'a> {
         Ok(tables)
     }
 
-    fn column(&self, id: &ColumnId, scan: &LoadedScan, workers: &Workers) -> Outcome<Arc<EncodedColumn>> {
+    fn column(&self, id: &ColumnId, scan: &LoadedScan, workers: &Workers) -> RunResult<Arc<EncodedColumn>> {
         if let Some(known) = lock(&self.encoded).get(id) {
             return Ok(Arc::clone(known));
         }
@@ -197,9 +192,9 @@ impl<'a> Indexer<'a> {
         id: &ColumnId,
         scan: &LoadedScan,
         workers: &Workers,
-    ) -> Outcome<Arc<EncodedColumn>> {
+    ) -> RunResult<Arc<EncodedColumn>> {
         let rows = scan.key_rows([id.column].into_iter());
-        let origin = ColumnOrigin::of(&self.recipe.scans[id.scan], id.column, id.working.clone());
+        let origin = ColumnOrigin::of(&self.join.scans[id.scan], id.column, id.working.clone());
         let known = self.cache().zip(origin.as_ref()).map(|(cache, origin)| cache.columns(origin));
         let known = known.unwrap_or_default();
         if let Some(same) = known.iter().find(|known| known.was_made_from(&rows)) {
@@ -223,20 +218,20 @@ impl<'a> Indexer<'a> {
         rows: u32,
         columns: Vec<Arc<EncodedColumn>>,
         nullable: Vec<usize>,
-    ) -> Outcome<(KeyTable, u32)> {
+    ) -> RunResult<(KeyTable, u32)> {
         let cache = self.cache().filter(|_| !columns.is_empty());
         if let Some(table) = cache.and_then(|cache| cache.table(&columns, &nullable)) {
             return Ok((KeyTable { columns, nullable, table }, 0));
         }
         // A later query may select what this one does not.
-        let keeps_rows = self.caching.is_some() && self.recipe.scans[scan].width > columns.len();
+        let keeps_rows = self.caching.is_some() && self.join.scans[scan].width > columns.len();
         let unindexed = || KeyTable::new(rows, columns.clone(), nullable.clone(), keeps_rows);
-        let own = unindexed();
-        let Some((cache, earlier)) = cache.and_then(|cache| Some((cache, cache.predecessor(&own)?))) else {
-            return Ok((own, 0));
+        let table = unindexed();
+        let Some((cache, earlier)) = cache.and_then(|cache| Some((cache, cache.predecessor(&table)?))) else {
+            return Ok((table, 0));
         };
-        if let Some(merged) = unless_out_of_memory(own.inherit(&earlier, &self.workers))?.flatten() {
-            return Ok((own, merged));
+        if let Some(merged) = unless_out_of_memory(table.inherit(&earlier, &self.workers))?.flatten() {
+            return Ok((table, merged));
         }
         // What it has taken over so far may be of no use to this query.
         cache.remove_table(&earlier);

@@ -13,7 +13,7 @@ use datafusion::execution::memory_pool::{MemoryConsumer, MemoryReservation};
 use futures::{StreamExt, TryStreamExt, stream};
 
 use super::draw::merge::arrivals;
-use super::resources::{Outcome, halving};
+use super::resources::{RunResult, split_on_overflow};
 use crate::support::arrays::interleave;
 use crate::support::batch::{Batches, batch_of, own_size};
 
@@ -41,17 +41,17 @@ pub(crate) fn postpone(
         };
         Ok(Some((stream::iter(due).map(Ok), (rows, waiting))))
     });
-    let narrowed = move |batch: Result<RecordBatch>| {
+    let projected = move |batch: Result<RecordBatch>| {
         let batch = batch?;
         Ok(batch_of(&schema, batch.columns()[..schema.fields().len()].to_vec(), batch.num_rows())?)
     };
-    released.try_flatten().map(narrowed).boxed()
+    released.try_flatten().map(projected).boxed()
 }
 
 /// The rows whose keys the stream has not reached.
 struct Waiting {
     batches: Vec<RecordBatch>,
-    /// How many of them the last release left.
+    /// How many rows the last release left.
     held_over: usize,
     /// The most rows that may still be given.
     wanted: usize,
@@ -61,7 +61,7 @@ struct Waiting {
 
 impl Waiting {
     /// Takes the next `batch` of the stream, and returns rows that are due.
-    fn add(&mut self, batch: RecordBatch) -> Outcome<Vec<RecordBatch>> {
+    fn add(&mut self, batch: RecordBatch) -> RunResult<Vec<RecordBatch>> {
         let ascending = batch.column(batch.num_columns() - 2).as_primitive::<Float64Type>();
         let Some(&reached) = ascending.values().last() else {
             return Ok(Vec::new());
@@ -74,7 +74,7 @@ impl Waiting {
     }
 
     /// The rows whose keys are at most `reached`, in order. Rows beyond those that are wanted are dropped.
-    fn release(&mut self, reached: f64) -> Outcome<Vec<RecordBatch>> {
+    fn release(&mut self, reached: f64) -> RunResult<Vec<RecordBatch>> {
         let mut keyed = Vec::new();
         for (number, batch) in self.batches.iter().enumerate() {
             keyed.extend(arrivals(batch).iter().enumerate().map(|(row, &key)| (key, (number, row))));
@@ -90,8 +90,8 @@ impl Waiting {
         Ok(released)
     }
 
-    fn rows_at(&self, places: &[(usize, usize)]) -> Outcome<Vec<RecordBatch>> {
-        let gather = |places: &[(usize, usize)]| -> Outcome<RecordBatch> {
+    fn rows_at(&self, places: &[(usize, usize)]) -> RunResult<Vec<RecordBatch>> {
+        let gather = |places: &[(usize, usize)]| -> RunResult<RecordBatch> {
             let schema = Arc::clone(self.batches[0].schema_ref());
             let column = |column: usize| {
                 let chunks: Vec<&dyn Array> =
@@ -103,7 +103,7 @@ impl Waiting {
         };
         let mut batches = Vec::new();
         for chunk in places.chunks(self.batch_size) {
-            batches.extend(halving(0..chunk.len(), &|part| gather(&chunk[part]))?);
+            batches.extend(split_on_overflow(0..chunk.len(), &|range| gather(&chunk[range]))?);
         }
         Ok(batches)
     }

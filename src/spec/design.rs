@@ -1,4 +1,4 @@
-//! How a sample differs from all rows in uniform order: by what is cut from the order, and by its design.
+//! How a sample differs from all rows in uniform order: by the slice that is taken of the order, and by its design.
 
 use std::sync::Arc;
 
@@ -7,13 +7,13 @@ use datafusion::logical_expr::{Expr, LogicalPlan};
 use datafusion::physical_plan::PhysicalExpr;
 use renum::{Quota, Share};
 
-use super::matching::Matching;
-use super::selection::Selection;
+use super::lookup::HashLookup;
+use super::projection::JoinProjection;
 use crate::support::logical::project;
 
 /// Which rows of an order are given. The default is all.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
-pub(crate) struct Cut {
+pub(crate) struct Slice {
     pub fraction: Option<Fraction>,
     pub share: Option<Share>,
     /// The first rows of what is left are passed over.
@@ -54,7 +54,7 @@ impl Fraction {
     }
 }
 
-impl Cut {
+impl Slice {
     pub(crate) fn of_fraction(fraction: Fraction) -> Self {
         Self { fraction: Some(fraction), ..Self::default() }
     }
@@ -91,10 +91,10 @@ fn time_of(chance: f64) -> f64 {
 
 /// What makes some rows of a request likelier than others. The default is nothing.
 ///
-/// It rests on *hidden* columns, which follow those that are drawn: the keys of the groups, and then the weight.
+/// It rests on *hidden* columns, which follow those that are drawn: the keys of the strata, and then the weight.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub(crate) struct Design {
-    pub groups: Option<Groups>,
+    pub groups: Option<Strata>,
     pub weight: Option<Weighting>,
 }
 
@@ -114,10 +114,10 @@ pub(crate) fn with_hidden(rows: LogicalPlan, columns: Vec<Expr>, hidden: Vec<Exp
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) struct Groups {
+pub(crate) struct Strata {
     /// The number of keys.
     pub keys: usize,
-    /// The most rows of each group.
+    /// The most rows of each stratum.
     pub rows: u64,
 }
 
@@ -126,27 +126,22 @@ pub(crate) struct Groups {
 pub(crate) enum Weighting {
     /// Zero and NULL are never drawn, and any other is an error.
     Strict,
-    /// It stands where a sort would put it: by its arrival time over its weight, or by the negative of that if `descending`.
+    /// The row stands where a sort would put it: by its arrival time over its weight, or by the negative of that if
+    /// `descending`.
     Sorted { descending: bool, nulls_first: bool },
-}
-
-/// The design of one join.
-#[derive(Debug, Clone)]
-pub(crate) enum JoinDesign {
-    Weighted(Factors),
-    Grouped(Grouping),
 }
 
 /// A weight that is a product, with a factor for each of some inputs.
 ///
-/// A factor is rounded up to the top of its *class*, which is a variable of the join. A row arrives first by the
-/// product of those tops, and its time is then stretched by its *slack*: that product over its true weight.
+/// A factor is rounded up by at most 9%, to the top of its *class*, which is a variable of the join. A row arrives
+/// first by the product of those tops, and its time is then stretched by its *slack*: that product over its true
+/// weight.
 #[derive(Debug, Clone)]
-pub(crate) struct Factors {
-    pub each: Vec<Factor>,
+pub(crate) struct JoinWeights {
+    pub factors: Vec<Factor>,
     pub slack: Arc<dyn PhysicalExpr>,
     /// The columns that the slack is computed from.
-    pub selection: Selection,
+    pub projection: JoinProjection,
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -174,27 +169,27 @@ impl Factor {
     }
 }
 
-/// Groups that differ in some variables of one input.
+/// The strata of one join, which differ in some variables of one input.
 #[derive(Debug, Clone)]
-pub(crate) struct Grouping {
+pub(crate) struct JoinStrata {
     pub input: usize,
     pub variables: Vec<usize>,
     pub quota: Quota,
-    pub sieve: Option<Sieve>,
+    pub lookup_filter: Option<LookupFilter>,
 }
 
-/// A condition on the matches of drawn rows. A join by groups checks it itself, to know when a group has enough.
+/// A predicate on the lookups of drawn rows. A stratified join checks it itself, to know when a stratum has enough.
 #[derive(Debug, Clone)]
-pub(crate) struct Sieve {
-    pub selection: Selection,
-    /// Each adds its mark to those columns. Their other sides are the child plans after the scans.
-    pub matches: Vec<SieveMatch>,
+pub(crate) struct LookupFilter {
+    pub projection: JoinProjection,
+    /// Each lookup adds its mark to the projection's columns. Their other sides are the child plans after the scans.
+    pub lookups: Vec<FilterLookup>,
     pub predicate: Arc<dyn PhysicalExpr>,
 }
 
 #[derive(Debug, Clone)]
-pub(crate) struct SieveMatch {
-    pub matching: Arc<Matching>,
+pub(crate) struct FilterLookup {
+    pub lookup: Arc<HashLookup>,
     /// The columns of its drawn side.
     pub drawn: Vec<Arc<dyn PhysicalExpr>>,
 }

@@ -1,7 +1,8 @@
 //! An input whose rows are in files, where they can be read again.
 //!
-//! The files are cut into *parts*. A row's *address* is the number of its part, followed by its own number
-//! there, counted before any filter.
+//! A *file part* is a Parquet file, or a range of bytes in any other format. A row's *address* is a 64-bit number: that of
+//! its file part, followed by the row's number there, counted before any filter. To a join, its shards and a cluster, an
+//! address is a column like any other. The join's output has it in place of an input's late columns.
 
 use std::sync::Arc;
 
@@ -11,18 +12,15 @@ use datafusion::datasource::physical_plan::{FileScanConfig, ParquetSource};
 use datafusion::object_store::OBJECT_STORE_COALESCE_DEFAULT;
 use datafusion::physical_plan::PhysicalExpr;
 
-/// The bits of an address that number the rows of a part.
+/// The bits of an address that number the rows of a file part.
 pub(crate) const ROW_BITS: u32 = 40;
-
-/// So much of an input is held in memory, where reading it in several passes would read most of it each time.
-pub(crate) const COMFORTABLE_BYTES: usize = 2 << 30;
 
 #[derive(Debug)]
 pub(crate) struct Files {
     pub label: String,
     /// Reads all columns of the table. It has no files of its own.
     pub table: FileScanConfig,
-    pub parts: Vec<Part>,
+    pub parts: Vec<FilePart>,
     /// Whether each machine of a cluster may have its own copy of the files.
     pub may_be_copies: bool,
     /// Which of the table's rows the input has.
@@ -40,17 +38,17 @@ pub(crate) struct Files {
 
 /// A whole Parquet file, or a range of bytes in any other.
 #[derive(Debug, Clone)]
-pub(crate) struct Part {
+pub(crate) struct FilePart {
     pub file: PartitionedFile,
     /// Changes when the file does.
     pub version: String,
-    /// Only Parquet has any.
+    /// Empty for any format but Parquet.
     pub row_groups: RowGroups,
 }
 
 #[derive(Debug, Clone, Default)]
 pub(crate) struct RowGroups {
-    /// For each, the rows of the file up to its end.
+    /// For each row group, the rows of the file up to its end.
     pub ends: Vec<u64>,
     /// Whether a page can be read without the rest of its row group.
     pub has_page_index: bool,
@@ -66,8 +64,8 @@ impl RowGroups {
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(crate) enum FileColumn {
     /// One of the input's columns.
-    Own(usize),
-    /// The fingerprint of some of them.
+    Input(usize),
+    /// The fingerprint of some of the input's columns.
     Fingerprint(Vec<usize>),
     Address,
 }
@@ -85,7 +83,7 @@ impl Files {
     /// Whether reading so many `rows` at random downloads most of what reading all would.
     pub(crate) fn downloads_most_for(&self, rows: usize) -> bool {
         // A store reads across a gap that is smaller than this.
-        let stretches = |part: &Part| match &part.row_groups {
+        let stretches = |part: &FilePart| match &part.row_groups {
             RowGroups { ends, has_page_index: true } => {
                 ends.len().max((part.file.object_meta.size / OBJECT_STORE_COALESCE_DEFAULT) as usize)
             }
@@ -100,15 +98,15 @@ impl Files {
 
     pub(crate) fn schema_of(&self, columns: &[FileColumn]) -> SchemaRef {
         let field = |column: &FileColumn| match column {
-            FileColumn::Own(column) => Arc::clone(&self.schema.fields()[*column]),
-            FileColumn::Fingerprint(_) => own_field("fingerprint"),
-            FileColumn::Address => own_field("address"),
+            FileColumn::Input(column) => Arc::clone(&self.schema.fields()[*column]),
+            FileColumn::Fingerprint(_) => internal_field("fingerprint"),
+            FileColumn::Address => internal_field("address"),
         };
         Arc::new(Schema::new(columns.iter().map(field).collect::<Vec<_>>()))
     }
 }
 
-fn own_field(name: &str) -> FieldRef {
+fn internal_field(name: &str) -> FieldRef {
     Arc::new(Field::new(format!("#{name}"), DataType::UInt64, false))
 }
 
@@ -132,8 +130,8 @@ pub(crate) enum Fetched {
 impl Fetch {
     /// For each column that is found at the `addresses` in a column of the drawn rows: its place here, and in its source.
     pub(crate) fn found_at(&self, addresses: usize) -> impl Iterator<Item = (usize, usize)> {
-        self.columns.iter().enumerate().filter_map(move |(place, origin)| match *origin {
-            Fetched::Late { column, addresses: own, .. } if own == addresses => Some((place, column)),
+        self.columns.iter().enumerate().filter_map(move |(place, fetched_column)| match *fetched_column {
+            Fetched::Late { column, addresses: at, .. } if at == addresses => Some((place, column)),
             _ => None,
         })
     }

@@ -1,4 +1,4 @@
-//! A join that has been taken apart: logical inputs, keys, links and output columns.
+//! A logical join: its inputs, keys, links and output columns.
 
 use arrow::datatypes::{DataType, SchemaRef};
 use datafusion::common::Column;
@@ -10,7 +10,7 @@ use crate::support::logical::column_at;
 
 /// A column of an input.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) struct Place {
+pub(crate) struct ColumnRef {
     pub input: usize,
     pub column: usize,
 }
@@ -22,7 +22,7 @@ pub(crate) struct Input {
     pub plan: LogicalPlan,
     /// The columns that are not dropped. With a seed, they order the rows that share a key.
     pub visible: Vec<usize>,
-    /// What it has that cannot be taken apart, if it must be computed.
+    /// What keeps its plan from being decomposed, if that must be computed.
     pub obstacle: Option<&'static str>,
 }
 
@@ -33,10 +33,10 @@ pub(crate) struct Key {
     /// The type in which they are compared.
     pub data_type: DataType,
     /// At least two, in the order of the inputs. Several may be in one input.
-    pub places: Vec<Place>,
+    pub places: Vec<ColumnRef>,
 }
 
-/// An input that hangs from another, as in [`renum::Link`]. It shares no key with any.
+/// Attaches an input to another, as in [`renum::Link`]. The child shares no key with any input.
 #[derive(Debug, Clone)]
 pub(crate) struct Link {
     pub parent: usize,
@@ -48,7 +48,7 @@ pub(crate) struct Link {
 impl Link {
     /// Whether it has an upper and a lower bound.
     pub(crate) fn is_band(&self) -> bool {
-        self.comparisons.iter().filter(|own| own.relation != Relation::Equal).count() > 1
+        self.comparisons.iter().filter(|comparison| comparison.relation != Relation::Equal).count() > 1
     }
 }
 
@@ -64,7 +64,7 @@ pub(crate) struct Comparison {
     pub data_type: DataType,
 }
 
-/// The links from `input` up to one that hangs from no other.
+/// The links from `input` up to one that is attached to no other.
 pub(crate) fn links_above(links: &[Link], input: usize) -> impl Iterator<Item = &Link> {
     let link_of = |input: usize| links.iter().find(|link| link.child == input);
     std::iter::successors(link_of(input), move |link| link_of(link.parent))
@@ -76,28 +76,31 @@ pub(crate) fn is_required(links: &[Link], input: usize) -> bool {
 }
 
 #[derive(Debug, Clone)]
-pub(crate) struct JoinSpec {
+pub(crate) struct LogicalJoin {
     pub inputs: Vec<Input>,
     pub keys: Vec<Key>,
     pub links: Vec<Link>,
     /// Where each field of `schema` comes from.
-    pub columns: Vec<Place>,
+    pub columns: Vec<ColumnRef>,
     pub schema: SchemaRef,
 }
 
-impl JoinSpec {
-    pub(crate) fn type_at(&self, place: Place) -> &DataType {
+impl LogicalJoin {
+    pub(crate) fn type_at(&self, place: ColumnRef) -> &DataType {
         self.inputs[place.input].plan.schema().field(place.column).data_type()
     }
 
-    pub(crate) fn column_at(&self, place: Place) -> Expr {
+    pub(crate) fn column_at(&self, place: ColumnRef) -> Expr {
         column_at(&self.inputs[place.input].plan, place.column)
     }
 
     /// The name of the column or key that `place` is part of, or else its input's own name for it.
-    pub(crate) fn name_at(&self, place: Place) -> String {
-        let column =
-            self.columns.iter().position(|&own| own == place).map(|own| self.schema.field(own).name());
+    pub(crate) fn name_at(&self, place: ColumnRef) -> String {
+        let column = self
+            .columns
+            .iter()
+            .position(|&column| column == place)
+            .map(|index| self.schema.field(index).name());
         let key = self.keys.iter().find(|key| key.places.contains(&place)).map(|key| &key.name);
         column.or(key).unwrap_or(self.inputs[place.input].plan.schema().field(place.column).name()).clone()
     }
@@ -109,12 +112,12 @@ impl JoinSpec {
 
     /// Whether a key's code tells all about the value at `place`. It does not for floats, where
     /// -0.0 equals 0.0, nor for anything that may contain one or has an encoding.
-    pub(crate) fn is_decodable(&self, place: Place, key: &Key) -> bool {
-        let (own, common) = (self.type_at(place), &key.data_type);
-        let plain = (own.is_primitive() && !own.is_floating()) || *own == DataType::Boolean;
-        (plain && own == common)
-            || (own.is_integer() && common.is_integer())
-            || (own.is_string() && common.is_string())
+    pub(crate) fn is_decodable(&self, place: ColumnRef, key: &Key) -> bool {
+        let (stored, common) = (self.type_at(place), &key.data_type);
+        let plain = (stored.is_primitive() && !stored.is_floating()) || *stored == DataType::Boolean;
+        (plain && stored == common)
+            || (stored.is_integer() && common.is_integer())
+            || (stored.is_string() && common.is_string())
     }
 
     /// An expression over the join's columns as one over those of `input`, if it has them all and is required.
@@ -123,16 +126,17 @@ impl JoinSpec {
         self.where_present(input, expr).filter(|_| is_required(&self.links, input))
     }
 
-    /// The same for any input. The two then agree on each result that has a row of it.
+    /// An expression over the join's columns as one over those of `input`, if that has them all. The input may be
+    /// optional, and the two agree on each result that has a row of it.
     pub(crate) fn where_present(&self, input: usize, expr: &Expr) -> Option<Expr> {
         let mut complete = true;
-        let replaced = expr.clone().transform_up(|part| {
-            let Expr::Column(column) = &part else {
-                return Ok(Transformed::no(part));
+        let replaced = expr.clone().transform_up(|term| {
+            let Expr::Column(column) = &term else {
+                return Ok(Transformed::no(term));
             };
-            let own = self.stand_in(input, column);
-            complete &= own.is_some();
-            Ok(Transformed::yes(own.unwrap_or(part)))
+            let stand_in = self.stand_in(input, column);
+            complete &= stand_in.is_some();
+            Ok(Transformed::yes(stand_in.unwrap_or(term)))
         });
         replaced.ok().filter(|_| complete).map(|replaced| replaced.data)
     }
@@ -145,8 +149,8 @@ impl JoinSpec {
         }
         let key = self.keys.iter().find(|key| key.places.contains(&place))?;
         let twin = *key.places.iter().find(|twin| twin.input == input)?;
-        let (own, wanted) = (self.type_at(twin), self.type_at(place));
-        if own == wanted && !hides_floats(wanted) {
+        let (at_hand, wanted) = (self.type_at(twin), self.type_at(place));
+        if at_hand == wanted && !hides_floats(wanted) {
             return Some(self.column_at(twin));
         }
         // A value that does not fit the other column's type matches none of its rows. Any other cast

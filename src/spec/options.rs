@@ -118,7 +118,7 @@ impl Options {
         self.order_version.unwrap_or(NEWEST_ORDER_VERSION) >= version
     }
 
-    /// With another seed for each `stream`, if there is one. Stream 0 keeps it.
+    /// These options with a seed that differs for each `stream`, if they have a seed. Stream 0 keeps it as it is.
     pub(crate) fn for_stream(self, stream: i64) -> Self {
         /// The golden ratio in fixed point, whose multiples are far apart.
         const STEP: i64 = 0x9e37_79b9_7f4a_7c15_u64.cast_signed();

@@ -8,7 +8,7 @@ use datafusion::catalog::TableProvider;
 /// rows, and prove nothing: a table may have changed in between.
 #[derive(Debug, Clone)]
 pub(crate) struct Provenance {
-    /// Without those that are named by a path, which is in the hash.
+    /// The plan's tables, without those that are named by a path, which is in the hash.
     pub tables: Vec<Weak<dyn TableProvider>>,
     pub hash: u64,
     /// Whether its table holds its columns anyway, so that keeping them takes no more memory.

@@ -5,20 +5,20 @@ use std::sync::Arc;
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use datafusion::logical_expr::{Expr, LogicalPlan};
 
-use super::design::{Cut, Design};
+use super::design::{Design, Slice};
 use super::options::Options;
 
 #[derive(Debug, Clone)]
 pub(crate) struct Request {
     pub rows: Rows,
     pub draw: Draw,
-    pub cut: Cut,
-    /// Only the rows of a query can have one.
+    pub slice: Slice,
+    /// Only the rows of a query can have a design.
     pub design: Design,
     pub options: Options,
     /// What fills the gaps in the options: the session's settings, and then those of the calls around the request.
     pub inherited: Options,
-    /// The `WHERE` on a call, over its unqualified columns. It applies before the cut.
+    /// The `WHERE` on a call, over its unqualified columns. It applies before the slice is taken.
     pub filters: Vec<Expr>,
     /// Whether any filter above is still taken for that `WHERE`. For a user's call this ends once the statement has been
     /// analyzed, since the optimizer may bring other filters there.
@@ -48,7 +48,7 @@ pub(crate) struct NamedInput {
     pub columns: Vec<(usize, String)>,
 }
 
-/// A way to draw. A [`Cut`] and a [`Design`] may leave rows out, and weights take the place of the uniform order.
+/// A way to draw. A [`Slice`] and a [`Design`] may leave rows out, and weights take the place of the uniform order.
 ///
 /// Some ways give each row an *arrival time* in a last column: an exponential random number with
 /// mean 1, independent of all others. It stands in for the `random()` of a plain query.
@@ -59,18 +59,19 @@ pub(crate) enum Draw {
     /// Every row once. If they are a sample with lookups above it they keep its order, and otherwise they are
     /// shuffled.
     Kept,
-    /// The same for a sample by weight, which a shuffle would undo. It fails if the order cannot be kept.
+    /// Every row once, in the order of a weighted sample below some lookups. A shuffle would undo that order, so this
+    /// fails if it cannot be kept.
     KeptOrRefused,
     /// Every row once, with its arrival time, the earliest first. That is a shuffle too.
     TimedShuffle,
-    /// Every row once, with its arrival time, in any order. With groups, at least the earliest rows of each.
+    /// Every row once, with its arrival time, in any order. With strata, at least the earliest rows of each.
     Times,
-    /// A shuffle of the rows of each group, which arrive at 1, 2, 3 and so on.
+    /// A shuffle of the rows of each stratum, which arrive at 1, 2, 3 and so on.
     Ranked,
     /// One row, with the number of rows.
     Count,
-    /// As `Times`, for rows whose numbers the query shows or compares with their columns. They come by ascending number,
-    /// so whatever takes the first of them must shuffle them.
+    /// Every row once, with its arrival time, for a query that shows the rows' numbers or compares them with columns.
+    /// They come by ascending number, so whatever takes the first of them must shuffle them.
     Numbered,
     /// Every row once, by the key in its last column. The rows come by the column before that, which is never larger.
     Postponed,
@@ -78,18 +79,18 @@ pub(crate) enum Draw {
 
 impl Request {
     pub(crate) fn new(rows: Rows, draw: Draw, options: Options) -> Self {
-        let (cut, design, inherited, filters) = Default::default();
-        Self { rows, draw, cut, design, options, inherited, filters, awaits_filter: false, number: 0 }
+        let (slice, design, inherited, filters) = Default::default();
+        Self { rows, draw, slice, design, options, inherited, filters, awaits_filter: false, number: 0 }
     }
 
-    /// Its own options, with the gaps filled.
+    /// The request's options, with the gaps filled from those that it inherits.
     pub(crate) fn resolved_options(&self) -> Options {
         self.options.or(self.inherited)
     }
 
     /// Whether it gives all of its rows, and favours none.
     pub(crate) fn is_whole(&self) -> bool {
-        self.cut == Cut::default() && self.design == Design::default()
+        self.slice == Slice::default() && self.design == Design::default()
     }
 }
 

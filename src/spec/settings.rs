@@ -16,7 +16,7 @@ pub(crate) struct Settings {
     pub rewrite: bool,
     /// In bytes.
     pub cache_size: usize,
-    /// Whether this session plans a part of a request, and not a user's statement. No `SET` reaches it.
+    /// Whether this session plans a subplan of a request, and not a user's statement. No `SET` reaches it.
     pub plans_children: bool,
     /// Whether DataFusion's faults are guarded against in every query, and not only in samples. No `SET` reaches it.
     pub guards_every_query: bool,

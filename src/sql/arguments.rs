@@ -9,9 +9,9 @@ use datafusion::error::Result;
 use datafusion::logical_expr::Expr;
 use renum::MAX_ATOMS;
 
+use super::catalog::Scope;
+use super::draw_options::{self, DrawOptions};
 use super::function::Function;
-use super::scope::Scope;
-use super::ways::{self, Way};
 use crate::spec::{Complaint, Options, option_names};
 use crate::support::logical::has_placeholder;
 
@@ -19,7 +19,7 @@ use crate::support::logical::has_placeholder;
 pub(super) struct Call {
     pub inputs: Vec<String>,
     pub options: Options,
-    pub way: Way,
+    pub draw_options: DrawOptions,
     pub scope: Scope,
 }
 
@@ -40,7 +40,7 @@ impl Call {
                 return Err(function.error_at(place, "error is an option of random_join_count; leave it out"));
             }
             if let Some(name) =
-                ways::NAMES.iter().find(|&&name| function == Function::Count && given.contains(name))
+                draw_options::NAMES.iter().find(|&&name| function == Function::Count && given.contains(name))
             {
                 return Err(function
                     .error_at(place, format_args!("{name} is an option of random_join; leave it out")));
@@ -94,12 +94,12 @@ impl Call {
         }
         let text = value.cast_to(&DataType::Utf8).ok().filter(|_| value.data_type().is_decimal());
         let text = text.as_ref().unwrap_or(value).to_string();
-        if ways::NAMES.contains(&name) {
-            self.way.parse(name, &text)
+        if draw_options::NAMES.contains(&name) {
+            self.draw_options.parse(name, &text)
         } else if option_names().contains(&name) {
             self.options.parse(name, &text)
         } else {
-            let names = [&option_names()[..], &ways::NAMES].concat().join(", ");
+            let names = [&option_names()[..], &draw_options::NAMES].concat().join(", ");
             Err(format!("there is no option '{name}'; the options are: {names}"))
         }
     }

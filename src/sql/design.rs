@@ -1,4 +1,4 @@
-//! Turns the `group_by` and the `weight` of a call into hidden columns.
+//! Turns the `group_by` and the `weight` of a call into the hidden columns of a stratified or weighted design.
 
 use std::sync::Arc;
 
@@ -9,23 +9,27 @@ use datafusion::logical_expr::expr_rewriter::normalize_cols;
 use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, cast};
 
 use super::catalog::Catalog;
+use super::draw_options::DrawOptions;
 use super::function::Function;
-use super::ways::Way;
-use crate::spec::{Design, Groups, Weighting, with_hidden};
+use crate::spec::{Design, Strata, Weighting, with_hidden};
 use crate::support::arrays::decoded_type;
-use crate::support::logical::{all_columns, any_part, has_placeholder, has_subquery, without_overflow};
+use crate::support::logical::{all_columns, any_subexpr, has_placeholder, has_subquery, without_overflow};
 
-/// The rows of a `call` with the columns that `way` needs, and its design.
-pub(super) fn designed(call: LogicalPlan, way: &Way, catalog: &Catalog<'_>) -> Result<(LogicalPlan, Design)> {
+/// Adds the columns of the strata and the weight to the rows of `call`, and returns them with their design.
+pub(super) fn with_design(
+    call: LogicalPlan,
+    draw_options: &DrawOptions,
+    catalog: &Catalog<'_>,
+) -> Result<(LogicalPlan, Design)> {
     // The name of the scan means nothing to the user.
     let schema = &DFSchema::try_from(Arc::clone(call.schema().inner()))?;
     let (mut hidden, mut design) = (Vec::new(), Design::default());
-    if let Some((text, rows)) = way.group_by.as_ref().zip(way.per_group) {
+    if let Some((text, rows)) = draw_options.group_by.as_ref().zip(draw_options.per_group) {
         hidden =
             keys(text, schema, catalog).map_err(|error| Function::Join.blame_option("group_by", error))?;
-        design.groups = Some(Groups { keys: hidden.len(), rows });
+        design.groups = Some(Strata { keys: hidden.len(), rows });
     }
-    if let Some(text) = &way.weight {
+    if let Some(text) = &draw_options.weight {
         hidden.push(
             weight(text, schema, catalog).map_err(|error| Function::Join.blame_option("weight", error))?,
         );
@@ -61,13 +65,14 @@ fn weight(text: &str, schema: &DFSchema, catalog: &Catalog<'_>) -> Result<Expr> 
 
 fn values(text: &str, schema: &DFSchema, catalog: &Catalog<'_>) -> Result<Vec<Expr>> {
     let values = catalog.expressions(text, schema)?;
-    let reads_other_rows =
-        |part: &Expr| matches!(part, Expr::AggregateFunction(_) | Expr::WindowFunction(_) | Expr::Unnest(_));
+    let reads_other_rows = |subexpr: &Expr| {
+        matches!(subexpr, Expr::AggregateFunction(_) | Expr::WindowFunction(_) | Expr::Unnest(_))
+    };
     if values.iter().any(|value| {
         value.is_volatile()
             || has_subquery(value)
             || has_placeholder(value)
-            || any_part(value, reads_other_rows)
+            || any_subexpr(value, reads_other_rows)
     }) {
         return plan_err!(
             "'{text}' must be computed from one row of the join, with no aggregate, window, subquery, parameter or \

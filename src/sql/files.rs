@@ -9,9 +9,11 @@ use datafusion::datasource::source_as_provider;
 use datafusion::error::Result;
 use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, TableType};
 
-/// Has any value if the file is an edge list, whose columns after the first two may go unnamed.
+/// The hint that a file is an edge list, whose columns after the first two may go unnamed. Its value does not
+/// matter.
 const EDGE_LIST: &str = "random_join.edge_list";
-/// With a column's number after it: that column's header cell, if the header is likelier to be a row.
+/// The prefix, before a column's number, of the hint that has that column's header cell. It is given if the
+/// header is likelier to be a row.
 const FIRST_ROW: &str = "random_join.first_row.";
 
 fn hint<'a>(plan: &'a LogicalPlan, name: &str) -> Option<&'a Expr> {
@@ -31,12 +33,13 @@ pub(super) fn is_file(plan: &LogicalPlan) -> bool {
 }
 
 /// The fewest names that a list for `plan` may have.
-pub(super) fn least_names(plan: &LogicalPlan) -> usize {
+pub(super) fn min_names(plan: &LogicalPlan) -> usize {
     let width = plan.schema().fields().len();
     if hint(plan, EDGE_LIST).is_some() { width.min(2) } else { width }
 }
 
-/// The rows of `plan` for a user who names its columns, which suggests that it has no header.
+/// Adds the header of `plan` to its rows, if it may be one. A user who names the columns suggests that the
+/// file has no header.
 pub(super) fn with_first_row(plan: LogicalPlan) -> Result<LogicalPlan> {
     let cell = |column: usize| hint(&plan, &format!("{FIRST_ROW}{column}")).cloned();
     let cells: Vec<Expr> = (0..plan.schema().fields().len()).map_while(cell).collect();

@@ -31,12 +31,12 @@ impl Function {
         Self::ALL.into_iter().find(|function| function.name().eq_ignore_ascii_case(name))
     }
 
-    /// A mistake in the call as a whole.
+    /// Reports a mistake in the call as a whole.
     pub(super) fn error(self, complaint: impl Display) -> DataFusionError {
         plan_datafusion_err!("{}: {complaint}", self.name())
     }
 
-    /// A mistake in the argument at `place`, counted from zero.
+    /// Reports a mistake in the argument at `place`, counted from zero.
     pub(super) fn error_at(self, place: usize, complaint: impl Display) -> DataFusionError {
         self.error(format_args!("argument {}: {complaint}", place + 1))
     }
@@ -46,7 +46,7 @@ impl Function {
         self.blame_option(&format!("argument {}", place + 1), error)
     }
 
-    /// The same for the argument or the option with this `name`.
+    /// Names the argument or the option `name` in an error that came from elsewhere.
     pub(super) fn blame_option(self, name: &str, error: DataFusionError) -> DataFusionError {
         match error.find_root() {
             DataFusionError::Plan(complaint) => self.error(format_args!("{name}: {complaint}")),
@@ -54,7 +54,7 @@ impl Function {
         }
     }
 
-    /// Refuses a call that has `others` inside or around it, if those are too many.
+    /// Refuses a call that has too many `others` inside or around it.
     pub(super) fn check_nesting(self, others: usize) -> Result<()> {
         if others < MAX_NESTING {
             return Ok(());

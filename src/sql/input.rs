@@ -18,7 +18,7 @@ pub(super) struct InputText {
 }
 
 impl InputText {
-    /// With `normalize`, column names without quotes are lower-cased, as SQL's are.
+    /// Parses an input. With `normalize`, column names without quotes are lower-cased, as SQL's are.
     pub(super) fn parse(text: &str, normalize: bool) -> Result<Self, Complaint> {
         let text = text.trim();
         let is_query = starts_a_query(text);
@@ -52,7 +52,7 @@ fn starts_a_query(mut text: &str) -> bool {
     QUERY_WORDS.iter().any(|known| known.eq_ignore_ascii_case(word))
 }
 
-/// Where the parenthesis is that a final one closes.
+/// Finds the opening parenthesis of a list that ends `text`.
 fn list_start(text: &str) -> Option<usize> {
     let mut quoted = false;
     text.strip_suffix(')')?.rfind(|c| {

@@ -21,7 +21,7 @@ use crate::support::syntax::{all_columns, each_own_expr, each_select, quoted, vi
 /// A name that was not found, and the column that it must mean.
 pub(super) struct Respelling {
     missing: Column,
-    /// Where it stands. Without this, it is changed wherever it stands.
+    /// Where the name stands in the text. If that is unknown, the name is changed everywhere.
     span: Option<Span>,
     spelling: String,
 }
@@ -46,7 +46,7 @@ fn only_spelling(missing: &Column, columns: &[Column]) -> Option<String> {
 }
 
 impl Respelling {
-    /// Those that may mend the `error` which `plan` gave for `statement`.
+    /// Returns the respellings that may mend the `error` which `plan` gave for `statement`.
     pub(super) async fn for_error<F: Future<Output = Result<LogicalPlan>>>(
         error: &DataFusionError,
         statement: &mut Statement,
@@ -81,26 +81,26 @@ impl Respelling {
         respellings
     }
 
-    /// Tells whether it changed anything.
+    /// Respells the name in `statement`, and tells whether that changed anything.
     pub(super) fn apply(&self, statement: &mut Statement) -> bool {
-        let mut names = Names { respelling: self, has_changed: false };
+        let mut names = Respeller { respelling: self, has_changed: false };
         visit(statement, &mut names);
         names.has_changed
     }
 }
 
-/// A `SELECT`.
-struct Scope {
-    /// Those of each of its tables that can be planned by itself.
+/// The columns that a `SELECT` can read, and the names that it uses.
+struct SelectScope {
+    /// The columns of each table in its `FROM` that can be planned by itself.
     columns: Vec<Vec<Column>>,
-    /// The names in its list and its `WHERE` that have neither a table nor quotes.
+    /// The names in the select list and the `WHERE` that have neither a table nor quotes.
     bare_names: Vec<String>,
 }
 
 async fn scopes_of<F: Future<Output = Result<LogicalPlan>>>(
     statement: &mut Statement,
     plan: &impl Fn(Statement) -> F,
-) -> Vec<Scope> {
+) -> Vec<SelectScope> {
     let mut selects = Vec::new();
     each_select(statement, |select, _, ctes| {
         let tables = select.from.iter().flat_map(|from| {
@@ -125,17 +125,18 @@ async fn scopes_of<F: Future<Output = Result<LogicalPlan>>>(
         for query in queries {
             columns.extend(plan(query).await.map(|table| table.schema().columns()));
         }
-        scopes.push(Scope { columns, bare_names });
+        scopes.push(SelectScope { columns, bare_names });
     }
     scopes
 }
 
-/// Fails if DataFusion has found a name of a respelled `statement` elsewhere, while a table beside it has that in another letter case.
+/// Fails if DataFusion has found a name of a respelled `statement` elsewhere, while a table beside it has that in
+/// another letter case.
 pub(super) async fn refuse_ambiguous_names<F: Future<Output = Result<LogicalPlan>>>(
     mut statement: Statement,
     plan: &impl Fn(Statement) -> F,
 ) -> Result<()> {
-    for Scope { columns, bare_names } in scopes_of(&mut statement, plan).await {
+    for SelectScope { columns, bare_names } in scopes_of(&mut statement, plan).await {
         for name in bare_names.into_iter().map(Column::new_unqualified) {
             if let Some(spelling) = columns.iter().find_map(|of_table| only_spelling(&name, of_table)) {
                 return plan_err!(
@@ -150,8 +151,8 @@ pub(super) async fn refuse_ambiguous_names<F: Future<Output = Result<LogicalPlan
 /// Respells the names in a `value` over the columns of `schema`.
 pub(super) fn respell_in(value: &mut Expr, schema: &DFSchema) {
     let columns = schema.columns();
-    let ControlFlow::<Infallible>::Continue(()) = visit_expressions_mut(value, |part| {
-        if let Expr::Identifier(name @ Ident { quote_style: None, .. }) = part
+    let ControlFlow::<Infallible>::Continue(()) = visit_expressions_mut(value, |subexpr| {
+        if let Expr::Identifier(name @ Ident { quote_style: None, .. }) = subexpr
             && let Some(spelling) =
                 only_spelling(&Column::new_unqualified(name.value.to_ascii_lowercase()), &columns)
         {
@@ -161,12 +162,12 @@ pub(super) fn respell_in(value: &mut Expr, schema: &DFSchema) {
     });
 }
 
-struct Names<'a> {
+struct Respeller<'a> {
     respelling: &'a Respelling,
     has_changed: bool,
 }
 
-impl Names<'_> {
+impl Respeller<'_> {
     fn respell(&mut self, name: &mut Ident) {
         let Respelling { missing, span, spelling } = self.respelling;
         let place = Span::try_from_sqlparser_span(name.span);
@@ -221,7 +222,7 @@ impl Names<'_> {
     }
 }
 
-impl VisitorMut for Names<'_> {
+impl VisitorMut for Respeller<'_> {
     type Break = Infallible;
 
     fn pre_visit_expr(&mut self, value: &mut Expr) -> ControlFlow<Infallible> {

@@ -5,7 +5,7 @@ use std::collections::{HashMap, HashSet};
 use arrow::datatypes::Field;
 use datafusion::logical_expr::LogicalPlan;
 
-use super::files::{is_file, least_names};
+use super::files::{is_file, min_names};
 use super::function::Function;
 use super::input::InputText;
 use crate::plan::Refusal;
@@ -16,12 +16,13 @@ use crate::spec::{Complaint, NamedInput};
 const UNNAMED: &str = "random_join.unnamed";
 
 /// An input whose names are not final yet.
-pub(super) struct Naming {
+pub(super) struct InputNames {
     source: String,
     plan: LogicalPlan,
     columns: Vec<NamedColumn>,
-    /// Whether the call has no list of names for it. In such a list, a name that is given twice makes two columns equal.
-    has_own_names: bool,
+    /// Whether the call has no list of names for this input. In such a list, a name that is given twice makes
+    /// two columns equal.
+    uses_schema_names: bool,
     /// Whether the names are those of a file's header, which the user did not choose.
     is_header: bool,
 }
@@ -35,7 +36,7 @@ struct NamedColumn {
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Role {
     Named,
-    /// Its header cell is empty.
+    /// A column whose header cell is empty.
     Unnamed,
     /// A row index without a name, for which pandas made one up.
     Index,
@@ -54,16 +55,16 @@ impl Role {
     }
 }
 
-impl Naming {
+impl InputNames {
     pub(super) fn new(text: InputText, plan: LogicalPlan) -> Result<Self, Complaint> {
         let columns = match &text.names {
             Some(names) => given_names(names, &text.source, &plan)?,
-            None => own_names(&plan),
+            None => schema_names(&plan),
         };
-        let has_own_names = text.names.is_none();
-        let is_header = has_own_names && is_file(&plan);
+        let uses_schema_names = text.names.is_none();
+        let is_header = uses_schema_names && is_file(&plan);
         let source = if text.is_query { "query".to_owned() } else { text.source };
-        Ok(Self { source, plan, columns, has_own_names, is_header })
+        Ok(Self { source, plan, columns, uses_schema_names, is_header })
     }
 
     fn has(&self, name: &str) -> bool {
@@ -87,12 +88,12 @@ fn given_names(
     source: &str,
     plan: &LogicalPlan,
 ) -> Result<Vec<NamedColumn>, Complaint> {
-    let own: Vec<&str> = plan.schema().fields().iter().map(|field| field.name().as_str()).collect();
-    if !(least_names(plan)..=own.len()).contains(&names.len()) {
+    let columns: Vec<&str> = plan.schema().fields().iter().map(|field| field.name().as_str()).collect();
+    if !(min_names(plan)..=columns.len()).contains(&names.len()) {
         return Err(format!(
             "{source} has {} columns ({}), but {} names are given; give one for each, with _ for a column to drop",
-            own.len(),
-            own.join(", "),
+            columns.len(),
+            columns.join(", "),
             names.len()
         ));
     }
@@ -102,7 +103,7 @@ fn given_names(
     Ok(names.iter().enumerate().filter_map(column).collect())
 }
 
-fn own_names(plan: &LogicalPlan) -> Vec<NamedColumn> {
+fn schema_names(plan: &LogicalPlan) -> Vec<NamedColumn> {
     let fields = plan.schema().fields().iter().enumerate();
     fields
         .map(|(place, field)| NamedColumn { place, name: field.name().clone(), role: Role::of(field) })
@@ -113,19 +114,19 @@ fn folded(name: &str) -> String {
     name.trim().to_lowercase()
 }
 
-/// The inputs under their final names.
-pub(super) fn settle(mut inputs: Vec<Naming>, function: Function) -> Result<Vec<NamedInput>, Refusal> {
+/// Gives the columns of all `inputs` their final names.
+pub(super) fn resolve(mut inputs: Vec<InputNames>, function: Function) -> Result<Vec<NamedInput>, Refusal> {
     drop_repeated_names(&mut inputs, function)?;
     unify_spellings(&mut inputs)?;
-    keep_indexes_apart(&mut inputs);
-    Ok(inputs.into_iter().map(Naming::finish).collect())
+    drop_row_indexes(&mut inputs);
+    Ok(inputs.into_iter().map(InputNames::finish).collect())
 }
 
-/// A query may have two columns of one name, as `SELECT *` over a join does. A count needs neither, unless another
-/// input has that name too.
-fn drop_repeated_names(inputs: &mut [Naming], function: Function) -> Result<(), Refusal> {
+/// Drops or refuses the second column of one name, which `SELECT *` over a join gives. A count needs neither
+/// column, unless another input has that name too.
+fn drop_repeated_names(inputs: &mut [InputNames], function: Function) -> Result<(), Refusal> {
     for input in 0..inputs.len() {
-        if !inputs[input].has_own_names {
+        if !inputs[input].uses_schema_names {
             continue;
         }
         let (columns, mut seen) = (&mut inputs[input].columns, HashSet::new());
@@ -141,10 +142,11 @@ fn drop_repeated_names(inputs: &mut [Naming], function: Function) -> Result<(), 
     Ok(())
 }
 
-/// SQL would not join on names that differ only in letter case or spaces, and would not say so. Where
-/// a file's header has one of them, they become the same name, as it was first spelled. Otherwise the
-/// user wrote both, and is asked which is meant.
-fn unify_spellings(inputs: &mut [Naming]) -> Result<(), Refusal> {
+/// Unifies names that differ only in letter case or spaces.
+///
+/// SQL would not join on them, and would not say so. Where a file's header has one of them, they
+/// become the same name, as it was first spelled. Otherwise the user wrote both, and is asked which is meant.
+fn unify_spellings(inputs: &mut [InputNames]) -> Result<(), Refusal> {
     let mut seen: HashMap<String, Vec<(usize, String)>> = HashMap::new();
     for input in 0..inputs.len() {
         for column in 0..inputs[input].columns.len() {
@@ -154,7 +156,8 @@ fn unify_spellings(inputs: &mut [Naming]) -> Result<(), Refusal> {
                 alike.iter().find(|(other, theirs)| !inputs[input].has(theirs) && !inputs[*other].has(&name));
             if let Some((other, theirs)) = missed {
                 let pair = [&inputs[input], &inputs[*other]];
-                if !pair.iter().any(|own| own.is_header) || pair.iter().any(|own| own.spellings_of(&name) > 1)
+                if !pair.iter().any(|input| input.is_header)
+                    || pair.iter().any(|input| input.spellings_of(&name) > 1)
                 {
                     let complaint = format!(
                         "its column \"{name}\" differs from \"{theirs}\" in argument {} only in letter case or spaces, \
@@ -171,10 +174,12 @@ fn unify_spellings(inputs: &mut [Naming]) -> Result<(), Refusal> {
     Ok(())
 }
 
+/// Keeps the row indexes of exported tables from becoming keys.
+///
 /// The row numbers of two exports have nothing to do with each other. So a column without a name is
 /// no key, and is dropped if another input has its name. An index that pandas has named is a key only
 /// where the inputs have no other.
-fn keep_indexes_apart(inputs: &mut [Naming]) {
+fn drop_row_indexes(inputs: &mut [InputNames]) {
     let mut named: HashMap<String, usize> = HashMap::new();
     for column in inputs.iter().flat_map(|input| &input.columns).filter(|column| column.role == Role::Named) {
         *named.entry(column.name.clone()).or_default() += 1;

@@ -10,7 +10,7 @@ use datafusion::sql::planner::IdentNormalizer;
 use super::letter_case::{Respelling, refuse_ambiguous_names};
 use crate::guards::with_merged_keys;
 
-/// The plan of the one statement in `text`, as the shell and Python make it.
+/// Plans the one statement in `text`, for the shell and Python.
 #[allow(clippy::missing_errors_doc, reason = "internal")]
 pub async fn plan_sql(state: &SessionState, text: &str) -> Result<LogicalPlan> {
     let mut state = state.clone();
@@ -20,8 +20,10 @@ pub async fn plan_sql(state: &SessionState, text: &str) -> Result<LogicalPlan> {
     plan_statement(parse, |statement| state.statement_to_plan(statement), options).await
 }
 
-/// `parse` gives the statement anew for each attempt, since copying a deep tree could overflow the stack. The errors of `plan`
-/// should have spans.
+/// Plans a statement, and respells the names that are not found until it succeeds or no name is left to try.
+///
+/// `parse` gives the statement anew for each attempt, since copying a deep tree could overflow the stack. The
+/// errors of `plan` should have spans.
 pub(super) async fn plan_statement<F: Future<Output = Result<LogicalPlan>>>(
     parse: impl Fn() -> Result<Statement>,
     plan: impl Fn(Statement) -> F,

@@ -11,11 +11,11 @@ use datafusion::logical_expr::LogicalPlan;
 
 use super::arguments::Call;
 use super::catalog::Catalog;
-use super::design::designed;
+use super::design::with_design;
 use super::function::Function;
 use super::input::InputText;
-use super::names::{self, Naming};
-use crate::plan::RequestTable;
+use super::names::{self, InputNames};
+use crate::plan::{RequestTable, request_table};
 use crate::rewrite::rewrite_input;
 use crate::spec::{Draw, Request, Rows};
 use crate::support::stack::with_room;
@@ -24,7 +24,7 @@ use crate::support::stack::with_room;
 pub(crate) struct TableFunction(pub Function);
 
 impl TableFunction {
-    fn inputs(&self, call: &Call, catalog: &Catalog<'_>) -> Result<Vec<Naming>> {
+    fn inputs(&self, call: &Call, catalog: &Catalog<'_>) -> Result<Vec<InputNames>> {
         // A source that is named twice is looked up once, so that it can be scanned once.
         let mut plans: HashMap<(String, bool), LogicalPlan> = HashMap::new();
         let mut inputs = Vec::new();
@@ -37,14 +37,14 @@ impl TableFunction {
                     new.insert(catalog.plan(&text).map_err(|error| self.0.blame(place, error))?).clone()
                 }
             };
-            inputs.push(Naming::new(text, plan).map_err(at_place)?);
+            inputs.push(InputNames::new(text, plan).map_err(at_place)?);
         }
         Ok(inputs)
     }
 
     fn table(&self, call: &Call, catalog: &Catalog<'_>) -> Result<RequestTable> {
-        let cut = call.way.cut(&call.options).map_err(|complaint| self.0.error(complaint))?;
-        let named = names::settle(self.inputs(call, catalog)?, self.0);
+        let slice = call.draw_options.slice(&call.options).map_err(|complaint| self.0.error(complaint))?;
+        let named = names::resolve(self.inputs(call, catalog)?, self.0);
         let inputs = named.map_err(|refusal| self.0.refuse(refusal))?.into_iter().enumerate();
         let rewritten = |(place, input)| {
             rewrite_input(input, call.options.for_inputs(), catalog.config())
@@ -57,14 +57,14 @@ impl TableFunction {
         };
         let request =
             Request { awaits_filter: true, ..Request::new(Rows::Natural(inputs), draw, call.options) };
-        let table = RequestTable::new(request).map_err(|refusal| self.0.refuse(refusal))?;
+        let table = request_table(request).map_err(|refusal| self.0.refuse(refusal))?;
         self.0.check_nesting(table.nesting(&|inner| matches!(inner.rows, Rows::Natural(_)))?)?;
-        if !call.way.has_design() {
-            return table.changed(|request| request.cut = cut);
+        if !call.draw_options.has_design() {
+            return table.changed(|request| request.slice = slice);
         }
-        let (rows, design) = designed(table.into_scan()?, &call.way, catalog)?;
+        let (rows, design) = with_design(table.into_scan()?, &call.draw_options, catalog)?;
         let request = Request::new(Rows::Query(rows), draw, call.options);
-        Ok(RequestTable::new(Request { cut, design, awaits_filter: true, ..request })?)
+        Ok(request_table(Request { slice, design, awaits_filter: true, ..request })?)
     }
 }
 

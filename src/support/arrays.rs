@@ -27,7 +27,7 @@ pub(crate) fn decoded_type(data_type: &DataType) -> &DataType {
     }
 }
 
-/// `data_type` with no encoding at any depth.
+/// Returns `data_type` with no encoding at any depth.
 pub(crate) fn plain_type(data_type: &DataType) -> DataType {
     let plain = |field: &FieldRef| Arc::new((**field).clone().with_data_type(plain_type(field.data_type())));
     match decoded_type(data_type) {
@@ -45,7 +45,7 @@ pub(crate) fn plain_type(data_type: &DataType) -> DataType {
     }
 }
 
-/// [`plain_type`], with text and bytes as views, which have no limit on their total size.
+/// Like [`plain_type`], but with text and bytes as views, which have no limit on their total size.
 pub(crate) fn viewed_type(data_type: &DataType) -> DataType {
     match plain_type(data_type) {
         text if text.is_string() => Utf8View,
@@ -63,7 +63,7 @@ fn has_encoding(data_type: &DataType) -> bool {
 /// as SQL's cast does. But a float becomes a whole number only if it is one, and NULL otherwise.
 pub(crate) fn cast_exactly(array: &ArrayRef, to: &DataType) -> Result<ArrayRef> {
     match array.data_type() {
-        own if own == to => Ok(Arc::clone(array)),
+        from if from == to => Ok(Arc::clone(array)),
         Dictionary(..) => {
             let dictionary = array.as_any_dictionary();
             compute::take(&cast_exactly(dictionary.values(), to)?, dictionary.keys(), None)
@@ -72,11 +72,11 @@ pub(crate) fn cast_exactly(array: &ArrayRef, to: &DataType) -> Result<ArrayRef> 
             let (values, places) = runs(array)?;
             compute::take(&cast_exactly(&values, to)?, &places, None)
         }
-        own if has_encoding(own) => {
+        from if has_encoding(from) => {
             let decode = |child: &ArrayRef| cast_exactly(child, &plain_type(child.data_type()));
-            cast_exactly(&map_children(array, plain_type(own), decode)?, to)
+            cast_exactly(&map_children(array, plain_type(from), decode)?, to)
         }
-        own if own.is_floating() && (to.is_integer() || to.is_decimal()) => {
+        from if from.is_floating() && (to.is_integer() || to.is_decimal()) => {
             let floats = compute::cast(array, &DataType::Float64)?;
             let has_fraction = |value: f64| value.fract() != 0.0;
             let fractions = BooleanArray::from_unary(floats.as_primitive::<Float64Type>(), has_fraction);
@@ -94,10 +94,10 @@ fn row_type(data_type: &DataType) -> DataType {
 
 /// A converter for columns of these types, to be used through [`to_rows`].
 pub(crate) fn row_converter<'a>(types: impl IntoIterator<Item = &'a DataType>) -> Result<RowConverter> {
-    RowConverter::new(types.into_iter().map(|own| SortField::new(row_type(own))).collect())
+    RowConverter::new(types.into_iter().map(|data_type| SortField::new(row_type(data_type))).collect())
 }
 
-/// Rows as bytes that compare as the rows do.
+/// Encodes rows as bytes that compare as the rows do.
 pub(crate) fn to_rows(converter: &RowConverter, columns: &[ArrayRef]) -> Result<Rows> {
     let supported = columns.iter().map(|column| cast_exactly(column, &row_type(column.data_type())));
     converter.convert_columns(&supported.collect::<Result<Vec<_>>>()?)
@@ -115,7 +115,7 @@ fn runs(array: &ArrayRef) -> Result<(ArrayRef, UInt64Array)> {
     )
 }
 
-/// `array` as a `data_type`, with what `change` makes of each child.
+/// Rebuilds `array` as a `data_type`, with what `change` makes of each child.
 fn map_children(
     array: &ArrayRef,
     data_type: DataType,
@@ -129,13 +129,13 @@ fn map_children(
     Ok(make_array(data.into_builder().data_type(data_type).child_data(children).build()?))
 }
 
-/// Rows that were taken from a larger array, without its other strings and dictionary values.
+/// Drops the strings and dictionary values that `array` shares with a larger array and does not use.
 pub(crate) fn detach(array: &ArrayRef) -> Result<ArrayRef> {
     let array = match array.data_type() {
         Utf8View => return Ok(Arc::new(array.as_string_view().gc())),
         BinaryView => return Ok(Arc::new(array.as_binary_view().gc())),
         Dictionary(..) => garbage_collect_any_dictionary(array.as_any_dictionary())?,
-        own if own.is_nested() || matches!(own, RunEndEncoded(..)) => Arc::clone(array),
+        parent if parent.is_nested() || matches!(parent, RunEndEncoded(..)) => Arc::clone(array),
         _ => return Ok(Arc::clone(array)),
     };
     map_children(&array, array.data_type().clone(), detach)
@@ -149,24 +149,25 @@ fn capacity(integer: &DataType) -> usize {
 
 /// Whether every dictionary and run-end encoding in `arrays` can number what all of them hold.
 pub(crate) fn fit_together(arrays: &[&dyn Array]) -> bool {
-    fn fit(parts: &[&ArrayData]) -> bool {
-        let child = |number: usize| parts.iter().map(|part| &part.child_data()[number]).collect::<Vec<_>>();
-        let total = |parts: &[&ArrayData]| parts.iter().map(|part| part.len()).sum::<usize>();
-        let own_fits = match parts[0].data_type() {
+    fn fit(arrays: &[&ArrayData]) -> bool {
+        let child =
+            |number: usize| arrays.iter().map(|array| &array.child_data()[number]).collect::<Vec<_>>();
+        let total = |arrays: &[&ArrayData]| arrays.iter().map(|array| array.len()).sum::<usize>();
+        let fits_at_top = match arrays[0].data_type() {
             Dictionary(keys, _) => total(&child(0)) <= capacity(keys),
-            RunEndEncoded(ends, _) => total(parts) <= capacity(ends.data_type()),
+            RunEndEncoded(ends, _) => total(arrays) <= capacity(ends.data_type()),
             _ => true,
         };
-        own_fits && (0..parts[0].child_data().len()).all(|number| fit(&child(number)))
+        fits_at_top && (0..arrays[0].child_data().len()).all(|number| fit(&child(number)))
     }
     if arrays.len() < 2 || !has_encoding(arrays[0].data_type()) {
         return true;
     }
-    let parts: Vec<ArrayData> = arrays.iter().map(|array| array.to_data()).collect();
-    fit(&parts.iter().collect::<Vec<_>>())
+    let arrays: Vec<ArrayData> = arrays.iter().map(|array| array.to_data()).collect();
+    fit(&arrays.iter().collect::<Vec<_>>())
 }
 
-/// Fails with an overflow if there are more `rows` than the array's run ends can count.
+/// Takes `rows` from `array`. Fails with an overflow if they are more than its run ends can count.
 pub(crate) fn take(array: &dyn Array, rows: &UInt32Array) -> Result<ArrayRef> {
     if rows.len() > RUN_ROWS && has_short_runs(array.data_type()) {
         return Err(ArrowError::RunEndIndexOverflowError);
@@ -230,7 +231,8 @@ pub(crate) fn is_overflow(error: &ArrowError) -> bool {
     matches!(error, OffsetOverflowError(_) | DictionaryKeyOverflowError | RunEndIndexOverflowError)
 }
 
-/// What `get` gives for those of `rows` that are not `None`, with NULLs for the others. It is not asked for no rows.
+/// Returns what `get` gives for the `rows` that are not `None`, with NULLs for the others. `get` is never
+/// called with no rows.
 pub(crate) fn with_gaps<'a, T, E: From<ArrowError>>(
     rows: impl Iterator<Item = Option<T>> + Clone,
     types: impl Iterator<Item = &'a DataType>,

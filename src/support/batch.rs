@@ -15,7 +15,7 @@ use super::arrays::{detach, fit_together};
 
 pub(crate) type Batches = BoxStream<'static, datafusion::error::Result<RecordBatch>>;
 
-/// A batch that may have no columns.
+/// Makes a batch, which may have no columns.
 pub(crate) fn batch_of(
     schema: &SchemaRef,
     columns: Vec<ArrayRef>,
@@ -25,7 +25,7 @@ pub(crate) fn batch_of(
     RecordBatch::try_new_with_options(Arc::clone(schema), columns, &options)
 }
 
-/// A batch whose columns need no names.
+/// Makes a batch whose columns need no names.
 pub(crate) fn unnamed_batch(columns: Vec<ArrayRef>, rows: usize) -> Result<RecordBatch, ArrowError> {
     let fields = columns.iter().map(|column| Field::new("", column.data_type().clone(), true));
     batch_of(&Arc::new(Schema::new(fields.collect::<Vec<_>>())), columns, rows)
@@ -43,9 +43,9 @@ pub(crate) fn own_size(batch: &RecordBatch) -> usize {
         }
     }
     let width = |column: &ArrayRef| column.data_type().primitive_width().map(|width| width * column.len());
-    let own =
+    let column_size =
         |column: &ArrayRef| width(column).unwrap_or_else(|| size(&column.to_data()) + copied_texts(column));
-    batch.columns().iter().map(own).sum()
+    batch.columns().iter().map(column_size).sum()
 }
 
 /// The bytes behind the views of `column`, if they fill one buffer, as those of a copy do.
@@ -70,10 +70,10 @@ fn size_of_copy(column: &ArrayRef) -> usize {
     behind_views + column.len() * size_of::<u128>()
 }
 
-/// `batch` with a copy of each column that keeps far more memory alive than its rows take. Whoever holds a batch is
-/// charged for all of its buffers, which drawn rows may share with a whole input.
+/// Copies each column of `batch` that keeps far more memory alive than its rows take. Whoever holds a batch
+/// is charged for all of its buffers, which drawn rows may share with a whole input.
 fn self_contained(batch: &RecordBatch) -> Result<RecordBatch, ArrowError> {
-    /// A column may keep so many bytes alive in any case.
+    /// The bytes that a column may keep alive in any case.
     const SMALL: usize = 16 << 10;
     let contained = |column: &ArrayRef| {
         let held = column.get_buffer_memory_size();
@@ -121,8 +121,8 @@ pub(crate) fn copy_rows(batch: &RecordBatch, rows: Vec<u32>) -> Result<RecordBat
     batch_of(batch.schema_ref(), columns.collect::<Result<_, _>>()?, rows.len())
 }
 
-/// `batches`, none longer than `most` rows.
-pub(crate) fn cut(batches: &[RecordBatch], most: usize) -> Vec<RecordBatch> {
+/// Splits `batches` so that none is longer than `most` rows.
+pub(crate) fn in_slices(batches: &[RecordBatch], most: usize) -> Vec<RecordBatch> {
     let mut pieces = Vec::new();
     for batch in batches {
         let rows = batch.num_rows();
@@ -131,12 +131,13 @@ pub(crate) fn cut(batches: &[RecordBatch], most: usize) -> Vec<RecordBatch> {
     pieces
 }
 
-/// `batches` as other operators get them: none longer than `most` rows, and none holding much more than its own.
+/// Prepares `batches` for other operators: none is longer than `most` rows, and none holds much more memory
+/// than its rows take.
 pub(crate) fn handed_out(batches: &[RecordBatch], most: usize) -> Result<Vec<RecordBatch>, ArrowError> {
-    cut(batches, most).iter().map(self_contained).collect()
+    in_slices(batches, most).iter().map(self_contained).collect()
 }
 
-/// Up to `fetch` rows. No batch after them is asked for.
+/// Limits a stream to `fetch` rows. No batch after them is asked for.
 pub(crate) fn first_rows(rows: Batches, fetch: Option<usize>) -> Batches {
     let limited = stream::try_unfold((rows, fetch.unwrap_or(usize::MAX)), async |(mut rows, left)| {
         let batch = if left > 0 { rows.try_next().await? } else { None };
@@ -148,7 +149,7 @@ pub(crate) fn first_rows(rows: Batches, fetch: Option<usize>) -> Batches {
     limited.boxed()
 }
 
-/// `batches` as one, unless their dictionaries have too many values between them.
+/// Concatenates `batches`, unless their dictionaries have too many values between them.
 pub(crate) fn put_together(batches: Vec<RecordBatch>) -> Vec<RecordBatch> {
     let [first, _, ..] = &batches[..] else {
         return batches;

@@ -4,8 +4,8 @@ use datafusion::object_store::ObjectMeta;
 
 /// A mark that changes when `file` does, and is the same whether a listing or a read has described it.
 ///
-/// Azure lists an entity tag without the quotes that it sends with a read, and a server that compresses marks its tags as weak.
-/// A listing may also have a finer time than a header, so the time counts only where there is no tag.
+/// Azure lists an entity tag without the quotes that it sends with a read, and a server that compresses marks its tags
+/// as weak. A listing may also have a finer time than a header, so the time counts only where there is no tag.
 pub(crate) fn version_of(file: &ObjectMeta) -> String {
     match &file.e_tag {
         Some(tag) => format!("{} {}", file.size, tag.trim_start_matches("W/").trim_matches('"')),

@@ -23,7 +23,7 @@ pub(crate) fn mix(mut bits: u64) -> u64 {
     bits ^ (bits >> 31)
 }
 
-/// The fingerprint of each of so many `rows`.
+/// Returns the fingerprint of each row. `rows` is their number, since there may be no columns.
 pub(crate) fn fingerprints(columns: &[ArrayRef], rows: usize) -> Result<Vec<u64>, ArrowError> {
     let mut hashes = vec![mix(1); rows];
     columns.iter().try_for_each(|column| absorb(column, &mut hashes))?;
@@ -57,7 +57,7 @@ pub(crate) fn absorb(array: &ArrayRef, hashes: &mut [u64]) -> Result<(), ArrowEr
     Ok(())
 }
 
-/// A short value is all within its view, with its length.
+/// Mixes strings or bytes into `hashes`. A short value is all within its view, with its length.
 fn absorb_views<T: ByteViewType>(array: &ArrayRef, views: &GenericByteViewArray<T>, hashes: &mut [u64]) {
     each_row(array, hashes, |hash, row| match views.views()[row] {
         view if view as u32 <= MAX_INLINE_VIEW_LEN => {

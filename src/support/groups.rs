@@ -1,6 +1,6 @@
-//! Cuts a list into groups of about equal weight.
+//! Splits a list into groups of about equal weight.
 
-/// `items` in order, in groups that each end with the item that brings their weight to `enough`.
+/// Splits `items`, in order, into groups that each end with the item that brings their weight to `enough`.
 pub(crate) fn groups_of<T>(items: &[T], enough: usize, weight: impl Fn(&T) -> usize) -> Vec<&[T]> {
     let (mut groups, mut first, mut sum) = (Vec::new(), 0, 0);
     for (number, item) in items.iter().enumerate() {

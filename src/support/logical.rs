@@ -11,16 +11,17 @@ use datafusion::datasource::source_as_provider;
 use datafusion::error::Result;
 use datafusion::functions::math::random::RandomFunc;
 use datafusion::logical_expr::expr::WindowFunction;
+use datafusion::logical_expr::expr_rewriter::NamePreserver;
 use datafusion::logical_expr::simplify::SimplifyContext;
 use datafusion::logical_expr::type_coercion::binary::binary_numeric_coercion;
-use datafusion::logical_expr::utils::conjunction;
+use datafusion::logical_expr::utils::{conjunction, merge_schema};
 use datafusion::logical_expr::{
     BinaryExpr, Case, Cast, Expr, ExprSchemable, LogicalPlan, LogicalPlanBuilder, Operator, Projection,
     Subquery, Window, binary_expr, cast, lit,
 };
 use datafusion::optimizer::simplify_expressions::ExprSimplifier;
 
-/// The subquery that this very expression runs.
+/// Returns the subquery that `expr` itself runs, and none of a subexpression.
 pub(crate) fn subquery_of(expr: &Expr) -> Option<&Subquery> {
     match expr {
         Expr::Exists(exists) => Some(&exists.subquery),
@@ -31,12 +32,12 @@ pub(crate) fn subquery_of(expr: &Expr) -> Option<&Subquery> {
     }
 }
 
-/// Whether `test` holds for `expr` or a part of it.
-pub(crate) fn any_part(expr: &Expr, test: impl Fn(&Expr) -> bool) -> bool {
-    expr.exists(|part| Ok(test(part))).unwrap_or(true)
+/// Whether `test` holds for `expr` or one of its subexpressions.
+pub(crate) fn any_subexpr(expr: &Expr, test: impl Fn(&Expr) -> bool) -> bool {
+    expr.exists(|subexpr| Ok(test(subexpr))).unwrap_or(true)
 }
 
-/// The number of parts of `expr`.
+/// The number of nodes in the tree of `expr`.
 pub(crate) fn size_of_expr(expr: &Expr) -> usize {
     let mut size = 0;
     let counted = expr.apply(|_| {
@@ -52,7 +53,7 @@ pub(crate) fn any_node(plan: &LogicalPlan, test: &dyn Fn(&LogicalPlan) -> bool) 
     !matches!(visited, Ok(TreeNodeRecursion::Continue))
 }
 
-/// Whether `test` holds for one of the expressions of this very node.
+/// Whether `test` holds for one of the expressions of `node` itself.
 pub(crate) fn any_own_expr(node: &LogicalPlan, test: impl Fn(&Expr) -> bool) -> bool {
     let visited = node.apply_expressions(|expr| Ok(stop_if(test(expr))));
     !matches!(visited, Ok(TreeNodeRecursion::Continue))
@@ -68,26 +69,26 @@ fn stop_if(found: bool) -> TreeNodeRecursion {
 }
 
 pub(crate) fn has_placeholder(expr: &Expr) -> bool {
-    any_part(expr, |part| matches!(part, Expr::Placeholder(_)))
+    any_subexpr(expr, |subexpr| matches!(subexpr, Expr::Placeholder(_)))
 }
 
 pub(crate) fn has_subquery(expr: &Expr) -> bool {
-    any_part(expr, |part| subquery_of(part).is_some())
+    any_subexpr(expr, |subexpr| subquery_of(subexpr).is_some())
 }
 
-/// Whether this is DataFusion's `random()`, and not another function of that name.
+/// Whether `expr` is DataFusion's `random()`, and not another function of that name.
 pub(crate) fn is_random(expr: &Expr) -> bool {
     matches!(unaliased(expr), Expr::ScalarFunction(call) if call.func.inner().is::<RandomFunc>())
 }
 
 pub(crate) fn has_random(expr: &Expr) -> bool {
-    any_part(expr, is_random)
+    any_subexpr(expr, is_random)
 }
 
 /// Whether `expr` calls a function that only a scan of files can evaluate.
 pub(crate) fn asks_its_file(expr: &Expr) -> bool {
     let asks = |name: &str| matches!(name, "input_file_name" | "file_row_index");
-    any_part(expr, |part| matches!(part, Expr::ScalarFunction(call) if asks(call.name())))
+    any_subexpr(expr, |subexpr| matches!(subexpr, Expr::ScalarFunction(call) if asks(call.name())))
 }
 
 /// Whether `plan` reads the last step of a recursive CTE that is defined around it and not in it.
@@ -106,7 +107,7 @@ pub(crate) fn reads_enclosing_recursion(plan: &LogicalPlan) -> bool {
     })
 }
 
-/// Whether this very node makes at most one row of each row, whatever the others are.
+/// Whether `node` makes at most one row of each row, whatever the other rows are.
 pub(crate) fn is_row_wise(node: &LogicalPlan) -> bool {
     matches!(node, LogicalPlan::Projection(_) | LogicalPlan::Filter(_) | LogicalPlan::SubqueryAlias(_))
 }
@@ -124,7 +125,7 @@ pub(crate) fn all_columns(plan: &LogicalPlan) -> Vec<Expr> {
     plan.schema().columns().into_iter().map(Expr::Column).collect()
 }
 
-/// `columns` over `input`, as they are. DataFusion's builder would first look up their names.
+/// Projects `input` to `columns`, as they are. DataFusion's builder would first look up their names.
 pub(crate) fn project(
     input: LogicalPlan,
     columns: impl IntoIterator<Item = impl Into<Expr>>,
@@ -163,7 +164,7 @@ pub(crate) fn only_if(condition: Expr, value: Expr) -> Expr {
     Expr::Case(Case::new(None, vec![(condition.into(), value.into())], None))
 }
 
-/// Whether this is a call of an aggregate function whose result does not depend on the order of its rows.
+/// Whether `call` is an aggregate function whose result does not depend on the order of its rows.
 pub(crate) fn ignores_order(call: &Expr) -> bool {
     // DataFusion does not say of these two that they are indifferent to order.
     matches!(unaliased(call), Expr::AggregateFunction(call)
@@ -209,7 +210,7 @@ pub(crate) fn renamed(plan: &LogicalPlan, names: Vec<Column>) -> Vec<Expr> {
 
 /// Replaces each column of `schema` in `expr` by the expression at its place in `values`.
 pub(crate) fn substitute(expr: Expr, schema: &DFSchema, values: &[Expr]) -> Result<Expr> {
-    let replaced = expr.transform_up(|part| match part {
+    let replaced = expr.transform_up(|subexpr| match subexpr {
         Expr::Column(column) => Ok(Transformed::yes(values[schema.index_of_column(&column)?].clone())),
         Expr::Alias(alias) => Ok(Transformed::yes(*alias.expr)),
         other => Ok(Transformed::no(other)),
@@ -217,7 +218,7 @@ pub(crate) fn substitute(expr: Expr, schema: &DFSchema, values: &[Expr]) -> Resu
     Ok(replaced?.data)
 }
 
-/// `node`, which has one input, over another. Its schema follows from that one's.
+/// Rebuilds `node`, which has one input, over another `input`, and recomputes its schema.
 pub(crate) fn with_input(node: &LogicalPlan, input: &LogicalPlan) -> Result<LogicalPlan> {
     node.clone().map_children(|_| Ok(Transformed::yes(input.clone())))?.data.recompute_schema()
 }
@@ -242,7 +243,7 @@ pub(crate) fn as_float(constant: &Expr, options: &ConfigOptions) -> Option<f64> 
     }
 }
 
-/// Evaluates the constant parts of an expression that has no columns.
+/// Evaluates the constant subexpressions of an expression that has no columns.
 pub(crate) fn fold(expr: Expr, options: &ConfigOptions) -> Result<Expr> {
     let context = SimplifyContext::builder().with_config_options(Arc::new(options.clone()));
     let simplifier = ExprSimplifier::new(context.with_current_time().build());
@@ -255,10 +256,11 @@ pub(crate) fn keeps_every_value(from: &DataType, to: &DataType) -> bool {
     *to == DataType::Float64 || from == to || (from.is_integer() && is_common())
 }
 
-/// `value` with each product of integers at its top taken in floats, where it cannot wrap around.
+/// Takes each product of integers at the top of `value` in floats, where it cannot wrap around.
 pub(crate) fn without_overflow(value: Expr, schema: &DFSchema) -> Result<Expr> {
     let data_type = value.get_type(schema)?;
-    let as_float = |part: Box<Expr>| without_overflow(*part, schema)?.cast_to(&DataType::Float64, schema);
+    let as_float =
+        |subexpr: Box<Expr>| without_overflow(*subexpr, schema)?.cast_to(&DataType::Float64, schema);
     Ok(match value {
         Expr::BinaryExpr(BinaryExpr { left, op, right })
             if (op == Operator::Multiply && data_type.is_integer())
@@ -285,4 +287,43 @@ pub(crate) fn under_aliases(mut plan: &LogicalPlan) -> (Vec<&LogicalPlan>, &Logi
         plan = &alias.input;
     }
     (aliases, plan)
+}
+
+/// Applies `replace` to each subexpression of `node` that `is_candidate`, the innermost first. `replace` is
+/// given the columns that the subexpression can read, and must keep its type. The node's columns keep their
+/// names.
+pub(crate) fn map_subexprs(
+    node: LogicalPlan,
+    is_candidate: impl Fn(&Expr) -> bool,
+    replace: impl Fn(&Expr, &DFSchema) -> Result<Option<Expr>>,
+) -> Result<Transformed<LogicalPlan>> {
+    // The filters of a scan have been through the optimizer.
+    if matches!(node, LogicalPlan::TableScan(_))
+        || !any_own_expr(&node, |expr| any_subexpr(expr, &is_candidate))
+    {
+        return Ok(Transformed::no(node));
+    }
+    let (schema, names) = (merge_schema(&node.inputs()), NamePreserver::new(&node));
+    let replace_in = |expr: Expr| {
+        let name = names.save(&expr);
+        let replaced = expr.transform_up(|subexpr| {
+            let replacement = if is_candidate(&subexpr) { replace(&subexpr, &schema)? } else { None };
+            Ok(replacement.map_or(Transformed::no(subexpr), Transformed::yes))
+        })?;
+        Ok(replaced.update_data(|expr| name.restore(expr)))
+    };
+    // Each member of a grouping set is a column.
+    node.map_expressions(|expr| {
+        if matches!(expr, Expr::GroupingSet(_)) { expr.map_children(replace_in) } else { replace_in(expr) }
+    })
+}
+
+/// Returns the direct children of `expr`.
+pub(crate) fn operands_of(expr: &Expr) -> Vec<&Expr> {
+    let mut operands = Vec::new();
+    let listed = expr.apply_children(|operand| {
+        operands.push(operand);
+        Ok(TreeNodeRecursion::Continue)
+    });
+    listed.map(|_| operands).unwrap_or_default()
 }

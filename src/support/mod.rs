@@ -3,7 +3,6 @@
 pub(crate) mod arrays;
 pub(crate) mod batch;
 pub(crate) mod context;
-pub(crate) mod expressions;
 pub(crate) mod files;
 pub(crate) mod fingerprint;
 pub(crate) mod groups;

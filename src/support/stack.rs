@@ -1,6 +1,6 @@
 //! Room on the stack for planning, which recurses through DataFusion once for each nested call.
 
-/// One level of planning can take several hundred kilobytes in an unoptimised build.
+/// The free stack that planning needs. One level can take several hundred kilobytes in an unoptimised build.
 const NEEDED: usize = 1 << 20;
 const GROWTH: usize = 8 << 20;
 

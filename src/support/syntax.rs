@@ -142,7 +142,7 @@ pub(crate) fn each_own_expr(clause: &mut impl VisitMut, action: impl FnMut(&mut 
 
 struct OwnExprs<A> {
     action: A,
-    /// How many are around the expression that is being visited.
+    /// The number of subqueries around the expression that is being visited.
     subqueries: usize,
 }
 

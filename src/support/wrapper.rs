@@ -16,11 +16,11 @@ use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan, Phy
 
 type Plan = Arc<dyn ExecutionPlan>;
 
-/// What such an operator does differently from its child.
+/// What a pass-through operator does differently from its child.
 pub(crate) trait Wrapper: Send + Sync + 'static {
     const NAME: &'static str;
 
-    /// The same wrapper, as it was before any execution.
+    /// Returns this wrapper as it was before any execution.
     fn renewed(&self) -> Self;
 
     /// The columns on which none of these `filters` may be pushed into the child.
@@ -42,7 +42,7 @@ pub(crate) fn wrapped(child: Plan, wrapper: impl Wrapper) -> Plan {
     Arc::new(WrapperExec { child, wrapper })
 }
 
-/// `plan` without its wrappers of one kind.
+/// Removes the wrappers of one kind from `plan`.
 pub(crate) fn unwrapped<W: Wrapper>(plan: Plan) -> Result<Plan> {
     let unwrap = |node: Plan| {
         let child = node.downcast_ref::<WrapperExec<W>>().map(|wrapper| Arc::clone(&wrapper.child));

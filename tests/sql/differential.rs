@@ -85,7 +85,7 @@ fn case(ctx: &SessionContext, pools: &[Vec<ArrayRef>], number: usize, rng: &mut 
         from.push(format!("t{input}"));
         for (column, name) in names.into_iter().enumerate().filter(|(_, name)| name != "_") {
             let column = format!("t{input}.c{column}");
-            match firsts.iter().find(|(own, _)| *own == name) {
+            match firsts.iter().find(|(known, _)| *known == name) {
                 Some((_, first)) => write!(equalities, " AND {first} = {column}").unwrap(),
                 None => firsts.push((name, column)),
             }

@@ -169,8 +169,8 @@ async fn a_small_input_narrows_a_large_one() {
     // With this many batches, the table has enough rows to be narrowed.
     for column in cases(90) {
         let mut wanted: Vec<Row> = register(&ctx, &column).into_iter().map(|(row, _)| row).collect();
-        let own = wanted.iter().find(|row| row[0] == "5").unwrap()[1].clone();
-        wanted.retain(|row| row[1] == own);
+        let key = wanted.iter().find(|row| row[0] == "5").unwrap()[1].clone();
+        wanted.retain(|row| row[1] == key);
         let one = RecordBatch::try_from_iter([("v", column[0].slice(5, 1))]).unwrap();
         ctx.deregister_table("one").unwrap();
         ctx.register_batch("one", one).unwrap();

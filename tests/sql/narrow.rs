@@ -8,13 +8,14 @@ const CALL: &str = "random_join('few(a)', 'big(a, b, i)', 'other(b, a, j)', 'las
 const PLAIN: &str = "SELECT few.a, big.b, i, j, k FROM few JOIN big ON few.a = big.a
     JOIN other ON big.a = other.a AND big.b = other.b JOIN last ON big.b = last.b";
 
-/// `few` has the keys that pass a `condition`. `own` and `key` make keys of the number `#`, for it and for the others.
-async fn tables(condition: &str, own: &str, key: &str) -> SessionContext {
+/// `few` has the keys that pass a `condition`. `small_key` and `key` make keys of the number `#`, for it and for the
+/// others.
+async fn tables(condition: &str, small_key: &str, key: &str) -> SessionContext {
     let ctx = session(2, 3000);
     let of = |key: &str, number: &str| key.replace('#', &format!("nullif({number}, 7)"));
     let (a, b) = (of(key, "value % 1000"), of(key, "value % 3000"));
     for table in [
-        format!("few AS SELECT {} AS a FROM range(2000) WHERE {condition}", of(own, "value")),
+        format!("few AS SELECT {} AS a FROM range(2000) WHERE {condition}", of(small_key, "value")),
         format!("big AS SELECT {a} AS a, {b} AS b, value AS i FROM range(30000)"),
         format!("other AS SELECT {b} AS b, {a} AS a, value AS j FROM range(10000)"),
         format!("last AS SELECT {} AS b, value AS k FROM range(20000)", of(key, "value % 9000")),
@@ -32,17 +33,17 @@ async fn without_cache(ctx: SessionContext) -> SessionContext {
 /// Whether the indexes are far smaller than those of a join with a seed, which is never narrowed.
 async fn is_narrowed(ctx: &SessionContext) -> bool {
     let query = format!("SELECT * FROM {CALL}");
-    let own = metric(ctx, &query, "index_bytes").await;
+    let unseeded = metric(ctx, &query, "index_bytes").await;
     seed(ctx, Some(1)).await;
     let whole = metric(ctx, &query, "index_bytes").await;
     seed(ctx, None).await;
-    4 * own < whole
+    4 * unseeded < whole
 }
 
 #[tokio::test]
 async fn keys_of_all_kinds_give_the_rows_of_a_plain_join() {
     let long = "repeat('x', 20) || #";
-    for (own, key) in [
+    for (small_key, key) in [
         ("#", "#"),
         ("CAST(# AS INT)", "CAST(# AS BIGINT UNSIGNED)"),
         ("# * 1000000007", "# * 1000000007"),
@@ -52,13 +53,16 @@ async fn keys_of_all_kinds_give_the_rows_of_a_plain_join() {
         (long, long),
     ] {
         for (condition, has_rows) in [("value < 10 OR value > 1990", true), ("value > 1990", false)] {
-            let ctx = without_cache(tables(condition, own, key).await).await;
+            let ctx = without_cache(tables(condition, small_key, key).await).await;
             let found = sorted_rows(&ctx, &format!("SELECT i, j, k FROM {CALL}")).await;
             // DataFusion's join tells the two zeros apart.
             let plain = tables(condition, "#", "#").await;
-            assert!(found == sorted_rows(&plain, &format!("SELECT i, j, k FROM ({PLAIN})")).await, "{own}");
+            assert!(
+                found == sorted_rows(&plain, &format!("SELECT i, j, k FROM ({PLAIN})")).await,
+                "{small_key}"
+            );
             assert_eq!(!found.is_empty(), has_rows);
-            assert!(is_narrowed(&ctx).await, "{own}");
+            assert!(is_narrowed(&ctx).await, "{small_key}");
             let counted =
                 rows(&ctx, &format!("SELECT estimate FROM {}", CALL.replace("join", "join_count"))).await;
             assert_eq!(counted, [[found.len().to_string()]]);

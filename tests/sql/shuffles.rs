@@ -78,8 +78,8 @@ async fn a_whole_shuffle_leaves_no_neighbours_even_under_copy() {
     let mean_step =
         |ids: &[f64]| ids.windows(2).map(|pair| (pair[0] - pair[1]).abs()).sum::<f64>() / N as f64;
     let shuffle = "SELECT id FROM t ORDER BY random()";
-    for own in [None, Some(1)] {
-        seed(&ctx, own).await;
+    for session_seed in [None, Some(1)] {
+        seed(&ctx, session_seed).await;
         let path = folder.path().join("ids.csv");
         rows(&ctx, &format!("COPY ({shuffle}) TO '{}'", path.display())).await;
         let text = std::fs::read_to_string(path).unwrap();
@@ -88,7 +88,7 @@ async fn a_whole_shuffle_leaves_no_neighbours_even_under_copy() {
         for ids in [&copied, &selected] {
             assert!((mean_step(ids) / N as f64 - 1.0 / 3.0).abs() < 0.01, "{}", mean_step(ids));
         }
-        assert_eq!(copied == selected, own.is_some());
+        assert_eq!(copied == selected, session_seed.is_some());
     }
 }
 
@@ -218,8 +218,8 @@ async fn a_sample_of_a_sample_is_uniform_under_one_seed() {
     let ctx = rewriting(session(1, 8192)).await;
     rows(&ctx, "CREATE TABLE n AS SELECT * FROM range(3)").await;
     let mut orders = Vec::new();
-    for own in 0..180 {
-        seed(&ctx, Some(own)).await;
+    for session_seed in 0..180 {
+        seed(&ctx, Some(session_seed)).await;
         let twice = "SELECT * FROM (SELECT value, row_number() OVER () AS place FROM random_join(n)) ORDER BY random()";
         let first = &rows(&ctx, twice).await[..1];
         orders.push((numbers(first, 0)[0] * 3.0 + numbers(first, 1)[0] - 1.0) as usize);

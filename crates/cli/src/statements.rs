@@ -1,4 +1,5 @@
-//! Runs statements. datafusion-cli prints their results, but it would plan their text without the changes that the syntax tree needs.
+//! Runs statements. datafusion-cli prints their results, but it would plan their text without the changes that the
+//! syntax tree needs.
 
 use std::fs::File;
 use std::io::{BufRead, BufReader};

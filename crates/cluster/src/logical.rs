@@ -45,8 +45,8 @@ impl LogicalExtensionCodec for LogicalCodec {
         schema: SchemaRef,
         context: &TaskContext,
     ) -> Result<Arc<dyn TableProvider>> {
-        let own = decode_table(bytes, context, self)?;
-        own.map_or_else(|| self.inner.try_decode_table_provider(bytes, name, schema, context), Ok)
+        let decoded = decode_table(bytes, context, self)?;
+        decoded.map_or_else(|| self.inner.try_decode_table_provider(bytes, name, schema, context), Ok)
     }
 
     fn try_encode_table_provider(
@@ -55,8 +55,8 @@ impl LogicalExtensionCodec for LogicalCodec {
         table: Arc<dyn TableProvider>,
         bytes: &mut Vec<u8>,
     ) -> Result<()> {
-        if let Some(own) = encode_table(&*table, self)? {
-            bytes.extend(own);
+        if let Some(encoded) = encode_table(&*table, self)? {
+            bytes.extend(encoded);
             return Ok(());
         }
         self.inner.try_encode_table_provider(name, table, bytes).map_err(|error| {

@@ -43,8 +43,8 @@ impl PhysicalExtensionCodec for PhysicalCodec {
         context: &TaskContext,
         converter: &dyn PhysicalProtoConverterExtension,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        let own = decode_plan(bytes, inputs, context, self)?;
-        own.map_or_else(|| self.inner.try_decode(bytes, inputs, context, converter), Ok)
+        let decoded = decode_plan(bytes, inputs, context, self)?;
+        decoded.map_or_else(|| self.inner.try_decode(bytes, inputs, context, converter), Ok)
     }
 
     fn try_encode(
@@ -53,10 +53,10 @@ impl PhysicalExtensionCodec for PhysicalCodec {
         bytes: &mut Vec<u8>,
         converter: &dyn PhysicalProtoConverterExtension,
     ) -> Result<()> {
-        let Some(own) = encode_plan(&*plan, self)? else {
+        let Some(encoded) = encode_plan(&*plan, self)? else {
             return self.inner.try_encode(plan, bytes, converter);
         };
-        bytes.extend(own);
+        bytes.extend(encoded);
         Ok(())
     }
 

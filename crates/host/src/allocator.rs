@@ -7,7 +7,7 @@ use std::alloc::{GlobalAlloc, Layout};
 
 use mimalloc::MiMalloc;
 
-/// For `#[global_allocator]`.
+/// The allocator of the shell and Python, for `#[global_allocator]`.
 pub struct Allocator;
 
 // SAFETY: every block comes from mimalloc and goes back to it, and advice changes no byte of one.

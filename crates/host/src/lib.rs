@@ -48,7 +48,8 @@ pub fn open(state: SessionStateBuilder) -> Result<SessionContext> {
     Ok(session)
 }
 
-/// Raises the process's limit of open files as far as it may. Under a memory limit, each batch that a repartition spills is an open file.
+/// Raises the process's limit of open files as far as it may. Under a memory limit, each batch that a repartition
+/// spills is an open file.
 pub fn allow_many_spill_files() {
     // Without this, only a query with very uneven partitions could fail.
     let _ = rlimit::increase_nofile_limit(u64::MAX);

@@ -9,7 +9,7 @@ use datafusion::error::Result;
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::metrics::{MetricValue, MetricsSet};
 
-/// It shows as one line.
+/// The progress of a plan, which is displayed as one line.
 #[derive(Debug, Clone)]
 pub struct Status {
     joins: Vec<Arc<dyn ExecutionPlan>>,
@@ -18,7 +18,7 @@ pub struct Status {
 }
 
 impl Status {
-    /// `None` if `plan` has no random join.
+    /// Returns `None` if `plan` has no random join.
     pub fn of(plan: &Arc<dyn ExecutionPlan>) -> Result<Option<Self>> {
         let (mut joins, mut fetches) = (Vec::new(), Vec::new());
         plan.apply(|node| {

@@ -8,7 +8,7 @@ use datafusion::execution::runtime_env::{RuntimeEnv, RuntimeEnvBuilder};
 use datafusion::prelude::SessionContext;
 use tokio::runtime::{Builder, Handle};
 
-/// That of a main thread, on which the shell plans its statements.
+/// The stack size of a main thread, on which the shell plans its statements.
 const STACK_BYTES: usize = 8 << 20;
 
 /// This process's runtime. A fork leaves the threads of its parent's behind, so it starts another.

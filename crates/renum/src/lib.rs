@@ -6,6 +6,10 @@
 //! stay empty. Drawing slots without replacement and emitting what they hold gives the rows in
 //! uniformly random order. A [`Table`] holds key columns and their sorted indexes, a [`Join`] names
 //! their variables and any [`Link`]s between them, a [`Sampler`] fixes the slots, and an [`Order`] draws them.
+//! Few empty slots make that fast, but the order is uniform however many there are.
+//!
+//! Each module uses only those before it: `costs`, `support`, `index`, `change`, `join`, `order`, `flat`, `tree`,
+//! `sampler` and `delta`.
 //!
 //! ```
 //! use std::sync::Arc;
@@ -28,45 +32,29 @@
 
 #![allow(clippy::missing_errors_doc, reason = "`Error` documents the ways to fail")]
 #![allow(clippy::must_use_candidate, reason = "the crate has one caller")]
-#![allow(clippy::inline_always, reason = "`simd::vectorised` reaches only inlined code")]
+#![allow(clippy::inline_always, reason = "`vectorised` reaches only inlined code")]
 
 mod change;
-mod clock;
-mod error;
+mod costs;
+mod delta;
 mod flat;
 mod index;
 mod join;
-mod lineup;
-mod link;
-mod memory;
 mod order;
-mod permutation;
-mod radix;
-mod rows;
 mod sampler;
-mod shuffle;
-mod simd;
-mod sizes;
-mod table;
-mod timetable;
+mod support;
 mod tree;
-mod word;
-mod workers;
 
-pub use change::{Earlier, GONE, Move, Moves};
-pub use error::{Error, Result};
-pub use flat::{Count, Growth, Quota, Refinement, Strategy, Terms, Weights};
-pub use index::Index;
-pub use join::{Atom, Join, MAX_ATOMS, MAX_VARIABLES, Work};
-pub use lineup::Lineup;
-pub use link::{Comparison, Link, LinkKind, Relation};
-pub use memory::{Budget, Buffer, Lease, Unlimited};
-pub use order::{Order, Progress, Share};
-pub use rows::{Pick, Rows};
-pub use sampler::{Sampler, Tuning};
-pub use shuffle::Shuffle;
-pub use simd::{Vectors, prefetch, vectorised};
-pub use table::{Codes, Column, MAX_ROWS, NULL, Table, recoded};
-pub use timetable::Timetable;
-pub use tree::{Bounds, Intervals};
-pub use workers::{Workers, lock};
+pub use change::{Earlier, GONE};
+pub use delta::{Growth, Terms};
+pub use flat::{Count, Quota, Weights};
+pub use index::{Codes, Column, Index, MAX_ROWS, Move, Moves, NULL, Table, recoded};
+pub use join::{
+    Atom, Comparison, Join, Link, LinkKind, MAX_ATOMS, MAX_VARIABLES, Pick, Refinement, Relation, Rows, Work,
+};
+pub use order::{Intervals, Lineup, Order, Progress, Share, Shuffle, Strategy, Timetable, Tuning};
+pub use sampler::Sampler;
+pub use support::{
+    Budget, Buffer, Error, Lease, Result, Unlimited, Vectors, Workers, lock, prefetch, vectorised,
+};
+pub use tree::Bounds;

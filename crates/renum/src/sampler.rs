@@ -1,60 +1,26 @@
 //! A join with its slots fixed, by one of the two methods.
+//!
+//! The `flat` method is the usual choice. The tree wins where several cycles have hubs, since `flat` splits only one
+//! clique of a component by degree. The *AGM bound* is the most rows that a join of inputs of these sizes can have.
 
 use std::sync::Arc;
 
-use crate::flat::{FlatOrder, Layout, Union, UnionOrder, WeightedOrder, has_cyclic_part_among_several};
+use crate::costs::order::MIN_TREE_ADVANTAGE;
+use crate::flat::{FlatOrder, Layout, Union, UnionOrder, WeightedOrder, has_cyclic_component_among_several};
 use crate::index::unsorted;
+use crate::join::Outputs;
 use crate::order::Method;
-use crate::rows::Outputs;
+use crate::support::Word;
 use crate::tree::{RraTree, TreeOrder, least_agm_bound};
-use crate::word::Word;
 use crate::{
-    Bounds, Count, Error, Index, Intervals, Join, Lineup, Order, Quota, Result, Rows, Share, Strategy,
-    Weights, Workers,
+    Bounds, Count, Error, Index, Join, Lineup, Order, Quota, Result, Rows, Strategy, Tuning, Weights, Workers,
 };
-
-/// How much tighter the tree's bound must be to win. One access costs about a hundred probes.
-const TREE_ADVANTAGE: u128 = 256;
-
-/// The choices in drawing an order. The default is what measures best.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Tuning {
-    /// For `flat`. It has no effect on the order.
-    pub strategy: Strategy,
-    /// For `tree`. Each level gives another order for the same seed.
-    pub intervals: Intervals,
-    /// For `tree`: the most picks at a time. With 1, it is the paper's loop. This too changes the order.
-    pub burst: usize,
-    /// The most memory for the tree's node cache. It has no effect on the order.
-    pub cache_bytes: usize,
-    /// Whether rows get arrival times. Orders of disjoint joins with different seeds, merged by those
-    /// times, are a uniformly random order of all their rows.
-    pub timed: bool,
-    /// The orders that are open at once, among which the default amounts of memory are divided.
-    pub sharers: usize,
-    /// The part of the order to give.
-    pub share: Share,
-}
-
-impl Default for Tuning {
-    fn default() -> Self {
-        Self {
-            strategy: Strategy::Cheapest,
-            intervals: Intervals::Merged,
-            burst: 1 << 15,
-            cache_bytes: 64 << 20,
-            timed: false,
-            sharers: 1,
-            share: Share::ALL,
-        }
-    }
-}
 
 /// All that can be computed before the seed is known. Any number of orders can share it.
 #[derive(Debug)]
 pub struct Sampler {
     slots: Slots,
-    homes: Vec<Option<Arc<Index>>>,
+    primaries: Vec<Option<Arc<Index>>>,
     row_bytes: usize,
 }
 
@@ -69,21 +35,21 @@ enum Slots {
 impl Sampler {
     /// Builds the indexes and the layout of the `flat` method.
     pub fn flat(join: &Join, workers: &Workers) -> Result<Self> {
-        let (homes, slots) = match Layout::new(join, workers) {
-            Ok(layout) => (layout.homes(), Slots::Flat(Arc::new(layout))),
+        let (primaries, slots) = match Layout::new(join, workers) {
+            Ok(layout) => (layout.primaries(), Slots::Flat(Arc::new(layout))),
             Err(Error::TooManySlots) => {
                 let layout = Layout::new(join, workers)?;
-                (layout.homes(), Slots::WideFlat(Arc::new(layout)))
+                (layout.primaries(), Slots::WideFlat(Arc::new(layout)))
             }
             Err(error) => return Err(error),
         };
-        Ok(Self { slots, homes, row_bytes: Outputs::of(join).row_bytes() })
+        Ok(Self { slots, primaries, row_bytes: Outputs::of(join).row_bytes() })
     }
 
     /// Builds the indexes and the bounds of the `tree` method, for a join that has no links.
     pub fn tree(join: &Join, bounds: Bounds, workers: &Workers) -> Result<Self> {
-        // The tree would find out that one part is empty anew for each row of the others.
-        if has_cyclic_part_among_several(join) {
+        // The tree would find out that one component is empty anew for each row of the others.
+        if has_cyclic_component_among_several(join) {
             match Self::flat(join, workers) {
                 Ok(flat) if flat.bound() == 0 => return Ok(flat),
                 Ok(_) | Err(Error::TooManySlots) => {}
@@ -96,13 +62,13 @@ impl Sampler {
     fn only_tree(join: &Join, bounds: Bounds, workers: &Workers) -> Result<Self> {
         let tree = RraTree::new(join, bounds, workers)?;
         Ok(Self {
-            homes: tree.homes(),
+            primaries: tree.primaries(),
             row_bytes: Outputs::of(join).row_bytes(),
             slots: Slots::Tree(Arc::new(tree)),
         })
     }
 
-    /// `flat`, unless the tree's bound is far tighter. So the slots are within a constant factor
+    /// Takes `flat`, unless the tree's bound is far tighter. So the slots are within a constant factor
     /// of the AGM bound or of the inputs' size, which keeps the paper's bound on expected delay.
     /// The choice depends on the data alone.
     pub fn auto(join: &Join, workers: &Workers) -> Result<Self> {
@@ -114,9 +80,9 @@ impl Sampler {
             Err(Error::TooManySlots) => return tree(),
             flat => flat?,
         };
-        let rivalled = flat.bound() / TREE_ADVANTAGE;
+        let rivalled = flat.bound() / MIN_TREE_ADVANTAGE;
         let rows = join.atoms().iter().map(|atom| u128::from(atom.table.rows())).sum();
-        let indexes: Vec<_> = flat.homes.iter().flatten().collect();
+        let indexes: Vec<_> = flat.primaries.iter().flatten().collect();
         if flat.is_exact() || rivalled <= rows || rivalled as f64 <= least_agm_bound(join, &indexes) {
             return Ok(flat);
         }
@@ -127,17 +93,18 @@ impl Sampler {
         }
     }
 
-    /// For the terms of a `base`. Each row is a tuple of the index that picks refer to.
+    /// A sampler of the delta joins of a `base`. Each row is a tuple of the index that picks refer to.
     pub(crate) fn of_union(union: Union, base: &Join, workers: &Workers) -> Result<Self> {
-        let homes = union.moves.iter().map(|moves| Ok(Some(Arc::new(unsorted(&[], moves.rows(), workers)?))));
+        let primaries =
+            union.moves.iter().map(|moves| Ok(Some(Arc::new(unsorted(&[], moves.rows(), workers)?))));
         Ok(Self {
-            homes: homes.collect::<Result<_>>()?,
+            primaries: primaries.collect::<Result<_>>()?,
             row_bytes: Outputs::of(base).row_bytes(),
             slots: Slots::Union(Arc::new(union)),
         })
     }
 
-    /// Its layout, if it is of the `flat` method and its slots fit 64 bits.
+    /// The layout, if it is of the `flat` method and its slots fit 64 bits.
     pub(crate) fn narrow_layout(&self) -> Option<&Arc<Layout<u64>>> {
         if let Slots::Flat(layout) = &self.slots { Some(layout) } else { None }
     }
@@ -168,10 +135,11 @@ impl Sampler {
 
     /// The index that an atom's [`Pick`](crate::Pick)s refer to. An empty join may have none.
     pub fn index(&self, atom: usize) -> Option<&Arc<Index>> {
-        self.homes[atom].as_ref()
+        self.primaries[atom].as_ref()
     }
 
-    /// The number of rows, to within the share `error` each way. `None` for the `tree` method and for terms.
+    /// The number of rows, to within the share `error` each way. Returns `None` for the `tree` method and for delta
+    /// joins.
     pub fn count(&self, seed: u64, error: f64, workers: &Workers) -> Result<Option<Count>> {
         let tuning = Tuning { strategy: Strategy::Probe, ..Tuning::default() };
         match &self.slots {
@@ -199,14 +167,14 @@ impl Sampler {
         let arrival_bytes = usize::from(tuning.timed) * size_of::<(u128, f64)>();
         let order = Order::new(method, self.row_bytes + arrival_bytes, tuning.sharers);
         let gives_all = matches!(self.slots, Slots::Tree(_) | Slots::Union(_));
-        Ok(if gives_all { order.by_lots(tuning.share, seed) } else { order })
+        Ok(if gives_all { order.randomly_split(tuning.share, seed) } else { order })
     }
 
     /// The order in which each next row is drawn from those left, in proportion to the product of its `weights`.
     /// A row arrives after an exponential time whose rate is that product. Each atom of the join must need its rows.
     ///
-    /// `None` for the `tree` method and for terms, if a result may have a weight that is NaN, or if weights are so far from 1 that
-    /// their sums could leave the range of a float.
+    /// Returns `None` for the `tree` method and for delta joins, if a result may have a weight that is NaN, or if
+    /// weights are so far from 1 that their sums could leave the range of a float.
     pub fn weighted_order(
         &self,
         weights: &[Weights],
@@ -222,8 +190,8 @@ impl Sampler {
         Ok(method.map(|method| Order::new(method, self.row_bytes + size_of::<f64>(), sharers)))
     }
 
-    /// An independent uniform sample of each [group](Join::grouped). `passing` gives the places of those rows that
-    /// count, ascending. `None` for the `tree` method and for terms.
+    /// A stratified sample: an independent uniform sample of each [stratum](Join::grouped). `passing` gives the places
+    /// of those rows that count, ascending. Returns `None` for the `tree` method and for delta joins.
     pub fn by_group<E: From<Error> + Send>(
         &self,
         quota: Quota,
@@ -232,8 +200,8 @@ impl Sampler {
         workers: &Workers,
     ) -> Result<Option<Lineup>, E> {
         match &self.slots {
-            Slots::Flat(layout) => layout.by_group(quota, seed, passing, workers).map(Some),
-            Slots::WideFlat(layout) => layout.by_group(quota, seed, passing, workers).map(Some),
+            Slots::Flat(layout) => layout.sample_strata(quota, seed, passing, workers).map(Some),
+            Slots::WideFlat(layout) => layout.sample_strata(quota, seed, passing, workers).map(Some),
             Slots::Tree(_) | Slots::Union(_) => Ok(None),
         }
     }

@@ -1,4 +1,4 @@
-//! Atoms that hang by links, against nested loops.
+//! Atoms that are attached by links, against nested loops.
 
 mod common;
 

@@ -165,9 +165,9 @@ fn a_dead_end_at_a_null_hides_no_other_rows() {
     let last = u32::from(u16::MAX);
     let input = |variables: &[usize], rows: Vec<Vec<u32>>| Input { variables: variables.to_vec(), rows };
     let inputs = [
-        input(&[0, 1], (0..=last).map(|own| vec![own, own]).collect()),
-        input(&[1, 2, 3], (0..=last).map(|own| vec![own, 0, 0]).collect()),
-        input(&[4, 2, 3], (0..=last).flat_map(|own| [vec![own, 0, 0], vec![own, 1, 1]]).collect()),
+        input(&[0, 1], (0..=last).map(|code| vec![code, code]).collect()),
+        input(&[1, 2, 3], (0..=last).map(|code| vec![code, 0, 0]).collect()),
+        input(&[4, 2, 3], (0..=last).flat_map(|code| [vec![code, 0, 0], vec![code, 1, 1]]).collect()),
         input(&[4, 0], (0..500_000).flat_map(|_| [vec![NULL, 0], vec![last, last]]).collect()),
     ];
     let workers = Workers::unlimited(1);

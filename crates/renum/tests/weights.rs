@@ -50,9 +50,9 @@ impl Weighted {
     }
 
     fn weight(&self, row: &Row) -> f64 {
-        let factor = |own: &Weights| match row[own.atom] {
-            NO_ROW => own.absent,
-            number => own.by_code[number as usize % own.by_code.len()],
+        let factor = |weights: &Weights| match row[weights.atom] {
+            NO_ROW => weights.absent,
+            number => weights.by_code[number as usize % weights.by_code.len()],
         };
         self.weights.iter().map(factor).product()
     }

@@ -1,7 +1,8 @@
 //! Keeps the order of a sample under expressions that are computed after a limit or a window function.
 //!
-//! Those leave one partition. DataFusion deals its batches out again before a projection or a filter,
-//! and they come back in any order. The rule goes by names, which also cross the FFI.
+//! A limit and a window leave one partition. DataFusion puts a round-robin repartition between that and a
+//! projection or a filter, and the batches come back in any order. This rule, the last physical one, removes
+//! the repartition. It knows operators by their names, which also cross the FFI.
 
 use std::sync::Arc;
 
@@ -13,7 +14,7 @@ use datafusion::physical_plan::{
     ExecutionPlan, ExecutionPlanProperties, Partitioning, replace_children_if_necessary,
 };
 
-const DRAWING: [&str; 6] = [
+const SAMPLING_OPERATORS: [&str; 6] = [
     "OrderByRandomExec",
     "RandomJoinPostponeExec",
     "RandomJoinOffsetExec",
@@ -21,8 +22,8 @@ const DRAWING: [&str; 6] = [
     "RandomJoinMatchExec",
     "RandomJoinUnionExec",
 ];
-const BY_ROW: [&str; 4] = ["ProjectionExec", "FilterExec", "UnnestExec", "async_func"];
-const PASSING_ON: [&str; 7] = [
+const ROW_WISE_OPERATORS: [&str; 4] = ["ProjectionExec", "FilterExec", "UnnestExec", "async_func"];
+const ORDER_PRESERVING_OPERATORS: [&str; 7] = [
     "RandomJoinFetchExec",
     "CoalescePartitionsExec",
     "GlobalLimitExec",
@@ -36,7 +37,7 @@ const PASSING_ON: [&str; 7] = [
 pub(crate) struct KeepOrder;
 
 fn draws(plan: &Arc<dyn ExecutionPlan>) -> bool {
-    plan.name().starts_with("RandomJoinExec") || DRAWING.contains(&plan.name())
+    plan.name().starts_with("RandomJoinExec") || SAMPLING_OPERATORS.contains(&plan.name())
 }
 
 /// Whether the order of `plan` is that of a sample, or one that a sample was sorted into.
@@ -45,7 +46,7 @@ fn is_sample(plan: &Arc<dyn ExecutionPlan>) -> bool {
     if name.starts_with("SortExec") || name == "SortPreservingMergeExec" {
         return plan.exists(|node| Ok(draws(node))).unwrap_or(false);
     }
-    let passes_on = BY_ROW.contains(&name) || PASSING_ON.contains(&name);
+    let passes_on = ROW_WISE_OPERATORS.contains(&name) || ORDER_PRESERVING_OPERATORS.contains(&name);
     draws(plan) || passes_on && plan.children().into_iter().all(is_sample)
 }
 
@@ -60,11 +61,11 @@ impl PhysicalOptimizerRule for KeepOrder {
 
     fn optimize(&self, plan: Arc<dyn ExecutionPlan>, _: &ConfigOptions) -> Result<Arc<dyn ExecutionPlan>> {
         let kept = plan.transform_up(|node| {
-            if BY_ROW.contains(&node.name())
-                && let [dealer] = node.children()[..]
-                && dealer.name() == "RepartitionExec"
-                && matches!(dealer.output_partitioning(), Partitioning::RoundRobinBatch(_))
-                && let [sample] = dealer.children()[..]
+            if ROW_WISE_OPERATORS.contains(&node.name())
+                && let [repartition] = node.children()[..]
+                && repartition.name() == "RepartitionExec"
+                && matches!(repartition.output_partitioning(), Partitioning::RoundRobinBatch(_))
+                && let [sample] = repartition.children()[..]
                 && is_sample(sample)
             {
                 let sample = Arc::clone(sample);

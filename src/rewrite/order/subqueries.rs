@@ -1,7 +1,7 @@
 //! Moves a subquery in the `WHERE` of a call into the input whose columns it uses.
 //!
-//! Above the call it would cost a draw for each row that it drops. This rule runs before DataFusion turns the
-//! subquery into a join.
+//! Above the call it would cost a draw for each row that it drops. This rule runs first, before DataFusion
+//! turns the subquery into a join.
 
 use std::sync::Arc;
 
@@ -15,7 +15,7 @@ use datafusion::optimizer::{ApplyOrder, OptimizerConfig, OptimizerRule};
 
 use super::operators::becomes_join;
 use crate::plan::{RequestTable, has_fixed_rows, join_by_name};
-use crate::spec::{JoinSpec, Rows};
+use crate::spec::{LogicalJoin, Rows};
 use crate::support::logical::{any_expr, has_placeholder, named_as, subquery_of, substitute, with_input};
 
 #[derive(Debug)]
@@ -42,7 +42,8 @@ impl OptimizerRule for SubqueriesIntoInputs {
     }
 }
 
-/// The rows of `filter`, with its subqueries in the inputs of the call below it. `None` if none can be moved.
+/// Moves the subqueries of `filter` into the inputs of the call below it. Returns `None` if none can be
+/// moved.
 pub(in crate::rewrite) fn move_subqueries(
     filter: &Filter,
     config: &ConfigOptions,
@@ -50,15 +51,15 @@ pub(in crate::rewrite) fn move_subqueries(
     let Some(CallBelow { table, mut join, columns }) = CallBelow::of(&filter.input)? else {
         return Ok(None);
     };
-    let (predicates, mut kept) = (split_conjunction(&filter.predicate), Vec::new());
+    let (predicates, mut remaining) = (split_conjunction(&filter.predicate), Vec::new());
     for &predicate in &predicates {
         if !becomes_join(predicate, config)
             || !move_into_input(predicate, &filter.input, &columns, &mut join)?
         {
-            kept.push(predicate);
+            remaining.push(predicate);
         }
     }
-    if kept.len() == predicates.len() {
+    if remaining.len() == predicates.len() {
         return Ok(None);
     }
     let table = table.changed(|request| {
@@ -67,14 +68,14 @@ pub(in crate::rewrite) fn move_subqueries(
         }
     })?;
     let input = with_table(&filter.input, table)?;
-    Ok(Some(match conjunction(kept.into_iter().cloned()) {
+    Ok(Some(match conjunction(remaining.into_iter().cloned()) {
         Some(predicate) => LogicalPlan::Filter(Filter::try_new(predicate, Arc::new(input))?),
         None => input,
     }))
 }
 
-/// The call of `random_join` that this very node scans, and its join.
-fn call_scanned_by(node: &LogicalPlan) -> Option<(RequestTable, JoinSpec)> {
+/// Returns the call of `random_join` that `node` scans, and its join.
+fn call_scanned_by(node: &LogicalPlan) -> Option<(RequestTable, LogicalJoin)> {
     let table = RequestTable::scanned_by(node)
         .filter(|table| table.request().draw.is_shuffle() && !has_fixed_rows(table.request()))?;
     let Rows::Natural(inputs) = &table.request().rows else {
@@ -87,7 +88,7 @@ fn call_scanned_by(node: &LogicalPlan) -> Option<(RequestTable, JoinSpec)> {
 /// A `random_join` under operators that treat each row by itself.
 struct CallBelow {
     table: RequestTable,
-    join: JoinSpec,
+    join: LogicalJoin,
     /// The columns of the topmost operator, in terms of the join's.
     columns: Vec<Expr>,
 }
@@ -114,7 +115,7 @@ impl CallBelow {
     }
 }
 
-/// `plan`, with `table` in place of the one at its bottom.
+/// Puts `table` in place of the table at the bottom of `plan`.
 fn with_table(plan: &LogicalPlan, table: RequestTable) -> Result<LogicalPlan> {
     match plan {
         LogicalPlan::TableScan(scan) => table.in_place_of(scan),
@@ -127,12 +128,12 @@ fn move_into_input(
     predicate: &Expr,
     above: &LogicalPlan,
     columns: &[Expr],
-    spec: &mut JoinSpec,
+    join: &mut LogicalJoin,
 ) -> Result<bool> {
     let mut used: Vec<Column> = predicate.column_refs().into_iter().cloned().collect();
     let mut movable = !predicate.is_volatile() && !has_placeholder(predicate) && !predicate.contains_outer();
-    predicate.exists(|part| {
-        if let Some(query) = subquery_of(part) {
+    predicate.exists(|subexpr| {
+        if let Some(query) = subquery_of(subexpr) {
             movable &= !any_expr(&query.subquery, has_placeholder);
             for outer in &query.outer_ref_columns {
                 if let Expr::OuterReferenceColumn(_, column) = outer {
@@ -146,24 +147,28 @@ fn move_into_input(
     used.sort();
     used.dedup();
 
-    for input in (0..spec.inputs.len()).filter(|_| movable) {
+    for input in (0..join.inputs.len()).filter(|_| movable) {
         // The input gets the used columns under the names that the predicate knows them by, so
         // that neither it nor its subqueries need to be rewritten.
         let named = |column: &Column| {
             let value = &columns[above.schema().index_of_column(column).ok()?];
-            Some(named_as(spec.in_terms_of(input, value).filter(|v| !v.is_volatile())?, column.clone()))
+            Some(named_as(join.in_terms_of(input, value).filter(|v| !v.is_volatile())?, column.clone()))
         };
         let Some(named) = used.iter().map(named).collect::<Option<Vec<_>>>() else {
             continue;
         };
-        let own = spec.inputs[input].plan.schema().columns();
+        let input_columns = join.inputs[input].plan.schema().columns();
         let hidden = |place: usize| Column::new_unqualified(format!("random_join#{place}"));
-        let hide =
-            own.iter().enumerate().map(|(place, column)| named_as(column.clone().into(), hidden(place)));
-        let restore =
-            own.iter().enumerate().map(|(place, column)| named_as(hidden(place).into(), column.clone()));
-        let plan = LogicalPlanBuilder::new(spec.inputs[input].plan.clone()).project(hide.chain(named))?;
-        spec.inputs[input].plan = plan.filter(predicate.clone())?.project(restore)?.build()?;
+        let hide = input_columns
+            .iter()
+            .enumerate()
+            .map(|(place, column)| named_as(column.clone().into(), hidden(place)));
+        let restore = input_columns
+            .iter()
+            .enumerate()
+            .map(|(place, column)| named_as(hidden(place).into(), column.clone()));
+        let plan = LogicalPlanBuilder::new(join.inputs[input].plan.clone()).project(hide.chain(named))?;
+        join.inputs[input].plan = plan.filter(predicate.clone())?.project(restore)?.build()?;
         return Ok(true);
     }
     Ok(false)

@@ -13,11 +13,11 @@ use datafusion::logical_expr::{
 
 use crate::support::logical::{calls_of, last_column, named_as, project, sorts};
 
-/// How the name of the column of numbers starts.
+/// The prefix of the name of the column that numbers the rows below a window.
 const PLACE: &str = "random_join#place";
 
-/// `calls` over `input`, under the names that those of `window` have. DataFusion computes calls together
-/// only if they sort alike, so each stretch of such gets a node.
+/// Computes `calls` over `input`, under the names of the calls of `window`. DataFusion computes calls
+/// together only if they sort alike, so each run of such calls gets a node.
 pub(in crate::rewrite) fn with_calls(
     window: &Window,
     calls: Vec<WindowFunction>,
@@ -37,7 +37,7 @@ pub(super) fn restores_order(sort: &Sort) -> bool {
     matches!(&sort.expr[..], [key] if key.expr.try_as_col().is_some_and(|key| key.name.starts_with(PLACE)))
 }
 
-/// The rows of `window` in the order of its input. `None` if they are in that order already.
+/// Puts the rows of `window` in the order of its input. Returns `None` if they are in that order already.
 pub(in crate::rewrite) fn keep_order_through(window: &Window) -> Result<Option<LogicalPlan>> {
     if !sorts(window) {
         return Ok(None);
@@ -59,7 +59,7 @@ pub(in crate::rewrite) fn keep_order_through(window: &Window) -> Result<Option<L
     project(restored.build()?, window.schema.columns()).map(Some)
 }
 
-/// Whether `call` leaves the order of its ties open, so that the sample's order may settle it. The frame
+/// Whether `call` leaves the order of its ties open, so that the sample's order may decide it. The frame
 /// of a function that ignores frames is replaced by one that allows a further key.
 fn may_break_ties(call: &mut WindowFunction) -> bool {
     match call.fun.name() {

@@ -5,19 +5,19 @@ use std::sync::{Arc, Mutex};
 use renum::{Link, Workers, lock};
 
 use super::table::{ColumnOrigin, EncodedColumn, KeyTable};
+use crate::run::delta::{IncrementalJoin, UpdatedJoin};
 use crate::run::encode::{CodedJoin, IndexedJoin};
-use crate::run::growth::{GrowingJoin, Grown};
 use crate::run::read::LoadedScan;
-use crate::run::resources::{Budgets, Outcome};
-use crate::spec::{Method, Recipe};
+use crate::run::resources::{Budgets, RunResult};
+use crate::spec::{Method, PhysicalJoin};
 
 /// All that a layout depends on, but for the rows of its inputs.
 #[derive(Debug, PartialEq)]
 pub(crate) struct JoinShape {
     inputs: Vec<InputShape>,
     links: Vec<Link>,
-    /// The input that has the groups, and their variables.
-    groups: Option<(usize, Vec<usize>)>,
+    /// The input that has the strata, and their variables.
+    strata: Option<(usize, Vec<usize>)>,
     method: Method,
     is_seeded: bool,
 }
@@ -25,28 +25,28 @@ pub(crate) struct JoinShape {
 #[derive(Debug, PartialEq)]
 struct InputShape {
     scan: usize,
-    /// The origin and the variable of each.
+    /// The origin and the variable of each key.
     keys: Vec<(Option<ColumnOrigin>, usize)>,
     needs_rows: bool,
 }
 
 impl JoinShape {
-    pub(crate) fn of(recipe: &Recipe) -> Self {
+    pub(crate) fn of(join: &PhysicalJoin) -> Self {
         let mut inputs = Vec::new();
-        for (number, input) in recipe.inputs.iter().enumerate() {
+        for (number, input) in join.inputs.iter().enumerate() {
             let key = |&(column, variable): &(usize, usize)| {
-                let working = recipe.variables[variable].working_type();
-                (ColumnOrigin::of(&recipe.scans[input.scan], column, working), variable)
+                let working = join.variables[variable].working_type();
+                (ColumnOrigin::of(&join.scans[input.scan], column, working), variable)
             };
             let keys = input.keys.iter().map(key).collect();
-            inputs.push(InputShape { scan: input.scan, keys, needs_rows: recipe.needs_rows(number) });
+            inputs.push(InputShape { scan: input.scan, keys, needs_rows: join.needs_rows(number) });
         }
         Self {
             inputs,
-            links: recipe.links.clone(),
-            groups: recipe.grouping().map(|own| (own.input, own.variables.clone())),
-            method: recipe.options.method.unwrap_or_default(),
-            is_seeded: recipe.options.seed.is_some(),
+            links: join.links.clone(),
+            strata: join.strata.as_ref().map(|strata| (strata.input, strata.variables.clone())),
+            method: join.options.method.unwrap_or_default(),
+            is_seeded: join.options.seed.is_some(),
         }
     }
 }
@@ -57,11 +57,12 @@ pub(crate) struct CachedJoin {
     pub(super) shape: JoinShape,
     pub(super) tables: Vec<KeyTable>,
     pub coded: CodedJoin,
-    pub join: Arc<IndexedJoin>,
-    /// Whether it took the place of an entry for other rows. Only tables that keep changing are worth further indexes.
+    pub indexed: Arc<IndexedJoin>,
+    /// Whether this entry replaced one for the same join over older rows. Only tables that keep changing are worth
+    /// further indexes.
     has_changed: bool,
     /// The rows that its tables have gained. A query takes them out while it adds to them, so no query waits for another.
-    growing: Mutex<Option<GrowingJoin>>,
+    incremental: Mutex<Option<IncrementalJoin>>,
 }
 
 impl CachedJoin {
@@ -69,10 +70,10 @@ impl CachedJoin {
         shape: JoinShape,
         tables: Vec<KeyTable>,
         coded: CodedJoin,
-        join: Arc<IndexedJoin>,
+        indexed: Arc<IndexedJoin>,
         has_changed: bool,
     ) -> Self {
-        Self { shape, tables, coded, join, has_changed, growing: Mutex::default() }
+        Self { shape, tables, coded, indexed, has_changed, incremental: Mutex::default() }
     }
 
     pub(super) fn columns(&self) -> impl Iterator<Item = &Arc<EncodedColumn>> {
@@ -81,9 +82,9 @@ impl CachedJoin {
 
     /// Whether it was laid out over these very `tables`. With no keys, only the number of rows matters.
     pub(crate) fn is_over(&self, tables: &[KeyTable]) -> bool {
-        self.tables.iter().zip(tables).all(|(own, other)| match own.columns[..] {
-            [] => own.table.rows() == other.table.rows(),
-            _ => Arc::ptr_eq(&own.table, &other.table),
+        self.tables.iter().zip(tables).all(|(cached, other)| match cached.columns[..] {
+            [] => cached.table.rows() == other.table.rows(),
+            _ => Arc::ptr_eq(&cached.table, &other.table),
         })
     }
 
@@ -95,32 +96,33 @@ impl CachedJoin {
         Some(self)
     }
 
-    /// The join of a `recipe` of its shape, if the `scans` differ from its tables only by a few more rows.
-    pub(crate) fn follow(
+    /// The indexed form of a `join` of this shape, with delta joins, if the `scans` differ from its tables only by a
+    /// few more rows.
+    pub(crate) fn catch_up(
         &self,
-        recipe: &Recipe,
+        join: &PhysicalJoin,
         scans: &[Arc<LoadedScan>],
         workers: &Workers,
-    ) -> Outcome<Option<Grown>> {
-        let mut growing = lock(&self.growing).take();
-        if self.was_made_from(recipe, scans) {
+    ) -> RunResult<Option<UpdatedJoin>> {
+        let mut incremental = lock(&self.incremental).take();
+        if self.was_made_from(join, scans) {
             return Ok(None);
         }
-        if growing.is_none() {
-            let base = (&self.coded, &self.join.sampler);
-            growing = GrowingJoin::new(recipe, base, |input| self.tables[input].rows(), workers)?;
+        if incremental.is_none() {
+            let base = (&self.coded, &self.indexed.sampler);
+            incremental = IncrementalJoin::new(join, base, |input| self.tables[input].rows(), workers)?;
         }
-        let Some(mut growing) = growing else { return Ok(None) };
-        let grown = growing.follow(recipe, scans, self.has_changed, workers)?;
-        if grown.is_some() {
-            *lock(&self.growing) = Some(growing);
+        let Some(mut incremental) = incremental else { return Ok(None) };
+        let updated = incremental.catch_up(join, scans, self.has_changed, workers)?;
+        if updated.is_some() {
+            *lock(&self.incremental) = Some(incremental);
         }
-        Ok(grown)
+        Ok(updated)
     }
 
-    fn was_made_from(&self, recipe: &Recipe, scans: &[Arc<LoadedScan>]) -> bool {
+    fn was_made_from(&self, join: &PhysicalJoin, scans: &[Arc<LoadedScan>]) -> bool {
         let mut compared: Vec<&Arc<EncodedColumn>> = Vec::new();
-        for (input, table) in recipe.inputs.iter().zip(&self.tables) {
+        for (input, table) in join.inputs.iter().zip(&self.tables) {
             for (&(column, _), known) in input.keys.iter().zip(&table.columns) {
                 if !compared.iter().any(|other| Arc::ptr_eq(other, known)) {
                     if !known.was_made_from(&scans[input.scan].key_rows([column].into_iter())) {

@@ -5,8 +5,9 @@
 //! they are the same immutable buffers, which the cache holds, so the comparison is of addresses.
 //! Indexes and layouts are then found by the identity of their columns.
 //!
-//! Where the values differ, the latest column or table of the same origin is compared with them batch by
-//! batch, and gives what it can to its successor.
+//! Where the values differ, the batches are paired with those of the latest column or table of the same origin, by their
+//! addresses or else by their values, and the changes are merged in. A merge gives the very indexes that a sort would, so a
+//! seed's order does not depend on the past.
 
 mod entry;
 mod pool;

@@ -14,9 +14,9 @@ const MOST_PASSED_OVER: usize = 64;
 
 #[derive(Debug, Default)]
 pub(crate) struct Cache {
-    /// The most recently used is last.
+    /// The cached joins. The most recently used is last.
     entries: Mutex<Vec<Arc<CachedJoin>>>,
-    /// The reservations that entries were built from. Entries share parts, so only these add up.
+    /// The reservations that entries were built from. Entries share columns and indexes, so only these add up.
     budgets: Mutex<Vec<Weak<PoolBudget>>>,
     /// The latest sources that a query has done without an index of.
     passed_over: Mutex<VecDeque<Provenance>>,
@@ -73,7 +73,7 @@ impl Cache {
 
     /// Drops all that rests on a `table` whose rows are gone.
     pub(crate) fn remove_table(&self, table: &KeyTable) {
-        self.remove(|entry| entry.tables.iter().any(|own| Arc::ptr_eq(&own.table, &table.table)));
+        self.remove(|entry| entry.tables.iter().any(|cached| Arc::ptr_eq(&cached.table, &table.table)));
     }
 
     /// The entry of that `shape`, which then counts as the most recently used. Its rows may be out of date.
@@ -84,16 +84,16 @@ impl Cache {
         entries.last().cloned()
     }
 
-    /// Tells whether there was one.
+    /// Drops the entry of that `shape`, and tells whether there was one.
     pub(crate) fn remove_join(&self, shape: &JoinShape) -> bool {
         self.remove(|entry| entry.shape == *shape)
     }
 
     /// Counts what is reserved from `budget` towards its size from now on.
     pub(crate) fn count(&self, budget: &Arc<PoolBudget>) {
-        let (mut budgets, own) = (lock(&self.budgets), Arc::downgrade(budget));
-        if !budgets.iter().any(|known| known.ptr_eq(&own)) {
-            budgets.push(own);
+        let (mut budgets, added) = (lock(&self.budgets), Arc::downgrade(budget));
+        if !budgets.iter().any(|known| known.ptr_eq(&added)) {
+            budgets.push(added);
         }
     }
 
@@ -123,7 +123,8 @@ impl Cache {
     fn bytes(&self) -> usize {
         let entries = self.entries();
         let columns = entries.iter().flat_map(|entry| entry.columns());
-        let outdated: HashMap<_, _> = columns.map(|own| (Arc::as_ptr(own), own.outdated_bytes())).collect();
+        let outdated: HashMap<_, _> =
+            columns.map(|column| (Arc::as_ptr(column), column.outdated_bytes())).collect();
         let mut budgets = lock(&self.budgets);
         budgets.retain(|budget| budget.strong_count() > 0);
         budgets
@@ -134,7 +135,8 @@ impl Cache {
             .sum()
     }
 
-    /// Entries are freed after the lock is released, since that takes a while and calls the pool.
+    /// Drops the `unwanted` entries. They are freed after the lock is released, since that takes a while and calls the
+    /// pool.
     fn remove(&self, mut unwanted: impl FnMut(&CachedJoin) -> bool) -> bool {
         let removed: Vec<_> = lock(&self.entries).extract_if(.., |entry| unwanted(entry)).collect();
         !removed.is_empty()

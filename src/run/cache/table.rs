@@ -8,8 +8,8 @@ use renum::{Earlier, Lease, Table, Workers, lock};
 
 use crate::run::encode::{InputKeys, KeyColumn};
 use crate::run::read::{KeyRows, Pairing};
-use crate::run::resources::{Budgets, Outcome};
-use crate::spec::{FileColumn, Provenance, RecipeScan};
+use crate::run::resources::{Budgets, RunResult};
+use crate::spec::{FileColumn, PhysicalScan, Provenance};
 
 /// A column of some source, compared in some type. Its values may change from one query to the next.
 #[derive(Debug, PartialEq)]
@@ -20,8 +20,8 @@ pub(crate) struct ColumnOrigin {
 }
 
 impl ColumnOrigin {
-    /// `None` if the rows of `scan` will not come again.
-    pub(crate) fn of(scan: &RecipeScan, column: usize, working: DataType) -> Option<Self> {
+    /// The origin of a `column` of `scan`. `None` if the rows of `scan` will not come again.
+    pub(crate) fn of(scan: &PhysicalScan, column: usize, working: DataType) -> Option<Self> {
         Some(Self { provenance: scan.provenance.clone()?, column: scan.columns[column].clone(), working })
     }
 }
@@ -31,9 +31,9 @@ impl ColumnOrigin {
 pub(crate) struct EncodedColumn {
     pub origin: Option<ColumnOrigin>,
     pub key: Arc<KeyColumn>,
-    /// They have just this column.
+    /// The values that it was encoded from, as rows with just this column.
     rows: KeyRows,
-    /// For arrays, from the time that the cache holds them.
+    /// Covers the arrays of `rows`, from the time that the cache holds them.
     lease: Mutex<Option<Lease>>,
     /// Whether a query has found other values in its origin.
     is_outdated: AtomicBool,
@@ -60,8 +60,8 @@ impl EncodedColumn {
 
     /// The arrays that it has borrowed from an in-memory table, once that may no longer hold them.
     pub(super) fn outdated_bytes(&self) -> usize {
-        let is_own = self.is_borrowed() && self.is_outdated.load(Ordering::Relaxed);
-        lock(&self.lease).as_ref().filter(|_| is_own).map_or(0, Lease::bytes)
+        let is_ours = self.is_borrowed() && self.is_outdated.load(Ordering::Relaxed);
+        lock(&self.lease).as_ref().filter(|_| is_ours).map_or(0, Lease::bytes)
     }
 
     fn is_borrowed(&self) -> bool {
@@ -74,12 +74,12 @@ impl EncodedColumn {
         later: &KeyRows,
         working: &DataType,
         workers: &Workers,
-    ) -> Outcome<KeyColumn> {
+    ) -> RunResult<KeyColumn> {
         let revision = self.key.revision(|| Pairing::new(&[&self.rows], later, workers))?;
         KeyColumn::new(&later.columns[0], &later.chunking, working, revision.as_ref(), workers)
     }
 
-    /// `None` if there is no room for the arrays, or if their rows will not come again.
+    /// Reserves memory for the column's arrays. `None` if there is no room, or if their rows will not come again.
     pub(super) fn reserve_arrays(&self, budgets: &Budgets) -> Option<()> {
         self.origin.as_ref()?;
         if lock(&self.lease).is_none() {
@@ -96,13 +96,13 @@ impl EncodedColumn {
 #[derive(Debug, Clone)]
 pub(crate) struct KeyTable {
     pub columns: Vec<Arc<EncodedColumn>>,
-    /// The places of those in which a NULL does not drop its row.
+    /// The places of the columns in which a NULL does not drop its row.
     pub nullable: Vec<usize>,
     pub table: Arc<Table>,
 }
 
 impl KeyTable {
-    /// With no indexes yet. `keeps_rows` is for [`Table::keeping_rows`].
+    /// A table with no indexes yet. `keeps_rows` is for [`Table::keeping_rows`].
     pub(crate) fn new(
         rows: u32,
         columns: Vec<Arc<EncodedColumn>>,
@@ -129,8 +129,8 @@ impl KeyTable {
         self.nullable == other.nullable && self.origins().eq(other.origins())
     }
 
-    /// As [`Table::inherit`], from an `earlier` table of the same origins.
-    pub(crate) fn inherit(&self, earlier: &Self, workers: &Workers) -> Outcome<Option<u32>> {
+    /// Takes over indexes, as [`Table::inherit`] does, from an `earlier` table of the same origins.
+    pub(crate) fn inherit(&self, earlier: &Self, workers: &Workers) -> RunResult<Option<u32>> {
         let (Some(before), Some(after)) = (earlier.rows(), self.rows()) else { return Ok(None) };
         let moves = Pairing::new(&[&before], &after, workers)?.moves;
         let columns = earlier.columns.iter().zip(&self.columns).zip(self.origins().flatten());

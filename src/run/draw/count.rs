@@ -8,8 +8,9 @@ use futures::TryStreamExt;
 use renum::{Count, Progress, Workers};
 
 use super::merge::arrivals;
+use crate::costs::order::EXACT_COUNT_ROWS;
 use crate::run::encode::IndexedJoin;
-use crate::run::resources::{DrawMetrics, Outcome, Outlet, Stop};
+use crate::run::resources::{DrawMetrics, Outlet, RunError, RunResult};
 use crate::support::batch::{Batches, batch_of};
 
 /// The relative error of a count that is given none.
@@ -19,20 +20,18 @@ const COUNT_ERROR: f64 = 0.01;
 const SIGMAS: f64 = 2.0;
 /// The fewest rows that an estimate from arrival times rests on.
 const LEAST_ROWS: f64 = 1024.0;
-/// A result that seems to have no more rows is read to its end.
-const READABLE_ROWS: f64 = 1e6;
 
 pub(crate) const NO_ROWS: Count = Count { estimate: 0, low: 0, high: 0, exact: true };
 
-/// The number of rows of `join`, to within the share `error` each way.
+/// The number of rows of `indexed`, to within the share `error` each way.
 pub(crate) fn count(
-    join: &IndexedJoin,
+    indexed: &IndexedJoin,
     seed: u64,
     error: Option<f64>,
     metrics: &DrawMetrics,
     workers: &Workers,
-) -> Outcome<Count> {
-    let count = join.sampler.count(seed, error.unwrap_or(COUNT_ERROR), workers)?;
+) -> RunResult<Count> {
+    let count = indexed.sampler.count(seed, error.unwrap_or(COUNT_ERROR), workers)?;
     metrics.record(&Progress::default(), &Progress::default());
     Ok(count.ok_or_else(|| internal_datafusion_err!("a count needs the flat method"))?)
 }
@@ -50,7 +49,7 @@ pub(crate) async fn count_by_arrivals(mut rows: Batches, error: Option<f64>) -> 
             let share = -(-time).exp_m1();
             let estimate = (needed - 1.0) / share;
             let half = SIGMAS * ((1.0 - share) / needed).sqrt() * estimate;
-            if estimate > READABLE_ROWS {
+            if estimate > EXACT_COUNT_ROWS {
                 let [estimate, low, high] =
                     [estimate, estimate - half, estimate + half].map(|size| size as u128);
                 return add_counts(NO_ROWS, Count { estimate, low, high, exact: false });
@@ -66,7 +65,7 @@ pub(crate) fn send_count(
     schema: &SchemaRef,
     outlet: &Outlet,
     workers: &Workers,
-) -> Outcome<()> {
+) -> RunResult<()> {
     Ok(outlet.send(vec![count_row(schema, count)?], workers.lease(0)?)?)
 }
 
@@ -78,7 +77,7 @@ pub(crate) fn add_counts(a: Count, b: Count) -> Result<Count> {
         high: a.high + b.high,
         exact: a.exact && b.exact,
     };
-    if total.high >> 126 == 0 { Ok(total) } else { Err(Stop::from(renum::Error::TooManySlots).into()) }
+    if total.high >> 126 == 0 { Ok(total) } else { Err(RunError::from(renum::Error::TooManySlots).into()) }
 }
 
 /// The fields of `count` that `schema` has.

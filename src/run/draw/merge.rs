@@ -12,8 +12,8 @@ use arrow::buffer::ScalarBuffer;
 use arrow::datatypes::{Float64Type, SchemaRef};
 use renum::{Lease, Workers};
 
-use super::drawer::Demand;
-use crate::run::resources::{Outcome, Outlet, Portion, halving};
+use super::demand::Demand;
+use crate::run::resources::{Outlet, Portion, RunResult, split_on_overflow};
 use crate::support::arrays::interleave;
 use crate::support::batch::{batch_of, own_size};
 
@@ -28,7 +28,7 @@ pub(crate) fn arrivals(batch: &RecordBatch) -> ScalarBuffer<f64> {
 /// Rows of one shard or one branch of a union, in the order of their arrival.
 pub(crate) struct Run<'a> {
     shard: usize,
-    next: Box<dyn FnMut() -> Outcome<Option<Portion>> + 'a>,
+    next: Box<dyn FnMut() -> RunResult<Option<Portion>> + 'a>,
     waiting: VecDeque<RecordBatch>,
     lease: Option<Lease>,
     times: ScalarBuffer<f64>,
@@ -37,13 +37,13 @@ pub(crate) struct Run<'a> {
 }
 
 impl<'a> Run<'a> {
-    pub(crate) fn new(shard: usize, next: impl FnMut() -> Outcome<Option<Portion>> + 'a) -> Self {
+    pub(crate) fn new(shard: usize, next: impl FnMut() -> RunResult<Option<Portion>> + 'a) -> Self {
         let (waiting, times) = (VecDeque::new(), Vec::new().into());
         Self { shard, next: Box::new(next), waiting, lease: None, times, at: (0, 0) }
     }
 
     /// The time of the next row, whose batch is then among `batches`. Times order as their bits do.
-    fn peek(&mut self, batches: &mut Vec<RecordBatch>) -> Outcome<Option<u64>> {
+    fn peek(&mut self, batches: &mut Vec<RecordBatch>) -> RunResult<Option<u64>> {
         while self.at.1 == self.times.len() {
             if let Some(batch) = self.waiting.pop_front() {
                 (self.times, self.at) = (arrivals(&batch), (batches.len(), 0));
@@ -68,7 +68,7 @@ pub(crate) fn merge(
     schema: &SchemaRef,
     outlet: &Outlet,
     workers: &Workers,
-) -> Outcome<()> {
+) -> RunResult<()> {
     let (mut batches, mut heap) = (Vec::new(), BinaryHeap::new());
     for (number, run) in runs.iter_mut().enumerate() {
         heap.extend(run.peek(&mut batches)?.map(|time| Reverse((time, number))));
@@ -85,8 +85,8 @@ pub(crate) fn merge(
         // Drawing more may take long, so the first rows do not wait for a full batch.
         let is_due = is_dry && (places.len() > sent / 4 || spent > SPENT_BYTES || heap.is_empty());
         if is_due || places.len() == size.min(fetch - sent) {
-            let merged = halving(0..places.len(), &|part| {
-                gather(schema, &batches, &places[part.clone()], &shards[part])
+            let merged = split_on_overflow(0..places.len(), &|range| {
+                gather(schema, &batches, &places[range.clone()], &shards[range])
             })?;
             let lease = workers.lease(merged.iter().map(own_size).sum())?;
             outlet.send(merged, lease)?;
@@ -111,7 +111,7 @@ fn gather(
     batches: &[RecordBatch],
     places: &[(usize, usize)],
     shards: &[u32],
-) -> Outcome<RecordBatch> {
+) -> RunResult<RecordBatch> {
     let mut columns: Vec<ArrayRef> = Vec::new();
     for column in 0..schema.fields().len() {
         columns.push(match places {

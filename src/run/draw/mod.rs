@@ -1,22 +1,26 @@
-//! Draws from a join: its rows in random order (`drawer`), or only their number (`count`). `sorted` gives
-//! the order of a single input without holding it in memory. A `trial` tells whether a filter passes enough
-//! rows, and `merge` makes one order of several. A drawer's `supply` follows the recipe's design, with `weighted` for weights.
-//! `resume` finds where an offset ends in a merged order, and an `allowance` says whether to draw from tables that have grown as they are.
+//! Draws from a join: its rows in random order, or only their number (`count`).
+//!
+//! A `cursor` hands out the rows of an `order`, which is uniform, `weighted` or stratified, and rejects those that fail
+//! the filter. `sorted` gives the order of a single input without holding it in memory. `merge` makes one order of
+//! several, and `resume` finds where an offset ends in that. Two pilot samples choose routes: `pilot` tells whether a
+//! filter passes enough rows, and `probe_budget` whether delta joins are quick enough to draw from.
 
-mod allowance;
 pub(crate) mod count;
-mod drawer;
+mod cursor;
+mod demand;
 pub(crate) mod merge;
+mod order;
+mod pilot;
+mod probe_budget;
 pub(crate) mod resume;
 mod seed;
 mod sorted;
-mod supply;
-mod trial;
 mod weighted;
 
-pub(crate) use allowance::Allowance;
-pub(crate) use drawer::{Demand, Drawer};
+pub(crate) use cursor::SampleCursor;
+pub(crate) use demand::Demand;
+pub(crate) use order::OrderInput;
+pub(crate) use pilot::PilotSample;
+pub(crate) use probe_budget::ProbeBudget;
 pub(crate) use seed::seed_for_rows;
 pub(crate) use sorted::draw_by_sorting;
-pub(crate) use supply::Source;
-pub(crate) use trial::Trial;

@@ -1,7 +1,10 @@
 //! Reaches a far offset in an order that is made of several joins, or that drops rows above its join.
 //!
 //! The plan runs twice. The first run gives only arrival times, and finds that of the last row to skip. The second
-//! starts after that time. The joins of each run find what it asks of them in their session's configuration.
+//! starts after that time.
+//!
+//! The joins of each run find what it asks of them in their session's configuration. DataFusion's operators stand in
+//! between and pass on nothing else, and a copy of the plan would lose their metrics in `EXPLAIN ANALYZE`.
 
 use std::sync::{Arc, Mutex};
 
@@ -12,12 +15,12 @@ use renum::{Timetable, lock};
 use super::merge::arrivals;
 use crate::support::batch::Batches;
 
-/// What a run asks of the joins whose cut is resumed. Other samples in the plan take no notice of it.
+/// What a run asks of the joins whose slice is resumed. Other samples in the plan take no notice of it.
 #[derive(Debug)]
 pub(crate) enum Resumption {
-    /// In the first run they leave their timetables here.
+    /// In the first run the joins leave their timetables here.
     Survey(Arc<Timetables>),
-    /// In the second they give only the rows that arrive after this time.
+    /// In the second run the joins give only the rows that arrive after this time.
     Start(f64),
 }
 
@@ -41,8 +44,9 @@ pub(crate) async fn start_after(
     let mut left = rows;
     while let Some(batch) = times.try_next().await? {
         // All joins have started by the time that one row is known to be the first.
-        let known =
-            timetables.filter(|_| left == rows).and_then(|own| lock(&own.0).iter().cloned().collect());
+        let known = timetables
+            .filter(|_| left == rows)
+            .and_then(|timetables| lock(&timetables.0).iter().cloned().collect());
         if let Some(timetables) = known.filter(|_| batch.num_rows() > 0) {
             return Ok(least_time(rows as u128, timetables));
         }
@@ -59,7 +63,7 @@ fn least_time(rows: u128, mut timetables: Vec<Timetable>) -> f64 {
     let mut bits = 0..f64::INFINITY.to_bits();
     while !bits.is_empty() {
         let middle = bits.start.midpoint(bits.end);
-        let counts = timetables.iter_mut().map(|own| own.arrived_by(f64::from_bits(middle)));
+        let counts = timetables.iter_mut().map(|timetable| timetable.arrived_by(f64::from_bits(middle)));
         if counts.fold(0, u128::saturating_add) < rows {
             bits.start = middle + 1;
         } else {

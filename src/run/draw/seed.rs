@@ -9,22 +9,22 @@ use std::sync::Arc;
 use renum::Workers;
 
 use crate::run::read::LoadedScan;
-use crate::run::resources::Outcome;
-use crate::spec::{Recipe, Role};
+use crate::run::resources::RunResult;
+use crate::spec::{PhysicalJoin, Role};
 
 /// The seed with which to draw from `scans`.
 pub(crate) fn seed_for_rows(
     seed: u64,
-    recipe: &Recipe,
+    join: &PhysicalJoin,
     scans: &[Arc<LoadedScan>],
     workers: &Workers,
-) -> Outcome<u64> {
-    let input = &recipe.inputs[0];
-    let Some(content) = input.content.as_ref().filter(|_| recipe.role == Role::WholeQuery) else {
+) -> RunResult<u64> {
+    let input = &join.inputs[0];
+    let Some(source) = input.fingerprint_source.as_ref().filter(|_| join.role == Role::WholeQuery) else {
         return Ok(seed);
     };
     let digests = workers
-        .map(scans[input.scan].batches(), |batch| -> Outcome<u64> { Ok(digest(&content.of(batch)?)) })?;
+        .map(scans[input.scan].batches(), |batch| -> RunResult<u64> { Ok(digest(&source.of(batch)?)) })?;
     Ok(digests.into_iter().fold(seed, u64::wrapping_add))
 }
 

@@ -1,4 +1,4 @@
-//! The seeded order of one input, by two sorts that can spill.
+//! The seeded order of one input, by two sorts that can spill. A seeded shuffle so keeps its order when memory is short.
 //!
 //! In memory, slot `s` of a single input holds the row that comes `s`th by fingerprint, and a permutation
 //! gives each slot its position. The same steps work on a stream:
@@ -28,38 +28,38 @@ use renum::{Shuffle, lock};
 
 use super::seed::digest;
 use crate::run::resources::with_half_the_pool;
-use crate::spec::{Origin, Recipe, Role};
+use crate::spec::{ColumnSource, PhysicalJoin, Role};
 use crate::support::arrays::detach;
 use crate::support::batch::{batch_of, first_rows};
 use crate::support::fingerprint::mix;
 
-/// The first `fetch` rows of a recipe whose one input is `scan`.
+/// The first `fetch` rows of a join whose one input is `scan`.
 pub(crate) fn draw_by_sorting(
-    recipe: &Arc<Recipe>,
+    join: &Arc<PhysicalJoin>,
     scan: Arc<dyn ExecutionPlan>,
     seed: u64,
     fetch: Option<usize>,
     context: &Arc<TaskContext>,
 ) -> Result<SendableRecordBatchStream> {
-    let gathered: Vec<usize> = recipe.output.gathered_from(0).map(|(_, column)| column).collect();
+    let gathered: Vec<usize> = join.output.gathered_from(0).map(|(_, column)| column).collect();
     let carried = scan.schema().project(&gathered)?;
     let tally = Arc::new(Tally { rows: 0.into(), seed: seed.into() });
 
-    let content = ContentKeys { gathered, recipe: Arc::clone(recipe), tally: Arc::clone(&tally) };
+    let source = FingerprintKeys { gathered, join: Arc::clone(join), tally: Arc::clone(&tally) };
     let first_sort = KeyedSort::new(&carried, &with_half_the_pool(context)?);
     let rows = execute_stream(scan, Arc::clone(context))?;
-    let by_content = first_sort.run(rows, move |batch| content.key(batch))?;
+    let by_fingerprint = first_sort.run(rows, move |batch| source.key(batch))?;
 
-    let end = fetch.filter(|_| recipe.cut.start().is_none());
+    let end = fetch.filter(|_| join.slice.start().is_none());
     let mut positions = PositionKeys { tally: Arc::clone(&tally), fetch: end, order: None, next_slot: 0 };
     let second_sort = KeyedSort::new(&carried, context);
-    let by_position = second_sort.run(by_content, move |batch| positions.key(batch))?;
+    let by_position = second_sort.run(by_fingerprint, move |batch| positions.key(batch))?;
 
-    let schema = Arc::clone(&recipe.output.schema);
-    let recipe = Arc::clone(recipe);
+    let schema = Arc::clone(&join.output.schema);
+    let join = Arc::clone(join);
     let mut shuffle = None;
     let output = by_position
-        .map(move |batch| output(&recipe, &batch?, shuffle.get_or_insert_with(|| tally.shuffle())))
+        .map(move |batch| output(&join, &batch?, shuffle.get_or_insert_with(|| tally.shuffle())))
         .try_take_while(|batch| std::future::ready(Ok(batch.is_some())))
         .try_filter_map(|batch| std::future::ready(Ok(batch)));
     let output = first_rows(output.boxed(), fetch);
@@ -82,20 +82,20 @@ impl Tally {
 }
 
 /// Keys the rows of the scan by their fingerprints, and tallies them.
-struct ContentKeys {
+struct FingerprintKeys {
     gathered: Vec<usize>,
-    recipe: Arc<Recipe>,
+    join: Arc<PhysicalJoin>,
     tally: Arc<Tally>,
 }
 
-impl ContentKeys {
+impl FingerprintKeys {
     fn key(&self, batch: &RecordBatch) -> Result<KeyedColumns> {
-        let fingerprints = match &self.recipe.inputs[0].content {
-            Some(content) => content.of(batch)?,
+        let fingerprints = match &self.join.inputs[0].fingerprint_source {
+            Some(source) => source.of(batch)?,
             None => vec![0; batch.num_rows()].into(),
         };
         self.tally.rows.fetch_add(batch.num_rows() as u64, Ordering::Relaxed);
-        if self.recipe.role == Role::WholeQuery {
+        if self.join.role == Role::WholeQuery {
             self.tally.seed.fetch_add(digest(&fingerprints), Ordering::Relaxed);
         }
         let keys = UInt64Array::from_iter_values(fingerprints.iter().copied().map(mix));
@@ -127,22 +127,22 @@ impl PositionKeys {
     }
 }
 
-/// The recipe's columns, from the gathered ones and the positions after them. `None` once a fraction has ended.
-fn output(recipe: &Recipe, batch: &RecordBatch, shuffle: &mut Shuffle) -> Result<Option<RecordBatch>> {
+/// The join's columns, from the gathered ones and the positions after them. `None` once a fraction has ended.
+fn output(join: &PhysicalJoin, batch: &RecordBatch, shuffle: &mut Shuffle) -> Result<Option<RecordBatch>> {
     let mut columns = batch.columns().to_vec();
     let positions = columns.pop().ok_or_else(|| internal_datafusion_err!("the positions are missing"))?;
-    let place = recipe.output.columns.iter().position(|origin| *origin == Origin::Arrival);
+    let place = join.output.columns.iter().position(|source| *source == ColumnSource::Arrival);
     let mut rows = 0..batch.num_rows();
-    if place.is_some() || recipe.cut.fraction.is_some() {
+    if place.is_some() || join.slice.fraction.is_some() {
         let positions = positions.as_primitive::<UInt64Type>().values().iter();
         let times = Float64Array::from_iter_values(positions.map(|&position| shuffle.arrival(position)));
         let arrived_by = |end: f64| times.values().partition_point(|&time| time <= end);
-        rows = recipe.cut.start().map_or(0, arrived_by)..arrived_by(recipe.cut.deadline());
+        rows = join.slice.start().map_or(0, arrived_by)..arrived_by(join.slice.deadline());
         if let Some(place) = place {
             columns.insert(place, Arc::new(times));
         }
     }
-    let all = batch_of(&recipe.output.schema, columns, batch.num_rows())?;
+    let all = batch_of(&join.output.schema, columns, batch.num_rows())?;
     Ok((rows.end > 0).then(|| all.slice(rows.start, rows.len())))
 }
 

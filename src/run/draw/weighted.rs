@@ -1,7 +1,9 @@
-//! Turns an order by the tops of weight classes into one by the weights themselves.
+//! Weighted sampling without replacement, by the keys of Efraimidis and Spirakis: a row arrives after an exponential time
+//! whose rate is its weight.
 //!
-//! A row's time under its true weight is its time under the top of its class, times its slack. That is never
-//! earlier. So a row is held back until the order has passed its true time, and few are held at once.
+//! The core draws by weights that are rounded up to the tops of their classes. A row's time under its true weight is its
+//! time under those, times its slack. That is never earlier. So a row is held back until the order has passed its true
+//! time, which makes the order exact, and few are held at once.
 
 use arrow::datatypes::DataType;
 use datafusion::common::cast::{as_float64_array, as_int32_array};
@@ -9,11 +11,11 @@ use renum::{Lease, Lineup, Order, Rows, Weights, Workers};
 
 use crate::run::encode::IndexedJoin;
 use crate::run::gather::Gatherer;
-use crate::run::resources::{Failure, Outcome};
-use crate::spec::{Factor, Factors};
+use crate::run::resources::{Failure, RunResult};
+use crate::spec::{Factor, JoinWeights};
 
-pub(super) struct ByWeight<'a> {
-    factors: &'a Factors,
+pub(super) struct WeightedOrder<'a> {
+    weights: &'a JoinWeights,
     pub order: Order,
     /// Rows with their true times, and how many of them were too late for the last release.
     held: Rows,
@@ -23,25 +25,25 @@ pub(super) struct ByWeight<'a> {
     has_ended: bool,
 }
 
-impl<'a> ByWeight<'a> {
+impl<'a> WeightedOrder<'a> {
     pub(super) fn new(
-        factors: &'a Factors,
-        join: &IndexedJoin,
+        weights: &'a JoinWeights,
+        indexed: &IndexedJoin,
         seed: u64,
-        sharers: usize,
+        open_cursors: usize,
         workers: &Workers,
-    ) -> Outcome<Self> {
-        let mut weights = Vec::new();
-        for &Factor { input, variable, absent } in &factors.each {
-            let classes = join.domains[variable].base.all_values(&DataType::Int32)?;
+    ) -> RunResult<Self> {
+        let mut by_class = Vec::new();
+        for &Factor { input, variable, absent } in &weights.factors {
+            let classes = indexed.domains[variable].base.all_values(&DataType::Int32)?;
             let by_code = as_int32_array(&classes)?.values().iter().copied().map(Factor::top_of).collect();
-            weights.push(Weights { atom: input, variable, by_code, absent: Factor::top_of(absent) });
+            by_class.push(Weights { atom: input, variable, by_code, absent: Factor::top_of(absent) });
         }
-        let order = join.sampler.weighted_order(&weights, seed, sharers, workers)?;
+        let order = indexed.sampler.weighted_order(&by_class, seed, open_cursors, workers)?;
         let order = order.ok_or_else(Failure::irregular_weight)?;
         let lease = workers.lease(0)?;
         Ok(Self {
-            factors,
+            weights,
             order,
             held: Rows::default(),
             held_over: 0,
@@ -51,13 +53,13 @@ impl<'a> ByWeight<'a> {
         })
     }
 
-    /// As [`Order::next_rows`].
+    /// The next rows, as from [`Order::next_rows`].
     pub(super) fn next_rows(
         &mut self,
         wanted: Option<u64>,
         gatherer: &Gatherer<'_>,
         workers: &Workers,
-    ) -> Outcome<Option<Vec<Rows>>> {
+    ) -> RunResult<Option<Vec<Rows>>> {
         let released = self.released.as_mut().map(|lineup| lineup.next_rows(workers)).transpose()?.flatten();
         if released.is_some() || self.has_ended {
             return Ok(released);
@@ -69,8 +71,8 @@ impl<'a> ByWeight<'a> {
         };
         pieces.retain(|rows| rows.len > 0);
         let reached = pieces.last().and_then(|rows| rows.arrivals.last()).copied();
-        let factors = self.factors;
-        for rows in workers.map(pieces, |rows| stretched(rows, factors, gatherer, workers))? {
+        let weights = self.weights;
+        for rows in workers.map(pieces, |rows| stretched(rows, weights, gatherer, workers))? {
             self.held.append(rows);
         }
         self.lease.resize(self.held.bytes())?;
@@ -81,7 +83,7 @@ impl<'a> ByWeight<'a> {
         }
     }
 
-    fn release(&mut self, reached: f64, workers: &Workers) -> Outcome<Option<Vec<Rows>>> {
+    fn release(&mut self, reached: f64, workers: &Workers) -> RunResult<Option<Vec<Rows>>> {
         self.lease.shrink(0);
         let mut lineup = Lineup::by_arrival(std::mem::take(&mut self.held), workers)?;
         self.held = lineup.later_than(reached);
@@ -92,11 +94,16 @@ impl<'a> ByWeight<'a> {
 }
 
 /// `rows` with their true times.
-fn stretched(mut rows: Rows, factors: &Factors, gatherer: &Gatherer<'_>, workers: &Workers) -> Outcome<Rows> {
-    let batches = gatherer.gather(&factors.selection, &rows, workers)?;
+fn stretched(
+    mut rows: Rows,
+    weights: &JoinWeights,
+    gatherer: &Gatherer<'_>,
+    workers: &Workers,
+) -> RunResult<Rows> {
+    let batches = gatherer.gather(&weights.projection, &rows, workers)?;
     let mut times = rows.arrivals.iter_mut();
     for batch in batches {
-        let slacks = factors.slack.evaluate(&batch)?.into_array(batch.num_rows())?;
+        let slacks = weights.slack.evaluate(&batch)?.into_array(batch.num_rows())?;
         for (slack, time) in as_float64_array(&slacks)?.values().iter().zip(&mut times) {
             // Rounding may leave a slack just below 1.
             *time *= slack.max(1.0);

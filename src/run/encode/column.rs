@@ -12,7 +12,7 @@ use super::domain::Domain;
 use super::revise::Revision;
 use super::{dense, dictionary};
 use crate::run::read::{Chunking, Packed, Pairing, Values};
-use crate::run::resources::Outcome;
+use crate::run::resources::RunResult;
 use crate::support::arrays::cast_exactly;
 use crate::support::integers::with_integer;
 
@@ -27,19 +27,19 @@ pub(crate) struct KeyColumn {
     pub codes: Arc<dyn Column>,
     pub domain: Domain,
     pub rows: usize,
-    /// For copies of the values that the codes are read from.
+    /// Covers the copies of the values that the codes are read from.
     _lease: Option<Lease>,
 }
 
 impl KeyColumn {
-    /// A `revision` saves work, and has no effect on the codes.
+    /// Encodes `values`. A `revision` saves work, and has no effect on the codes.
     pub(crate) fn new(
         values: &Values,
         chunking: &Chunking,
         working: &DataType,
         revision: Option<&Revision<'_>>,
         workers: &Workers,
-    ) -> Outcome<Self> {
+    ) -> RunResult<Self> {
         let arrays = match values {
             Values::Arrays(arrays) => arrays,
             Values::Packed(packed) => return Self::of_packed(packed, chunking, working, revision, workers),
@@ -48,15 +48,15 @@ impl KeyColumn {
             return Self::of_arrays((arrays, None), chunking, working, revision, workers);
         }
         let lease = lease_copies(chunking.rows() as usize, working, workers)?;
-        let copies = workers.map(arrays, |array| -> Outcome<_> { Ok(as_key(array, working)?) })?;
+        let copies = workers.map(arrays, |array| -> RunResult<_> { Ok(as_key(array, working)?) })?;
         Self::of_arrays((&copies, Some(lease)), chunking, working, revision, workers)
     }
 
     /// What a later column can take over, given the `pairing` of their batches. `None` if it has no dictionary.
     pub(crate) fn revision(
         &self,
-        pairing: impl FnOnce() -> Outcome<Pairing>,
-    ) -> Outcome<Option<Revision<'_>>> {
+        pairing: impl FnOnce() -> RunResult<Pairing>,
+    ) -> RunResult<Option<Revision<'_>>> {
         let Domain::Listed(dictionary) = &self.domain else { return Ok(None) };
         let pairing = Some(pairing()?).filter(|pairing| !pairing.moves.is_empty());
         Ok(pairing.map(|pairing| Revision { codes: &*self.codes, dictionary, pairing }))
@@ -78,7 +78,7 @@ impl KeyColumn {
         working: &DataType,
         revision: Option<&Revision<'_>>,
         workers: &Workers,
-    ) -> Outcome<Self> {
+    ) -> RunResult<Self> {
         let rows = chunking.rows() as usize;
         if let Some(Some((codes, span))) =
             with_integer!(working, T => dense::encode::<T>(arrays, chunking, workers)?)
@@ -88,7 +88,7 @@ impl KeyColumn {
         let (codes, dictionary) = match revision {
             Some(revision) => revision.encode(arrays, chunking, working, workers)?,
             None => {
-                dictionary::encode(arrays, working, workers).map(|(codes, own)| (codes, Arc::new(own)))?
+                dictionary::encode(arrays, working, workers).map(|(codes, new)| (codes, Arc::new(new)))?
             }
         };
         Ok(Self { codes: Arc::new(codes), domain: Domain::Listed(dictionary), rows, _lease: None })
@@ -100,19 +100,19 @@ impl KeyColumn {
         working: &DataType,
         revision: Option<&Revision<'_>>,
         workers: &Workers,
-    ) -> Outcome<Self> {
-        let (own, rows) = (&packed.data_type, chunking.rows() as usize);
+    ) -> RunResult<Self> {
+        let (stored_type, rows) = (&packed.data_type, chunking.rows() as usize);
         if !packed.lists.is_empty() && matches!(working, DataType::Utf8View | DataType::BinaryView) {
             let (codes, dictionary) = dictionary::encode_numbered(packed, chunking, working, workers)?;
             let domain = Domain::Listed(Arc::new(dictionary));
             return Ok(Self { codes: Arc::new(codes), domain, rows, _lease: None });
         }
-        let keeps_its_numbers = own == working || (own.is_integer() && working.is_integer());
+        let keeps_its_numbers = stored_type == working || (stored_type.is_integer() && working.is_integer());
         if keeps_its_numbers && let Some((codes, span)) = dense::encode_packed(packed, chunking) {
             return Ok(Self { codes, domain: Domain::Dense(span), rows, _lease: None });
         }
         let lease = lease_copies(rows, working, workers)?;
-        let copies = workers.map(chunking.pieces(0, rows), |(batch, rows)| -> Outcome<_> {
+        let copies = workers.map(chunking.pieces(0, rows), |(batch, rows)| -> RunResult<_> {
             Ok(as_key(&packed.slice(batch, rows)?, working)?)
         })?;
         Self::of_arrays((&copies, Some(lease)), chunking, working, revision, workers)

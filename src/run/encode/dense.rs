@@ -9,13 +9,9 @@ use arrow::datatypes::DataType;
 use arrow::error::ArrowError;
 use renum::{Column, NULL, Workers, vectorised};
 
+use crate::costs::order::{DENSE_CODES_PER_ROW, DENSE_FREE_CODES};
 use crate::run::read::{Chunking, Packed};
 use crate::support::integers::{Integer, array_of, extremes, values};
-
-/// The most codes for each row. An index takes four bytes for each code.
-const CODES_PER_ROW: i128 = 4;
-/// Codes that any column may have, however few its rows.
-const FREE_CODES: i128 = 1024;
 
 /// The consecutive integers that some codes stand for.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -28,7 +24,7 @@ impl Span {
     /// Covers `low..=high`, if that is not too wide for `rows` rows. It starts at zero where it
     /// can, so that columns of identifiers share their codes without a mapping.
     pub(crate) fn covering(low: i128, high: i128, rows: usize) -> Option<Self> {
-        let most = (CODES_PER_ROW * rows as i128 + FREE_CODES).min(i128::from(NULL) / 2);
+        let most = (DENSE_CODES_PER_ROW * rows as i128 + DENSE_FREE_CODES).min(i128::from(NULL) / 2);
         let base = if low >= 0 && high < most { 0 } else { low };
         let last = high.checked_sub(base).filter(|&last| last < most)?;
         Some(Self { base, len: last as u32 + 1 })
@@ -36,7 +32,7 @@ impl Span {
 
     /// Covers the least and greatest values of all pieces of a column.
     fn around(extremes: impl Iterator<Item = (i128, i128)>, rows: usize) -> Option<Self> {
-        match extremes.reduce(|all, own| (all.0.min(own.0), all.1.max(own.1))) {
+        match extremes.reduce(|all, piece| (all.0.min(piece.0), all.1.max(piece.1))) {
             Some((low, high)) => Self::covering(low, high, rows),
             None => Self::covering(0, 0, 0),
         }
@@ -136,7 +132,7 @@ impl Column for PackedColumn {
     }
 }
 
-/// As [`encode`], for packed integers.
+/// The codes of packed integers, if their values are close enough together.
 pub(crate) fn encode_packed(packed: &Arc<Packed>, chunking: &Chunking) -> Option<(Arc<dyn Column>, Span)> {
     let extremes = packed.frames.iter().filter_map(|frame| frame.extremes);
     let span = Span::around(extremes, chunking.rows() as usize)?;

@@ -16,10 +16,10 @@ use arrow::row::{RowConverter, Rows};
 use renum::{Buffer, Codes, Lease, NULL, Workers};
 
 use super::key::Key;
+use super::numbering::{BLOCK, Numbering};
 use super::ranks::ranks;
-use super::share::{BLOCK, Share};
 use crate::run::read::{Chunking, Packed};
-use crate::run::resources::Outcome;
+use crate::run::resources::RunResult;
 use crate::support::arrays::{cast_exactly, row_converter, to_rows};
 use crate::support::integers::{Integer, values, wide, with_integer};
 
@@ -34,13 +34,13 @@ pub(crate) struct Dictionary {
 }
 
 impl Dictionary {
-    /// Of the values at some `places` among `chunks`, which must ascend.
+    /// The dictionary of the values at some `places` among `chunks`, which must ascend.
     pub(super) fn of_places(
         chunks: &[&dyn Array],
         places: &[(usize, usize)],
         data_type: &DataType,
         workers: &Workers,
-    ) -> Outcome<Self> {
+    ) -> RunResult<Self> {
         let mut lease = workers.lease(places.len() * size_of::<u128>())?;
         let values = if places.is_empty() { new_empty_array(data_type) } else { interleave(chunks, places)? };
         let values = match data_type {
@@ -59,7 +59,7 @@ pub(super) fn zip_sorted(
     second: &ArrayRef,
     workers: &Workers,
     mut see: impl FnMut(Option<usize>, Option<usize>),
-) -> Outcome<()> {
+) -> RunResult<()> {
     let compare = make_comparator(first, second, SortOptions::default())?;
     let (mut a, mut b) = (0, 0);
     loop {
@@ -81,7 +81,7 @@ pub(crate) fn encode(
     arrays: &[ArrayRef],
     data_type: &DataType,
     workers: &Workers,
-) -> Outcome<(Codes, Dictionary)> {
+) -> RunResult<(Codes, Dictionary)> {
     let encoder = Encoder { arrays, chunking: Chunking::new(arrays.iter().map(Array::len)), workers };
     let as_integers = with_integer!(data_type, T => encoder.number_integers::<T>());
     let (codes, examples) = match (as_integers, data_type) {
@@ -103,13 +103,13 @@ pub(crate) fn encode(
     Ok((Codes { codes, domain: places.len() as u32 }, dictionary))
 }
 
-/// As [`encode`], for packed texts. Only their lists are hashed and sorted.
+/// Encodes packed texts as [`encode`] would. Only their lists are hashed and sorted.
 pub(crate) fn encode_numbered(
     packed: &Packed,
     chunking: &Chunking,
     data_type: &DataType,
     workers: &Workers,
-) -> Outcome<(Codes, Dictionary)> {
+) -> RunResult<(Codes, Dictionary)> {
     let lists = Chunking::new(packed.lists.iter().map(Array::len));
     let _views = workers.lease(lists.rows() as usize * size_of::<u128>())?;
     let views = packed.lists.iter().map(|list| cast_exactly(list, data_type));
@@ -136,7 +136,7 @@ fn compact<T: ByteViewType>(views: &GenericByteViewArray<T>, lease: &mut Lease) 
 }
 
 /// Rows as bytes that compare as the rows do.
-fn comparable(converter: &RowConverter, columns: &[ArrayRef], workers: &Workers) -> Outcome<(Rows, Lease)> {
+fn comparable(converter: &RowConverter, columns: &[ArrayRef], workers: &Workers) -> RunResult<(Rows, Lease)> {
     let guess = |column: &ArrayRef| column.len() * (size_of::<usize>() + size_of::<u128>());
     let mut lease = workers.lease(columns.iter().map(guess).sum())?;
     let rows = to_rows(converter, columns)?;
@@ -199,8 +199,8 @@ impl Encoder<'_> {
         first: usize,
         codes: &mut [u32],
         value: impl Fn(usize, usize) -> K,
-    ) -> renum::Result<Share<K>> {
-        let mut share = Share::new(self.workers.lease(0)?);
+    ) -> renum::Result<Numbering<K>> {
+        let mut share = Numbering::new(self.workers.lease(0)?);
         let (mut rest, mut values) = (codes, Vec::with_capacity(BLOCK));
         for (chunk, offsets) in self.chunking.pieces(first, rest.len()) {
             let nulls = self.arrays[chunk].logical_nulls().filter(|nulls| nulls.null_count() > 0);
@@ -232,7 +232,7 @@ impl Encoder<'_> {
 
 /// Replaces the numbers in each share's `codes` by the ranks of their values, and returns a row for each rank.
 fn renumber<K: Key>(
-    shares: Vec<Share<K>>,
+    shares: Vec<Numbering<K>>,
     codes: Vec<&mut [u32]>,
     workers: &Workers,
 ) -> renum::Result<Buffer<u32>> {
@@ -241,14 +241,14 @@ fn renumber<K: Key>(
     let mut numbers: Vec<Range<usize>> = Vec::new();
     for share in shares {
         let first = numbers.last().map_or(0, |last| last.end);
-        let own = first..first + share.values.len();
-        values[own.clone()].copy_from_slice(&share.values);
-        rows[own.clone()].copy_from_slice(&share.rows);
-        numbers.push(own);
+        let of_share = first..first + share.values.len();
+        values[of_share.clone()].copy_from_slice(&share.values);
+        rows[of_share.clone()].copy_from_slice(&share.rows);
+        numbers.push(of_share);
     }
     let (ranks, mut examples) = ranks(&values, workers)?;
-    let pieces = codes.into_iter().zip(numbers).flat_map(|(codes, own)| {
-        let ranks = &ranks[own];
+    let pieces = codes.into_iter().zip(numbers).flat_map(|(codes, of_share)| {
+        let ranks = &ranks[of_share];
         codes.chunks_mut(LEAST_SHARE).map(move |codes| (codes, ranks))
     });
     workers.map(pieces, |(codes, ranks)| {

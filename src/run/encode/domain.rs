@@ -12,7 +12,7 @@ use renum::{Buffer, GONE, MAX_ROWS, Workers};
 
 use super::dense::Span;
 use super::dictionary::{self, Dictionary};
-use crate::run::resources::Outcome;
+use crate::run::resources::RunResult;
 use crate::support::arrays::cast_exactly;
 use crate::support::integers::{values, wide, with_integer};
 
@@ -48,7 +48,7 @@ impl Domain {
         }
     }
 
-    pub(crate) fn all_values(&self, working: &DataType) -> Outcome<ArrayRef> {
+    pub(crate) fn all_values(&self, working: &DataType) -> RunResult<ArrayRef> {
         Ok(match self {
             Self::Dense(span) => span.decode(&(0..span.len).collect::<Vec<_>>(), working)?,
             Self::Listed(dictionary) => Arc::clone(&dictionary.values),
@@ -92,10 +92,10 @@ impl Domain {
         later: &Self,
         working: &DataType,
         workers: &Workers,
-    ) -> Outcome<Mapping> {
+    ) -> RunResult<Mapping> {
         let is_same = match (self, later) {
-            (Self::Dense(own), Self::Dense(later)) => own.base == later.base,
-            (Self::Listed(own), Self::Listed(later)) => Arc::ptr_eq(own, later),
+            (Self::Dense(earlier), Self::Dense(later)) => earlier.base == later.base,
+            (Self::Listed(earlier), Self::Listed(later)) => Arc::ptr_eq(earlier, later),
             _ => false,
         };
         if is_same {
@@ -107,9 +107,9 @@ impl Domain {
             &self.all_values(working)?,
             &later.all_values(working)?,
             workers,
-            |own, later| {
-                if let Some(own) = own {
-                    codes[own] = later.map_or(GONE, |code| code as u32);
+            |earlier, later| {
+                if let Some(earlier) = earlier {
+                    codes[earlier] = later.map_or(GONE, |code| code as u32);
                 }
             },
         )?;
@@ -140,13 +140,13 @@ pub(super) fn cast_values(values: &ArrayRef, data_type: &DataType) -> Result<Arr
 }
 
 impl SharedDomain {
-    /// For columns with these `domains`, and with so many `rows` in all.
+    /// The shared domain of columns with these `domains`, and with so many `rows` in all.
     pub(crate) fn of(
         domains: &[&Domain],
         rows: usize,
         working: &DataType,
         workers: &Workers,
-    ) -> Outcome<Self> {
+    ) -> RunResult<Self> {
         match domains {
             [] => return Ok(Self { domain: Domain::Dense(Span { base: 0, len: 0 }), mappings: Vec::new() }),
             [only] => return Ok(Self { domain: (*only).clone(), mappings: vec![None] }),
@@ -166,7 +166,7 @@ impl SharedDomain {
         Self::listed(domains, working, workers)
     }
 
-    fn listed(domains: &[&Domain], working: &DataType, workers: &Workers) -> Outcome<Self> {
+    fn listed(domains: &[&Domain], working: &DataType, workers: &Workers) -> RunResult<Self> {
         let len: usize = domains.iter().map(|domain| domain.len()).sum();
         if len > MAX_ROWS {
             return Err(
@@ -183,8 +183,8 @@ impl SharedDomain {
         let mut codes = &shared.codes[..];
         let mut mappings = Vec::new();
         for domain in domains {
-            let own = codes.split_off(..domain.len()).unwrap_or_default();
-            mappings.push(mapping(own.iter().copied(), workers)?);
+            let shared_codes = codes.split_off(..domain.len()).unwrap_or_default();
+            mappings.push(mapping(shared_codes.iter().copied(), workers)?);
         }
         Ok(Self { domain: Domain::Listed(Arc::new(dictionary)), mappings })
     }

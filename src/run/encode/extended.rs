@@ -11,7 +11,7 @@ use renum::{Lease, MAX_ROWS, NULL, Workers};
 use super::column::as_key;
 use super::domain::{Domain, cast_values};
 use crate::run::read::Chunking;
-use crate::run::resources::Outcome;
+use crate::run::resources::RunResult;
 use crate::support::arrays::{detach, interleave, row_converter, take, to_rows};
 
 /// What the codes of a variable stand for.
@@ -55,14 +55,14 @@ pub(crate) struct Extender {
     base: Domain,
     working: DataType,
     converter: RowConverter,
-    /// By the row format of their values.
+    /// The further codes, by the row format of their values.
     codes: HashMap<Box<[u8]>, u32>,
     later: Vec<ArrayRef>,
     lease: Lease,
 }
 
 impl Extender {
-    pub(crate) fn new(base: Domain, working: DataType, workers: &Workers) -> Outcome<Self> {
+    pub(crate) fn new(base: Domain, working: DataType, workers: &Workers) -> RunResult<Self> {
         let (converter, lease) = (row_converter([&working])?, workers.lease(0)?);
         Ok(Self { base, working, converter, codes: HashMap::new(), later: Vec::new(), lease })
     }
@@ -77,7 +77,7 @@ impl Extender {
     }
 
     /// Writes the code of each of `values`. It must not be used again if this fails.
-    pub(crate) fn encode(&mut self, values: &ArrayRef, codes: &mut [u32]) -> Outcome<()> {
+    pub(crate) fn encode(&mut self, values: &ArrayRef, codes: &mut [u32]) -> RunResult<()> {
         let keys = as_key(values, &self.working)?;
         let nulls = keys.logical_nulls();
         let mut unknown = Vec::new();

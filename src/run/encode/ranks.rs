@@ -1,4 +1,4 @@
-//! Sorts keys by eight bytes at a time, so that long ones are seldom compared.
+//! Sorts keys by eight bytes at a time, as a radix sort from the first digit does, so that long ones are seldom compared.
 
 use renum::{Buffer, Result, Workers};
 
@@ -43,7 +43,7 @@ pub(super) fn ranks<K: Key>(keys: &[K], workers: &Workers) -> Result<(Buffer<u32
                 tasks.push(items);
             }
         }
-        workers.map(tasks, |items| settle_ties(items, keys, workers))?;
+        workers.map(tasks, |items| sort_ties(items, keys, workers))?;
     }
 
     let (mut ranks, mut examples) = (workers.buffer(keys.len())?, workers.buffer(keys.len())?);
@@ -66,16 +66,16 @@ fn shared_and_longest<K: Key>(items: &[Item], keys: &[K], workers: &Workers) -> 
         let first = first.bytes();
         let (mut shared, mut longest) = (first.as_ref(), 0);
         for item in items {
-            let own = keys[item.number as usize].bytes();
-            let own = own.as_ref();
-            if !shared.is_empty() && !own.starts_with(shared) {
-                shared = &shared[..shared.iter().zip(own).take_while(|(a, b)| a == b).count()];
+            let bytes = keys[item.number as usize].bytes();
+            let bytes = bytes.as_ref();
+            if !shared.is_empty() && !bytes.starts_with(shared) {
+                shared = &shared[..shared.iter().zip(bytes).take_while(|(a, b)| a == b).count()];
             }
-            longest = own.len().max(longest);
+            longest = bytes.len().max(longest);
         }
         Ok((shared.len(), longest))
     })?;
-    Ok(found.into_iter().reduce(|all, own| (all.0.min(own.0), all.1.max(own.1))).unwrap_or_default())
+    Ok(found.into_iter().reduce(|all, task| (all.0.min(task.0), all.1.max(task.1))).unwrap_or_default())
 }
 
 /// Eight of `bytes` from `depth` on, with zeros past their end.
@@ -102,7 +102,7 @@ fn next_task(items: &[Item]) -> (usize, bool) {
     (len, false)
 }
 
-fn settle_ties<K: Key>(items: &mut [Item], keys: &[K], workers: &Workers) -> Result<()> {
+fn sort_ties<K: Key>(items: &mut [Item], keys: &[K], workers: &Workers) -> Result<()> {
     if !K::IS_FAR && size_of::<K>() <= size_of::<u64>() {
         // Such a key is all in its word.
         (1..items.len()).for_each(|place| items[place].repeats = items[place].word == items[place - 1].word);

@@ -1,4 +1,6 @@
-//! The dictionary and codes of a column that has changed, from those that it had. Only new batches are hashed.
+//! The dictionary and codes of a column that has changed, from those that it had.
+//!
+//! Only new batches are hashed, and values that no row has any more leave the dictionary.
 
 use std::sync::Arc;
 
@@ -8,7 +10,7 @@ use renum::{Buffer, Codes, Column, GONE, Move, NULL, Workers, recoded};
 
 use super::dictionary::{self, Dictionary};
 use crate::run::read::{Chunking, Pairing};
-use crate::run::resources::Outcome;
+use crate::run::resources::RunResult;
 
 /// The rows whose codes are read at a time.
 const BLOCK: usize = 1 << 13;
@@ -28,7 +30,7 @@ impl Revision<'_> {
         chunking: &Chunking,
         data_type: &DataType,
         workers: &Workers,
-    ) -> Outcome<(Codes, Arc<Dictionary>)> {
+    ) -> RunResult<(Codes, Arc<Dictionary>)> {
         let batches = &self.pairing.new_batches;
         let new_arrays: Vec<ArrayRef> = batches.iter().map(|&batch| Arc::clone(&arrays[batch])).collect();
         let (new_codes, new_dictionary) = dictionary::encode(&new_arrays, data_type, workers)?;
@@ -36,16 +38,17 @@ impl Revision<'_> {
 
         let mut codes = workers.buffer::<u32>(chunking.rows() as usize)?;
         let mut moves: Vec<(Move, &dyn Column, &[u32])> = Vec::new();
-        moves.extend(self.pairing.moves.iter().map(|&own| (own, self.codes, &merged.old_codes[..])));
-        for own in self.pairing.new_moves(chunking, 0) {
-            moves.push((own, &new_codes, &merged.new_codes));
+        moves.extend(self.pairing.moves.iter().map(|&moved| (moved, self.codes, &merged.old_codes[..])));
+        for moved in self.pairing.new_moves(chunking, 0) {
+            moves.push((moved, &new_codes, &merged.new_codes));
         }
-        moves.sort_unstable_by_key(|(own, ..)| own.to);
+        moves.sort_unstable_by_key(|(moved, ..)| moved.to);
         let mut rest = &mut codes[..];
-        let shares =
-            moves.into_iter().map(|own| (own, rest.split_off_mut(..own.0.len as usize).unwrap_or_default()));
-        workers.map(shares, |((own, column, mapping), codes)| -> Outcome<()> {
-            column.read(own.from as usize, codes);
+        let shares = moves
+            .into_iter()
+            .map(|task| (task, rest.split_off_mut(..task.0.len as usize).unwrap_or_default()));
+        workers.map(shares, |((moved, column, mapping), codes)| -> RunResult<()> {
+            column.read(moved.from as usize, codes);
             for code in codes {
                 *code = recoded(mapping, *code);
             }
@@ -55,7 +58,7 @@ impl Revision<'_> {
     }
 
     /// The earlier values that some row still has, together with the `new` ones.
-    fn merge(&self, new: &Dictionary, data_type: &DataType, workers: &Workers) -> Outcome<Merged> {
+    fn merge(&self, new: &Dictionary, data_type: &DataType, workers: &Workers) -> RunResult<Merged> {
         let (old, is_used) = (self.dictionary, self.used_codes(workers)?);
         let mut old_codes = workers.buffer::<u32>(old.values.len())?;
         let mut new_codes = workers.buffer::<u32>(new.values.len())?;
@@ -85,16 +88,16 @@ impl Revision<'_> {
     }
 
     /// For each earlier code, whether a batch that has stayed has it.
-    fn used_codes(&self, workers: &Workers) -> Outcome<Buffer<bool>> {
+    fn used_codes(&self, workers: &Workers) -> RunResult<Buffer<bool>> {
         let mut is_used = workers.buffer(self.dictionary.values.len())?;
         if self.pairing.keeps_all {
             is_used.fill(true);
             return Ok(is_used);
         }
         let mut block = vec![0; BLOCK];
-        for own in &self.pairing.moves {
-            let end = (own.from + own.len) as usize;
-            for first in (own.from as usize..end).step_by(BLOCK) {
+        for moved in &self.pairing.moves {
+            let end = (moved.from + moved.len) as usize;
+            for first in (moved.from as usize..end).step_by(BLOCK) {
                 workers.check()?;
                 let codes = &mut block[..BLOCK.min(end - first)];
                 self.codes.read(first, codes);

@@ -11,20 +11,18 @@ use renum::Workers;
 
 use super::output::Output;
 use super::rounds::Rounds;
-use super::source::Source;
-use crate::run::files::Rereader;
+use super::source::FetchSource;
+use crate::costs::time::{DRAW_AHEAD_ROWS, FETCH_FIRST_ROUND_ROWS, FETCH_LIMITED_FIRST_ROUND_ROWS};
+use crate::run::files::{PrefetchedRows, Rereader};
 use crate::run::read::AddressedRows;
 use crate::run::resources::{
-    FetchMetrics, Outcome, Piece, PoolBudget, Store, memory_limit, on_thread, unless_out_of_memory,
+    FetchMetrics, PoolBudget, RunResult, SpillStore, StoredBatch, memory_limit, on_thread,
+    unless_out_of_memory,
 };
-use crate::spec::{FEW_ROWS, Fetch};
-use crate::support::batch::cut;
+use crate::spec::Fetch;
+use crate::support::batch::in_slices;
 use crate::support::groups::groups_of;
 
-/// The first round of a reader that gives no limit, where a few rows cost less than many.
-const FIRST_ROWS: usize = 1024;
-/// That of a reader that gives one. Far fewer rows would touch nearly every page too.
-const LIMITED_FIRST_ROWS: usize = 1 << 20;
 /// The most of the pool that fetched rows leave free.
 const SPARE_BYTES: usize = 64 << 20;
 
@@ -33,6 +31,7 @@ pub(crate) fn fetch_late(
     fetch: Arc<Fetch>,
     drawn: SendableRecordBatchStream,
     limit: Option<usize>,
+    prefetched: Arc<PrefetchedRows>,
     metrics: &ExecutionPlanMetricsSet,
     context: Arc<TaskContext>,
 ) -> Result<impl Stream<Item = Result<RecordBatch>> + use<>> {
@@ -43,7 +42,13 @@ pub(crate) fn fetch_late(
     let metrics = FetchMetrics::new(metrics);
     let threads = context.session_config().target_partitions();
     on_thread(threads, metrics.output_rows.clone(), move |outlet, threads| {
-        let rereader = Rereader { context: &context, budget: &budget, threads, metrics: &metrics.files };
+        let rereader = Rereader {
+            context: &context,
+            budget: &budget,
+            threads,
+            metrics: &metrics.files,
+            prefetched: Some(&prefetched),
+        };
         let workers = &threads.workers(&budget);
         let output = Output {
             fetch: &fetch,
@@ -57,25 +62,25 @@ pub(crate) fn fetch_late(
 
         let can_skip = fetch.sources.iter().all(|files| files.is_parquet());
         let first = match limit {
-            Some(_) => LIMITED_FIRST_ROWS,
-            None if can_skip => FIRST_ROWS,
-            None => FEW_ROWS,
+            Some(_) => FETCH_LIMITED_FIRST_ROUND_ROWS,
+            None if can_skip => FETCH_FIRST_ROUND_ROWS,
+            None => DRAW_AHEAD_ROWS,
         };
         let mut rounds = Rounds::new(drawn, limit, first, fetcher.largest_round());
         while let Some(round) = threads.wait(rounds.next(budget.empty_lease()))? {
             fetcher.round(&round.batches, round.to_come)?;
-            if fetcher.sources.iter().all(Source::is_loaded) {
-                rounds.keep_small(FEW_ROWS);
+            if fetcher.sources.iter().all(FetchSource::is_loaded) {
+                rounds.keep_small(DRAW_AHEAD_ROWS);
             }
         }
         Ok(())
     })
 }
 
-/// Half of the pool is for sources that are loaded whole, a quarter for a round's addresses, and an
-/// eighth for the columns of one slice of it.
+/// Fetches round after round. Half of the pool is for sources that are loaded whole, a quarter for a round's addresses,
+/// and an eighth for the columns of one slice of it.
 struct Fetcher<'a> {
-    sources: Vec<Source<'a>>,
+    sources: Vec<FetchSource<'a>>,
     /// The size of the pool.
     pool: usize,
     rereader: &'a Rereader<'a>,
@@ -93,13 +98,13 @@ impl<'a> Fetcher<'a> {
         output: Output<'a>,
     ) -> Self {
         let (pool, count) = (memory_limit(rereader.context).unwrap_or(usize::MAX), fetch.sources.len());
-        let sources = (0..count).map(|number| Source::new(fetch, number, pool / 2 / count)).collect();
+        let sources = (0..count).map(|number| FetchSource::new(fetch, number, pool / 2 / count)).collect();
         Self { sources, pool, rereader, metrics, workers, output }
     }
 
     fn slice_rows(&self) -> usize {
         let row_bytes: usize =
-            self.sources.iter().filter(|source| !source.is_loaded()).map(Source::row_bytes).sum();
+            self.sources.iter().filter(|source| !source.is_loaded()).map(FetchSource::row_bytes).sum();
         (self.pool / 8).checked_div(row_bytes).unwrap_or(usize::MAX).max(1)
     }
 
@@ -107,37 +112,37 @@ impl<'a> Fetcher<'a> {
         if !self.rereader.context.runtime_env().disk_manager.tmp_files_enabled() {
             return self.slice_rows();
         }
-        let sorting = self.sources.iter().map(Source::address_bytes).max().unwrap_or(0);
+        let sorting = self.sources.iter().map(FetchSource::address_bytes).max().unwrap_or(0);
         let drawn =
             self.sources.iter().map(|source| source.addresses.len() * size_of::<u64>()).sum::<usize>();
         (self.pool / 4 / (sorting + drawn).max(1)).max(1)
     }
 
-    fn round(&mut self, drawn: &[RecordBatch], to_come: usize) -> Outcome<()> {
+    fn round(&mut self, drawn: &[RecordBatch], to_come: usize) -> RunResult<()> {
         let (rows, timer) = (drawn.iter().map(RecordBatch::num_rows).sum(), self.metrics.time.timer());
         for source in &mut self.sources {
             source.consider_loading(rows, to_come, self.rereader, self.metrics)?;
         }
         drop(timer);
-        let drawn = cut(drawn, (self.slice_rows() / 4).max(1));
+        let drawn = in_slices(drawn, (self.slice_rows() / 4).max(1));
         match &groups_of(&drawn, self.slice_rows(), RecordBatch::num_rows)[..] {
             [only] => self.send_or_split(only),
             slices => self.send_through_disk(slices),
         }
     }
 
-    /// If memory is short after all, the slices that are left get passes of their own.
-    fn send_through_disk(&mut self, slices: &[&[RecordBatch]]) -> Outcome<()> {
+    /// Makes one pass for all `slices`, by way of the disk. If memory is short after all, the rest get passes of their own.
+    fn send_through_disk(&mut self, slices: &[&[RecordBatch]]) -> RunResult<()> {
         let Rereader { context, budget, .. } = *self.rereader;
-        let store = Arc::new(Store::new(context, true, budget, self.metrics.spilled_bytes.clone()));
+        let store = Arc::new(SpillStore::new(context, true, budget, self.metrics.spilled_bytes.clone()));
         let mut scattered = unless_out_of_memory(self.scatter(slices, &store))?;
         for (number, slice) in slices.iter().enumerate() {
-            let load = |(source, pieces): (&Source<'_>, &mut Vec<Vec<Piece>>)| {
+            let load = |(source, pieces): (&FetchSource<'_>, &mut Vec<Vec<StoredBatch>>)| {
                 source.rows_from(&std::mem::take(&mut pieces[number]), &store, budget, self.workers)
             };
             let loaded = scattered
                 .as_mut()
-                .map(|pieces| self.sources.iter().zip(pieces).map(load).collect::<Outcome<Vec<_>>>());
+                .map(|pieces| self.sources.iter().zip(pieces).map(load).collect::<RunResult<Vec<_>>>());
             if let Some(fetched) = unless_out_of_memory(loaded.transpose())?.flatten() {
                 self.send(slice, &fetched)?;
             } else {
@@ -149,7 +154,11 @@ impl<'a> Fetcher<'a> {
     }
 
     /// For each source and each slice, its stored rows.
-    fn scatter(&self, slices: &[&[RecordBatch]], store: &Arc<Store>) -> Outcome<Vec<Vec<Vec<Piece>>>> {
+    fn scatter(
+        &self,
+        slices: &[&[RecordBatch]],
+        store: &Arc<SpillStore>,
+    ) -> RunResult<Vec<Vec<Vec<StoredBatch>>>> {
         let _timer = self.metrics.time.timer();
         self.metrics.rounds.add(1);
         self.sources
@@ -158,31 +167,31 @@ impl<'a> Fetcher<'a> {
             .collect()
     }
 
-    /// Rows may be wider than was guessed. Half of them are then fetched at a time.
-    fn send_or_split(&mut self, drawn: &[RecordBatch]) -> Outcome<()> {
-        let stop = match self.rows_for(drawn) {
+    /// Fetches and sends the `drawn` rows. If they are wider than was guessed, half of them are fetched at a time.
+    fn send_or_split(&mut self, drawn: &[RecordBatch]) -> RunResult<()> {
+        let error = match self.rows_for(drawn) {
             Ok(fetched) => return self.send(drawn, &fetched),
-            Err(stop) if stop.is_lack_of_memory() => stop,
-            Err(stop) => return Err(stop),
+            Err(error) if error.is_lack_of_memory() => error,
+            Err(error) => return Err(error),
         };
         match drawn {
-            _ if self.sources.iter_mut().any(Source::unload) => self.send_or_split(drawn),
-            [only] if only.num_rows() == 1 => Err(stop),
-            [only] => self.send_or_split(&cut(drawn, only.num_rows().div_ceil(2))),
+            _ if self.sources.iter_mut().any(FetchSource::unload) => self.send_or_split(drawn),
+            [only] if only.num_rows() == 1 => Err(error),
+            [only] => self.send_or_split(&in_slices(drawn, only.num_rows().div_ceil(2))),
             _ => drawn.chunks(drawn.len().div_ceil(2)).try_for_each(|half| self.send_or_split(half)),
         }
     }
 
-    fn rows_for(&self, drawn: &[RecordBatch]) -> Outcome<Vec<Arc<AddressedRows>>> {
+    fn rows_for(&self, drawn: &[RecordBatch]) -> RunResult<Vec<Arc<AddressedRows>>> {
         let _timer = self.metrics.time.timer();
-        self.metrics.rounds.add(usize::from(!self.sources.iter().all(Source::is_loaded)));
+        self.metrics.rounds.add(usize::from(!self.sources.iter().all(FetchSource::is_loaded)));
         self.sources
             .iter()
             .map(|source| source.rows_for(drawn, self.rereader, self.metrics, self.workers))
             .collect()
     }
 
-    fn send(&mut self, drawn: &[RecordBatch], fetched: &[Arc<AddressedRows>]) -> Outcome<()> {
+    fn send(&mut self, drawn: &[RecordBatch], fetched: &[Arc<AddressedRows>]) -> RunResult<()> {
         self.sources.iter_mut().zip(fetched).for_each(|(source, fetched)| source.measure(fetched));
         self.output.send(drawn, &self.sources, fetched)
     }

@@ -1,4 +1,4 @@
-//! Gives drawn rows the columns that were left in their files.
+//! Late materialisation: gives drawn rows the columns that were left in their files.
 //!
 //! ```text
 //!  drawn rows --collect--> a round --its addresses--> files --> the rows of each source --take--> batches

@@ -6,12 +6,12 @@ use arrow::array::{ArrayRef, RecordBatch};
 use datafusion::common::cast::as_uint64_array;
 use renum::Workers;
 
-use super::source::Source;
+use super::source::FetchSource;
 use crate::run::read::AddressedRows;
-use crate::run::resources::{Outcome, Outlet, PoolBudget, halving};
+use crate::run::resources::{Outlet, PoolBudget, RunResult, split_on_overflow};
 use crate::spec::{Fetch, Fetched};
 use crate::support::arrays::with_gaps;
-use crate::support::batch::{batch_of, cut, handed_out, own_size, put_together};
+use crate::support::batch::{batch_of, handed_out, in_slices, own_size, put_together};
 use crate::support::groups::groups_of;
 
 /// The most memory for the rows that one task puts together.
@@ -28,23 +28,23 @@ pub(super) struct Output<'a> {
 }
 
 impl Output<'_> {
-    /// `fetched` has the rows of each of the `sources`.
+    /// Sends the `drawn` rows with their late columns. `fetched` has the rows of each of the `sources`.
     pub(super) fn send(
         &self,
         drawn: &[RecordBatch],
-        sources: &[Source<'_>],
+        sources: &[FetchSource<'_>],
         fetched: &[Arc<AddressedRows>],
-    ) -> Outcome<()> {
+    ) -> RunResult<()> {
         let at_once = 2 * self.workers.threads();
         let task_bytes = self.pool.map_or(TASK_BYTES, |pool| TASK_BYTES.min(pool / 32 / at_once));
-        let row_bytes = sources.iter().map(Source::row_bytes).sum::<usize>().max(1);
+        let row_bytes = sources.iter().map(FetchSource::row_bytes).sum::<usize>().max(1);
         // Taking rows costs some time for each chunk that they may come from, so it pays to take many at once.
         let rows = (task_bytes / row_bytes).max(1);
-        let drawn = cut(drawn, rows.div_ceil(2));
+        let drawn = in_slices(drawn, rows.div_ceil(2));
         for groups in groups_of(&drawn, rows.div_ceil(2), RecordBatch::num_rows).chunks(at_once) {
-            let complete = |batch: RecordBatch| -> Outcome<_> {
-                let completed = halving(0..batch.num_rows(), &|part| {
-                    self.complete(&batch.slice(part.start, part.len()), sources, fetched)
+            let complete = |batch: RecordBatch| -> RunResult<_> {
+                let completed = split_on_overflow(0..batch.num_rows(), &|range| {
+                    self.complete(&batch.slice(range.start, range.len()), sources, fetched)
                 })?;
                 Ok(handed_out(&completed, self.batch_size)?)
             };
@@ -60,24 +60,27 @@ impl Output<'_> {
     fn complete(
         &self,
         drawn: &RecordBatch,
-        sources: &[Source<'_>],
+        sources: &[FetchSource<'_>],
         fetched: &[Arc<AddressedRows>],
-    ) -> Outcome<RecordBatch> {
+    ) -> RunResult<RecordBatch> {
         let mut columns: Vec<Option<ArrayRef>> = Vec::new();
-        for origin in &self.fetch.columns {
-            columns.push(match *origin {
+        for fetched_column in &self.fetch.columns {
+            columns.push(match *fetched_column {
                 Fetched::Drawn(column) => Some(Arc::clone(drawn.column(column))),
                 Fetched::Late { .. } => None,
             });
         }
         for (source, fetched) in sources.iter().zip(fetched) {
             for &addresses in &source.addresses {
-                let (places, own): (Vec<usize>, Vec<usize>) = self.fetch.found_at(addresses).unzip();
-                let own: Vec<usize> =
-                    own.iter().map(|column| source.columns.partition_point(|other| other < column)).collect();
+                let (places, source_columns): (Vec<usize>, Vec<usize>) =
+                    self.fetch.found_at(addresses).unzip();
+                let source_columns: Vec<usize> = source_columns
+                    .iter()
+                    .map(|column| source.columns.partition_point(|other| other < column))
+                    .collect();
                 let types = places.iter().map(|&place| self.fetch.schema.field(place).data_type());
-                let take = |addresses: Vec<u64>| -> Outcome<_> {
-                    Ok(fetched.scan.take(&own, fetched.rows_at(&addresses)?)?)
+                let take = |addresses: Vec<u64>| -> RunResult<_> {
+                    Ok(fetched.scan.take(&source_columns, fetched.rows_at(&addresses)?)?)
                 };
                 let addresses = as_uint64_array(drawn.column(addresses))?.iter();
                 for (&place, column) in places.iter().zip(with_gaps(addresses, types, take)?) {

@@ -8,11 +8,10 @@ use futures::stream::Fuse;
 use futures::{StreamExt, TryStreamExt};
 use renum::Lease;
 
-use crate::run::resources::Outcome;
+use crate::costs::time::FETCH_ROUND_GROWTH;
+use crate::run::resources::RunResult;
 use crate::support::batch::own_size;
 
-/// Each round is this many times as large as the one before.
-const GROWTH: usize = 64;
 /// A round ends unless this many times its size could be had, so that there is room to fetch its rows.
 const HEADROOM: usize = 6;
 /// Without a limit, a round that is slow to fill goes ahead after this long, or after as long as the last one took.
@@ -50,7 +49,7 @@ impl Rounds {
         self.size = self.size.min(rows);
     }
 
-    pub(super) async fn next(&mut self, mut lease: Lease) -> Outcome<Option<Round>> {
+    pub(super) async fn next(&mut self, mut lease: Lease) -> RunResult<Option<Round>> {
         let deadline = Instant::now() + self.last_end.elapsed().max(PATIENCE);
         let (mut batches, mut rows, mut bytes) = (Vec::new(), 0, 0);
         // Reading on to the end lets the join give its memory back before the last round needs it.
@@ -67,7 +66,7 @@ impl Rounds {
             }
         }
         lease.shrink(bytes);
-        self.size = self.size.max(rows.saturating_mul(GROWTH)).min(self.largest);
+        self.size = self.size.max(rows.saturating_mul(FETCH_ROUND_GROWTH)).min(self.largest);
         self.last_end = Instant::now();
         let to_come = if self.drawn.is_done() { 0 } else { self.left.unwrap_or(usize::MAX) };
         Ok((rows > 0).then_some(Round { batches, to_come, _lease: lease }))

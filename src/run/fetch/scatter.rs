@@ -1,4 +1,4 @@
-//! Deals the rows of one pass out to the slices of a round that is too large for memory.
+//! Distributes the rows of one pass over the slices of a round that is too large for memory.
 
 use std::sync::Arc;
 
@@ -7,7 +7,7 @@ use datafusion::common::cast::as_uint64_array;
 use renum::Buffer;
 
 use crate::run::read::Sink;
-use crate::run::resources::{Outcome, Piece, Store};
+use crate::run::resources::{RunResult, SpillStore, StoredBatch};
 use crate::support::batch::copy_rows;
 
 /// An address, and a slice that needs the row there.
@@ -15,24 +15,24 @@ pub(super) type Need = (u64, u32);
 
 /// Takes batches whose last column has their addresses, ascending.
 pub(super) struct Scatter {
-    /// Ascending.
+    /// What all slices need, by ascending address.
     needs: Arc<Buffer<Need>>,
-    store: Arc<Store>,
-    /// By slice.
-    pieces: Vec<Vec<Piece>>,
+    store: Arc<SpillStore>,
+    /// The stored rows of each slice.
+    pieces: Vec<Vec<StoredBatch>>,
 }
 
 impl Scatter {
-    pub(super) fn new(needs: &Arc<Buffer<Need>>, slices: usize, store: &Arc<Store>) -> Self {
+    pub(super) fn new(needs: &Arc<Buffer<Need>>, slices: usize, store: &Arc<SpillStore>) -> Self {
         let pieces = (0..slices).map(|_| Vec::new()).collect();
         Self { needs: Arc::clone(needs), store: Arc::clone(store), pieces }
     }
 }
 
 impl Sink for Scatter {
-    type Output = Vec<Vec<Piece>>;
+    type Output = Vec<Vec<StoredBatch>>;
 
-    fn take(&mut self, batch: RecordBatch) -> Outcome<()> {
+    fn take(&mut self, batch: RecordBatch) -> RunResult<()> {
         let addresses = as_uint64_array(batch.column(batch.num_columns() - 1))?.values();
         let first = self.needs.partition_point(|need| need.0 < addresses[0]);
         let mut needs = self.needs[first..].iter().peekable();
@@ -51,7 +51,7 @@ impl Sink for Scatter {
         Ok(())
     }
 
-    fn finish(self) -> Outcome<Self::Output> {
+    fn finish(self) -> RunResult<Self::Output> {
         Ok(self.pieces)
     }
 }

@@ -8,17 +8,15 @@ use datafusion::common::cast::as_uint64_array;
 use renum::{Buffer, Lease, Workers};
 
 use super::scatter::{Need, Scatter};
+use crate::costs::time::{FETCH_WHOLE_BYTES, FETCH_WHOLE_RATIO};
 use crate::run::files::Rereader;
 use crate::run::read::{AddressedRows, LoadedScan};
-use crate::run::resources::{FetchMetrics, Outcome, Piece, PoolBudget, Store, unless_out_of_memory};
+use crate::run::resources::{
+    FetchMetrics, PoolBudget, RunResult, SpillStore, StoredBatch, unless_out_of_memory,
+};
 use crate::spec::{Fetch, Fetched, FileColumn, Files};
 
-/// Columns that take no more than this are loaded whole if they will be needed again.
-const SMALL_BYTES: usize = 64 << 20;
-/// Larger ones are loaded once the reader has asked for one row in this many, and may go on to half of them.
-const APPETITE: usize = 64;
-
-pub(super) struct Source<'a> {
+pub(super) struct FetchSource<'a> {
     files: &'a Arc<Files>,
     /// The input's columns that are fetched, ascending.
     pub columns: Vec<usize>,
@@ -33,15 +31,15 @@ pub(super) struct Source<'a> {
     whole: Option<Arc<AddressedRows>>,
 }
 
-impl<'a> Source<'a> {
+impl<'a> FetchSource<'a> {
     pub(super) fn new(fetch: &'a Fetch, number: usize, room: usize) -> Self {
         let (mut columns, mut addresses) = (BTreeSet::new(), BTreeSet::new());
         for fetched in &fetch.columns {
-            if let Fetched::Late { source, column, addresses: own } = *fetched
+            if let Fetched::Late { source, column, addresses: address_column } = *fetched
                 && source == number
             {
                 columns.insert(column);
-                addresses.insert(own);
+                addresses.insert(address_column);
             }
         }
         let (columns, addresses) = (Vec::from_iter(columns), Vec::from_iter(addresses));
@@ -73,21 +71,22 @@ impl<'a> Source<'a> {
     }
 
     fn file_columns(&self) -> Vec<FileColumn> {
-        self.columns.iter().copied().map(FileColumn::Own).collect()
+        self.columns.iter().copied().map(FileColumn::Input).collect()
     }
 
-    /// Loads it whole if that pays, before a round of so many `rows` with at most so many `to_come`.
+    /// Loads the source whole if that pays, before a round of so many `rows` with at most so many `to_come`.
     pub(super) fn consider_loading(
         &mut self,
         rows: usize,
         to_come: usize,
         rereader: &Rereader<'_>,
         metrics: &FetchMetrics,
-    ) -> Outcome<()> {
+    ) -> RunResult<()> {
         self.asked += rows * self.addresses.len();
         let most_asked = self.asked.saturating_add(to_come.saturating_mul(self.addresses.len()));
-        let is_in_demand = self.asked >= self.files.rows / APPETITE && most_asked >= self.files.rows / 2;
-        let pays = to_come > 0 && (is_in_demand || self.bytes() <= SMALL_BYTES);
+        let is_in_demand =
+            self.asked >= self.files.rows / FETCH_WHOLE_RATIO && most_asked >= self.files.rows / 2;
+        let pays = to_come > 0 && (is_in_demand || self.bytes() <= FETCH_WHOLE_BYTES);
         if !pays || self.bytes() >= self.room {
             return Ok(());
         }
@@ -111,14 +110,14 @@ impl<'a> Source<'a> {
         rereader: &Rereader<'_>,
         metrics: &FetchMetrics,
         workers: &Workers,
-    ) -> Outcome<Arc<AddressedRows>> {
+    ) -> RunResult<Arc<AddressedRows>> {
         if let Some(whole) = &self.whole {
             return Ok(Arc::clone(whole));
         }
         let (addresses, _lease) = distinct_addresses(&self.needs(&[drawn], workers)?, workers)?;
         let columns = self.file_columns();
-        if let Some(handover) = rereader.handover()
-            && let Some(kept) = handover.take(self.files, &columns, &addresses, workers)?
+        if let Some(prefetched) = rereader.prefetched
+            && let Some(kept) = prefetched.take(self.files, &columns, &addresses, workers)?
         {
             return Ok(Arc::new(kept));
         }
@@ -131,12 +130,12 @@ impl<'a> Source<'a> {
     pub(super) fn scatter(
         &self,
         slices: &[&[RecordBatch]],
-        store: &Arc<Store>,
+        store: &Arc<SpillStore>,
         rereader: &Rereader<'_>,
         metrics: &FetchMetrics,
         workers: &Workers,
-    ) -> Outcome<Vec<Vec<Piece>>> {
-        let mut pieces: Vec<Vec<Piece>> = slices.iter().map(|_| Vec::new()).collect();
+    ) -> RunResult<Vec<Vec<StoredBatch>>> {
+        let mut pieces: Vec<Vec<StoredBatch>> = slices.iter().map(|_| Vec::new()).collect();
         if self.is_loaded() {
             return Ok(pieces);
         }
@@ -145,7 +144,7 @@ impl<'a> Source<'a> {
         metrics.rows_wanted.add(addresses.len());
         let sink = || Scatter::new(&needs, slices.len(), store);
         for lane in rereader.fetch_into(self.files, &self.file_columns(), &addresses, sink)? {
-            pieces.iter_mut().zip(lane).for_each(|(all, own)| all.extend(own));
+            pieces.iter_mut().zip(lane).for_each(|(all, of_lane)| all.extend(of_lane));
         }
         Ok(pieces)
     }
@@ -153,11 +152,11 @@ impl<'a> Source<'a> {
     /// The rows for a slice, from the `pieces` that [`Self::scatter`] gave for it.
     pub(super) fn rows_from(
         &self,
-        pieces: &[Piece],
-        store: &Store,
+        pieces: &[StoredBatch],
+        store: &SpillStore,
         budget: &Arc<PoolBudget>,
         workers: &Workers,
-    ) -> Outcome<Arc<AddressedRows>> {
+    ) -> RunResult<Arc<AddressedRows>> {
         if let Some(whole) = &self.whole {
             return Ok(Arc::clone(whole));
         }
@@ -166,7 +165,7 @@ impl<'a> Source<'a> {
     }
 
     /// The addresses that each of `slices` refers to, ascending.
-    fn needs(&self, slices: &[&[RecordBatch]], workers: &Workers) -> Outcome<Buffer<Need>> {
+    fn needs(&self, slices: &[&[RecordBatch]], workers: &Workers) -> RunResult<Buffer<Need>> {
         let rows: usize = slices.iter().copied().flatten().map(RecordBatch::num_rows).sum();
         let lease = workers.lease(rows * self.addresses.len() * size_of::<Need>())?;
         let mut needs = Vec::with_capacity(rows * self.addresses.len());
@@ -184,8 +183,8 @@ impl<'a> Source<'a> {
     }
 }
 
-/// The lease also covers the copy that a pass makes.
-fn distinct_addresses(needs: &[Need], workers: &Workers) -> Outcome<(Vec<u64>, Lease)> {
+/// Each address of `needs`, once. The lease also covers the copy that a pass makes.
+fn distinct_addresses(needs: &[Need], workers: &Workers) -> RunResult<(Vec<u64>, Lease)> {
     let lease = workers.lease(2 * needs.len() * size_of::<u64>())?;
     Ok((needs.chunk_by(|a, b| a.0 == b.0).map(|equal| equal[0].0).collect(), lease))
 }

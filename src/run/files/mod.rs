@@ -3,15 +3,15 @@
 //! DataFusion's own readers do the decoding, so rows are the same as in any other scan. This module gives each
 //! row its address, chooses the rows and pages to read, and notices when a file has changed.
 
-mod handover;
 mod parquet;
 mod pass;
+mod prefetched;
+mod project;
 mod reread;
-mod shape;
 mod version;
 
-pub(crate) use handover::Handover;
 pub(crate) use parquet::row_groups_in_footer;
 pub(crate) use pass::Pass;
+pub(crate) use prefetched::PrefetchedRows;
 pub(crate) use reread::Rereader;
 pub(crate) use version::present_version;

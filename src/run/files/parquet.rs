@@ -22,9 +22,9 @@ use datafusion::physical_plan::metrics::{Count, ExecutionPlanMetricsSet};
 use futures::future::BoxFuture;
 
 use super::version::read_verified;
-use crate::spec::{Files, Part, RowGroups};
+use crate::spec::{FilePart, Files, RowGroups};
 
-/// Those of a `file` that `source` reads.
+/// The row groups of a `file` that `source` reads.
 pub(crate) async fn row_groups_in_footer(
     source: &ParquetSource,
     file: &PartitionedFile,
@@ -52,13 +52,14 @@ pub(super) fn row_number(options: &Arc<ConfigOptions>) -> Result<ProjectionExpr>
 }
 
 /// The file of `part`, of which only `rows` are read. They ascend.
-pub(super) fn only_rows(part: &Part, rows: &[u64]) -> PartitionedFile {
+pub(super) fn only_rows(part: &FilePart, rows: &[u64]) -> PartitionedFile {
     let ranges = rows.iter().map(|&row| row as usize..row as usize + 1);
     let selection = RowSelection::from_consecutive_ranges(ranges, part.row_groups.rows() as usize);
     part.file.clone().with_extension(ParquetRowSelection::new(selection))
 }
 
-/// `source` for the `part` of `files` with this number, counting its bytes. If it `skips_rows`, it reads only the pages that it needs.
+/// `source` for the `part` of `files` with this number, counting its bytes. If it `skips_rows`, it reads only the pages
+/// that it needs.
 pub(super) fn counting(
     source: &ParquetSource,
     files: &Arc<Files>,
@@ -98,7 +99,7 @@ impl RemotePart {
 struct Readers {
     inner: Arc<dyn ParquetFileReaderFactory>,
     remote: Option<RemotePart>,
-    /// DataFusion loads it only for a predicate. Without it, whole column chunks are read.
+    /// DataFusion loads the page index only for a predicate. Without it, whole column chunks are read.
     loads_page_index: bool,
     bytes_read: Count,
 }

@@ -17,7 +17,7 @@ use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use futures::{Stream, StreamExt, TryStreamExt, future, stream};
 
 use super::parquet;
-use super::shape::Shape;
+use super::project::Projector;
 use super::version::verify;
 use crate::guards::prunable;
 use crate::spec::{FileColumn, Files, ROW_BITS};
@@ -31,11 +31,11 @@ const REMOTE_LANES: usize = 4;
 pub(super) enum Purpose {
     /// For all of the input's rows, as any scan would. A later pass notices if a file changed meanwhile.
     Scan,
-    /// For all of them again.
+    /// For all of the input's rows again.
     Reload,
-    /// For those at addresses that an earlier pass gave.
+    /// For the rows at addresses that an earlier pass gave.
     Fetch,
-    /// For those that the input has at addresses of the table.
+    /// For the rows that the input has at addresses of the table.
     Probe,
 }
 
@@ -48,16 +48,16 @@ impl Purpose {
 pub(crate) struct Pass {
     files: Arc<Files>,
     purpose: Purpose,
-    /// Reads the columns of the table that `shape` needs, and for Parquet the number of each row.
+    /// Reads the columns of the table that `projector` needs, and for Parquet the number of each row.
     table: FileScanConfig,
-    shape: Shape,
+    projector: Projector,
     store: Arc<dyn ObjectStore>,
     context: Arc<TaskContext>,
     bytes_read: Count,
 }
 
-/// What is read of one part.
-struct Piece {
+/// What is read of one file part.
+struct PartRead {
     part: usize,
     file: PartitionedFile,
     /// The numbers of the rows to keep, ascending, where the reader cannot skip the others.
@@ -83,12 +83,12 @@ impl Pass {
         bytes_read: Count,
     ) -> Result<Arc<Self>> {
         let filter = files.filter.as_ref().filter(|_| purpose != Purpose::Fetch);
-        let shape = Shape::new(files, columns, filter);
+        let projector = Projector::new(files, columns, filter);
         let store = context.runtime_env().object_store(&files.table.object_store_url)?;
         let options = context.session_config().options();
 
         let mut table = files.table.clone();
-        let mut read = ProjectionExprs::from_indices(&shape.read, &*table.projected_schema()?);
+        let mut read = ProjectionExprs::from_indices(&projector.read, &*table.projected_schema()?);
         if let Some(source) = files.table.file_source.downcast_ref::<ParquetSource>() {
             // Statistics then rule out row groups and pages. The filter still sees the rest.
             if let Some(filter) = filter
@@ -104,25 +104,25 @@ impl Pass {
         let projected = table.file_source.try_pushdown_projection(&read)?;
         table.file_source = projected.ok_or_else(|| internal_datafusion_err!("files cannot be projected"))?;
         let (files, context) = (Arc::clone(files), Arc::clone(context));
-        Ok(Arc::new(Self { files, purpose, table, shape, store, context, bytes_read }))
+        Ok(Arc::new(Self { files, purpose, table, projector, store, context, bytes_read }))
     }
 
-    /// The rows of one partition. Partitions follow each other in the files, and have about as many bytes each.
+    /// The rows of one file partition. Partitions follow each other in the files, and have about as many bytes each.
     pub(crate) fn partition(self: &Arc<Self>, partition: usize) -> SendableRecordBatchStream {
         let total: u64 = self.files.parts.iter().map(|part| part.file.effective_size()).sum();
         let share = (total + 1).div_ceil(self.files.partitions as u64);
-        let own = partition as u64 * share..(partition as u64 + 1) * share;
+        let bytes = partition as u64 * share..(partition as u64 + 1) * share;
         let (mut pieces, mut end) = (Vec::new(), 0);
         for (number, part) in self.files.parts.iter().enumerate() {
             let start = end;
             end += part.file.effective_size();
-            let (from, to) = (own.start.max(start), own.end.min(end));
+            let (from, to) = (bytes.start.max(start), bytes.end.min(end));
             let file = match self.files.is_parquet() {
                 true if from < to => part.file.clone().with_range((from - start) as i64, (to - start) as i64),
-                false if own.contains(&start.midpoint(end)) => part.file.clone(),
+                false if bytes.contains(&start.midpoint(end)) => part.file.clone(),
                 _ => continue,
             };
-            pieces.push(Piece { part: number, file, kept: None });
+            pieces.push(PartRead { part: number, file, kept: None });
         }
         self.lane(pieces)
     }
@@ -132,7 +132,7 @@ impl Pass {
         let lanes = self.files.partitions * if self.files.is_local() { 1 } else { REMOTE_LANES };
         let share = addresses.len().div_ceil(lanes).max(1);
 
-        let mut pieces: Vec<Vec<Piece>> = (0..lanes).map(|_| Vec::new()).collect();
+        let mut pieces: Vec<Vec<PartRead>> = (0..lanes).map(|_| Vec::new()).collect();
         let mut first = 0;
         for of_part in addresses.chunk_by(|a, b| a >> ROW_BITS == b >> ROW_BITS) {
             let mut rest = of_part;
@@ -146,7 +146,8 @@ impl Pass {
         pieces.into_iter().map(|pieces| self.lane(pieces)).collect()
     }
 
-    /// How many of these `addresses` of one part to read together, if a lane's `share` is so many. No bytes are read for two pieces.
+    /// How many of these `addresses` of one file part to read together, if a lane's `share` is so many. No bytes are
+    /// read for two pieces.
     fn piece_length(&self, addresses: &[u64], share: usize) -> usize {
         let row_groups = &self.files.parts[(addresses[0] >> ROW_BITS) as usize].row_groups;
         // Any other format would be read from the start of the part for each of its pieces.
@@ -163,27 +164,27 @@ impl Pass {
         addresses.partition_point(|address| row_of(address) < end)
     }
 
-    /// `addresses` are all of one part.
-    fn piece_at(&self, addresses: &[u64]) -> Piece {
+    /// What to read for `addresses`, which are all of one file part.
+    fn piece_at(&self, addresses: &[u64]) -> PartRead {
         let number = (addresses[0] >> ROW_BITS) as usize;
         let part = &self.files.parts[number];
         let rows: Vec<u64> = addresses.iter().map(|address| address % (1 << ROW_BITS)).collect();
         if self.files.is_parquet() {
-            Piece { part: number, file: parquet::only_rows(part, &rows), kept: None }
+            PartRead { part: number, file: parquet::only_rows(part, &rows), kept: None }
         } else {
-            Piece { part: number, file: part.file.clone(), kept: Some(rows) }
+            PartRead { part: number, file: part.file.clone(), kept: Some(rows) }
         }
     }
 
-    fn lane(self: &Arc<Self>, pieces: Vec<Piece>) -> SendableRecordBatchStream {
+    fn lane(self: &Arc<Self>, pieces: Vec<PartRead>) -> SendableRecordBatchStream {
         let pass = Arc::clone(self);
         let rows = stream::iter(pieces).flat_map(move |piece| Arc::clone(&pass).checked(piece));
         let rows = rows.try_filter(|batch| future::ready(batch.num_rows() > 0));
-        Box::pin(RecordBatchStreamAdapter::new(Arc::clone(&self.shape.schema), rows))
+        Box::pin(RecordBatchStreamAdapter::new(Arc::clone(&self.projector.schema), rows))
     }
 
     /// The rows of `piece`, which end in an error unless all came from the version that was planned with.
-    fn checked(self: Arc<Self>, piece: Piece) -> impl Stream<Item = Result<RecordBatch>> {
+    fn checked(self: Arc<Self>, piece: PartRead) -> impl Stream<Item = Result<RecordBatch>> {
         let (number, is_first_pass) = (piece.part, self.purpose == Purpose::Scan);
         let pass = Arc::clone(&self);
         let check = move || {
@@ -203,7 +204,7 @@ impl Pass {
         before.chain(rows).chain(after)
     }
 
-    fn read(self: Arc<Self>, piece: Piece) -> Result<impl Stream<Item = Result<RecordBatch>>> {
+    fn read(self: Arc<Self>, piece: PartRead) -> Result<impl Stream<Item = Result<RecordBatch>>> {
         let is_parquet = self.files.is_parquet();
         self.bytes_read.add(if is_parquet { 0 } else { piece.file.effective_size() as usize });
         let mut table = self.table.clone();
@@ -237,7 +238,7 @@ impl Pass {
             } else {
                 (base + rows.start..base + rows.end).collect()
             };
-            self.shape.apply(&batch, Arc::new(UInt64Array::from(addresses)))
+            self.projector.apply(&batch, Arc::new(UInt64Array::from(addresses)))
         }))
     }
 }

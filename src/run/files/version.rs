@@ -8,7 +8,7 @@ use datafusion::object_store::path::Path;
 use datafusion::object_store::{self, GetOptions, ObjectMeta, ObjectStore, ObjectStoreExt};
 use twox_hash::XxHash64;
 
-use crate::spec::{Files, Part};
+use crate::spec::{FilePart, Files};
 use crate::support::files::version_of;
 
 /// So many of a file's last bytes stand for a copy of it. In Parquet they describe its last row groups.
@@ -33,7 +33,7 @@ pub(crate) async fn present_version(
 }
 
 /// Fails unless the file of `part` is as it was.
-pub(super) async fn verify(files: &Files, part: &Part, store: &dyn ObjectStore) -> Result<()> {
+pub(super) async fn verify(files: &Files, part: &FilePart, store: &dyn ObjectStore) -> Result<()> {
     let fate = match present_version(store, part.file.path(), files.may_be_copies).await {
         Ok((_, version)) if version == part.version => return Ok(()),
         Ok(_) => "changed",
@@ -46,7 +46,7 @@ pub(super) async fn verify(files: &Files, part: &Part, store: &dyn ObjectStore) 
 /// A `range` of the file of `part`. A store says with each answer which version it is of, so this needs no other request.
 pub(super) async fn read_verified(
     files: &Files,
-    part: &Part,
+    part: &FilePart,
     store: &dyn ObjectStore,
     range: Range<u64>,
 ) -> Result<Bytes> {
@@ -57,7 +57,7 @@ pub(super) async fn read_verified(
     Ok(answer.bytes().await?)
 }
 
-fn complaint(files: &Files, part: &Part, fate: &str) -> DataFusionError {
+fn complaint(files: &Files, part: &FilePart, fate: &str) -> DataFusionError {
     let url = format!("{}{}", files.table.object_store_url.as_str(), part.file.path());
     let complaint = format!(
         "random_join: {url} {fate} while the query was reading it; run the query again when nothing writes to it"

@@ -2,7 +2,8 @@
 //!
 //! A pick names the nth row among those with one key, its *run*. Which row that is depends on the order
 //! in which the rows arrived, and a seeded order must not. So with a seed, a run is put in the order of its
-//! fingerprints when it is first hit. Rows that tie there are equal, but for a chance of 2^-64 for each pair.
+//! fingerprints when it is first hit. Rows that tie there are equal, but for a chance of 2^-64 for each pair. Their
+//! order then depends on how they arrived, and the sample is still uniform.
 
 use std::collections::HashMap;
 use std::ops::Range;
@@ -11,40 +12,39 @@ use std::sync::{Arc, Mutex};
 
 use renum::{Buffer, Index, Pick, Workers, lock};
 
-use super::contents::Contents;
+use super::fingerprints::FingerprintReader;
 use super::runs::{RunSorter, TASK_ROWS};
-use crate::run::resources::Outcome;
+use crate::costs::time::DRAW_AHEAD_INDEX_ROWS_PER_PICK;
+use crate::run::resources::RunResult;
 use crate::support::groups::groups_of;
 
 /// Marks the place of a run that is not yet in order.
 const UNSORTED: u32 = u32::MAX;
-/// Settling pays for an index with this many rows for each pick, and with more than [`TASK_ROWS`].
-const ROWS_PER_PICK: usize = 16;
 
 pub(super) struct RowFinder<'a> {
     index: &'a Index,
-    /// `None` if the order of a run does not matter.
-    contents: Option<Contents<'a>>,
+    /// The fingerprints that order a run. `None` if the order of a run does not matter.
+    fingerprints: Option<FingerprintReader<'a>>,
     /// The rows at the places that were known ahead.
-    settled: HashMap<u32, u32>,
+    resolved: HashMap<u32, u32>,
     /// The rows at all places. Threads that sort one run at the same time write the same numbers.
     sorted: Mutex<Option<Arc<Buffer<AtomicU32>>>>,
 }
 
 impl<'a> RowFinder<'a> {
-    pub(super) fn new(index: &'a Index, contents: Option<Contents<'a>>) -> Self {
-        let contents = contents.filter(|_| index.has_repeats());
-        Self { index, contents, settled: HashMap::new(), sorted: Mutex::default() }
+    pub(super) fn new(index: &'a Index, fingerprints: Option<FingerprintReader<'a>>) -> Self {
+        let fingerprints = fingerprints.filter(|_| index.has_repeats());
+        Self { index, fingerprints, resolved: HashMap::new(), sorted: Mutex::default() }
     }
 
-    /// Whether it gains from knowing so many `picks` ahead.
-    pub(super) fn gains_from_settling(&self, picks: usize) -> bool {
-        let is_large = self.index.places() as usize > TASK_ROWS.max(ROWS_PER_PICK * picks);
-        self.contents.as_ref().is_some_and(|contents| is_large || contents.are_in_files())
+    /// Whether the finder gains from knowing so many `picks` ahead.
+    pub(super) fn gains_from_resolving(&self, picks: usize) -> bool {
+        let is_large = self.index.places() as usize > TASK_ROWS.max(DRAW_AHEAD_INDEX_ROWS_PER_PICK * picks);
+        self.fingerprints.as_ref().is_some_and(|fingerprints| is_large || fingerprints.are_in_files())
     }
 
     /// Finds the rows of all `picks` at once. Files are then read once, and no memory is needed for other rows.
-    pub(super) fn settle(&mut self, picks: &[Pick], workers: &Workers) -> Outcome<()> {
+    pub(super) fn resolve(&mut self, picks: &[Pick], workers: &Workers) -> RunResult<()> {
         let runs = self.runs_of(picks);
         let Some(sorter) = self.sorter(&runs, workers)? else {
             return Ok(());
@@ -53,24 +53,24 @@ impl<'a> RowFinder<'a> {
         places.sort_unstable();
         let (long, short): (Vec<_>, Vec<_>) = runs.into_iter().partition(|run| run.len() > TASK_ROWS);
 
-        let found = workers.map(groups_of(&short, TASK_ROWS, Range::len), |runs| -> Outcome<_> {
+        let found = workers.map(groups_of(&short, TASK_ROWS, Range::len), |runs| -> RunResult<_> {
             let mut found = Vec::new();
             sorter.sort(runs, |place, row| {
                 found.extend(places.binary_search(&place).ok().map(|_| (place, row)));
             })?;
             Ok(found)
         })?;
-        self.settled.extend(found.into_iter().flatten());
+        self.resolved.extend(found.into_iter().flatten());
         for run in long {
             let [from, to] = [run.start, run.end].map(|bound| places.partition_point(|&place| place < bound));
-            let own = &places[from..to];
-            self.settled.extend(own.iter().copied().zip(sorter.select(&run, own)?));
+            let in_run = &places[from..to];
+            self.resolved.extend(in_run.iter().copied().zip(sorter.select(&run, in_run)?));
         }
         Ok(())
     }
 
-    pub(super) fn rows(&self, picks: &[Pick], workers: &Workers) -> Outcome<Vec<u32>> {
-        if self.contents.is_none() {
+    pub(super) fn rows(&self, picks: &[Pick], workers: &Workers) -> RunResult<Vec<u32>> {
+        if self.fingerprints.is_none() {
             return Ok(picks.iter().map(|&pick| self.index.row(self.place(pick))).collect());
         }
         if let Some(rows) = picks.iter().map(|&pick| self.known(pick)).collect() {
@@ -98,11 +98,11 @@ impl<'a> RowFinder<'a> {
     fn known(&self, pick: Pick) -> Option<u32> {
         match self.index.run(pick.tuple) {
             run if run.len() == 1 => Some(self.index.row(run.start)),
-            run => self.settled.get(&(run.start + pick.copy)).copied(),
+            run => self.resolved.get(&(run.start + pick.copy)).copied(),
         }
     }
 
-    /// Each comes once.
+    /// The distinct runs that `picks` lie in.
     fn runs_of(&self, picks: &[Pick]) -> Vec<Range<u32>> {
         let mut tuples: Vec<u32> = picks.iter().map(|pick| pick.tuple).collect();
         tuples.sort_unstable();
@@ -110,22 +110,22 @@ impl<'a> RowFinder<'a> {
         tuples.into_iter().map(|tuple| self.index.run(tuple)).collect()
     }
 
-    /// `None` if there is nothing to sort.
-    fn sorter<'w>(&self, runs: &[Range<u32>], workers: &'w Workers) -> Outcome<Option<RunSorter<'w>>>
+    /// A sorter for `runs`. `None` if there is nothing to sort.
+    fn sorter<'w>(&self, runs: &[Range<u32>], workers: &'w Workers) -> RunResult<Option<RunSorter<'w>>>
     where
         'a: 'w,
     {
-        let Some(contents) = self.contents.as_ref().filter(|_| !runs.is_empty()) else {
+        let Some(fingerprints) = self.fingerprints.as_ref().filter(|_| !runs.is_empty()) else {
             return Ok(None);
         };
         Ok(Some(RunSorter {
             index: self.index,
-            fingerprints: contents.covering(runs, self.index, workers)?,
+            fingerprints: fingerprints.covering(runs, self.index, workers)?,
             workers,
         }))
     }
 
-    fn sorted(&self, workers: &Workers) -> Outcome<Arc<Buffer<AtomicU32>>> {
+    fn sorted(&self, workers: &Workers) -> RunResult<Arc<Buffer<AtomicU32>>> {
         let mut sorted = lock(&self.sorted);
         if let Some(sorted) = &*sorted {
             return Ok(Arc::clone(sorted));

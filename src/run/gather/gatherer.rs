@@ -9,78 +9,80 @@ use datafusion::common::cast::as_boolean_array;
 use datafusion::physical_plan::PhysicalExpr;
 use renum::{Pick, Rows, Workers};
 
-use super::contents::Contents;
 use super::finder::RowFinder;
+use super::fingerprints::FingerprintReader;
 use super::records::Records;
+use crate::costs::time::{COPIED_TEXT_BYTES, RECORDS_LEAST_ROWS};
 use crate::run::encode::{ExtendedDomain, IndexedJoin};
 use crate::run::files::Rereader;
 use crate::run::read::LoadedScan;
-use crate::run::resources::{Outcome, halving};
-use crate::spec::{Filter, Origin, Recipe, Selection};
+use crate::run::resources::{RunResult, split_on_overflow};
+use crate::spec::{ColumnSource, Filter, JoinProjection, PhysicalJoin};
 use crate::support::arrays::{true_places, with_gaps};
 use crate::support::batch::batch_of;
 
-/// An input with fewer rows stays in the processor's cache, and gains nothing from records.
-const LEAST_RECORDS: usize = 1 << 16;
-/// The most bytes that texts have on average if they are short.
-const SHORT_TEXT: usize = 32;
-
 pub(crate) struct Gatherer<'a> {
-    recipe: &'a Recipe,
+    join: &'a PhysicalJoin,
     domains: &'a [ExtendedDomain],
-    /// The recipe's, unless the rows have been through it.
+    /// The join's filter, unless the rows have been through it.
     filter: Option<&'a Filter>,
-    /// For each input that columns are gathered from.
+    /// The finder and the rows of each input that columns are gathered from.
     finders: Vec<Option<(RowFinder<'a>, Arc<LoadedScan>)>>,
-    /// By input, once an attempt has been made to pack its columns of the output.
+    /// The records of each input, once an attempt has been made to pack its columns of the output.
     records: BTreeMap<usize, Option<Records>>,
 }
 
 impl<'a> Gatherer<'a> {
-    /// Lets go of the scans that nothing is gathered from. A `rereader` is needed where contents are in files.
+    /// Lets go of the scans that nothing is gathered from. A `rereader` is needed where fingerprints are in files.
     pub(crate) fn new(
-        recipe: &'a Recipe,
-        join: &'a IndexedJoin,
+        join: &'a PhysicalJoin,
+        indexed: &'a IndexedJoin,
         scans: Vec<Arc<LoadedScan>>,
         rereader: Option<&'a Rereader<'a>>,
     ) -> Self {
         let mut finders = Vec::new();
-        for (number, input) in recipe.inputs.iter().enumerate() {
-            let (scan, files) = (&scans[input.scan], recipe.scans[input.scan].files.as_ref());
-            let content = input.content.as_ref().filter(|_| recipe.options.seed.is_some());
-            let contents =
-                content.map(|content| Contents::new(content, Arc::clone(scan), files.zip(rereader)));
-            let index = join.sampler.index(number).filter(|_| recipe.gathers_from(number));
-            finders.push(index.map(|index| (RowFinder::new(index, contents), Arc::clone(scan))));
+        for (number, input) in join.inputs.iter().enumerate() {
+            let (scan, files) = (&scans[input.scan], join.scans[input.scan].files.as_ref());
+            let source = input.fingerprint_source.as_ref().filter(|_| join.options.seed.is_some());
+            let fingerprints =
+                source.map(|source| FingerprintReader::new(source, Arc::clone(scan), files.zip(rereader)));
+            let index = indexed.sampler.index(number).filter(|_| join.gathers_from(number));
+            finders.push(index.map(|index| (RowFinder::new(index, fingerprints), Arc::clone(scan))));
         }
         drop(scans);
         Self {
-            recipe,
-            domains: &join.domains,
-            filter: recipe.filter.as_ref(),
+            join,
+            domains: &indexed.domains,
+            filter: join.filter.as_ref(),
             finders,
             records: BTreeMap::new(),
         }
     }
 
-    /// For rows that are known to pass the filter.
+    /// The gatherer for rows that are known to pass the filter.
     pub(crate) fn without_filter(self) -> Self {
         Self { filter: None, ..self }
     }
 
     /// Whether it gains from being shown all of so many `rows` before it gathers any.
-    pub(crate) fn gains_from_settling(&self, rows: usize) -> bool {
+    pub(crate) fn gains_from_resolving(&self, rows: usize) -> bool {
         !self.has_filter()
-            && self.finders.iter().flatten().any(|(finder, _)| finder.gains_from_settling(rows))
+            && self.finders.iter().flatten().any(|(finder, _)| finder.gains_from_resolving(rows))
     }
 
     /// Finds the input rows of the first `count` of those in `drawn`.
-    pub(crate) fn settle(&mut self, drawn: &VecDeque<Rows>, count: usize, workers: &Workers) -> Outcome<()> {
+    pub(crate) fn resolve(
+        &mut self,
+        drawn: &VecDeque<Rows>,
+        count: usize,
+        workers: &Workers,
+    ) -> RunResult<()> {
         for (input, finder) in self.finders.iter_mut().enumerate() {
-            if let Some((finder, _)) = finder.as_mut().filter(|(finder, _)| finder.gains_from_settling(count))
+            if let Some((finder, _)) =
+                finder.as_mut().filter(|(finder, _)| finder.gains_from_resolving(count))
             {
                 let picks = drawn.iter().flat_map(|rows| &rows.picks[input]).take(count);
-                finder.settle(
+                finder.resolve(
                     &picks.copied().filter(|&pick| pick != Pick::ABSENT).collect::<Vec<_>>(),
                     workers,
                 )?;
@@ -90,14 +92,14 @@ impl<'a> Gatherer<'a> {
     }
 
     /// Packs the inputs for which that pays, if so many more `rows` are gathered.
-    pub(crate) fn expect(&mut self, rows: usize, workers: &Workers) -> Outcome<()> {
+    pub(crate) fn expect(&mut self, rows: usize, workers: &Workers) -> RunResult<()> {
         for (input, finder) in self.finders.iter().enumerate() {
             if let Some((_, scan)) = finder
-                && (LEAST_RECORDS..=rows.saturating_mul(2)).contains(&(scan.chunking.rows() as usize))
+                && (RECORDS_LEAST_ROWS..=rows.saturating_mul(2)).contains(&(scan.chunking.rows() as usize))
                 && !self.records.contains_key(&input)
             {
                 let columns: Vec<usize> =
-                    self.recipe.output.gathered_from(input).map(|(_, column)| column).collect();
+                    self.join.output.gathered_from(input).map(|(_, column)| column).collect();
                 self.records.insert(input, Records::new(scan, &columns, workers)?);
             }
         }
@@ -109,36 +111,36 @@ impl<'a> Gatherer<'a> {
     }
 
     pub(crate) fn needs_arrivals(&self) -> bool {
-        self.recipe.output.columns.contains(&Origin::Arrival)
+        self.join.output.columns.contains(&ColumnSource::Arrival)
     }
 
     /// The output for those of `rows` that pass the filter.
-    pub(crate) fn batches(&self, mut rows: Rows, workers: &Workers) -> Outcome<Vec<RecordBatch>> {
+    pub(crate) fn batches(&self, mut rows: Rows, workers: &Workers) -> RunResult<Vec<RecordBatch>> {
         self.filter(&mut rows, workers)?;
-        if rows.len == 0 { Ok(Vec::new()) } else { self.gather(&self.recipe.output, &rows, workers) }
+        if rows.len == 0 { Ok(Vec::new()) } else { self.gather(&self.join.output, &rows, workers) }
     }
 
     /// Drops those of `rows` that fail the filter, and returns the places that the others had.
-    pub(crate) fn filter(&self, rows: &mut Rows, workers: &Workers) -> Outcome<Option<Vec<usize>>> {
-        let Some(Filter { predicate, selection, .. }) = self.filter.filter(|_| rows.len > 0) else {
+    pub(crate) fn filter(&self, rows: &mut Rows, workers: &Workers) -> RunResult<Option<Vec<usize>>> {
+        let Some(Filter { predicate, projection, .. }) = self.filter.filter(|_| rows.len > 0) else {
             return Ok(None);
         };
-        let passing = self.passing(&**predicate, selection, rows, workers)?;
+        let passing = self.passing(&**predicate, projection, rows, workers)?;
         rows.keep(&passing);
         Ok(Some(passing))
     }
 
-    /// The places of those `rows` whose `selection` satisfies `predicate`.
+    /// The places of those `rows` whose `projection` satisfies `predicate`.
     pub(crate) fn passing(
         &self,
         predicate: &dyn PhysicalExpr,
-        selection: &Selection,
+        projection: &JoinProjection,
         rows: &Rows,
         workers: &Workers,
-    ) -> Outcome<Vec<usize>> {
+    ) -> RunResult<Vec<usize>> {
         let mut passed = Vec::new();
         let mut first = 0;
-        for batch in self.gather(selection, rows, workers)? {
+        for batch in self.gather(projection, rows, workers)? {
             let verdicts = predicate.evaluate(&batch)?.into_array(batch.num_rows())?;
             passed.extend(true_places(as_boolean_array(&verdicts)?).map(|row| first + row));
             first += batch.num_rows();
@@ -148,37 +150,39 @@ impl<'a> Gatherer<'a> {
 
     pub(crate) fn gather(
         &self,
-        selection: &Selection,
+        projection: &JoinProjection,
         rows: &Rows,
         workers: &Workers,
-    ) -> Outcome<Vec<RecordBatch>> {
-        halving(0..rows.len, &|part| self.batch(selection, rows, &part, workers))
+    ) -> RunResult<Vec<RecordBatch>> {
+        split_on_overflow(0..rows.len, &|range| self.batch(projection, rows, &range, workers))
     }
 
-    /// The batch for a `part` of `rows`.
+    /// The batch for a `range` of `rows`.
     fn batch(
         &self,
-        selection: &Selection,
+        projection: &JoinProjection,
         rows: &Rows,
-        part: &Range<usize>,
+        range: &Range<usize>,
         workers: &Workers,
-    ) -> Outcome<RecordBatch> {
+    ) -> RunResult<RecordBatch> {
         let mut arrays: Vec<Option<ArrayRef>> = Vec::new();
-        for (origin, field) in selection.columns.iter().zip(selection.schema.fields()) {
-            arrays.push(match *origin {
-                Origin::Decoded { variable } => Some(
-                    self.domains[variable].decode(&rows.codes[variable][part.clone()], field.data_type())?,
+        for (source, field) in projection.columns.iter().zip(projection.schema.fields()) {
+            arrays.push(match *source {
+                ColumnSource::Decoded { variable } => Some(
+                    self.domains[variable].decode(&rows.codes[variable][range.clone()], field.data_type())?,
                 ),
-                Origin::Arrival => Some(Arc::new(Float64Array::from(rows.arrivals[part.clone()].to_vec()))),
-                Origin::Gathered { .. } => None,
+                ColumnSource::Arrival => {
+                    Some(Arc::new(Float64Array::from(rows.arrivals[range.clone()].to_vec())))
+                }
+                ColumnSource::Gathered { .. } => None,
             });
         }
         for (input, finder) in self.finders.iter().enumerate() {
-            let (places, columns): (Vec<usize>, Vec<usize>) = selection.gathered_from(input).unzip();
+            let (places, columns): (Vec<usize>, Vec<usize>) = projection.gathered_from(input).unzip();
             if let Some((finder, scan)) = finder.as_ref().filter(|_| !columns.is_empty()) {
-                let picks = rows.picks[input][part.clone()].iter();
+                let picks = rows.picks[input][range.clone()].iter();
                 let present = picks.map(|&pick| (pick != Pick::ABSENT).then_some(pick));
-                let types = places.iter().map(|&place| selection.schema.field(place).data_type());
+                let types = places.iter().map(|&place| projection.schema.field(place).data_type());
                 let take =
                     |picks: Vec<Pick>| self.take((input, scan), &columns, finder.rows(&picks, workers)?);
                 for (&place, array) in places.iter().zip(with_gaps(present, types, take)?) {
@@ -186,7 +190,7 @@ impl<'a> Gatherer<'a> {
                 }
             }
         }
-        Ok(batch_of(&selection.schema, arrays.into_iter().flatten().collect(), part.len())?)
+        Ok(batch_of(&projection.schema, arrays.into_iter().flatten().collect(), range.len())?)
     }
 
     /// Some `columns` of an input in some of its `rows`.
@@ -195,7 +199,7 @@ impl<'a> Gatherer<'a> {
         (input, scan): (usize, &LoadedScan),
         columns: &[usize],
         rows: Vec<u32>,
-    ) -> Outcome<Vec<ArrayRef>> {
+    ) -> RunResult<Vec<ArrayRef>> {
         let Some(records) = self.records.get(&input) else {
             return Ok(scan.take(columns, rows)?);
         };
@@ -216,7 +220,7 @@ impl<'a> Gatherer<'a> {
 /// is cheaper to copy them side by side, since those misses overlap.
 fn with_texts_in_order(array: ArrayRef) -> ArrayRef {
     match array.as_string_view_opt() {
-        Some(views) if (1..=SHORT_TEXT * views.len()).contains(&views.total_buffer_bytes_used()) => {
+        Some(views) if (1..=COPIED_TEXT_BYTES * views.len()).contains(&views.total_buffer_bytes_used()) => {
             Arc::new(views.gc())
         }
         _ => array,

@@ -1,10 +1,11 @@
 //! Turns drawn rows into record batches: keys from their codes, and other columns from the inputs.
 //!
-//! The `finder` says which row of an input was drawn. With a seed that takes the `runs` of equal keys in
-//! the order of their `contents`. Where much of an input is drawn, its narrow columns are packed as `records`.
+//! The `finder` says which row of an input was drawn. With a seed that takes the `runs` of equal keys in the order of their
+//! `fingerprints`, which are 64-bit hashes of all their columns. If at least half as many rows are drawn as a large input
+//! has, its narrow columns are first packed as `records`.
 
-mod contents;
 mod finder;
+mod fingerprints;
 mod gatherer;
 mod records;
 mod runs;

@@ -30,7 +30,7 @@ struct Field {
 }
 
 impl Records {
-    /// For those of some `columns` that fit a word. `None` if they are fewer than two, or if there is not ample room.
+    /// Packs those of some `columns` that fit a word. `None` if they are fewer than two, or if there is not ample room.
     pub(super) fn new(
         scan: &LoadedScan,
         columns: &[usize],
@@ -93,18 +93,21 @@ fn storage(data_type: &DataType) -> &DataType {
 }
 
 impl Field {
-    /// `None` unless the values of `arrays` fit a word.
+    /// The field for a `column` with these `arrays`. `None` unless their values fit a word.
     fn new(column: usize, arrays: &[ArrayRef], workers: &Workers) -> renum::Result<Option<Self>> {
         let mut all: Option<(i128, i128)> = None;
         for array in arrays {
             workers.check()?;
             let nulls = array.nulls().filter(|nulls| nulls.null_count() > 0);
-            let Some(own) =
+            let Some(of_array) =
                 with_integer!(storage(array.data_type()), T => extremes(&values::<T>(array), nulls))
             else {
                 return Ok(None);
             };
-            all = all.into_iter().chain(own).reduce(|all, own| (all.0.min(own.0), all.1.max(own.1)));
+            all = all
+                .into_iter()
+                .chain(of_array)
+                .reduce(|all, of_array| (all.0.min(of_array.0), all.1.max(of_array.1)));
         }
         let has_nulls = arrays.iter().any(|array| array.null_count() > 0);
         Ok(all.and_then(|(low, high)| {

@@ -5,8 +5,8 @@ use std::sync::Mutex;
 
 use renum::{Buffer, Index, Workers, lock};
 
-use super::contents::Fingerprints;
-use crate::run::resources::Outcome;
+use super::fingerprints::Fingerprints;
+use crate::run::resources::RunResult;
 
 /// The rows that one task handles. A run with more is long.
 pub(super) const TASK_ROWS: usize = 1 << 14;
@@ -24,27 +24,27 @@ pub(super) struct RunSorter<'a> {
 
 impl RunSorter<'_> {
     /// Calls `found` with each place of `runs`, and the row that belongs there.
-    pub(super) fn sort(&self, runs: &[Range<u32>], mut found: impl FnMut(u32, u32)) -> Outcome<()> {
+    pub(super) fn sort(&self, runs: &[Range<u32>], mut found: impl FnMut(u32, u32)) -> RunResult<()> {
         let mut keyed = self.workers.buffer::<Keyed>(runs.iter().map(Range::len).sum())?;
         for (keyed, place) in keyed.iter_mut().zip(runs.iter().cloned().flatten()) {
             keyed.1 = self.index.row(place);
         }
-        self.workers.map(keyed.chunks_mut(TASK_ROWS), |keyed| -> Outcome<()> {
+        self.workers.map(keyed.chunks_mut(TASK_ROWS), |keyed| -> RunResult<()> {
             let keys = self.fingerprints.keys(&keyed.iter().map(|&(_, row)| row).collect::<Vec<_>>())?;
             keyed.iter_mut().zip(keys).for_each(|(keyed, key)| keyed.0 = key);
             Ok(())
         })?;
         let mut rest = &mut keyed[..];
         for run in runs {
-            let own = rest.split_off_mut(..run.len()).unwrap_or_default();
-            self.workers.sort_by(own, Ord::cmp)?;
-            run.clone().zip(&*own).for_each(|(place, &(_, row))| found(place, row));
+            let of_run = rest.split_off_mut(..run.len()).unwrap_or_default();
+            self.workers.sort_by(of_run, Ord::cmp)?;
+            run.clone().zip(&*of_run).for_each(|(place, &(_, row))| found(place, row));
         }
         Ok(())
     }
 
     /// The rows that belong at some `places` of a long `run`. Only the buckets that hold them are sorted.
-    pub(super) fn select(&self, run: &Range<u32>, places: &[u32]) -> Outcome<Vec<u32>> {
+    pub(super) fn select(&self, run: &Range<u32>, places: &[u32]) -> RunResult<Vec<u32>> {
         let bits = (run.len() / 16).max(2).ilog2().min(BUCKET_BITS);
         let bucket_of = |key: u64| (key >> (u64::BITS - bits)) as usize;
         let mut sizes = self.workers.buffer::<u32>(1 << bits)?;
@@ -80,10 +80,10 @@ impl RunSorter<'_> {
         run: &Range<u32>,
         seen: &mut T,
         see: impl Fn(&mut T, Keyed) + Sync,
-    ) -> Outcome<()> {
+    ) -> RunResult<()> {
         let seen = Mutex::new(seen);
-        self.workers.map(self.workers.split(run.len(), TASK_ROWS), |part| -> Outcome<()> {
-            let rows: Vec<u32> = part.map(|copy| self.index.row(run.start + copy as u32)).collect();
+        self.workers.map(self.workers.split(run.len(), TASK_ROWS), |range| -> RunResult<()> {
+            let rows: Vec<u32> = range.map(|copy| self.index.row(run.start + copy as u32)).collect();
             let keys = self.fingerprints.keys(&rows)?;
             let mut seen = lock(&seen);
             keys.into_iter().zip(rows).for_each(|keyed| see(&mut seen, keyed));

@@ -10,17 +10,18 @@ use renum::Workers;
 use super::loaded::LoadedScan;
 use super::packed::{Packed, Packer};
 use super::values::Values;
-use crate::run::resources::{Outcome, PoolBudget};
+use crate::run::resources::{PoolBudget, RunResult};
 
+#[derive(Debug)]
 pub(crate) struct AddressedRows {
     pub scan: Arc<LoadedScan>,
     addresses: Arc<Packed>,
-    /// Ascending. Without a filter, a whole file is one.
+    /// All rows in stretches, by ascending address. Without a filter, a whole file is one.
     stretches: Vec<Stretch>,
 }
 
 /// Rows whose addresses ascend.
-#[derive(Clone, Copy)]
+#[derive(Debug, Clone, Copy)]
 struct Stretch {
     first_address: u64,
     first_row: u32,
@@ -31,7 +32,7 @@ struct Stretch {
 
 impl AddressedRows {
     /// The addresses in the `column` of `scan` must ascend in each batch, and no two batches may overlap.
-    pub(crate) fn new(scan: Arc<LoadedScan>, column: usize, budget: &Arc<PoolBudget>) -> Outcome<Self> {
+    pub(crate) fn new(scan: Arc<LoadedScan>, column: usize, budget: &Arc<PoolBudget>) -> RunResult<Self> {
         let addresses = match scan.values(column) {
             Values::Packed(addresses) => addresses,
             Values::Arrays(arrays) => {
@@ -61,7 +62,7 @@ impl AddressedRows {
     }
 
     /// The same rows, with only some `columns`.
-    pub(crate) fn select(&self, columns: &[usize], workers: &Workers) -> Outcome<Self> {
+    pub(crate) fn select(&self, columns: &[usize], workers: &Workers) -> RunResult<Self> {
         let scan = self.scan.map(|batch| Ok(batch.project(columns)?), workers)?;
         Ok(Self { scan, addresses: Arc::clone(&self.addresses), stretches: self.stretches.clone() })
     }

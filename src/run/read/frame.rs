@@ -1,4 +1,4 @@
-//! The integers of one batch, each as its distance from the least of them.
+//! Frame-of-reference encoding: the integers of one batch, each as its distance from the least of them.
 
 use std::ops::Range;
 
@@ -10,13 +10,13 @@ use crate::support::integers::{Integer, extremes, values, wide};
 
 #[derive(Debug, PartialEq)]
 pub(crate) struct Frame {
-    /// `None` if all values are NULL.
+    /// The least and the greatest value. `None` if all are NULL.
     pub extremes: Option<(i128, i128)>,
     offsets: Offsets,
     nulls: Option<NullBuffer>,
 }
 
-/// In the narrowest type that holds them all.
+/// The distances from the least value, in the narrowest type that holds them all.
 #[derive(Debug, PartialEq)]
 enum Offsets {
     /// Each is the number of its row, as for most addresses and many primary keys.
@@ -80,7 +80,7 @@ impl Frame {
         self.nulls.as_ref().is_none_or(|nulls| nulls.is_valid(row))
     }
 
-    /// That of a NULL is arbitrary.
+    /// The value of `row`, which is arbitrary for a NULL.
     #[inline]
     pub(super) fn value(&self, row: usize) -> i128 {
         self.low().wrapping_add(with_offsets!(self, offsets => wide(offsets[row]), else row as i128))

@@ -19,14 +19,11 @@ use super::chunking::Chunking;
 use super::packed::Packed;
 use super::pairing::KeyRows;
 use super::values::Values;
-use crate::run::resources::{Outcome, PoolBudget, halving};
+use crate::costs::time::{CONCATENATED_COLUMN_BYTES, PREFETCH_LEAST_ROWS};
+use crate::run::resources::{PoolBudget, RunResult, split_on_overflow};
 use crate::support::arrays::{detach, interleave, take};
 use crate::support::batch::unnamed_batch;
 
-/// The largest column that is copied into one array. In larger ones, cache misses dominate anyway.
-const WHOLE_BYTES: usize = 16 << 20;
-/// A scan with fewer rows stays in the processor's cache.
-const LEAST_PREFETCHED: u32 = 1 << 16;
 /// The rows of one batch of a subset.
 const SUBSET_ROWS: usize = 8192;
 
@@ -67,9 +64,9 @@ impl LoadedScan {
         get: impl Fn(&P) -> Result<RecordBatch> + Sync,
         budget: &Arc<PoolBudget>,
         workers: &Workers,
-    ) -> Outcome<Arc<Self>> {
+    ) -> RunResult<Arc<Self>> {
         let account = MemoryAccount::open(budget);
-        let batches = workers.map(pieces, |piece| -> Outcome<_> {
+        let batches = workers.map(pieces, |piece| -> RunResult<_> {
             let batch = get(piece)?;
             lock(&account).add(&batch)?;
             Ok(batch)
@@ -138,19 +135,20 @@ impl LoadedScan {
         &self,
         change: impl Fn(&RecordBatch) -> Result<RecordBatch> + Sync,
         workers: &Workers,
-    ) -> Outcome<Arc<Self>> {
+    ) -> RunResult<Arc<Self>> {
         Self::from_pieces(&self.batches, change, &self.budget, workers)
     }
 
     /// A copy of some `rows`, in which nothing is packed.
-    pub(crate) fn subset(&self, rows: &[u32], workers: &Workers) -> Outcome<Arc<Self>> {
+    pub(crate) fn subset(&self, rows: &[u32], workers: &Workers) -> RunResult<Arc<Self>> {
         let columns: Vec<usize> = (0..self.wholes.len()).collect();
-        let copy = |rows: &[u32]| -> Outcome<RecordBatch> {
+        let copy = |rows: &[u32]| -> RunResult<RecordBatch> {
             let taken = self.take(&columns, rows.to_vec())?;
             Ok(unnamed_batch(taken.iter().map(detach).collect::<Result<_, _>>()?, rows.len())?)
         };
-        let copies = workers
-            .map(rows.chunks(SUBSET_ROWS), |rows| halving(0..rows.len(), &|part| copy(&rows[part])))?;
+        let copies = workers.map(rows.chunks(SUBSET_ROWS), |rows| {
+            split_on_overflow(0..rows.len(), &|range| copy(&rows[range]))
+        })?;
         Self::from_pieces(&copies.concat(), |batch| Ok(batch.clone()), &self.budget, workers)
     }
 
@@ -170,7 +168,7 @@ impl LoadedScan {
             }
             let (chunks, places) = places();
             let chunks = self.chunks(column, chunks.clone());
-            if self.chunking.rows() >= LEAST_PREFETCHED {
+            if self.chunking.rows() >= PREFETCH_LEAST_ROWS {
                 prefetch_values(&chunks, places);
             }
             interleave(&chunks, places)
@@ -182,8 +180,8 @@ impl LoadedScan {
         self.batches[chunks].iter().map(|batch| batch.column(column).as_ref()).collect()
     }
 
-    /// The column as one array, from which rows are several times quicker to take. It is copied
-    /// once enough rows have been `taken` to pay for that, if it is small and there is room. Other threads do not wait for it.
+    /// The column as one array, from which rows are several times quicker to take. It is copied once enough rows have
+    /// been `taken` to pay for that, if it is small and there is room. Other threads do not wait for it.
     fn whole(&self, column: usize, taken: usize) -> Option<&ArrayRef> {
         if let [only] = &self.batches[..] {
             return Some(only.column(column));
@@ -200,7 +198,7 @@ impl LoadedScan {
         let rows = self.chunking.rows() as usize;
         let bytes = rows * width + rows / 8;
         let mut lease = self.budget.empty_lease();
-        if bytes > WHOLE_BYTES || lease.resize(bytes).is_err() {
+        if bytes > CONCATENATED_COLUMN_BYTES || lease.resize(bytes).is_err() {
             return None;
         }
         let whole = concat(&self.chunks(column, 0..self.batches.len())).ok()?;
@@ -237,7 +235,7 @@ impl MemoryAccount {
         Arc::new(Mutex::new(Self { counter: RecordBatchMemoryCounter::new(), lease, rows: 0 }))
     }
 
-    pub(super) fn add(&mut self, batch: &RecordBatch) -> Outcome<()> {
+    pub(super) fn add(&mut self, batch: &RecordBatch) -> RunResult<()> {
         self.rows += batch.num_rows();
         if self.rows > MAX_ROWS {
             let complaint = "filter it, or ask for more shards";

@@ -9,9 +9,9 @@ use renum::lock;
 
 use super::loaded::{LoadedScan, MemoryAccount};
 use super::packed::{Packed, Packer};
-use super::reader::{Reader, Sink, Source};
-use crate::run::resources::{Outcome, PoolBudget};
-use crate::spec::{Content, FileColumn, Recipe};
+use super::reader::{Reader, ScanPartition, Sink};
+use crate::run::resources::{PoolBudget, RunResult};
+use crate::spec::{FileColumn, FingerprintSource, PhysicalJoin};
 use crate::support::batch::unnamed_batch;
 
 /// The columns of a scan that are packed if their type allows, each with the budget that pays for it.
@@ -22,37 +22,37 @@ impl Packing {
     /// A scan of files packs its addresses, and the keys that are not read for anything else. The cache
     /// may keep keys, so they have their own budget. A table in memory would gain nothing.
     pub(crate) fn of(
-        recipe: &Recipe,
+        join: &PhysicalJoin,
         scan: usize,
         working: &Arc<PoolBudget>,
         keys: &Arc<PoolBudget>,
     ) -> Self {
-        let own = &recipe.scans[scan];
-        if own.files.is_none() {
+        let physical = &join.scans[scan];
+        if physical.files.is_none() {
             return Self::default();
         }
         let (mut joined, mut read) = (Vec::new(), Vec::new());
-        for (number, input) in recipe.readers_of(scan) {
+        for (number, input) in join.readers_of(scan) {
             joined.extend(input.keys.iter().map(|&(column, _)| column));
-            read.extend(recipe.gathered_from(number));
-            read.extend(input.content.iter().flat_map(Content::columns));
+            read.extend(join.gathered_from(number));
+            read.extend(input.fingerprint_source.iter().flat_map(FingerprintSource::columns));
         }
         let budget = |(place, column): (usize, &FileColumn)| match column {
             FileColumn::Address => Some((place, Arc::clone(working))),
             _ if joined.contains(&place) && !read.contains(&place) => Some((place, Arc::clone(keys))),
             _ => None,
         };
-        Self(own.columns.iter().enumerate().filter_map(budget).collect())
+        Self(physical.columns.iter().enumerate().filter_map(budget).collect())
     }
 }
 
 /// Reads all rows of the scans, of which each has one of the `packings`. They keep the order of their sources.
 pub(crate) async fn load(
     reader: &Reader,
-    sources: Vec<Source>,
+    sources: Vec<ScanPartition>,
     packings: &[Packing],
     budget: &Arc<PoolBudget>,
-) -> Outcome<Vec<Arc<LoadedScan>>> {
+) -> RunResult<Vec<Arc<LoadedScan>>> {
     let accounts: Vec<_> = packings.iter().map(|_| MemoryAccount::open(budget)).collect();
     let sink_for = |scan: usize| LoadingSink {
         packers: BTreeMap::new(),
@@ -95,7 +95,7 @@ struct LoadingSink {
 }
 
 impl LoadingSink {
-    fn pack(&mut self, batch: &RecordBatch) -> Outcome<RecordBatch> {
+    fn pack(&mut self, batch: &RecordBatch) -> RunResult<RecordBatch> {
         let mut columns = batch.columns().to_vec();
         for (place, budget) in &self.packing.0 {
             let column = &mut columns[*place];
@@ -112,15 +112,15 @@ impl LoadingSink {
 impl Sink for LoadingSink {
     type Output = Rows;
 
-    fn take(&mut self, batch: RecordBatch) -> Outcome<()> {
+    fn take(&mut self, batch: RecordBatch) -> RunResult<()> {
         let batch = if self.packing.0.is_empty() { batch } else { self.pack(&batch)? };
         lock(&self.account).add(&batch)?;
         self.batches.push(batch);
         Ok(())
     }
 
-    fn finish(self) -> Outcome<Rows> {
+    fn finish(self) -> RunResult<Rows> {
         let packed = self.packers.into_iter().map(|(column, packer)| Ok((column, packer.finish()?)));
-        Ok(Rows { packed: packed.collect::<Outcome<_>>()?, batches: self.batches })
+        Ok(Rows { packed: packed.collect::<RunResult<_>>()?, batches: self.batches })
     }
 }

@@ -19,6 +19,6 @@ pub(crate) use loaded::LoadedScan;
 pub(crate) use loader::{Packing, load};
 pub(crate) use packed::Packed;
 pub(crate) use pairing::{KeyRows, Pairing};
-pub(crate) use reader::{Reader, Sink, Source, open};
+pub(crate) use reader::{Reader, ScanPartition, Sink, open};
 pub(crate) use sizes::{ScanSizes, exact_rows};
 pub(crate) use values::Values;

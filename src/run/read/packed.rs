@@ -13,7 +13,7 @@ use datafusion::physical_plan::aggregates::order::GroupOrdering;
 use renum::Lease;
 
 use super::frame::Frame;
-use crate::run::resources::Outcome;
+use crate::run::resources::RunResult;
 use crate::support::arrays::interleave;
 use crate::support::integers::{array_of, is_stored_as_integer, with_integer};
 
@@ -23,9 +23,9 @@ const LIST_BYTES: usize = 64 << 20;
 #[derive(Debug)]
 pub(crate) struct Packed {
     pub data_type: DataType,
-    /// For integers: one for each batch.
+    /// A frame for each batch, if the values are integers.
     pub frames: Vec<Frame>,
-    /// For texts: one for each batch.
+    /// The numbers of each batch, if the values are texts.
     pub numbered: Vec<Numbered>,
     /// The texts that they number. A text is in a list once, but may be in several lists.
     pub lists: Vec<ArrayRef>,
@@ -58,7 +58,7 @@ impl Packed {
         let lists = self.lists.len();
         self.frames.extend(later.frames);
         self.numbered
-            .extend(later.numbered.into_iter().map(|own| Numbered { list: lists + own.list, ..own }));
+            .extend(later.numbered.into_iter().map(|batch| Numbered { list: lists + batch.list, ..batch }));
         self.lists.extend(later.lists);
         self.leases.extend(later.leases);
     }
@@ -89,7 +89,7 @@ pub(super) struct Packer {
     packed: Packed,
     /// The list of texts that is still growing.
     list: Option<Box<dyn GroupValues>>,
-    /// Without that list.
+    /// The memory of what is packed, without the growing list.
     bytes: usize,
     lease: Lease,
 }
@@ -104,7 +104,7 @@ impl Packer {
         Self { packed: Packed::empty(data_type.clone()), list: None, bytes: 0, lease }
     }
 
-    pub(super) fn add(&mut self, array: &ArrayRef) -> Outcome<()> {
+    pub(super) fn add(&mut self, array: &ArrayRef) -> RunResult<()> {
         match with_integer!(array.data_type(), T => Frame::new::<T>(array)) {
             Some(frame) => {
                 self.bytes += frame.bytes();
@@ -115,7 +115,7 @@ impl Packer {
         Ok(self.lease.resize(self.bytes + self.list.as_ref().map_or(0, |list| list.size()))?)
     }
 
-    fn number(&mut self, texts: &ArrayRef) -> Outcome<()> {
+    fn number(&mut self, texts: &ArrayRef) -> RunResult<()> {
         let list = match &mut self.list {
             Some(list) => list,
             none => {
@@ -131,7 +131,7 @@ impl Packer {
         if list.size() > LIST_BYTES { self.end_list() } else { Ok(()) }
     }
 
-    fn end_list(&mut self) -> Outcome<()> {
+    fn end_list(&mut self) -> RunResult<()> {
         if let Some(mut list) = self.list.take() {
             let texts = list.emit(EmitTo::All)?.remove(0);
             self.bytes += texts.get_array_memory_size();
@@ -140,7 +140,7 @@ impl Packer {
         Ok(())
     }
 
-    pub(super) fn finish(mut self) -> Outcome<Packed> {
+    pub(super) fn finish(mut self) -> RunResult<Packed> {
         self.end_list()?;
         self.lease.resize(self.bytes)?;
         self.packed.leases.push(self.lease);

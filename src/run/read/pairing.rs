@@ -8,7 +8,7 @@ use renum::{Move, Workers};
 
 use super::chunking::Chunking;
 use super::values::{Values, share_buffers};
-use crate::run::resources::Outcome;
+use crate::run::resources::RunResult;
 use crate::support::fingerprint::{fingerprints, mix};
 
 /// The batches that one task compares.
@@ -22,7 +22,7 @@ pub(crate) struct KeyRows {
 }
 
 impl KeyRows {
-    /// With only some `batches`, as arrays.
+    /// These columns with only some `batches`, as arrays.
     pub(crate) fn only(&self, batches: &[usize]) -> Result<Self, ArrowError> {
         Self::of_batches(self.columns.len(), batches.iter().map(|&batch| (self, batch)))
     }
@@ -31,7 +31,7 @@ impl KeyRows {
     pub(crate) fn followed_by(&self, later: &Self) -> Result<Self, ArrowError> {
         let all = [self, later]
             .into_iter()
-            .flat_map(|rows| (0..rows.chunking.chunks()).map(move |own| (rows, own)));
+            .flat_map(|rows| (0..rows.chunking.chunks()).map(move |batch| (rows, batch)));
         Self::of_batches(self.columns.len(), all)
     }
 
@@ -53,18 +53,18 @@ impl KeyRows {
         })
     }
 
-    /// Their batches, with their rows numbered from `first` on.
+    /// The batches, with their rows numbered from `first` on.
     fn batches(&self, first: u32) -> impl Iterator<Item = Batch<'_>> {
         (0..self.chunking.chunks()).map(move |number| {
-            let own = self.chunking.rows_of(number);
-            Batch { columns: &self.columns, number, first: first + own.start, len: own.len() }
+            let rows = self.chunking.rows_of(number);
+            Batch { columns: &self.columns, number, first: first + rows.start, len: rows.len() }
         })
     }
 }
 
 /// The batches that have the same keys as earlier ones, and the others.
 pub(crate) struct Pairing {
-    /// One for each pair.
+    /// Where the rows of each paired batch were, and where they are now.
     pub moves: Vec<Move>,
     /// The numbers of the batches that have no partner, ascending.
     pub new_batches: Vec<usize>,
@@ -73,8 +73,8 @@ pub(crate) struct Pairing {
 }
 
 impl Pairing {
-    /// The rows of all that is `earlier` are numbered in a row.
-    pub(crate) fn new(earlier: &[&KeyRows], later: &KeyRows, workers: &Workers) -> Outcome<Self> {
+    /// Pairs the `later` batches with earlier ones. The rows of all that is `earlier` are numbered in a row.
+    pub(crate) fn new(earlier: &[&KeyRows], later: &KeyRows, workers: &Workers) -> RunResult<Self> {
         let (mut old, mut first) = (Vec::new(), 0);
         for rows in earlier {
             old.extend(rows.batches(first));
@@ -115,7 +115,7 @@ impl Unpaired<'_> {
         &mut self,
         mark: impl Fn(&Batch<'_>) -> Result<Option<u64>, ArrowError>,
         workers: &Workers,
-    ) -> Outcome<()> {
+    ) -> RunResult<()> {
         if self.old.is_empty() || self.new.is_empty() {
             return Ok(());
         }
@@ -133,7 +133,7 @@ impl Unpaired<'_> {
                 None => {}
             }
         }
-        let verdicts = workers.map(open.chunks(TASK_BATCHES), |open| -> Outcome<Vec<bool>> {
+        let verdicts = workers.map(open.chunks(TASK_BATCHES), |open| -> RunResult<Vec<bool>> {
             open.iter().map(|&(old, new)| Ok(self.old[old].equals(&self.new[new])?)).collect()
         })?;
         pairs.extend(

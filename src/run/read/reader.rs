@@ -14,7 +14,7 @@ use futures::TryStreamExt;
 use futures::future::try_join_all;
 
 use super::sizes::ScanSizes;
-use crate::run::resources::{Failure, Outcome, Stop};
+use crate::run::resources::{Failure, RunError, RunResult};
 
 /// How long inputs that did not fit are read on, to count them for the advice in the error.
 const COUNTING: Duration = Duration::from_secs(10);
@@ -22,12 +22,12 @@ const COUNTING: Duration = Duration::from_secs(10);
 /// Takes the batches of one partition.
 pub(crate) trait Sink: Send + 'static {
     type Output: Send;
-    fn take(&mut self, batch: RecordBatch) -> Outcome<()>;
-    fn finish(self) -> Outcome<Self::Output>;
+    fn take(&mut self, batch: RecordBatch) -> RunResult<()>;
+    fn finish(self) -> RunResult<Self::Output>;
 }
 
 /// One partition of a scan.
-pub(crate) struct Source {
+pub(crate) struct ScanPartition {
     pub scan: usize,
     pub rows: SendableRecordBatchStream,
 }
@@ -36,11 +36,11 @@ pub(crate) struct Source {
 pub(crate) fn open<'a>(
     plans: impl Iterator<Item = (usize, &'a Arc<dyn ExecutionPlan>)>,
     context: &Arc<TaskContext>,
-) -> Result<Vec<Source>> {
+) -> Result<Vec<ScanPartition>> {
     let mut sources = Vec::new();
     for (scan, plan) in plans {
         for partition in 0..plan.output_partitioning().partition_count() {
-            sources.push(Source { scan, rows: plan.execute(partition, Arc::clone(context))? });
+            sources.push(ScanPartition { scan, rows: plan.execute(partition, Arc::clone(context))? });
         }
     }
     Ok(sources)
@@ -50,7 +50,7 @@ pub(crate) fn open<'a>(
 pub(crate) struct Reader {
     pub sizes: Arc<ScanSizes>,
     pub rows_read: Count,
-    /// So that the error can say how many shards would fit.
+    /// Whether to count on after memory is refused, so that the error can say how many shards would fit.
     pub counts_rows_that_do_not_fit: bool,
 }
 
@@ -66,9 +66,9 @@ impl Reader {
     /// that scan. The first failure stops the others.
     pub(crate) async fn read<S: Sink>(
         &self,
-        sources: Vec<Source>,
+        sources: Vec<ScanPartition>,
         sink_for: impl Fn(usize) -> S,
-    ) -> Outcome<Vec<(usize, S::Output)>> {
+    ) -> RunResult<Vec<(usize, S::Output)>> {
         let refusal = Arc::new(OnceLock::new());
         let mut tasks = Vec::new();
         for source in sources {
@@ -86,10 +86,10 @@ impl Reader {
     /// Once any sink has been refused memory, this only counts, and gives `None`.
     async fn drain<S: Sink>(
         self,
-        Source { scan, mut rows }: Source,
+        ScanPartition { scan, mut rows }: ScanPartition,
         sink: S,
         refusal: Arc<OnceLock<Refusal>>,
-    ) -> Outcome<Option<(usize, S::Output)>> {
+    ) -> RunResult<Option<(usize, S::Output)>> {
         let mut sink = Some(sink);
         let mut is_first = true;
         while let Some(batch) = rows.try_next().await.map_err(Failure::in_input)? {
@@ -104,7 +104,7 @@ impl Reader {
                 self.sizes.measure(scan, &batch);
             }
             match sink.as_mut().map_or(Ok(()), |sink| sink.take(batch)) {
-                Err(Stop::Core(error)) if self.counts_rows_that_do_not_fit => {
+                Err(RunError::Core(error)) if self.counts_rows_that_do_not_fit => {
                     refusal.get_or_init(|| Refusal { error, time: Instant::now() });
                 }
                 taken => taken?,

@@ -8,7 +8,7 @@ use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::statistics::{StatisticsArgs, StatisticsContext};
 use renum::lock;
 
-use crate::spec::Recipe;
+use crate::spec::PhysicalJoin;
 use crate::support::batch::copied_size;
 
 /// The number of rows that `plan` gives, if its statistics tell.
@@ -31,13 +31,13 @@ struct Size {
 #[derive(Debug, Default)]
 struct Seen {
     rows: usize,
-    /// Of each partition's first batch.
+    /// The rows and bytes of each partition's first batch.
     sampled_rows: usize,
     sampled_bytes: usize,
 }
 
 impl ScanSizes {
-    /// From the rows of each scan, where they are known ahead.
+    /// Starts from the rows of each scan, where they are known ahead.
     pub(crate) fn new(known_rows: impl Iterator<Item = Option<usize>>) -> Self {
         Self(known_rows.map(|known_rows| Size { known_rows, seen: Mutex::default() }).collect())
     }
@@ -62,10 +62,10 @@ impl ScanSizes {
         self.0.iter().all(|size| size.known_rows.is_some())
     }
 
-    /// The rows of each of the recipe's inputs.
-    pub(crate) fn input_rows(&self, recipe: &Recipe) -> Vec<usize> {
+    /// The rows of each of the join's inputs.
+    pub(crate) fn input_rows(&self, join: &PhysicalJoin) -> Vec<usize> {
         let rows = |size: &Size| size.known_rows.unwrap_or_else(|| lock(&size.seen).rows);
-        recipe.inputs.iter().map(|input| rows(&self.0[input.scan])).collect()
+        join.inputs.iter().map(|input| rows(&self.0[input.scan])).collect()
     }
 
     pub(crate) fn row_bytes(&self, scan: usize) -> usize {

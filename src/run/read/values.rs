@@ -11,13 +11,13 @@ use super::packed::Packed;
 
 #[derive(Debug, Clone)]
 pub(crate) enum Values {
-    /// One for each batch.
+    /// An array for each batch.
     Arrays(Vec<ArrayRef>),
     Packed(Arc<Packed>),
 }
 
 impl Values {
-    /// Those in some `rows` of a `batch`.
+    /// The values in some `rows` of a `batch`.
     pub(crate) fn slice(&self, batch: usize, rows: Range<usize>) -> Result<ArrayRef, ArrowError> {
         match self {
             Self::Arrays(arrays) if rows.len() == arrays[batch].len() => Ok(Arc::clone(&arrays[batch])),
@@ -29,10 +29,11 @@ impl Values {
     /// Whether both have the same values in the same batches.
     pub(crate) fn are_same(&self, other: &Self) -> bool {
         match (self, other) {
-            (Self::Arrays(own), Self::Arrays(other)) => {
-                own.len() == other.len() && own.iter().zip(other).all(|(a, b)| share_buffers(a, b) || a == b)
+            (Self::Arrays(values), Self::Arrays(other)) => {
+                values.len() == other.len()
+                    && values.iter().zip(other).all(|(a, b)| share_buffers(a, b) || a == b)
             }
-            (Self::Packed(own), Self::Packed(other)) => own == other,
+            (Self::Packed(values), Self::Packed(other)) => values == other,
             _ => false,
         }
     }
@@ -48,7 +49,7 @@ impl Values {
     }
 }
 
-/// Arrow's buffers are immutable, so such arrays are equal.
+/// Whether two arrays are the same memory. Arrow's buffers are immutable, so such arrays are equal.
 pub(super) fn share_buffers(a: &ArrayRef, b: &ArrayRef) -> bool {
     Arc::ptr_eq(a, b) || a.to_data().ptr_eq(&b.to_data())
 }

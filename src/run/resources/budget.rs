@@ -31,7 +31,8 @@ impl Meter {
 }
 
 /// Lets the caller of some jobs wait until they have given their memory back, which a dropped
-/// stream does a moment later, on another thread. Jobs find it in their session's configuration.
+/// stream does a moment later, on another thread. Jobs find it in their session's configuration, which
+/// is all that reaches them below DataFusion's operators and in plans that are made later.
 #[derive(Debug, Default)]
 pub(crate) struct RunningJobs(Mutex<Vec<oneshot::Receiver<Infallible>>>);
 
@@ -52,11 +53,12 @@ impl RunningJobs {
 /// The reservations of one job.
 #[derive(Debug, Clone)]
 pub(crate) struct Budgets {
-    /// For what the job needs while it runs.
+    /// Pays for what the job needs while it runs.
     pub working: Arc<PoolBudget>,
-    /// For what the cache may keep after it.
+    /// Pays for what the cache may keep after it.
     pub indexes: Arc<PoolBudget>,
-    /// For the columns of in-memory tables that the cache holds too. They count towards its size only once they are outdated.
+    /// Pays for the columns of in-memory tables that the cache holds too. They count towards its size only once they
+    /// are outdated.
     pub borrowed: Arc<PoolBudget>,
     pub meter: Arc<Meter>,
 }
@@ -76,7 +78,7 @@ impl Budgets {
 pub(crate) struct PoolBudget {
     reservation: MemoryReservation,
     meter: Arc<Meter>,
-    /// It refuses what would leave less than this free.
+    /// The budget refuses what would leave less than this free.
     spare: usize,
     /// Dropped after the reservation, which ends the wait of [`RunningJobs`].
     _running: Option<oneshot::Sender<Infallible>>,
@@ -97,7 +99,7 @@ impl PoolBudget {
         Self { _running: running, ..Self::new(name, context, meter) }
     }
 
-    /// For work that takes what it can get, beside other work that needs a `spare` amount.
+    /// A budget for work that takes what it can get, beside other work that needs a `spare` amount.
     pub(crate) fn leaving(spare: usize, name: &str, context: &TaskContext) -> Arc<Self> {
         Arc::new(Self { spare, ..Self::of_running_job(name, context, Arc::default()) })
     }

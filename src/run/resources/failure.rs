@@ -11,18 +11,18 @@ const IN_AN_INPUT: &str = "random_join: an input could not be computed";
 /// Why a random join failed, where another plan for the same rows might not.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Failure {
-    /// It holds all of its inputs, where a hash join streams one side.
+    /// Memory ran out. A random join holds all of its inputs, where a hash join streams one side.
     Memory,
     /// A factor of a weight is negative, NaN or out of range, though its row may join nothing.
     Weight,
     /// A cast or arithmetic failed on a row of an input, which the query as written may drop before it gets there.
     Value,
-    /// The same for a function. A table that fails only now and then may give the same kind of error.
+    /// A function failed on such a row. A table that fails only now and then may give the same kind of error.
     Function,
 }
 
 impl Failure {
-    /// `None` if no other plan would help.
+    /// The failure behind `error`. `None` if no other plan would help.
     pub(crate) fn of(error: &DataFusionError) -> Option<Self> {
         let causes = std::iter::successors(Some(error as &dyn Error), |&error| error.source());
         let mut engine_errors = causes.filter_map(|cause| {

@@ -54,20 +54,20 @@ impl IndexMetrics {
         }
     }
 
-    /// For a join for which so many `rows` were indexed anew. The figures of shards add up.
+    /// Records a join for which so many `rows` were indexed anew. The figures of shards add up.
     pub(crate) fn record(&self, sampler: &Sampler, work: &Work, rows: u128, bytes: usize) {
         self.sorted.raise_by(work.sorted as u128);
         self.reused.raise_by(work.reused as u128);
         self.rows.raise_by(rows);
         self.bytes.raise_to(bytes as u128);
         self.bound.raise_by(sampler.bound());
-        let own = if sampler.is_tree() { Method::Tree } else { Method::Flat }.name();
+        let method = if sampler.is_tree() { Method::Tree } else { Method::Flat }.name();
         let others = self.method.to_string();
-        self.method.set(&if others.is_empty() || others == own { own } else { "flat+tree" });
+        self.method.set(&if others.is_empty() || others == method { method } else { "flat+tree" });
     }
 
-    /// For a join that was sampled through so many `rows` of its largest input, and has no index.
-    pub(crate) fn record_lookups(&self, rows: usize) {
+    /// Records a join that was sampled through so many `rows` of its largest input, and has no index.
+    pub(crate) fn record_foreign_key_sample(&self, rows: usize) {
         for figure in [&self.sorted, &self.reused, &self.rows, &self.bytes] {
             figure.raise_to(0);
         }
@@ -107,7 +107,7 @@ impl DrawMetrics {
     }
 }
 
-/// Shown only for a join that has shards.
+/// The metrics that are shown only for a join that has shards.
 #[derive(Clone)]
 pub(crate) struct ShardMetrics {
     /// The input rows of all shards, each as often as it is needed.
@@ -130,7 +130,7 @@ impl ShardMetrics {
 #[derive(Clone)]
 pub(crate) struct FileMetrics {
     pub rows: Count,
-    /// As they are stored.
+    /// The bytes as they are stored.
     pub bytes: Count,
 }
 

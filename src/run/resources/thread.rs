@@ -17,7 +17,7 @@ use tokio::runtime::Handle;
 use tokio::sync::mpsc;
 
 use super::budget::PoolBudget;
-use super::stop::Outcome;
+use super::error::RunResult;
 
 /// Batches, and the memory that they take.
 pub(crate) type Portion = (Vec<RecordBatch>, Lease);
@@ -43,16 +43,16 @@ impl Outlet {
 pub(crate) struct Threads {
     workers: Workers,
     runtime: Handle,
-    /// It is closed when the stream is dropped.
+    /// This channel is closed when the stream is dropped.
     channel: mpsc::Sender<Result<Portion>>,
 }
 
 impl Threads {
     /// Blocks until `work` is done. The tasks that it spawns run on the runtime.
-    pub(crate) fn wait<T>(&self, work: impl Future<Output = Outcome<T>>) -> Outcome<T> {
+    pub(crate) fn wait<T>(&self, work: impl Future<Output = RunResult<T>>) -> RunResult<T> {
         let _within = self.runtime.enter();
         match block_on(select(pin!(work), pin!(self.channel.closed()))) {
-            Either::Left((outcome, _)) => outcome,
+            Either::Left((result, _)) => result,
             Either::Right(_) => Err(renum::Error::Cancelled.into()),
         }
     }
@@ -94,8 +94,8 @@ pub(crate) fn on_thread(
     let outlet = Outlet { sender, output_rows };
     std::thread::Builder::new().name("random-join".into()).spawn(move || {
         // A panic must not pass for the end of the rows.
-        let outcome = catch_unwind(AssertUnwindSafe(|| work(&outlet, &threads)));
-        if let Err(error) = outcome.unwrap_or_else(|_| internal_err!("random_join panicked")) {
+        let result = catch_unwind(AssertUnwindSafe(|| work(&outlet, &threads)));
+        if let Err(error) = result.unwrap_or_else(|_| internal_err!("random_join panicked")) {
             // If the reader is gone, there is no one to tell.
             let _ = outlet.sender.blocking_send(Err(error));
         }

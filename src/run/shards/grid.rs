@@ -4,10 +4,8 @@
 //! fixes, by a hash, its coordinates for its own variables and for its own input, and goes to every
 //! shard that has those. The rows of a result fix all coordinates, so they meet in exactly one shard.
 
-use crate::spec::Recipe;
-
-/// How many numbers of shards, down from the one asked for, are tried. A prime makes a poor grid.
-const TRIED: usize = 64;
+use crate::costs::order::SHARD_COUNTS_TRIED;
+use crate::spec::PhysicalJoin;
 
 #[derive(Debug, Clone)]
 pub(crate) struct Grid {
@@ -19,29 +17,29 @@ pub(crate) struct Grid {
 
 impl Grid {
     /// The grid of at most `shards` shards that gives each the fewest of the inputs' `rows`.
-    pub(crate) fn new(recipe: &Recipe, rows: &[usize], shards: usize) -> Self {
-        Self::best(recipe, rows, shards, 0)
+    pub(crate) fn new(join: &PhysicalJoin, rows: &[usize], shards: usize) -> Self {
+        Self::best(join, rows, shards, 0)
     }
 
-    /// The same, for the number of shards in the recipe's options.
-    pub(crate) fn as_asked(recipe: &Recipe, rows: &[usize]) -> Self {
-        Self::new(recipe, rows, recipe.options.shards.unwrap_or(1))
+    /// The best grid for the number of shards in the join's options.
+    pub(crate) fn as_asked(join: &PhysicalJoin, rows: &[usize]) -> Self {
+        Self::new(join, rows, join.options.shards.unwrap_or(1))
     }
 
-    /// The same, by whole rows alone, which no repeated key can defeat.
-    pub(crate) fn by_rows(recipe: &Recipe, rows: &[usize], shards: usize) -> Self {
-        Self::best(recipe, rows, shards, recipe.variables.len())
+    /// The best grid that splits by whole rows alone, which no repeated key can defeat.
+    pub(crate) fn by_rows(join: &PhysicalJoin, rows: &[usize], shards: usize) -> Self {
+        Self::best(join, rows, shards, join.variables.len())
     }
 
-    fn best(recipe: &Recipe, rows: &[usize], shards: usize, first_dimension: usize) -> Self {
-        let variables = recipe.variables.len();
-        let fixed = recipe.inputs.iter().enumerate();
+    fn best(join: &PhysicalJoin, rows: &[usize], shards: usize, first_dimension: usize) -> Self {
+        let variables = join.variables.len();
+        let fixed = join.inputs.iter().enumerate();
         let fixed = fixed
             .map(|(number, input)| input.keys.iter().map(|key| key.1).chain([variables + number]).collect());
-        let whole = Self { shares: vec![1; variables + recipe.inputs.len()], fixed: fixed.collect() };
+        let whole = Self { shares: vec![1; variables + join.inputs.len()], fixed: fixed.collect() };
         let grids = (shards / 2 + 1..=shards)
             .rev()
-            .take(TRIED)
+            .take(SHARD_COUNTS_TRIED)
             .map(|count| whole.times(count, rows, first_dimension));
         grids.min_by(|a, b| a.load(rows).total_cmp(&b.load(rows))).unwrap_or(whole)
     }
@@ -67,8 +65,8 @@ impl Grid {
     /// The dimension whose inputs put the most rows on a shard.
     fn best_dimension(&self, rows: &[usize], first_dimension: usize) -> usize {
         let mut cuts = vec![0.0_f64; self.shares.len()];
-        for (own, load) in self.fixed.iter().zip(self.loads(rows)) {
-            for &dimension in own {
+        for (dimensions, load) in self.fixed.iter().zip(self.loads(rows)) {
+            for &dimension in dimensions {
                 cuts[dimension] += load;
             }
         }
@@ -81,12 +79,17 @@ impl Grid {
     }
 
     fn loads(&self, rows: &[usize]) -> impl Iterator<Item = f64> {
-        let parts = |own: &Vec<usize>| own.iter().map(|&dimension| self.shares[dimension]).product::<usize>();
-        self.fixed.iter().zip(rows).map(move |(own, &rows)| rows.max(1) as f64 / parts(own) as f64)
+        let cells = |dimensions: &Vec<usize>| {
+            dimensions.iter().map(|&dimension| self.shares[dimension]).product::<usize>()
+        };
+        self.fixed
+            .iter()
+            .zip(rows)
+            .map(move |(dimensions, &rows)| rows.max(1) as f64 / cells(dimensions) as f64)
     }
 
     /// How many of each input's `rows` a shard gets, if the hashes spread them evenly.
-    pub(crate) fn part_of(&self, rows: &[usize]) -> impl Iterator<Item = usize> {
+    pub(crate) fn rows_per_shard(&self, rows: &[usize]) -> impl Iterator<Item = usize> {
         self.loads(rows).map(|load| load.ceil() as usize)
     }
 
@@ -101,7 +104,7 @@ impl Grid {
 
     /// The first of the shards that get the same rows of `input` as `shard` does.
     pub(crate) fn cell(&self, input: usize, shard: usize) -> usize {
-        let own = self.fixed[input].iter().map(|&dimension| self.dimension(dimension));
-        own.map(|(share, stride)| shard / stride % share * stride).sum()
+        let dimensions = self.fixed[input].iter().map(|&dimension| self.dimension(dimension));
+        dimensions.map(|(share, stride)| shard / stride % share * stride).sum()
     }
 }

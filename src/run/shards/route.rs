@@ -7,36 +7,36 @@ use datafusion::error::Result;
 
 use super::grid::Grid;
 use crate::run::encode::as_key;
-use crate::spec::Recipe;
+use crate::spec::PhysicalJoin;
 use crate::support::batch::split;
 use crate::support::fingerprint::{absorb, mix};
 
-/// Sends the rows of a recipe's inputs to the cells of a grid.
+/// Sends the rows of a join's inputs to the cells of a grid.
 #[derive(Clone)]
 pub(crate) struct Router {
-    pub recipe: Arc<Recipe>,
+    pub join: Arc<PhysicalJoin>,
     pub grid: Grid,
     /// Routers with another salt hash independently.
     pub salt: u32,
 }
 
 impl Router {
-    /// For the grid that the recipe asks for, given the `rows` of each input.
-    pub(crate) fn new(recipe: &Arc<Recipe>, rows: &[usize]) -> Self {
-        Self { recipe: Arc::clone(recipe), grid: Grid::as_asked(recipe, rows), salt: 0 }
+    /// The router for the grid that the join asks for, given the `rows` of each input.
+    pub(crate) fn new(join: &Arc<PhysicalJoin>, rows: &[usize]) -> Self {
+        Self { join: Arc::clone(join), grid: Grid::as_asked(join, rows), salt: 0 }
     }
 
     /// The rows of `batch`, which are of `input`, by cell.
     pub(crate) fn cells(&self, input: usize, batch: &RecordBatch) -> Result<Vec<(usize, RecordBatch)>> {
-        let own = &self.recipe.inputs[input];
+        let physical = &self.join.inputs[input];
         let mut cells = vec![0; batch.num_rows()];
-        for &(column, variable) in &own.keys {
-            let key = || as_key(batch.column(column), &self.recipe.variables[variable].working_type());
+        for &(column, variable) in &physical.keys {
+            let key = || as_key(batch.column(column), &self.join.variables[variable].working_type());
             self.step_along(variable, key, &mut cells)?;
         }
-        if let Some(content) = &own.content {
-            let fingerprints = || Ok(Arc::new(UInt64Array::new(content.of(batch)?, None)) as _);
-            self.step_along(self.recipe.variables.len() + input, fingerprints, &mut cells)?;
+        if let Some(source) = &physical.fingerprint_source {
+            let fingerprints = || Ok(Arc::new(UInt64Array::new(source.of(batch)?, None)) as _);
+            self.step_along(self.join.variables.len() + input, fingerprints, &mut cells)?;
         }
         Ok(split(batch, self.grid.shards(), cells.into_iter().map(Some))?)
     }

@@ -4,59 +4,38 @@ use std::sync::Arc;
 
 use arrow::array::RecordBatch;
 use arrow::datatypes::SchemaRef;
-use datafusion::prelude::SessionConfig;
-use renum::{Count, Lease, Workers};
+use renum::{Count, Lease};
 
 use super::needs::MemoryNeeds;
 use super::shard::Shard;
-use crate::run::draw::count::{NO_ROWS, add_counts, count};
+use crate::run::draw::Demand;
+use crate::run::draw::count::{NO_ROWS, add_counts};
 use crate::run::draw::merge::{Run, arrivals, merge};
-use crate::run::draw::{Demand, Drawer, Source, seed_for_rows};
-use crate::run::encode::IndexedJoin;
-use crate::run::gather::Gatherer;
-use crate::run::index::Indexer;
+use crate::run::pipeline::{OpenJoin, Pipeline};
 use crate::run::read::LoadedScan;
-use crate::run::resources::{DrawMetrics, Outcome, Outlet, Piece, PoolBudget, Store};
-use crate::spec::Recipe;
+use crate::run::resources::{Outlet, RunResult, SpillStore, StoredBatch};
 use crate::support::batch::{copied_size, split};
 use crate::support::fingerprint::mix;
 
 /// The rows that a merge of stored runs should hold at a time.
 const MERGE_ROWS: usize = 1 << 15;
 
-/// The last shard's piles that later shards need too, in memory. The next one often does.
-type SharedPiles = Vec<(Arc<Vec<Piece>>, Arc<LoadedScan>)>;
+/// The last shard's partitions that later shards need too, in memory. The next one often does.
+type SharedPartitions = Vec<(Arc<Vec<StoredBatch>>, Arc<LoadedScan>)>;
 
 pub(crate) struct ShardSampler<'a> {
-    /// That of one shard, with arrival times in its last column.
-    pub recipe: &'a Recipe,
+    /// What each shard runs. Its join has a scan for each input, and arrival times in its last column.
+    pub pipeline: &'a Pipeline<'a>,
     pub seed: u64,
-    pub config: &'a SessionConfig,
-    pub store: &'a Store,
-    pub budget: &'a Arc<PoolBudget>,
-    pub indexer: Indexer<'a>,
-    pub metrics: &'a DrawMetrics,
-    pub workers: &'a Workers,
-}
-
-/// A shard that can be drawn from.
-struct OpenShard {
-    number: usize,
-    seed: u64,
-    scans: Vec<Arc<LoadedScan>>,
-    join: Arc<IndexedJoin>,
+    pub store: &'a SpillStore,
 }
 
 impl ShardSampler<'_> {
-    pub(crate) fn count(&self, shards: Vec<Shard>) -> Outcome<Count> {
-        let mut shared = SharedPiles::new();
+    pub(crate) fn count(&self, shards: Vec<Shard>, demand: Demand) -> RunResult<Count> {
+        let mut shared = SharedPartitions::new();
         let mut total = NO_ROWS;
         for shard in shards {
-            let OpenShard { seed, join, .. } = self.open(shard, &mut shared)?;
-            total = add_counts(
-                total,
-                count(&join, seed, self.recipe.options.error, self.metrics, self.workers)?,
-            )?;
+            total = add_counts(total, self.pipeline.count(self.open(shard, &mut shared, demand)?)?)?;
         }
         Ok(total)
     }
@@ -69,54 +48,46 @@ impl ShardSampler<'_> {
         needs: &MemoryNeeds,
         schema: &SchemaRef,
         outlet: &Outlet,
-    ) -> Outcome<()> {
+    ) -> RunResult<()> {
         let rows: Vec<Vec<usize>> = shards.iter().map(Shard::rows).collect();
-        let totals = self.recipe.inputs.iter().map(|input| rows.iter().map(|rows| rows[input.scan]).sum());
-        match demand.fetch.or(self.recipe.is_bounded().then_some(usize::MAX)) {
+        let totals =
+            self.pipeline.join.inputs.iter().map(|input| rows.iter().map(|rows| rows[input.scan]).sum());
+        match demand.fetch.or(self.pipeline.join.is_bounded().then_some(usize::MAX)) {
             Some(0) => Ok(()),
             Some(fetch) if !needs.fit(shards.len(), totals) => {
-                merge(self.in_turn(shards, fetch, demand)?, demand, schema, outlet, self.workers)
+                merge(self.in_turn(shards, fetch, demand)?, demand, schema, outlet, &self.pipeline.workers)
             }
             _ => self.at_once(shards, demand, schema, outlet),
         }
     }
 
-    fn open(&self, shard: Shard, shared: &mut SharedPiles) -> Outcome<OpenShard> {
+    fn open(&self, shard: Shard, shared: &mut SharedPartitions, demand: Demand) -> RunResult<OpenJoin> {
+        let Pipeline { join, resources, workers, .. } = self.pipeline;
         // The only shard of a join that is not split has the join's own seed.
-        let seed = if self.recipe.options.is_sharded() {
-            mix(mix(self.seed).wrapping_add((shard.part as u64) << 32 | shard.number as u64))
+        let seed = if join.options.is_sharded() {
+            mix(mix(self.seed).wrapping_add((shard.subshard as u64) << 32 | shard.number as u64))
         } else {
             self.seed
         };
-        shared.retain(|(pile, _)| shard.piles.iter().any(|own| Arc::ptr_eq(own, pile)));
+        shared.retain(|(partition, _)| shard.partitions.iter().any(|needed| Arc::ptr_eq(needed, partition)));
         let mut scans = Vec::new();
-        for pile in shard.piles {
-            if let Some((_, known)) = shared.iter().find(|(other, _)| Arc::ptr_eq(other, &pile)) {
+        for partition in shard.partitions {
+            if let Some((_, known)) = shared.iter().find(|(other, _)| Arc::ptr_eq(other, &partition)) {
                 scans.push(Arc::clone(known));
                 continue;
             }
-            let scan =
-                LoadedScan::from_pieces(&pile, |piece| self.store.get(piece), self.budget, self.workers)?;
-            if Arc::strong_count(&pile) > 1 {
-                shared.push((pile, Arc::clone(&scan)));
+            let scan = LoadedScan::from_pieces(
+                &partition,
+                |piece| self.store.get(piece),
+                &resources.budgets.working,
+                workers,
+            )?;
+            if Arc::strong_count(&partition) > 1 {
+                shared.push((partition, Arc::clone(&scan)));
             }
             scans.push(scan);
         }
-        let seed = seed_for_rows(seed, self.recipe, &scans, self.workers)?;
-        Ok(OpenShard { number: shard.number, seed, join: self.indexer.index(&scans)?, scans })
-    }
-
-    /// Takes the shard's scans.
-    fn drawer<'s>(&'s self, shard: &'s mut OpenShard, demand: Demand) -> Outcome<Drawer<'s>> {
-        let gatherer = Gatherer::new(self.recipe, &shard.join, std::mem::take(&mut shard.scans), None);
-        let source = Source {
-            recipe: self.recipe,
-            join: &shard.join,
-            seed: shard.seed,
-            sifter: None,
-            config: Some(self.config),
-        };
-        Drawer::new(source, gatherer, demand, self.metrics, self.workers)
+        self.pipeline.open(scans, seed, demand)
     }
 
     fn at_once(
@@ -125,34 +96,34 @@ impl ShardSampler<'_> {
         demand: Demand,
         schema: &SchemaRef,
         outlet: &Outlet,
-    ) -> Outcome<()> {
-        let share = Demand { suppliers: shards.len().max(1), sharers: shards.len().max(1), ..demand };
-        let mut shared = SharedPiles::new();
-        let mut open =
-            shards.into_iter().map(|shard| self.open(shard, &mut shared)).collect::<Outcome<Vec<_>>>()?;
+    ) -> RunResult<()> {
+        let shard_demand =
+            Demand { contributors: shards.len().max(1), open_cursors: shards.len().max(1), ..demand };
+        let mut shared = SharedPartitions::new();
+        let open = |shard: Shard| Ok((shard.number, self.open(shard, &mut shared, shard_demand)?));
+        let mut open = shards.into_iter().map(open).collect::<RunResult<Vec<_>>>()?;
         drop(shared);
         let mut runs = Vec::new();
-        for shard in &mut open {
-            let number = shard.number;
-            let mut drawer = self.drawer(shard, share)?;
-            runs.push(Run::new(number, move || drawer.next(self.workers)));
+        for (number, shard) in &mut open {
+            let mut cursor = self.pipeline.cursor(shard, shard_demand)?;
+            runs.push(Run::new(*number, move || cursor.next(&self.pipeline.workers)));
         }
-        merge(runs, demand, schema, outlet, self.workers)
+        merge(runs, demand, schema, outlet, &self.pipeline.workers)
     }
 
-    /// Each shard is drawn from only until its rows come later than `fetch` others have.
-    fn in_turn(&self, shards: Vec<Shard>, fetch: usize, demand: Demand) -> Outcome<Vec<Run<'_>>> {
+    /// Draws from one shard after another, each only until its rows come later than `fetch` others have.
+    fn in_turn(&self, shards: Vec<Shard>, fetch: usize, demand: Demand) -> RunResult<Vec<Run<'_>>> {
         let piece_rows = (MERGE_ROWS / shards.len().max(1)).max(16);
-        let mut earliest = EarliestTimes { times: Vec::new(), fetch, lease: self.workers.lease(0)? };
-        let mut shared = SharedPiles::new();
+        let mut earliest = EarliestTimes { times: Vec::new(), fetch, lease: self.pipeline.workers.lease(0)? };
+        let mut shared = SharedPartitions::new();
         let mut runs = Vec::new();
         for (done, shard) in shards.into_iter().enumerate() {
-            let share = Demand { suppliers: done + 1, deadline: earliest.deadline(), ..demand };
-            let mut shard = self.open(shard, &mut shared)?;
+            let shard_demand = Demand { contributors: done + 1, deadline: earliest.deadline(), ..demand };
             let number = shard.number;
-            let mut drawer = self.drawer(&mut shard, share)?;
+            let mut shard = self.open(shard, &mut shared, shard_demand)?;
+            let mut cursor = self.pipeline.cursor(&mut shard, shard_demand)?;
             let mut pieces = Vec::new();
-            while let Some((batches, _lease)) = drawer.next(self.workers)? {
+            while let Some((batches, _lease)) = cursor.next(&self.pipeline.workers)? {
                 for batch in batches {
                     earliest.add(&arrivals(&batch));
                     self.keep(&batch, piece_rows, &mut pieces)?;
@@ -164,7 +135,7 @@ impl ShardSampler<'_> {
     }
 
     /// Stores copies of rows, which do not keep their shard's inputs alive.
-    fn keep(&self, batch: &RecordBatch, piece_rows: usize, pieces: &mut Vec<Piece>) -> Outcome<()> {
+    fn keep(&self, batch: &RecordBatch, piece_rows: usize, pieces: &mut Vec<StoredBatch>) -> RunResult<()> {
         let groups = (0..batch.num_rows()).map(|row| Some(row / piece_rows));
         for (_, rows) in split(batch, batch.num_rows().div_ceil(piece_rows), groups)? {
             pieces.push(self.store.put(rows)?);
@@ -172,13 +143,13 @@ impl ShardSampler<'_> {
         Ok(())
     }
 
-    fn stored_run(&self, shard: usize, pieces: Vec<Piece>) -> Run<'_> {
+    fn stored_run(&self, shard: usize, pieces: Vec<StoredBatch>) -> Run<'_> {
         let mut pieces = pieces.into_iter();
         Run::new(shard, move || {
             let Some(batch) = pieces.next().map(|piece| self.store.get(&piece)).transpose()? else {
                 return Ok(None);
             };
-            let lease = self.workers.lease(copied_size(&batch))?;
+            let lease = self.pipeline.workers.lease(copied_size(&batch))?;
             Ok(Some((vec![batch], lease)))
         })
     }

@@ -1,71 +1,72 @@
-//! Makes shards of the piles, and splits a shard again if it has too many rows.
+//! Makes shards of the partitions, and splits a shard again if it has too many rows.
 
 use std::borrow::Borrow;
 use std::sync::Arc;
 
 use renum::Workers;
 
-use super::dealer::{Dealer, Dealing, Piles};
 use super::grid::Grid;
+use super::partition::{PartitionBy, Partitioner, Partitions};
 use super::route::Router;
 use super::shard::Shard;
+use crate::costs::order::{OVERFULL_SHARD_FACTOR, OVERFULL_SHARD_LEAST_ROWS, SUBSHARD_LOAD_FACTOR};
 use crate::run::read::ScanSizes;
-use crate::run::resources::{Outcome, Piece, ShardMetrics};
-use crate::spec::Recipe;
-
-/// A shard with this many times the rows that its grid meant it to have is split again.
-const OVERFULL: f64 = 3.0;
-/// It must also have this many, since small shards are uneven by chance.
-const OVERFULL_ROWS: usize = 4096;
+use crate::run::resources::{RunResult, ShardMetrics, StoredBatch};
+use crate::spec::PhysicalJoin;
 
 pub(crate) fn is_overfull(rows: usize, planned: f64) -> bool {
-    rows >= OVERFULL_ROWS && rows as f64 > OVERFULL * planned
+    rows >= OVERFULL_SHARD_LEAST_ROWS && rows as f64 > OVERFULL_SHARD_FACTOR * planned
 }
 
 pub(crate) struct Splitter<'a> {
-    pub recipe: &'a Arc<Recipe>,
+    pub join: &'a Arc<PhysicalJoin>,
     pub sizes: &'a ScanSizes,
-    pub dealer: &'a Dealer,
+    pub partitioner: &'a Partitioner,
     pub metrics: &'a ShardMetrics,
     pub workers: &'a Workers,
 }
 
 impl Splitter<'_> {
-    /// The shards that can have a result, from `piles` that were made by `dealing`.
-    pub(crate) fn shards(&self, piles: Piles, dealing: &Dealing) -> Outcome<Vec<Shard>> {
-        let rows = self.sizes.input_rows(self.recipe);
-        let router = Router::new(self.recipe, &rows);
-        let shards = match dealing {
-            Dealing::ByCell(_) => shards_of(piles, &router),
-            Dealing::OnePile => {
-                self.route(piles.into_iter().map(|((scan, _), pile)| (scan, pile)), &router)?
+    /// The shards that can have a result, from `partitions` that were made by `partition_by`.
+    pub(crate) fn shards(&self, partitions: Partitions, partition_by: &PartitionBy) -> RunResult<Vec<Shard>> {
+        let rows = self.sizes.input_rows(self.join);
+        let router = Router::new(self.join, &rows);
+        let shards = match partition_by {
+            PartitionBy::Cell(_) => shards_of(partitions, &router),
+            PartitionBy::Scan => {
+                self.route(partitions.into_iter().map(|((scan, _), partition)| (scan, partition)), &router)?
             }
             #[cfg(feature = "cluster")]
-            Dealing::ByMark { .. } => {
+            PartitionBy::ShardColumn { .. } => {
                 let numbers: std::collections::BTreeSet<usize> =
-                    piles.keys().map(|&(_, shard)| shard).collect();
-                Shard::all(piles, self.recipe.scans.len(), numbers.into_iter(), |_, shard| shard)
+                    partitions.keys().map(|&(_, shard)| shard).collect();
+                Shard::all(partitions, self.join.scans.len(), numbers.into_iter(), |_, shard| shard)
             }
         };
         self.balance(shards, &router.grid, router.grid.load(&rows))
     }
 
     /// The shards of the router's grid, from the stored rows of each scan.
-    fn route<P: Borrow<Piece> + Send>(
+    fn route<P: Borrow<StoredBatch> + Send>(
         &self,
         scans: impl Iterator<Item = (usize, Vec<P>)>,
         router: &Router,
-    ) -> Outcome<Vec<Shard>> {
-        let dealing = Dealing::ByCell(router.clone());
-        let mut piles = Piles::new();
+    ) -> RunResult<Vec<Shard>> {
+        let partition_by = PartitionBy::Cell(router.clone());
+        let mut partitions = Partitions::new();
         for (scan, pieces) in scans {
-            piles.append(&mut self.dealer.deal_again(scan, pieces, &dealing, self.workers)?);
+            partitions.append(&mut self.partitioner.repartition(
+                scan,
+                pieces,
+                &partition_by,
+                self.workers,
+            )?);
         }
-        Ok(shards_of(piles, router))
+        Ok(shards_of(partitions, router))
     }
 
     /// Splits the shards that a repeated key has given far more than the `planned` rows.
-    fn balance(&self, shards: Vec<Shard>, grid: &Grid, planned: f64) -> Outcome<Vec<Shard>> {
+    fn balance(&self, shards: Vec<Shard>, grid: &Grid, planned: f64) -> RunResult<Vec<Shard>> {
         let mut balanced = Vec::new();
         for shard in shards {
             let rows: usize = shard.rows().iter().sum();
@@ -82,20 +83,23 @@ impl Splitter<'_> {
         Ok(balanced)
     }
 
-    /// The fewest parts of `shard` that have about the `planned` rows each, or else the `most` parts.
-    fn split_by_rows(&self, shard: &Shard, most: usize, planned: f64) -> Outcome<Vec<Shard>> {
-        let recipe = Arc::new(self.recipe.by_shard());
+    /// The fewest subshards of `shard` that have about the `planned` rows each, or else the `most` that are allowed.
+    fn split_by_rows(&self, shard: &Shard, most: usize, planned: f64) -> RunResult<Vec<Shard>> {
+        let join = Arc::new(self.join.by_shard());
         let rows = shard.rows();
-        let mut grids = (1..=most.ilog2()).map(|power| Grid::by_rows(&recipe, &rows, 1 << power));
-        let grid = grids.find(|grid| grid.load(&rows) <= 1.5 * planned);
-        let grid = grid.unwrap_or_else(|| Grid::by_rows(&recipe, &rows, most));
-        let scans = shard.piles.iter().map(|pile| pile.iter().collect::<Vec<_>>()).enumerate();
-        let parts = self.route(scans, &Router { recipe, grid, salt: 1 })?;
-        Ok(parts.into_iter().map(|part| Shard { number: shard.number, part: part.number, ..part }).collect())
+        let mut grids = (1..=most.ilog2()).map(|power| Grid::by_rows(&join, &rows, 1 << power));
+        let grid = grids.find(|grid| grid.load(&rows) <= SUBSHARD_LOAD_FACTOR * planned);
+        let grid = grid.unwrap_or_else(|| Grid::by_rows(&join, &rows, most));
+        let scans = shard.partitions.iter().map(|partition| partition.iter().collect::<Vec<_>>()).enumerate();
+        let subshards = self.route(scans, &Router { join, grid, salt: 1 })?;
+        Ok(subshards
+            .into_iter()
+            .map(|subshard| Shard { number: shard.number, subshard: subshard.number, ..subshard })
+            .collect())
     }
 }
 
-/// The shards of the router's grid, from the piles of its cells.
-fn shards_of(piles: Piles, Router { recipe, grid, .. }: &Router) -> Vec<Shard> {
-    Shard::all(piles, recipe.inputs.len(), 0..grid.shards(), |input, shard| grid.cell(input, shard))
+/// The shards of the router's grid, from the partitions of its cells.
+fn shards_of(partitions: Partitions, Router { join, grid, .. }: &Router) -> Vec<Shard> {
+    Shard::all(partitions, join.inputs.len(), 0..grid.shards(), |input, shard| grid.cell(input, shard))
 }

@@ -15,12 +15,13 @@ async fn the_parts_of_each_shape_are_uniform_and_together_are_the_sample() {
             let call = |part: &str| as_input("random_join", &query, &format!(", seed => 1{path}{part}"));
             let mut all = Vec::new();
             for part in 0..2 {
-                let own = rows(&ctx, &call(&format!(", part => {part}, parts => 2"))).await;
+                let part_rows = rows(&ctx, &call(&format!(", part => {part}, parts => 2"))).await;
                 assert!(
-                    own.len() > population.len() / 3 && fits(&own[..own.len() / 2], &population, 0),
+                    part_rows.len() > population.len() / 3
+                        && fits(&part_rows[..part_rows.len() / 2], &population, 0),
                     "{query}{path}"
                 );
-                all.extend(own);
+                all.extend(part_rows);
             }
             all.sort();
             assert!(all == sorted_rows(&ctx, &call("")).await, "{query}{path}");

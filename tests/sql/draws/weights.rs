@@ -34,7 +34,7 @@ async fn each_shape_is_drawn_by_weight_to_its_end() {
             .map(call)
             .into_iter()
             .chain([no_product])
-            .map(|own| (own, &positive))
+            .map(|query| (query, &positive))
             .chain([(plain, &population)])
         {
             let mut all = rows(&ctx, &query).await;
@@ -92,10 +92,10 @@ async fn orders_have_the_chances_of_drawing_one_by_one() {
             &rows(&ctx, &format!("SELECT * FROM random_join(t, weight => 'w', seed => {seed})")).await,
             0,
         );
-        seen[orders.iter().position(|own| own[..] == order[..2]).unwrap()] += 1.0;
+        seen[orders.iter().position(|pair| pair[..] == order[..2]).unwrap()] += 1.0;
     }
     let fits = |chance: fn([f64; 2]) -> f64| {
-        is_plausible(&orders.map(|own| 600.0 * chance(own)).into_iter().zip(seen).collect::<Vec<_>>())
+        is_plausible(&orders.map(|pair| 600.0 * chance(pair)).into_iter().zip(seen).collect::<Vec<_>>())
     };
     assert!(fits(|[first, second]| first / 8.0 * second / (8.0 - first)));
     assert!(!fits(|[first, _]| first / 8.0 / 2.0));
@@ -159,8 +159,8 @@ async fn a_product_that_overflows_its_type_gives_each_row_once() {
     rows(&ctx, "CREATE TABLE t(k INT, x INT, tiny REAL) AS VALUES (1, 65536, 1e-30), (2, 3, 1), (3, 0, 0)")
         .await;
     let pairs = "FROM t a JOIN t b ON a.k = b.k";
-    for own in [None, Some(1)] {
-        seed(&ctx, own).await;
+    for session_seed in [None, Some(1)] {
+        seed(&ctx, session_seed).await;
         for (query, order) in [
             (format!("SELECT a.k {pairs} ORDER BY -ln(random()) / (a.x * b.x)"), "123"),
             (format!("SELECT a.k {pairs} ORDER BY -ln(random()) / (a.x * b.x * abs(a.k + b.k))"), "123"),

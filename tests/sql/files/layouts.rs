@@ -140,7 +140,7 @@ impl Layout {
             order.shuffle(&mut StdRng::seed_from_u64(self.files as u64));
         }
         for year in if years.is_some() { vec![Some(0), Some(1), Some(2)] } else { vec![None] } {
-            let own: Vec<u32> = order
+            let year_rows: Vec<u32> = order
                 .iter()
                 .copied()
                 .filter(|&row| years.map(|all| all.value(row as usize)) == year)
@@ -149,10 +149,10 @@ impl Layout {
             let dropped = usize::from(year.is_some()) + usize::from(year == Some(0) && self.format != "csv");
             let batch = batch.project(&(0..batch.num_columns() - dropped).collect::<Vec<_>>()).unwrap();
             std::fs::create_dir_all(&folder).unwrap();
-            for (number, own) in own.chunks(own.len().div_ceil(self.files)).enumerate() {
-                let own = take_record_batch(&batch, &UInt32Array::from(own.to_vec())).unwrap();
+            for (number, file_rows) in year_rows.chunks(year_rows.len().div_ceil(self.files)).enumerate() {
+                let file_batch = take_record_batch(&batch, &UInt32Array::from(file_rows.to_vec())).unwrap();
                 let file = File::create(folder.join(format!("{number}.{}", self.format))).unwrap();
-                self.encode(&own, std::io::BufWriter::new(file));
+                self.encode(&file_batch, std::io::BufWriter::new(file));
             }
         }
         let by_year = if years.is_some() { "PARTITIONED BY (year)" } else { "" };
@@ -169,8 +169,8 @@ impl Layout {
 
 fn columns(batch: &RecordBatch) -> String {
     let column = |field: &arrow::datatypes::FieldRef| match field.data_type() {
-        own if own.is_integer() => format!("{} BIGINT", field.name()),
-        own if own.is_floating() => format!("{} DOUBLE", field.name()),
+        data_type if data_type.is_integer() => format!("{} BIGINT", field.name()),
+        data_type if data_type.is_floating() => format!("{} DOUBLE", field.name()),
         _ => format!("{} VARCHAR", field.name()),
     };
     batch.schema().fields().iter().map(column).collect::<Vec<_>>().join(", ")

@@ -9,7 +9,8 @@ use crate::support::*;
 const PAIRS: &str =
     "SELECT a.id / 100000 * 10 + b.id / 100000 AS ages, a.src, b.dst FROM e a JOIN e b ON a.dst = b.src";
 
-/// A session that has sampled after each insert into `e`. The new rows are few, but lie among few vertices, some of them new.
+/// A session that has sampled after each insert into `e`. The new rows are few, but lie among few vertices, some of
+/// them new.
 async fn grown(sample: &str) -> SessionContext {
     let ctx = rewriting(session(2, 8192)).await;
     rows(&ctx, &format!("CREATE TABLE e AS {}", edges(0..50_000, 20_000, "#"))).await;
@@ -55,8 +56,8 @@ async fn so_do_samples_after_rows_have_been_merged_in_and_taken_out() {
     let ctx = grown(&query).await;
     let before = rows(&ctx, &query).await;
     rows(&ctx, "DELETE FROM e WHERE id BETWEEN 100000 AND 101200").await;
-    for own in [None, Some(1)] {
-        seed(&ctx, own).await;
+    for session_seed in [None, Some(1)] {
+        seed(&ctx, session_seed).await;
         assert!(rows_indexed(&ctx, &query).await < 6000);
         assert!(fits(&rows(&ctx, &query).await, &rows(&ctx, PAIRS).await, 0));
     }

@@ -1,4 +1,5 @@
-//! One test for each guard. Each first shows the fault on a stock context, so it fails once an upgrade has made its guard needless.
+//! One test for each guard. Each first shows the fault on a stock context, so it fails once an upgrade has made its
+//! guard needless.
 
 mod files;
 mod memory;
@@ -76,7 +77,8 @@ impl Sessions {
         ]
     }
 
-    /// DataFusion does not give the `wanted` rows for `query`, nor does a session that merely has the extension. The guards do.
+    /// DataFusion does not give the `wanted` rows for `query`, nor does a session that merely has the extension. The
+    /// guards do.
     async fn corrects(&self, query: &str, wanted: &str) {
         let stock = answer(&self.stock, query).await.ok();
         assert_ne!(stock.as_deref(), Some(wanted), "DataFusion is now right about {query}");

@@ -17,8 +17,8 @@ async fn error_of(ctx: &datafusion::prelude::SessionContext, query: &str) -> Str
 #[tokio::test(flavor = "multi_thread")]
 async fn an_error_is_reported_at_once() {
     let ctx = seeded(session(2, 8192)).await;
-    for own in [Some(1), None] {
-        seed(&ctx, own).await;
+    for session_seed in [Some(1), None] {
+        seed(&ctx, session_seed).await;
         for (query, complaint) in [
             ("SELECT 1 / (a.v % 2), b.v FROM n a, n b, n c", "Divide by zero"),
             ("SELECT a.v FROM n a, n b, n c WHERE 1 / (a.v % 2 + b.v % 2) > 0", "Divide by zero"),

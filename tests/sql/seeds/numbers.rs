@@ -200,10 +200,10 @@ async fn one_random_in_the_text_is_one_draw() {
                 tenth.replace("random()", "r")
             ),
         ] {
-            for own in [None, Some(1)] {
-                seed(&ctx, own).await;
+            for session_seed in [None, Some(1)] {
+                seed(&ctx, session_seed).await;
                 let kept = numbers(&rows(&ctx, &query).await, 0)[0] as usize;
-                assert!(is_binomial(kept, ROWS, 0.1), "{kept} rows with {own:?}: {query}");
+                assert!(is_binomial(kept, ROWS, 0.1), "{kept} rows with {session_seed:?}: {query}");
             }
         }
     }
@@ -239,8 +239,8 @@ async fn the_order_of_a_join_with_its_numbers_is_uniform() {
 
     // With each seed, two rows stand in either order, and either has the smaller number.
     let mut outcomes = Vec::new();
-    for own in 0..120 {
-        seed(&ctx, Some(own)).await;
+    for session_seed in 0..120 {
+        seed(&ctx, Some(session_seed)).await;
         let pair = rows(&ctx, "SELECT v, random() FROM range(2) a(v), range(1) b(w)").await;
         let drawn = numbers(&pair, 1);
         outcomes.push(2 * usize::from(pair[0][0] == "0") + usize::from(drawn[0] < drawn[1]));

@@ -129,9 +129,10 @@ async fn a_call_is_independent_of_one_that_inherits_its_seed() {
     let ctx = rewriting(session(1, 8192)).await;
     rows(&ctx, "CREATE TABLE three AS SELECT * FROM range(3)").await;
     let (mut inherited, mut reused) = (Vec::new(), Vec::new());
-    for own in 0..180 {
+    for call_seed in 0..180 {
         let numbered = "SELECT row_number() OVER () - 1 AS place, value FROM random_join(three)";
-        let first = &rows(&ctx, &as_input("random_join", numbered, &format!(", seed => {own}"))).await[..1];
+        let first =
+            &rows(&ctx, &as_input("random_join", numbered, &format!(", seed => {call_seed}"))).await[..1];
         let (place, value) = (numbers(first, 0)[0], numbers(first, 1)[0]);
         inherited.push((place * 3.0 + value) as usize);
         reused.push((place * 3.0 + place) as usize);

@@ -26,8 +26,8 @@ fn tables(rng: &mut StdRng) -> Vec<String> {
     for table in 0..TABLES {
         let (count, nulls) = (rng.random_range(1..8), *[0.0, 0.15, 0.3].choose(rng).unwrap());
         let mut row = |_| {
-            let row =
-                values.map(|own| if rng.random_bool(nulls) { "NULL" } else { own.choose(rng).unwrap() });
+            let row = values
+                .map(|choices| if rng.random_bool(nulls) { "NULL" } else { choices.choose(rng).unwrap() });
             format!(
                 "({}::INT, {}::BIGINT, {}::VARCHAR, ({})::DOUBLE, {}::DATE)",
                 row[0], row[1], row[2], row[3], row[4]
@@ -259,8 +259,9 @@ async fn generated_queries_have_the_rows_that_datafusion_gives() {
     for case in cases() {
         let rng = &mut StdRng::seed_from_u64(case);
         let tables = tables(rng);
-        for (ctx, statement) in
-            [&plain, &ours, &other].into_iter().flat_map(|ctx| tables.iter().map(move |own| (ctx, own)))
+        for (ctx, statement) in [&plain, &ours, &other]
+            .into_iter()
+            .flat_map(|ctx| tables.iter().map(move |statement| (ctx, statement)))
         {
             rows(ctx, statement).await;
         }

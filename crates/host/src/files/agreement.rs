@@ -1,9 +1,10 @@
-//! What the files of one table show about each other. One writer made them, so they agree on a header and on how to escape a quote.
+//! What the files of one table show about each other. One writer made them, so they agree on a header and on how to
+//! escape a quote.
 
 use super::choices::Choices;
 use super::detect::TextFile;
+use super::layout::is_value;
 use super::records::Escape;
-use super::sample::is_value;
 
 /// The choices with which to look at `files` again, if some of them were guessed otherwise with the `given` ones.
 pub(crate) fn agreed_choices(files: &[&TextFile], given: &Choices) -> Option<Choices> {

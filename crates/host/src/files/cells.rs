@@ -8,7 +8,7 @@ use datafusion::arrow::datatypes::{DataType, Date32Type, TimeUnit};
 /// Words that stand for a missing value, or for Namibia.
 pub(super) const MISSING: [&str; 7] = ["\\N", "NA", "N/A", "n/a", "#N/A", "NULL", "null"];
 
-/// In order of preference.
+/// The kinds of value that a cell can have, in order of preference.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub(super) enum Kind {
     Integer,
@@ -21,7 +21,7 @@ pub(super) enum Kind {
     DayFirst,
     MonthFirst,
     Timestamp,
-    /// One that may lie outside the years 1677 to 2262, which nanoseconds reach.
+    /// A timestamp that may lie outside the years 1677 to 2262, which nanoseconds reach.
     FarTimestamp,
     Text,
 }
@@ -91,7 +91,7 @@ impl Kinds {
         Kind::ALL.into_iter().find(|&kind| self.has(kind)).unwrap_or(Kind::Text)
     }
 
-    /// Those of these kinds that `text` can be.
+    /// Keeps the kinds that `text` can be.
     #[inline]
     pub(super) fn narrowed(self, text: &str) -> Self {
         if text.len() <= 15 && integer(text).is_some() {
@@ -166,7 +166,7 @@ pub(super) fn date(text: &str, kind: Kind) -> Option<i32> {
     fits.then(|| Date32Type::parse(&format!("{year}-{month:0>2}-{day:0>2}")))?
 }
 
-/// In UTC if the text has a zone.
+/// Parses a timestamp, which is in UTC if the text has a zone.
 fn timestamp(text: &str) -> Option<DateTime<Utc>> {
     (text.as_bytes().get(4) == Some(&b'-')).then(|| string_to_datetime(&Utc, text).ok())?
 }

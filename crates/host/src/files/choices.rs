@@ -33,7 +33,7 @@ pub(crate) struct Choices {
 }
 
 pub(super) fn separator_name(separator: u8) -> &'static str {
-    SEPARATORS.iter().find(|own| own.1 == separator).map_or("comma", |own| own.0)
+    SEPARATORS.iter().find(|known| known.1 == separator).map_or("comma", |known| known.0)
 }
 
 impl ConfigExtension for Choices {
@@ -61,9 +61,9 @@ impl ExtensionOptions for Choices {
                 self.encoding = Some(encoding.ok_or_else(|| expected("an encoding such as 'windows-1252'"))?);
             }
             ("text.separator", name) => {
-                let known = SEPARATORS
-                    .iter()
-                    .find(|own| own.0 == name || (own.1 != DOUBLE_COLON && [own.1] == name.as_bytes()));
+                let known = SEPARATORS.iter().find(|known| {
+                    known.0 == name || (known.1 != DOUBLE_COLON && [known.1] == name.as_bytes())
+                });
                 self.separator =
                     Some(known.ok_or_else(|| expected("comma, semicolon, tab, pipe, space or ::"))?.1);
             }

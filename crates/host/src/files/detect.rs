@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use datafusion::arrow::datatypes::{Field, Schema, SchemaRef};
+use datafusion::arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use datafusion::common::exec_err;
 use datafusion::datasource::file_format::file_compression_type::FileCompressionType;
 use datafusion::error::Result;
@@ -12,7 +12,6 @@ use encoding_rs::{Encoding, UTF_8};
 use futures::TryStreamExt;
 
 use super::choices::{Choices, separator_name};
-use super::hints::field_of;
 use super::layout::Layout;
 use super::plain::Plain;
 use super::profile::{Profile, Reading, each_row};
@@ -23,7 +22,7 @@ use super::source::{Format, Piece, Source, blocking, legacy_encoding};
 const HEAD_BYTES: usize = 1 << 18;
 /// The text from which types are found, so that a query on a huge file starts within a second or so.
 const PROFILED_BYTES: usize = 256 << 20;
-/// How many bytes of plain rows count as one towards that.
+/// How many bytes of plain rows count as one towards [`PROFILED_BYTES`].
 const PLAIN_DISCOUNT: usize = 8;
 
 /// How to read one file.
@@ -68,7 +67,7 @@ enum Seen {
     Legacy(&'static Encoding),
 }
 
-/// `None` if the file is blank.
+/// Works out how to read the file at `path`. Returns `None` if it is blank.
 pub(crate) async fn detect(path: PathBuf, choices: &Choices) -> Result<Option<TextFile>> {
     let source = Source::new(path);
     let detected = detect_with(&source, choices).await;
@@ -219,4 +218,16 @@ fn conclude(
 
     let options = options.into_iter().collect();
     TextFile { layout, format, compression: source.compression, readings, notes, options, is_plain: false }
+}
+
+/// Makes a column of the table. A column whose header cell is empty is marked, so that it is no key.
+fn field_of(layout: &Layout, column: usize, data_type: DataType) -> Field {
+    let name = &layout.names[column];
+    let field = Field::new(name, data_type, true);
+    match layout.header.as_ref().and_then(|cells| cells.get(column)) {
+        Some(cell) if cell.trim().is_empty() => {
+            field.with_metadata([("random_join.unnamed".into(), name.clone())].into())
+        }
+        _ => field,
+    }
 }

@@ -2,40 +2,27 @@
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 
-use datafusion::arrow::datatypes::{DataType, Field};
 use datafusion::logical_expr::{Expr, lit};
 
 use super::detect::TextFile;
-use super::layout::Layout;
 
-/// So many files of one table get notes of their own.
+/// The most files of one table that get notes of their own.
 const NOTED_FILES: usize = 3;
 
-/// Hints are the answers of a table's `get_column_default`, under names that no column has. The library's `sql` module reads them.
+/// Hints are the answers of a table's `get_column_default`, under names that no column has. The library's `sql` module
+/// reads them.
 impl TextFile {
     pub(crate) fn edge_list_hint(&self) -> Option<(String, Expr)> {
         self.layout.is_edge_list.then(|| ("random_join.edge_list".into(), lit(true)))
     }
 
-    /// Those of a table that has no other file.
+    /// Returns the hints of a table that has only this file.
     pub(crate) fn hints(&self) -> HashMap<String, Expr> {
         let first_row = self.layout.header.iter().flatten().filter(|_| self.layout.header_may_be_an_edge);
         first_row
             .enumerate()
             .map(|(column, cell)| (format!("random_join.first_row.{column}"), lit(cell)))
             .collect()
-    }
-}
-
-/// A column of the table. One whose header cell is empty is marked, so that it is no key.
-pub(super) fn field_of(layout: &Layout, column: usize, data_type: DataType) -> Field {
-    let name = &layout.names[column];
-    let field = Field::new(name, data_type, true);
-    match layout.header.as_ref().and_then(|cells| cells.get(column)) {
-        Some(cell) if cell.trim().is_empty() => {
-            field.with_metadata([("random_join.unnamed".into(), name.clone())].into())
-        }
-        _ => field,
     }
 }
 
@@ -51,7 +38,8 @@ pub(crate) fn statement(path: &str, options: &BTreeMap<&str, String>) -> String 
     )
 }
 
-/// What was assumed about `files`, each of which comes with its path. The same assumptions are not repeated for a further file.
+/// What was assumed about `files`, each of which comes with its path. The same assumptions are not repeated for a
+/// further file.
 pub(crate) fn notes_on(files: &[(String, &TextFile)]) -> Vec<String> {
     let mut seen = HashSet::new();
     let doubtful: Vec<_> =

@@ -7,15 +7,12 @@ mod agreement;
 mod cells;
 mod choices;
 mod detect;
-mod graphs;
 mod hints;
 mod layout;
 mod plain;
 mod profile;
 mod reader;
 mod records;
-mod sample;
-mod separator;
 mod source;
 
 pub(crate) use agreement::agreed_choices;

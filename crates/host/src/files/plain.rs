@@ -28,7 +28,7 @@ pub(super) struct Plain {
 }
 
 impl Plain {
-    /// `None` for a separator or a kind that DataFusion's reader does not know.
+    /// Returns `None` for a separator or a kind that DataFusion's reader does not know.
     pub(super) fn new(kinds: &[Option<Kind>], separator: u8) -> Option<Self> {
         let mark = format!("\\x{separator:02x}");
         let cell = |kind: &Option<Kind>| {

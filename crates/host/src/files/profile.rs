@@ -88,7 +88,7 @@ pub(super) type Settled = Option<Kind>;
 /// How a column is read.
 #[derive(Debug, Clone)]
 pub(super) struct Reading {
-    /// `None` if it has no values, but for any `words`.
+    /// The kind of the column, or `None` if it has no values, but for any `words`.
     pub kind: Option<Kind>,
     /// The words for a missing value that are kept, if the column is text.
     pub words: Vec<String>,

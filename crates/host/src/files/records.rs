@@ -22,15 +22,15 @@ pub(super) struct Dialect {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub(super) enum Escape {
     Doubled,
-    /// As Spark writes it, and a backslash too.
+    /// A backslash escapes a quote or a backslash, as Spark writes them.
     Backslash,
 }
 
 #[derive(Debug, Clone)]
 pub(super) struct Field {
-    /// Without its quotes, or else without the spaces around it.
+    /// The field's text without its quotes, or else without the spaces around it.
     span: Range<usize>,
-    /// `None` if it has no quotes.
+    /// How quotes are escaped in the field, or `None` if it is not quoted.
     escape: Option<Escape>,
 }
 

@@ -17,7 +17,7 @@ use super::format::{Format, stock_format};
 use super::kind::Kind;
 use super::location::{Listed, Location, url_of};
 use super::memory::Memory;
-use super::partitions::{PartitionTypes, has_partitions, partition_columns};
+use super::schema::partitions::{PartitionTypes, has_partitions, partition_columns};
 use super::selection::{Selection, choose_files};
 use super::table::FileTable;
 use crate::files::Choices;

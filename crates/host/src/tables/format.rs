@@ -33,7 +33,8 @@ pub(super) enum Format {
 /// What reads one file.
 #[derive(Debug, Clone)]
 pub(super) enum Reader {
-    /// With the options by which it differs from the readers of the table's other files.
+    /// One of DataFusion's readers, with the options by which it differs from the readers of the table's
+    /// other files.
     Stock(Arc<dyn FileFormat>, Vec<(String, String)>),
     Text(Arc<TextFile>),
 }
@@ -71,7 +72,7 @@ pub(super) struct Description {
 #[derive(Debug, Default)]
 pub(super) struct TextFiles(Mutex<HashMap<(Path, Choices), (ObjectMeta, Detected)>>);
 
-/// `None` for a blank file.
+/// What was detected about a text file, or `None` if it is blank.
 type Detected = Option<Arc<TextFile>>;
 
 impl TextFiles {
@@ -101,7 +102,7 @@ pub(super) fn stock_format(
 }
 
 impl Format {
-    /// For files of one `kind`, of which `example` is the first.
+    /// Returns the format for files of one `kind`, of which `example` is the first.
     pub(super) fn of(
         kind: &Kind,
         example: &Listed,
@@ -129,7 +130,7 @@ impl Format {
         })
     }
 
-    /// `None` if the file has nothing in it.
+    /// Finds the columns and the reader of a file. Returns `None` if it has nothing in it.
     pub(super) async fn describe(
         &self,
         file: &Listed,

@@ -1,4 +1,5 @@
-//! JSON files that are one array of objects. DataFusion reads those, but finds their columns only if each object is on one line.
+//! JSON files that are one array of objects. DataFusion reads those, but finds their columns only if each object is on
+//! one line.
 
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::arrow::json::reader::infer_json_schema_from_iterator;
@@ -17,7 +18,7 @@ const OBJECTS: usize = 1000;
 const HEAD_BYTES: usize = 4 << 20;
 const TAIL_BYTES: u64 = 64;
 
-/// `None` if `file` is no array.
+/// Finds the columns of a JSON `file`. Returns `None` if it is no array.
 pub(super) async fn columns_of_array(file: &Listed, store: &dyn ObjectStore) -> Result<Option<SchemaRef>> {
     let bytes = store.get(&file.meta.location).await?.into_stream().err_into().boxed();
     let (mut chunks, mut head) = (compression_of(file).convert_stream(bytes)?, Vec::new());

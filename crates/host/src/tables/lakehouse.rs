@@ -1,6 +1,7 @@
 //! Recognises the tables whose folders also hold deleted rows.
 //!
-//! A log says which of their files are live. Reading all files would give rows that were deleted, and each updated row twice.
+//! A log says which of their files are live. Reading all files would give rows that were deleted, and each updated row
+//! twice.
 
 use std::collections::HashMap;
 

@@ -19,7 +19,7 @@ use super::lakehouse;
 #[derive(Debug, Clone)]
 pub(super) struct Location {
     pub urls: Vec<ListingTableUrl>,
-    /// Whether it includes the files in folders other than partitions.
+    /// Whether the location includes the files in folders other than partitions.
     pub is_recursive: bool,
 }
 
@@ -36,7 +36,7 @@ impl Listed {
         self.meta.location.filename().unwrap_or_default()
     }
 
-    /// Whether it is in a folder that is no partition.
+    /// Whether the file is in a folder that is no partition.
     pub(super) fn is_nested(&self) -> bool {
         self.folders.iter().flatten().any(|folder| !folder.contains('='))
     }
@@ -63,7 +63,8 @@ pub(super) fn url_of(written: &str) -> Result<ListingTableUrl> {
     ListingTableUrl::try_new(url.map_err(|()| plan_datafusion_err!("{written} is not a valid path"))?, None)
 }
 
-/// What writers keep for themselves, such as `_temporary` and `.part-0.crc`. To Spark and to this, `_kind=a` is a partition.
+/// What writers keep for themselves, such as `_temporary` and `.part-0.crc`. To Spark and to this, `_kind=a` is a
+/// partition.
 fn is_hidden(name: &str) -> bool {
     name.starts_with('.') || (name.starts_with('_') && !name.contains('='))
 }
@@ -110,7 +111,8 @@ impl Location {
         .into()
     }
 
-    /// Its files that are not hidden, in the order of their paths. Those in any folder are among them.
+    /// Lists the files that are not hidden, in the order of their paths. The files of every subfolder are
+    /// among them.
     pub(super) async fn list(&self, session: &dyn Session) -> Result<Vec<Listed>> {
         let (store, mut files) = (self.store(session)?, Vec::new());
         for url in &self.urls {

@@ -14,7 +14,7 @@ use super::format::Format;
 use super::kind::Kind;
 use super::location::{Location, url_of};
 use super::memory::Memory;
-use super::partitions::{PartitionTypes, partition_columns};
+use super::schema::partitions::{PartitionTypes, partition_columns};
 use super::selection::{Selection, choose_files, kinds_of};
 use super::table::FileTable;
 use crate::files::statement;
@@ -73,14 +73,15 @@ async fn has_data_at_its_top(location: &Location, session: &dyn Session) -> bool
         .is_ok_and(|kinds| kinds.iter().any(|kind| kind.rank() <= Kind::Delimited.rank()))
 }
 
-/// The table that a program names by a `path`. Unlike a path in SQL, a folder of Parquet files has numbers in its partition columns.
+/// The table that a program names by a `path`. Unlike a path in SQL, a folder of Parquet files has numbers in its
+/// partition columns.
 pub async fn open_path(path: &str, session: &dyn Session) -> Result<Arc<dyn TableProvider>> {
     let location = Location::new(vec![url_of(path)?], session);
     let table = open(location.clone(), PartitionTypes::Numbers, session).await?;
     Ok(Arc::new(table.ok_or_else(|| location.no_files())?))
 }
 
-/// `None` if there are no files.
+/// Opens a table of files. Returns `None` if there are none.
 async fn open(
     mut location: Location,
     types: PartitionTypes,

@@ -1,6 +1,7 @@
 //! The plan that reads some files of a table.
 //!
-//! Files that one reader can read alike are one scan. Any others are scanned by themselves, and put in the table's order by a projection.
+//! Files that one reader can read alike are one scan. Any others are scanned by themselves, and put in the table's
+//! order by a projection.
 
 use std::collections::HashMap;
 use std::sync::{Arc, OnceLock};
@@ -36,11 +37,11 @@ use crate::files::TextReader;
 #[derive(Debug)]
 pub(super) struct KnownFile {
     pub meta: ObjectMeta,
-    /// `None` if it has nothing in it.
+    /// The file's columns and reader, or `None` if it has nothing in it.
     pub description: Option<Description>,
-    /// For each of its columns, the place of that among the table's.
+    /// For each column of the file, its place among the columns of the table.
     places: Vec<Option<usize>>,
-    /// What its footer says.
+    /// The statistics and the ordering in the file's footer.
     summary: OnceLock<(Arc<Statistics>, Option<LexOrdering>)>,
 }
 
@@ -89,7 +90,7 @@ impl GroupReader {
 }
 
 impl Scan<'_> {
-    /// Those `files` whose partition values pass all `filters`.
+    /// Keeps the `files` whose partition values pass all `filters`.
     pub(super) fn passing<F>(
         &self,
         files: Vec<(F, Vec<ScalarValue>)>,
@@ -217,10 +218,10 @@ impl Scan<'_> {
         let read = read.with_table_partition_cols(self.schema.table_partition_cols().clone()).build();
         if group.columns == *self.schema.file_schema() {
             let orders = self.orders_of(&group.files)?;
-            let settle = |scan: FileScanConfigBuilder| {
+            let configure = |scan: FileScanConfigBuilder| {
                 scan.with_constraints(self.constraints.clone()).with_output_ordering(orders)
             };
-            return self.read(group, read, self.projection.cloned(), settle).await;
+            return self.read(group, read, self.projection.cloned(), configure).await;
         }
         let wanted = project_schema(self.schema.table_schema(), self.projection)?;
         let present = wanted
@@ -258,7 +259,7 @@ impl Scan<'_> {
         Group { reader, files, .. }: Group,
         schema: TableSchema,
         projection: Option<Vec<usize>>,
-        settle: impl FnOnce(FileScanConfigBuilder) -> FileScanConfigBuilder,
+        configure: impl FnOnce(FileScanConfigBuilder) -> FileScanConfigBuilder,
     ) -> Result<Arc<dyn ExecutionPlan>> {
         let has_statistics = files.iter().all(|file| file.statistics.is_some());
         let partitions = FileGroup::new(files).split_files(self.session.config().target_partitions());
@@ -271,7 +272,7 @@ impl Scan<'_> {
         let scan = |source: Arc<dyn FileSource>| -> Result<_> {
             let scan = FileScanConfigBuilder::new(self.location.urls[0].object_store(), source);
             let scan = scan.with_file_groups(partitions).with_statistics(statistics).with_limit(self.limit);
-            Ok(settle(scan.with_projection_indices(projection)?))
+            Ok(configure(scan.with_projection_indices(projection)?))
         };
         let format = match reader {
             GroupReader::Stock(format, _) => format,

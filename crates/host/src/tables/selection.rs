@@ -15,7 +15,7 @@ use super::memory::Memory;
 #[derive(Debug, Clone)]
 pub(super) enum Selection {
     Kind(Kind),
-    /// Those whose names end so.
+    /// The files whose names have this ending.
     Ending(String),
 }
 

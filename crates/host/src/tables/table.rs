@@ -21,13 +21,13 @@ use datafusion::object_store::path::Path;
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion_random_join::host::is_same_version;
 
-use super::columns::{fits, has_kept_columns, places_in};
 use super::format::{Description, Format, Reader, stock_format};
-use super::inference::{Inferred, infer};
 use super::kind::Kind;
 use super::location::{Listed, Location};
-use super::partitions::partition_values;
 use super::scan::{KnownFile, Scan};
+use super::schema::columns::{fits, has_kept_columns, places_in};
+use super::schema::inference::{Inferred, infer};
+use super::schema::partitions::partition_values;
 use super::selection::{Selection, each_file};
 
 /// The files that a table had at one time.
@@ -139,7 +139,8 @@ impl FileTable {
         self
     }
 
-    /// Its files. A statement lists them once, and a session may say for how long a listing is good.
+    /// Returns the table's files. A statement lists them once, and a session may say for how long a listing
+    /// is good.
     async fn files(&self, session: &dyn Session) -> Result<Arc<[Listed]>> {
         let statement = Arc::downgrade(&session.execution_props().alias_generator);
         let lifetime = session.runtime_env().cache_manager.get_list_files_cache_ttl();
@@ -163,7 +164,7 @@ impl FileTable {
         Ok(files)
     }
 
-    /// How to read `file`. The table's columns are settled, so one that is new or has been rewritten must fit them.
+    /// How to read `file`. The table's columns are fixed, so one that is new or has been rewritten must fit them.
     async fn checked(&self, file: &Listed, session: &dyn Session) -> Result<Arc<KnownFile>> {
         let earlier = lock(&self.known).get(&file.meta.location).cloned();
         if let Some(known) = earlier.clone().filter(|known| is_same_version(&known.meta, &file.meta)) {

@@ -56,7 +56,7 @@ def types_for(origins: Sequence[tuple[str, str] | None], types: Types) -> dict[i
             table, column = origin
             candidates = [types[table]] if table in types else types.values()
             known = [columns[column] for columns in candidates if column in columns]
-            if known and all(_is_same(own, known[0]) for own in known):
+            if known and all(_is_same(other, known[0]) for other in known):
                 found[place] = known[0]
     return found
 

@@ -60,10 +60,10 @@ impl Call {
     fn localise(&self, filter: &Expr) -> Result<Expr> {
         let localised = filter.clone().transform_up(|mut part| {
             if let Expr::ScalarFunction(call) = &mut part
-                && let Some(own) = self.state.scalar_functions().get(call.func.name())
+                && let Some(guest_function) = self.state.scalar_functions().get(call.func.name())
                 && is_built_in(|bytes| self.codec.try_encode_udf(&call.func, bytes))
             {
-                call.func = Arc::clone(own);
+                call.func = Arc::clone(guest_function);
             }
             Ok(Transformed::yes(part))
         });

@@ -35,25 +35,25 @@ pub(crate) struct Handover {
 }
 
 impl Handover {
-    /// `None` unless the statement has a query with no parameter.
+    /// Returns `None` unless the statement has a query with no parameter.
     pub(crate) fn of(text: &str) -> Option<Self> {
         let [mut statement] = Vec::from(DFParser::parse_sql(text).ok()?).try_into().ok()?;
-        let own = query_of(&mut statement)?;
-        let query = own.to_string();
+        let parsed = query_of(&mut statement)?;
+        let query = parsed.to_string();
         let has_parameter = has(
-            own,
-            |expr| matches!(expr, SqlExpr::Value(own) if matches!(own.value, Value::Placeholder(_))),
+            parsed,
+            |expr| matches!(expr, SqlExpr::Value(literal) if matches!(literal.value, Value::Placeholder(_))),
         );
-        let needs_rewrite = has(own, |expr| is_random(expr) || leaves_rows_out(expr));
+        let needs_rewrite = has(parsed, |expr| is_random(expr) || leaves_rows_out(expr));
         if has_parameter {
             return None;
         }
         // Printing can change what a literal with quotes or backslashes says.
-        if query_of(&mut DFParser::parse_sql(&query).ok()?.pop_front()?)? != own {
+        if query_of(&mut DFParser::parse_sql(&query).ok()?.pop_front()?)? != parsed {
             return None;
         }
         let stand_in = format!("SELECT * FROM {FUNCTION}('{}')", query.replace('\'', "''"));
-        *own = query_of(&mut DFParser::parse_sql(MARK).ok()?.pop_front()?)?.clone();
+        *parsed = query_of(&mut DFParser::parse_sql(MARK).ok()?.pop_front()?)?.clone();
         let statement = statement.to_string();
         (statement.matches(MARK).count() == 1).then(|| Self {
             statement: statement.replace(MARK, &stand_in),

@@ -3,104 +3,12 @@
 mod call;
 mod catalog;
 mod exchange;
+mod exports;
 mod origins;
 mod rows;
 mod tables;
 mod types;
 mod wait;
 
-use std::sync::Arc;
-
-use datafusion::catalog::TableProvider;
-use datafusion::common::TableReference;
-use datafusion::error::Result;
-use datafusion::execution::SessionStateBuilder;
-use datafusion::prelude::{SessionConfig, SessionContext};
-use pyo3::prelude::*;
-use random_join_host::{allow_many_spill_files, open_path, plan_sql};
-
-use call::Call;
-use catalog::Tables;
-use origins::origins;
+pub(crate) use exports::Session;
 pub(crate) use rows::Rows;
-use wait::{exception, finish};
-
-use crate::runtime::environment;
-
-/// Each method that works calls `tick` about 50 times a second, and releases the GIL in between.
-#[pyclass(frozen)]
-pub(crate) struct Session {
-    context: SessionContext,
-    tables: Arc<Tables>,
-}
-
-#[pymethods]
-impl Session {
-    /// Only a session whose tables never change in place may keep indexes.
-    #[new]
-    fn new(memory_limit: Option<&str>, keeps_indexes: bool) -> PyResult<Self> {
-        Self::open(memory_limit, keeps_indexes).map_err(exception)
-    }
-
-    /// Adds the rows of an Arrow table under each of `names`.
-    fn add_rows(&self, names: Vec<String>, rows: &Bound<'_, PyAny>) -> PyResult<()> {
-        let (schema, batches) = exchange::import(rows)?;
-        let table = tables::in_memory(schema, &batches, &self.context.copied_config()).map_err(exception)?;
-        self.add(names, &table)
-    }
-
-    /// Adds the file, folder or pattern at `path`, under each of `names`.
-    fn add_path(&self, names: Vec<String>, path: String, tick: &Bound<'_, PyAny>) -> PyResult<()> {
-        let state = self.context.state();
-        self.add(names, &finish(tick, async move { open_path(&path, &state).await })?)
-    }
-
-    /// The names that queries have read so far and that are none of its tables. Some of them are paths.
-    fn other_names(&self) -> Vec<String> {
-        self.tables.other_names()
-    }
-
-    fn sql(&self, statement: String, tick: &Bound<'_, PyAny>) -> PyResult<Rows> {
-        let context = self.context.clone();
-        finish(tick, async move {
-            let frame = context.execute_logical_plan(plan_sql(&context.state(), &statement).await?).await?;
-            Rows::start(origins(frame.logical_plan()), frame).await
-        })
-    }
-
-    /// The rows of a `call` of a table function.
-    fn call(&self, call: Call, tick: &Bound<'_, PyAny>) -> PyResult<Rows> {
-        let context = self.context.clone();
-        finish(tick, async move { call.start(&context).await })
-    }
-}
-
-impl Session {
-    fn open(memory_limit: Option<&str>, keeps_indexes: bool) -> Result<Self> {
-        let mut config = SessionConfig::new().with_information_schema(true);
-        // A folder stands for all files below it.
-        config.options_mut().execution.listing_table_ignore_subdirectory = false;
-        let state =
-            SessionStateBuilder::new().with_config(config).with_runtime_env(environment(memory_limit)?);
-        let context = random_join_host::open(state)?;
-        if memory_limit.is_some() {
-            allow_many_spill_files();
-        }
-        if !keeps_indexes {
-            context.state_ref().write().config_mut().options_mut().set("random_join.cache_size", "0")?;
-        }
-        let (tables, names) = (Arc::<Tables>::default(), context.copied_config().options().catalog.clone());
-        let catalog = context.catalog(&names.default_catalog);
-        catalog
-            .map(|own| own.register_schema(&names.default_schema, Arc::clone(&tables) as _))
-            .transpose()?;
-        Ok(Self { context, tables })
-    }
-
-    fn add(&self, names: Vec<String>, table: &Arc<dyn TableProvider>) -> PyResult<()> {
-        for name in names {
-            self.context.register_table(TableReference::bare(name), Arc::clone(table)).map_err(exception)?;
-        }
-        Ok(())
-    }
-}

@@ -31,13 +31,13 @@ pub(crate) struct Rows {
     #[pyo3(get)]
     origins: Vec<Option<Origin>>,
     status: Option<Status>,
-    /// `None` while it is being read, and after it has been stopped.
+    /// The running query. It is `None` while it is being read, and after it has been stopped.
     running: Mutex<Option<Running>>,
 }
 
 struct Running {
     batches: mpsc::Receiver<Result<RecordBatch>>,
-    /// `None` once it has ended.
+    /// The task that runs the query, or `None` once that has ended.
     task: Option<SpawnedTask<()>>,
 }
 

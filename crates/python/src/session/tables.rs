@@ -9,7 +9,7 @@ use datafusion::datasource::MemTable;
 use datafusion::error::Result;
 use datafusion::prelude::SessionConfig;
 
-/// With batches and partitions of the sizes that `config` has.
+/// Makes a table whose batches and partitions have the sizes that `config` gives.
 pub(super) fn in_memory(
     schema: SchemaRef,
     batches: &[RecordBatch],

@@ -7,19 +7,15 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 
-use super::moves::{Move, Moves};
-use crate::{Buffer, Column, Result, Workers};
+use crate::costs::time::{ALIGNMENT_ROWS_PER_MISS, MAX_ROWS_ALIGNED_SINGLY};
+use crate::{Buffer, Column, Move, Moves, Result, Workers};
 
 /// The rows of an anchor in the first round. Fewer would often match in the wrong place where keys repeat.
 const ANCHOR_ROWS: u32 = 32;
-/// If no more earlier rows are left than this, each is an anchor in a second round.
-const FEW_ROWS: u32 = 1 << 14;
 /// The most rows that are read at a time.
 const BLOCK: usize = 1024;
 /// The places at which an anchor is looked for at a time. A change seldom needs more.
 const PLACES: u32 = 96;
-/// The search ends once it has passed one in so many of the present rows in vain, and more than a few.
-const PATIENCE: u32 = 8;
 /// Odd, with bits that are spread evenly.
 const MULTIPLIER: u64 = 0x9E37_79B9_7F4A_7C15;
 
@@ -29,10 +25,14 @@ type Side<'a> = (&'a [&'a dyn Column], u32);
 /// The `known` moves, and those that can be found among the other rows.
 pub(super) fn extend(known: Moves, before: Side<'_>, after: Side<'_>, workers: &Workers) -> Result<Moves> {
     let found = round(known, ANCHOR_ROWS, before, after, workers)?;
-    if before.1 - found.rows() <= FEW_ROWS { round(found, 1, before, after, workers) } else { Ok(found) }
+    if before.1 - found.rows() <= MAX_ROWS_ALIGNED_SINGLY {
+        round(found, 1, before, after, workers)
+    } else {
+        Ok(found)
+    }
 }
 
-/// The same, with anchors of `len` rows.
+/// One round of [`extend`], with anchors of `len` rows.
 fn round(known: Moves, len: u32, before: Side<'_>, after: Side<'_>, workers: &Workers) -> Result<Moves> {
     let (old_gaps, new_gaps) = (known.gaps_before(before.1), known.gaps_after(after.1));
     if old_gaps.is_empty() || new_gaps.is_empty() {
@@ -43,7 +43,7 @@ fn round(known: Moves, len: u32, before: Side<'_>, after: Side<'_>, workers: &Wo
         after: after.0,
         anchors: Anchors::new(before.0, &old_gaps, len, workers)?,
         free: old_gaps.iter().map(|gap| (gap.start, gap.end)).collect(),
-        patience: FEW_ROWS.max(after.1 / PATIENCE),
+        patience: MAX_ROWS_ALIGNED_SINGLY.max(after.1 / ALIGNMENT_ROWS_PER_MISS),
         workers,
     };
     let mut moves = known.into_vec();
@@ -60,7 +60,7 @@ struct Search<'a> {
     before: &'a [&'a dyn Column],
     after: &'a [&'a dyn Column],
     anchors: Anchors,
-    /// The ends of the stretches of earlier rows that are in no move, by their starts.
+    /// The ends of the ranges of earlier rows that are in no move, by their starts.
     free: BTreeMap<u32, u32>,
     /// The places that may still be tried in vain.
     patience: u32,
@@ -135,13 +135,13 @@ impl Search<'_> {
 
 /// A hash table of the earlier rows, in which the first of equal anchors is found first.
 struct Anchors {
-    /// The rows of each.
+    /// The rows of each anchor.
     len: u32,
-    /// The first row and the hash of each, ascending.
+    /// The first row and the hash of each anchor, ascending.
     listed: Buffer<(u32, u64)>,
     /// By the top bits of a hash: one more than the number of its first anchor, or 0.
     heads: Buffer<u32>,
-    /// By anchor: the same for the next with those bits.
+    /// By anchor: one more than the number of the next anchor with the same top bits, or 0.
     links: Buffer<u32>,
 }
 
@@ -149,14 +149,15 @@ impl Anchors {
     fn new(columns: &[&dyn Column], gaps: &[Range<u32>], len: u32, workers: &Workers) -> Result<Self> {
         let count: usize = gaps.iter().map(|gap| gap.len() / len as usize).sum();
         let mut anchors = workers.buffer::<(u32, u64)>(count)?;
-        let starts = gaps.iter().flat_map(|gap| (0..gap.len() as u32 / len).map(|own| gap.start + own * len));
+        let starts =
+            gaps.iter().flat_map(|gap| (0..gap.len() as u32 / len).map(|step| gap.start + step * len));
         anchors.iter_mut().zip(starts).for_each(|(anchor, start)| anchor.0 = start);
         workers.fill(&mut anchors, |_, anchors| {
             let neighbours = anchors.chunk_by_mut(|earlier, later| earlier.0 + len == later.0);
             for anchors in neighbours.flat_map(|anchors| anchors.chunks_mut(BLOCK / len as usize)) {
                 let hashes = row_hashes(columns, anchors[0].0..anchors[0].0 + anchors.len() as u32 * len);
-                for (anchor, own) in anchors.iter_mut().zip(hashes.chunks(len as usize)) {
-                    anchor.1 = polynomial(own);
+                for (anchor, rows) in anchors.iter_mut().zip(hashes.chunks(len as usize)) {
+                    anchor.1 = polynomial(rows);
                 }
             }
         })?;
@@ -180,10 +181,10 @@ impl Anchors {
         let cell = self.cell(hash);
         loop {
             let number = self.heads[cell].checked_sub(1)? as usize;
-            let (row, own) = self.listed[number];
+            let (row, anchor_hash) = self.listed[number];
             let around = free.range(..=row).next_back().map(|(&start, &end)| start..end);
             let around = around.filter(|rows| rows.contains(&row));
-            if around.is_some() && own != hash {
+            if around.is_some() && anchor_hash != hash {
                 return None;
             }
             self.heads[cell] = self.links[number];
@@ -206,7 +207,7 @@ fn row_hashes(columns: &[&dyn Column], rows: Range<u32>) -> Vec<u64> {
 }
 
 fn polynomial(hashes: &[u64]) -> u64 {
-    hashes.iter().fold(0, |all, &own| all.wrapping_mul(MULTIPLIER).wrapping_add(own))
+    hashes.iter().fold(0, |all, &hash| all.wrapping_mul(MULTIPLIER).wrapping_add(hash))
 }
 
 /// The [`polynomial`] of each `len` consecutive `hashes`.

@@ -4,12 +4,14 @@ use std::cmp::Ordering;
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::{Index, Shared};
-use crate::{Buffer, Lease, Moves, NULL, Result, Workers, recoded};
+use super::column::{NULL, recoded};
+use super::moves::Moves;
+use super::tuples::{Index, Shared};
+use crate::{Buffer, Lease, Result, Workers};
 
 impl Index {
-    /// Without the rows of `gone`, which is an index of some of its own. It keeps the numbers of the rows that are
-    /// among those that have `stayed`, if that is given.
+    /// This index without the rows of `gone`, which is an index of some of its rows. It keeps the numbers of the rows
+    /// that are among those that have `stayed`, if that is given.
     pub(crate) fn without(&self, gone: &Self, stayed: Option<&Moves>, workers: &Workers) -> Result<Self> {
         if gone.len == 0 {
             return Ok(self.clone());
@@ -19,20 +21,20 @@ impl Index {
         let mut next = 0;
         for (tuple, &(place, _)) in (0..).zip(&self.find_all(same_codes, gone, workers)?[..]) {
             if self.run(place).len() == gone.run(tuple).len() {
-                splice.push_tuples(Source::Own, next..place);
+                splice.push_tuples(Source::Old, next..place);
             } else {
-                splice.push_tuples(Source::Own, next..place + 1);
+                splice.push_tuples(Source::Old, next..place + 1);
                 splice.places -= gone.run(tuple).len() as u32;
             }
             next = place + 1;
         }
-        splice.push_tuples(Source::Own, next..self.len);
+        splice.push_tuples(Source::Old, next..self.len);
         let rows = stayed.map(|stayed| self.rows_among(stayed, workers)).transpose()?;
         Self::new(splice.len, splice.columns(same_codes, workers)?, splice.starts(workers)?, rows, workers)
     }
 
-    /// With the rows of `new` too, and under their codes, to which `mappings` lead from its own.
-    /// It keeps row numbers if there are `numbers`, for its own rows and for the new ones.
+    /// This index with the rows of `new` too, and under their codes, to which `mappings` lead from the old codes.
+    /// It keeps row numbers if there are `numbers`, for the old rows and for the new ones.
     pub(crate) fn with(
         &self,
         mappings: &[Option<Shared>],
@@ -40,14 +42,14 @@ impl Index {
         numbers: Option<(&Moves, &Moves)>,
         workers: &Workers,
     ) -> Result<Self> {
-        if new.len == 0 && numbers.map_or(!self.has_rows(), |(own, _)| own.are_in_place()) {
+        if new.len == 0 && numbers.map_or(!self.has_rows(), |(old, _)| old.are_in_place()) {
             return self.recode(mappings, workers);
         }
         let mut splice = Splice::new(self, new, numbers.is_some(), workers)?;
         let mut next = 0;
         for (tuple, &(place, is_known)) in (0..).zip(&self.find_all(mappings, new, workers)?[..]) {
             let end = place + u32::from(is_known);
-            splice.push_tuples(Source::Own, next..end);
+            splice.push_tuples(Source::Old, next..end);
             if is_known {
                 splice.push_places(Source::Other, new.run(tuple));
             } else {
@@ -55,7 +57,7 @@ impl Index {
             }
             next = end;
         }
-        splice.push_tuples(Source::Own, next..self.len);
+        splice.push_tuples(Source::Old, next..self.len);
         let rows = numbers.map(|numbers| splice.rows(numbers, workers)).transpose()?;
         Self::new(splice.len, splice.columns(mappings, workers)?, splice.starts(workers)?, rows, workers)
     }
@@ -65,16 +67,16 @@ impl Index {
         self.starts.as_ref().map_or(tuple, |starts| starts[tuple as usize])
     }
 
-    /// For each tuple of `other`: how many of its own are smaller under `mappings`, and whether the next is equal.
+    /// For each tuple of `other`: how many of this index's are smaller under `mappings`, and whether the next is equal.
     fn find_all(
         &self,
         mappings: &[Option<Shared>],
         other: &Self,
         workers: &Workers,
     ) -> Result<Buffer<(u32, bool)>> {
-        let compare = |own: u32, tuple: usize| {
+        let compare = |old_tuple: u32, tuple: usize| {
             let in_column = |column: usize| {
-                let code = self.columns[column][own as usize];
+                let code = self.columns[column][old_tuple as usize];
                 let code = mappings[column].as_ref().map_or(code, |mapping| recoded(mapping, code));
                 code.cmp(&other.columns[column][tuple])
             };
@@ -84,7 +86,7 @@ impl Index {
         workers.fill(&mut found, |first, found| {
             let mut place = 0;
             for (tuple, found) in (first..).zip(found) {
-                place = gallop(place..self.len, |own| compare(own, tuple).is_lt());
+                place = gallop(place..self.len, |old_tuple| compare(old_tuple, tuple).is_lt());
                 *found = (place, place < self.len && compare(place, tuple).is_eq());
             }
         })?;
@@ -132,7 +134,7 @@ fn gallop(mut numbers: Range<u32>, is_before: impl Fn(u32) -> bool) -> u32 {
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Source {
-    Own,
+    Old,
     Other,
 }
 
@@ -150,7 +152,7 @@ struct Piece {
 struct Splice<'a> {
     sources: [&'a Index; 2],
     tuple_pieces: Vec<Piece>,
-    /// `None` if they are not needed.
+    /// The pieces of the list of row numbers, or `None` if that is not needed.
     place_pieces: Option<Vec<Piece>>,
     len: u32,
     places: u32,
@@ -158,11 +160,11 @@ struct Splice<'a> {
 }
 
 impl<'a> Splice<'a> {
-    fn new(own: &'a Index, other: &'a Index, keeps_rows: bool, workers: &Workers) -> Result<Self> {
+    fn new(old: &'a Index, other: &'a Index, keeps_rows: bool, workers: &Workers) -> Result<Self> {
         let most = 2 * other.len as usize + 1;
         let lease = workers.lease((1 + usize::from(keeps_rows)) * most * size_of::<Piece>())?;
         Ok(Self {
-            sources: [own, other],
+            sources: [old, other],
             tuple_pieces: Vec::with_capacity(most),
             place_pieces: keeps_rows.then(|| Vec::with_capacity(most)),
             len: 0,
@@ -191,20 +193,21 @@ impl<'a> Splice<'a> {
         self.places += places.len() as u32;
     }
 
-    /// Its own codes go through `mappings` as they are copied, which saves a second copy of each column.
+    /// The columns of the new index. Old codes go through `mappings` as they are copied, which saves a second copy of
+    /// each column.
     fn columns(&self, mappings: &[Option<Shared>], workers: &Workers) -> Result<Vec<Shared>> {
-        let own = self.sources[Source::Own as usize];
+        let old = self.sources[Source::Old as usize];
         let column = |(column, mapping): (usize, &Option<Shared>)| {
-            if self.len == own.len && mapping.is_none() {
-                return Ok(Arc::clone(&own.columns[column]));
+            if self.len == old.len && mapping.is_none() {
+                return Ok(Arc::clone(&old.columns[column]));
             }
             let mut codes = workers.buffer(self.len as usize)?;
             write(&self.tuple_pieces, &mut codes, workers, |piece, from, codes| {
                 let source =
                     &self.sources[piece.source as usize].column(column)[from as usize..][..codes.len()];
                 match mapping {
-                    Some(mapping) if piece.source == Source::Own => {
-                        codes.iter_mut().zip(source).for_each(|(code, &own)| *code = recoded(mapping, own));
+                    Some(mapping) if piece.source == Source::Old => {
+                        codes.iter_mut().zip(source).for_each(|(code, &old)| *code = recoded(mapping, old));
                     }
                     _ => codes.copy_from_slice(source),
                 }
@@ -221,11 +224,11 @@ impl<'a> Splice<'a> {
         let mut starts = workers.buffer(self.len as usize + 1)?;
         starts[self.len as usize] = self.places;
         write(&self.tuple_pieces, &mut starts[..self.len as usize], workers, |piece, from, starts| {
-            if let Some(own) = self.sources[piece.source as usize].starts() {
-                let pairs = starts.iter_mut().zip(&own[from as usize..]);
-                pairs.for_each(|(start, own)| *start = own.wrapping_add(piece.shift));
+            if let Some(sources) = self.sources[piece.source as usize].starts() {
+                let pairs = starts.iter_mut().zip(&sources[from as usize..]);
+                pairs.for_each(|(start, old)| *start = old.wrapping_add(piece.shift));
             } else {
-                starts.iter_mut().zip(from..).for_each(|(start, own)| *start = own.wrapping_add(piece.shift));
+                starts.iter_mut().zip(from..).for_each(|(start, old)| *start = old.wrapping_add(piece.shift));
             }
         })?;
         Ok(Some(Arc::new(starts)))
@@ -235,7 +238,7 @@ impl<'a> Splice<'a> {
         let mut rows = workers.buffer(self.places as usize)?;
         write(self.place_pieces.as_deref().unwrap_or_default(), &mut rows, workers, |piece, from, rows| {
             let index = self.sources[piece.source as usize];
-            let moves = if piece.source == Source::Own { numbers.0 } else { numbers.1 };
+            let moves = if piece.source == Source::Old { numbers.0 } else { numbers.1 };
             let places = rows.iter_mut().zip(from..);
             if moves.are_in_place() {
                 places.for_each(|(row, place)| *row = index.row(place));
@@ -258,7 +261,7 @@ fn push(pieces: &mut Vec<Piece>, piece: Piece) {
     }
 }
 
-/// Has `copy` fill each part of `items`, given the piece that it belongs to and where it starts in the source.
+/// Has `copy` fill each range of `items`, given the piece that it belongs to and where it starts in the source.
 fn write(
     pieces: &[Piece],
     items: &mut [u32],
@@ -270,8 +273,8 @@ fn write(
         let mut number = pieces.partition_point(|piece| piece.to <= to) - 1;
         while !items.is_empty() {
             let (piece, end) = (&pieces[number], pieces.get(number + 1).map_or(u32::MAX, |next| next.to));
-            let own = items.split_off_mut(..items.len().min((end - to) as usize)).unwrap_or_default();
-            copy(piece, piece.from + (to - piece.to), own);
+            let target = items.split_off_mut(..items.len().min((end - to) as usize)).unwrap_or_default();
+            copy(piece, piece.from + (to - piece.to), target);
             (to, number) = (end, number + 1);
         }
     })?;

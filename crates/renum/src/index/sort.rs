@@ -3,12 +3,11 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::Index;
-use super::listed::{presorted, read_all};
-use crate::radix::{DIGIT_BITS, SLAB_ITEMS, Slab, Sorter, bucket_sizes};
-use crate::simd::vectorised;
-use crate::word::{Word, bits_below};
-use crate::{Buffer, Column, NULL, Result, Workers};
+use super::column::{Column, NULL};
+use super::presorted::{presorted, read_all};
+use super::tuples::Index;
+use crate::support::{DIGIT_BITS, SLAB_ITEMS, Slab, Sorter, Word, bits_below, bucket_sizes};
+use crate::{Buffer, Result, Workers, vectorised};
 
 /// Rows whose codes are read at a time.
 const BLOCK: usize = 1024;
@@ -53,7 +52,7 @@ struct Packing<'a> {
     row_bits: u32,
 }
 
-/// The part of the index that one task writes, from consecutive buckets.
+/// The range of the index that one task writes, from consecutive buckets.
 struct Section<'a> {
     buckets: Range<usize>,
     /// The place of its first row in the list of all runs.
@@ -88,7 +87,7 @@ impl<'a> Packing<'a> {
         }
     }
 
-    /// Rows with a NULL key go to one more bucket after these.
+    /// The number of buckets. Rows with a NULL key go to one more bucket after these.
     fn buckets(&self) -> usize {
         1 << (self.key_bits - self.low_bits)
     }
@@ -160,8 +159,8 @@ impl<'a> Packing<'a> {
         sizes: &[usize],
         workers: &Workers,
     ) -> Result<Written> {
-        let own = &sizes[section.buckets.clone()];
-        let (largest, len) = (own.iter().max().map_or(0, |&n| n), own.iter().sum());
+        let bucket_sizes = &sizes[section.buckets.clone()];
+        let (largest, len) = (bucket_sizes.iter().max().map_or(0, |&n| n), bucket_sizes.iter().sum());
         let mut sorter = Sorter::new(largest, workers)?;
         let mut distinct = workers.buffer::<I>(0)?;
         let mut starts: Option<Buffer<u32>> = None;
@@ -286,7 +285,7 @@ fn join_starts(written: &[Written], tuples: usize, places: usize, workers: &Work
     let pieces = written.iter().map(|w| (w, rest.split_off_mut(..w.tuples).unwrap_or_default()));
     workers.map(pieces, |(section, piece)| {
         match &section.starts {
-            Some(own) => piece.copy_from_slice(own),
+            Some(starts) => piece.copy_from_slice(starts),
             None => count_from(section.places.start, piece),
         }
         Ok(())
@@ -300,7 +299,7 @@ fn count_from(first: usize, numbers: &mut [u32]) {
     }
 }
 
-/// For keys too wide to pack.
+/// Sorts by comparisons, for keys too wide to pack.
 fn sort_by_comparing(columns: &[&dyn Column], rows: u32, workers: &Workers) -> Result<Index> {
     let codes = read_all(columns, rows as usize, workers)?;
     let key = |row: u32| codes.iter().map(move |column| column[row as usize]);

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::Index;
+use super::tuples::Index;
 use crate::{Buffer, Error, Result, Workers};
 
 impl Index {
@@ -22,9 +22,9 @@ impl Index {
             return Ok(self.clone());
         }
         let mut columns = Vec::new();
-        for own in &self.columns {
+        for codes in &self.columns {
             let mut column = workers.buffer(len)?;
-            gather(&pieces, &mut column, |tuple| own[tuple as usize], workers)?;
+            gather(&pieces, &mut column, |tuple| codes[tuple as usize], workers)?;
             columns.push(Arc::new(column));
         }
         let mut starts = None;
@@ -48,7 +48,7 @@ fn gather(
     let shares =
         pieces.iter().map(|tuples| (tuples, values.split_off_mut(..tuples.len()).unwrap_or_default()));
     workers.map(shares, |(tuples, values)| {
-        values.iter_mut().zip(&tuples[..]).for_each(|(own, &tuple)| *own = value(tuple));
+        values.iter_mut().zip(&tuples[..]).for_each(|(target, &tuple)| *target = value(tuple));
         Ok::<_, Error>(())
     })?;
     Ok(())

@@ -7,20 +7,7 @@ use std::ops::Range;
 
 use super::cache::{Cache, NodeId, ROOT};
 use super::rra_tree::{RraTree, Scratch};
-use crate::Rows;
-
-/// How many empty slots one access discovers.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Intervals {
-    /// Only the slot itself.
-    Points,
-    /// The paper's L: the whole trivial interval of the node in which the slot falls.
-    Larger,
-    /// The paper's M: that, merged with those of last children, which adjoin their parents'.
-    Merged,
-    /// The paper's B: the merged interval of every node on the path, whether the slot is empty or not.
-    Batched,
-}
+use crate::{Intervals, Rows};
 
 pub(super) struct Accessor<'a> {
     pub tree: &'a RraTree,

@@ -8,7 +8,7 @@ use std::ops::Range;
 
 use rand::prelude::*;
 
-use crate::word::Word;
+use crate::support::Word;
 use crate::{Lease, Result, Workers};
 
 const FANOUT: usize = 32;

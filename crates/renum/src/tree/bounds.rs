@@ -6,12 +6,14 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use super::cover::{Cover, WHOLE, optimal_cover};
+use super::cover::{Cover, WHOLE, agm_bound, optimal_cover};
 use super::factor::{Factor, Heaviest};
 use super::skeleton::Skeleton;
-use crate::join::{VariableSet, address_of, set_of};
-use crate::sizes::Sizes;
-use crate::{Error, Index, Join, Result, Workers};
+use crate::costs::order::MIN_COVER_TUPLES;
+use crate::index::Sizes;
+use crate::join::{VariableSet, set_of};
+use crate::support::address_of;
+use crate::{Atom, Error, Index, Join, Result, Workers};
 
 /// Which bounds a tree takes the minimum of.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -125,10 +127,10 @@ impl<'a> Builder<'a> {
         for &variable in &self.skeleton.order {
             self.workers.check()?;
             for (atom, (_, size)) in
-                atoms.iter().zip(&mut sizes).filter(|(_, (own, _))| own >> variable & 1 == 1)
+                atoms.iter().zip(&mut sizes).filter(|(_, (variables, _))| variables >> variable & 1 == 1)
             {
                 let values = f64::from(atom.table.domain(atom.column_of(variable)));
-                *size = (*size / values).max(size.min(1.25));
+                *size = (*size / values).max(size.min(MIN_COVER_TUPLES));
             }
             let cover = optimal_cover(&sizes, None);
             if !covers.contains(&cover) && self.skeleton.order.last() != Some(&variable) {
@@ -179,7 +181,7 @@ impl<'a> Builder<'a> {
                 let columns = self.relations[child]
                     .variables
                     .iter()
-                    .map_while(|v| variables.iter().position(|own| own == v));
+                    .map_while(|v| variables.iter().position(|other| other == v));
                 (child, columns.collect::<Vec<_>>())
             };
             let children: Vec<_> = children.map(with_key).collect();
@@ -201,16 +203,16 @@ impl<'a> Builder<'a> {
     }
 
     /// The exact count of the skeleton: the weight of each atom that is fixed along with all above
-    /// it, times the subtrees that hang from those.
+    /// it, times the subtrees below those.
     fn skeleton_term(&self, subtrees: &[Sizes<u128>], fixed: usize) -> Term {
         let fixed = set_of(&self.skeleton.order[..fixed]);
-        let (mut settled, mut term) = (Vec::new(), Term::new());
+        let (mut fixed_atoms, mut term) = (Vec::new(), Term::new());
         for &(atom, parent) in &self.skeleton.atoms {
-            if parent.is_some_and(|parent| !settled.contains(&parent)) {
+            if parent.is_some_and(|parent| !fixed_atoms.contains(&parent)) {
                 continue;
             }
             if set_of(&self.relations[atom].variables) & !fixed == 0 {
-                settled.push(atom);
+                fixed_atoms.push(atom);
                 term.extend(self.heaviest_factor(atom));
             } else {
                 term.push((atom, Factor::Sum { sizes: subtrees[atom].clone(), share: WHOLE }));
@@ -223,7 +225,8 @@ impl<'a> Builder<'a> {
     /// projections on the variables that the skeleton lacks, times their largest weights.
     fn residual_term(&mut self) -> Result<Term> {
         let (mut term, mut projections) = (Term::new(), Vec::new());
-        for atom in (0..self.join.atoms().len()).filter(|&a| self.skeleton.atoms.iter().all(|own| own.0 != a))
+        for atom in
+            (0..self.join.atoms().len()).filter(|&a| self.skeleton.atoms.iter().all(|&(other, _)| other != a))
         {
             term.extend(self.heaviest_factor(atom));
             if set_of(&self.relations[atom].variables) & !self.skeleton.covered != 0 {
@@ -239,4 +242,14 @@ impl<'a> Builder<'a> {
         }
         Ok(term)
     }
+}
+
+/// A figure that the tree's AGM bound is not below, from the sizes of the atoms' `indexes` alone:
+/// the bound for sets, times each atom's mean weight.
+pub(crate) fn least_agm_bound(join: &Join, indexes: &[&Arc<Index>]) -> f64 {
+    let size = |(atom, index): (&Atom, &&Arc<Index>)| (set_of(&atom.variables), f64::from(index.len()));
+    let sizes: Vec<_> = join.atoms().iter().zip(indexes).map(size).collect();
+    let weights: f64 =
+        indexes.iter().map(|index| f64::from(index.places()) / f64::from(index.len())).product();
+    agm_bound(&sizes, &optimal_cover(&sizes, None)) * weights
 }

@@ -4,7 +4,7 @@ use microlp::{ComparisonOp, OptimizationDirection, Problem, SolveOutcome, Variab
 
 use crate::join::{VariableSet, members_of};
 
-/// Shares are whole numbers of this part, so that a cover can be checked exactly. Every fraction
+/// Shares are whole multiples of one over this number, so that a cover can be checked exactly. Every fraction
 /// with a denominator up to 12 is one.
 pub(super) const WHOLE: u32 = 27_720;
 

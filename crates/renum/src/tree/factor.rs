@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::cover::WHOLE;
-use crate::sizes::Sizes;
+use crate::index::Sizes;
 use crate::{Buffer, Index, Result, Workers};
 
 #[derive(Debug, Clone)]
@@ -130,7 +130,8 @@ mod tests {
     fn the_heaviest_weight_is_that_of_a_plain_scan() {
         let (mut rng, workers) = (StdRng::seed_from_u64(1), Workers::unlimited(1));
         let codes: Vec<u32> = (0..20_000).map(|_| rng.random_range(0..700)).collect();
-        let index = Arc::new(crate::index::sort(&[&codes], 20_000, false, &workers).unwrap());
+        let table = crate::Table::new(20_000, vec![Arc::new(codes)]);
+        let index = Arc::new(table.sort(&[0], false, &workers).unwrap());
         let heaviest = Heaviest::new(Arc::clone(&index), &workers).unwrap();
         for _ in 0..3000 {
             let start = rng.random_range(0..index.len());

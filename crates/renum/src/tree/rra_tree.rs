@@ -9,8 +9,8 @@ use std::sync::Arc;
 
 use super::bounds::{Bounds, Builder, Relation, Term};
 use super::multi_head::{Head, multi_head_search};
-use crate::rows::Outputs;
-use crate::word::Word;
+use crate::join::Outputs;
+use crate::support::Word;
 use crate::{Error, Index, Join, Pick, Result, Rows, Workers};
 
 /// Bounds are products of floats, with a relative error below 2^-43. Each is raised by this much
@@ -87,8 +87,8 @@ impl RraTree {
         let terms = if is_empty { Vec::new() } else { builder.terms(bounds)? };
         let relations = builder.relations;
         let split = |(variable, terms): (&usize, Vec<Term>)| {
-            let column = |(number, own): (usize, &Relation)| {
-                Some((number, own.variables.iter().position(|v| v == variable)?))
+            let column = |(number, relation): (usize, &Relation)| {
+                Some((number, relation.variables.iter().position(|v| v == variable)?))
             };
             let heads: Vec<_> = relations.iter().enumerate().filter_map(column).collect();
             let separate = |term: Term| {
@@ -103,7 +103,8 @@ impl RraTree {
             };
             let terms: Vec<_> = terms.into_iter().map(separate).collect();
             let is_size = |(head, (still, moving)): (usize, &(Term, Term))| {
-                still.is_empty() && matches!(&moving[..], [(own, factor)] if *own == head && factor.is_size())
+                still.is_empty()
+                    && matches!(&moving[..], [(place, factor)] if *place == head && factor.is_size())
             };
             let by_size = terms.len() == heads.len() && terms.iter().enumerate().all(is_size);
             Split { heads, terms, by_size }
@@ -123,7 +124,7 @@ impl RraTree {
         self.root.nodes[0].bound
     }
 
-    pub(crate) fn homes(&self) -> Vec<Option<Arc<Index>>> {
+    pub(crate) fn primaries(&self) -> Vec<Option<Arc<Index>>> {
         self.atoms().iter().map(|atom| Some(Arc::clone(&atom.index))).collect()
     }
 
@@ -164,7 +165,7 @@ impl RraTree {
             }
             None => {
                 let weights =
-                    self.atoms().iter().zip(ranges).map(|(atom, own)| atom.index.run(own.start).len());
+                    self.atoms().iter().zip(ranges).map(|(atom, tuples)| atom.index.run(tuples.start).len());
                 weights.fold(1u128, |rows, weight| rows.saturating_mul(weight as u128))
             }
         };

@@ -25,8 +25,8 @@ impl Skeleton {
                 key => skeleton
                     .atoms
                     .iter()
-                    .find(|(own, _)| key & !sets[*own] == 0)
-                    .map(|&(own, _)| (atom, Some(own))),
+                    .find(|(parent, _)| key & !sets[*parent] == 0)
+                    .map(|&(parent, _)| (atom, Some(parent))),
             };
             let rank = |&(atom, parent): &(usize, Option<usize>)| {
                 (parent.is_none(), join.atoms()[atom].table.rows())

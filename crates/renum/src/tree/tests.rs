@@ -1,10 +1,16 @@
 //! The paper's worked example, and its Definition 1 at every node of random trees.
 
+use std::ops::Range;
+use std::sync::Arc;
+
 use rand::prelude::*;
 
-use super::rra_tree::{Filters, Node};
-use super::*;
-use crate::{Atom, Column, Table};
+use super::access::Accessor;
+use super::bounds::Bounds;
+use super::cache::Cache;
+use super::rra_tree::{Filters, Node, RraTree, Scratch};
+use super::skeleton::Skeleton;
+use crate::{Atom, Column, Intervals, Join, Table, Workers};
 
 const BOUNDS: [Bounds; 3] = [Bounds::Agm, Bounds::Covers, Bounds::Skeleton];
 
@@ -64,9 +70,9 @@ fn the_worked_example_has_the_papers_bounds_and_intervals() {
 
 /// The tuples of each result under a filter and its number of rows, by nested loops.
 fn results(tree: &RraTree, atoms: &[Atom], ranges: &[Range<u32>]) -> Vec<(Vec<u32>, u128)> {
-    let order = skeleton::Skeleton::of(&Join::new(atoms.to_vec())).order;
+    let order = Skeleton::of(&Join::new(atoms.to_vec())).order;
     let mut partial = vec![([None; 6], Vec::new(), 1)];
-    for ((atom, index), range) in atoms.iter().zip(tree.homes()).zip(ranges) {
+    for ((atom, index), range) in atoms.iter().zip(tree.primaries()).zip(ranges) {
         let (index, mut extended) = (index.unwrap(), Vec::new());
         for ((codes, tuples, rows), tuple) in partial.iter().flat_map(|p| range.clone().map(move |t| (p, t)))
         {
@@ -88,14 +94,14 @@ fn results(tree: &RraTree, atoms: &[Atom], ranges: &[Range<u32>]) -> Vec<(Vec<u3
 
 /// Checks a node and all below it, and returns how many those are.
 fn check_definition(tree: &RraTree, atoms: &[Atom], node: Node, ranges: &[Range<u32>]) -> usize {
-    let own = results(tree, atoms, ranges);
-    let rows = own.iter().map(|result| result.1).sum::<u128>();
+    let expected = results(tree, atoms, ranges);
+    let rows = expected.iter().map(|result| result.1).sum::<u128>();
     assert!(node.bound >= rows, "3(a)");
     if tree.is_leaf(node) {
         let scratch = &mut Scratch::default();
         let found =
             tree.resolve(node, ranges, scratch).map(|tuples| tuples[..atoms.len()].iter().map(|t| t.start));
-        assert_eq!(Vec::from_iter(found.map(|tuples| (tuples.collect(), node.bound))), own, "3(b)");
+        assert_eq!(Vec::from_iter(found.map(|tuples| (tuples.collect(), node.bound))), expected, "3(b)");
         return 1;
     }
     let children = children(tree, node, ranges);
@@ -108,7 +114,7 @@ fn check_definition(tree: &RraTree, atoms: &[Atom], node: Node, ranges: &[Range<
         nodes += check_definition(tree, atoms, child, ranges);
     }
     below.sort_unstable();
-    assert_eq!(below, own, "4(b) and 4(c)");
+    assert_eq!(below, expected, "4(b) and 4(c)");
     nodes
 }
 

@@ -43,10 +43,10 @@ impl Case {
             let mut comparisons: Vec<Comparison> = Vec::new();
             for relation in relations {
                 let band = comparisons.last().filter(|last| last.relation != Equal && rng.random());
-                let own = band.map_or_else(|| case.add_column(child, rng), |upper| upper.child);
+                let variable = band.map_or_else(|| case.add_column(child, rng), |upper| upper.child);
                 let theirs = case.add_column(parent, rng);
                 case.nullable.extend(kind.keeps_unmatched().then_some(theirs));
-                comparisons.push(Comparison { child: own, relation, parent: theirs });
+                comparisons.push(Comparison { child: variable, relation, parent: theirs });
             }
             case.links.push(Link { parent, child, kind, comparisons });
         }
@@ -64,14 +64,16 @@ impl Case {
 
     pub fn code(&self, input: usize, row: u32, variable: usize) -> u32 {
         let input = &self.inputs[input];
-        input.rows[row as usize][input.variables.iter().position(|&own| own == variable).unwrap()]
+        input.rows[row as usize][input.variables.iter().position(|&other| other == variable).unwrap()]
     }
 
     fn matches(&self, link: &Link, parent: u32, child: u32) -> bool {
-        link.comparisons.iter().all(|own| {
-            let (a, b) =
-                (self.code(link.child, child, own.child), self.code(link.parent, parent, own.parent));
-            let holds = match own.relation {
+        link.comparisons.iter().all(|comparison| {
+            let (a, b) = (
+                self.code(link.child, child, comparison.child),
+                self.code(link.parent, parent, comparison.parent),
+            );
+            let holds = match comparison.relation {
                 Equal => a == b,
                 Below => a < b,
                 AtMost => a <= b,

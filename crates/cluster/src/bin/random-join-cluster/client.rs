@@ -11,8 +11,8 @@ use datafusion_cli::object_storage::instrumented::InstrumentedObjectStoreRegistr
 use datafusion_cli::print_format::PrintFormat;
 use datafusion_cli::print_options::{MaxRows, PrintOptions};
 
+use crate::config::{Address, Outcome, session_config};
 use crate::planner::TaskForEachShard;
-use crate::{Address, Outcome, session_config};
 
 #[derive(clap::Args)]
 pub(crate) struct Flags {

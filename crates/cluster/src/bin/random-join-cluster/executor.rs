@@ -10,7 +10,7 @@ use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 use datafusion::prelude::{SessionConfig, SessionContext};
 use random_join_cluster::{LogicalCodec, PhysicalCodec};
 
-use crate::{Address, Outcome, POLICY, session_config};
+use crate::config::{Address, Outcome, POLICY, session_config};
 
 #[derive(clap::Args)]
 pub(crate) struct Flags {

@@ -10,7 +10,7 @@ use ballista_scheduler::scheduler_process::start_server;
 use datafusion_random_join::cluster::with_guards;
 use random_join_cluster::{LogicalCodec, PhysicalCodec};
 
-use crate::{Outcome, POLICY, session_config};
+use crate::config::{Outcome, POLICY, session_config};
 
 #[derive(clap::Args)]
 pub(crate) struct Flags {

@@ -5,12 +5,10 @@ use std::sync::Arc;
 
 use rand::prelude::*;
 
-use super::masses::Masses;
-use crate::flat::lanes::Cursors;
-use crate::flat::layout::Node;
-use crate::flat::stretch::Stretches;
-use crate::rows::Outputs;
-use crate::word::Word;
+use super::sum_tree::SumTree;
+use crate::flat::layout::{Cursors, Node, RangeJoin};
+use crate::join::Outputs;
+use crate::support::Word;
 use crate::{Buffer, Index, Pick};
 
 /// What has been chosen so far.
@@ -47,10 +45,10 @@ pub(super) struct Level<W> {
 /// What a level chooses among.
 pub(super) enum Options<W> {
     Tuples(Tuples<W>),
-    /// The cases of a part.
-    Cases {
+    /// The partitions of a component.
+    Partitions {
         len: u32,
-        masses: Masses,
+        masses: SumTree,
     },
     /// The rows of the tuple that `atom` has, which weigh the same.
     Copies {
@@ -62,9 +60,9 @@ pub(super) enum Options<W> {
 pub(super) enum After {
     Always(Next),
     ByOption(Vec<Next>),
-    /// Each tuple goes on to the first level of its own skeleton.
+    /// Each tuple goes on to the first level of its own spanning tree.
     ByTuple {
-        skeletons: Buffer<u8>,
+        trees: Buffer<u8>,
         firsts: Vec<Next>,
     },
 }
@@ -74,7 +72,7 @@ pub(super) struct Tuples<W> {
     pub node: Node<W>,
     /// The columns that a choice binds. Any after them must agree with their variables.
     pub fresh: Range<usize>,
-    pub masses: Arc<Masses>,
+    pub masses: Arc<SumTree>,
     /// The atom whose picks refer to these tuples.
     pub atom: Option<usize>,
     pub access: Access,
@@ -88,14 +86,14 @@ pub(super) enum Access {
     /// of one variable.
     Capped { variable: usize, caps: Buffer<f64> },
     /// By a link, for their mass. If there are none they count as `absent`, and the way goes on at `without`.
-    Linked { stretches: Stretches, absent: f64, without: Next },
+    Linked { range_join: RangeJoin, absent: f64, without: Next },
 }
 
 /// What a level has on offer, given the earlier choices.
 pub(super) enum Offer {
     /// Some options, their mass, and the mass that was counted on, which is no less.
     Options { options: Range<u32>, mass: f64, expected: f64 },
-    /// Its atom is absent.
+    /// The level's atom is absent.
     Nothing { expected: f64, next: Next },
 }
 
@@ -103,7 +101,7 @@ impl<W: Word> Level<W> {
     pub(super) fn offer(&self, chosen: &mut Chosen) -> Offer {
         let tuples = match &self.options {
             Options::Tuples(tuples) => tuples,
-            Options::Cases { len, masses } => {
+            Options::Partitions { len, masses } => {
                 let mass = masses.within(0..*len);
                 return Offer::Options { options: 0..*len, mass, expected: mass };
             }
@@ -112,14 +110,14 @@ impl<W: Word> Level<W> {
                 return Offer::Options { options: 0..copies, mass: copies.into(), expected: copies.into() };
             }
         };
-        let options = if let Access::Linked { stretches, absent, without } = &tuples.access {
+        let options = if let Access::Linked { range_join, absent, without } = &tuples.access {
             let Chosen { codes, cursors, .. } = chosen;
-            stretches.seek(&tuples.node, 1, |variable| &codes[variable..], cursors);
-            let stretch = cursors.starts[0]..cursors.starts[0] + cursors.lens[0];
-            if tuples.node.sizes.within(stretch.clone()) == W::ZERO {
+            range_join.seek(&tuples.node, 1, |variable| &codes[variable..], cursors);
+            let range = cursors.starts[0]..cursors.starts[0] + cursors.lens[0];
+            if tuples.node.sizes.within(range.clone()) == W::ZERO {
                 return Offer::Nothing { expected: *absent, next: *without };
             }
-            stretch
+            range
         } else {
             tuples.node.range(&chosen.codes)
         };
@@ -127,7 +125,7 @@ impl<W: Word> Level<W> {
         Offer::Options { options, mass, expected: tuples.cap(chosen).unwrap_or(mass) }
     }
 
-    /// What it adds to the mass of a tuple of an earlier level.
+    /// The factor that this level adds to the mass of a tuple of an earlier level.
     pub(super) fn expected(&self, chosen: &mut Chosen) -> f64 {
         if let Options::Tuples(tuples) = &self.options
             && let Some(cap) = tuples.cap(chosen)
@@ -141,17 +139,17 @@ impl<W: Word> Level<W> {
     pub(super) fn mass_of(&self, options: Range<u32>) -> f64 {
         match &self.options {
             Options::Tuples(tuples) => tuples.masses.within(options),
-            Options::Cases { masses, .. } => masses.within(options),
+            Options::Partitions { masses, .. } => masses.within(options),
             Options::Copies { .. } => options.len() as f64,
         }
     }
 
-    /// One of `options`, which have this `mass` between them, in proportion to its own.
+    /// Draws one of `options`, which have this `mass` between them, in proportion to its mass.
     pub(super) fn draw(&self, options: Range<u32>, mass: f64, rng: &mut StdRng) -> u32 {
         match &self.options {
             _ if options.len() == 1 => options.start,
             Options::Tuples(tuples) => tuples.masses.holder(options, mass * rng.random::<f64>()),
-            Options::Cases { masses, .. } => masses.holder(options, mass * rng.random::<f64>()),
+            Options::Partitions { masses, .. } => masses.holder(options, mass * rng.random::<f64>()),
             Options::Copies { .. } => rng.random_range(options),
         }
     }
@@ -159,7 +157,7 @@ impl<W: Word> Level<W> {
     /// Chooses `option`, and tells whether it agrees with the earlier choices.
     pub(super) fn choose(&self, option: u32, chosen: &mut Chosen) -> bool {
         match &self.options {
-            Options::Cases { .. } => true,
+            Options::Partitions { .. } => true,
             Options::Copies { atom, .. } => {
                 chosen.picks[*atom].copy = option;
                 true
@@ -181,7 +179,7 @@ impl<W: Word> Level<W> {
         match &self.after {
             After::Always(next) => *next,
             After::ByOption(nexts) => nexts[option as usize],
-            After::ByTuple { skeletons, firsts } => firsts[usize::from(skeletons[option as usize])],
+            After::ByTuple { trees, firsts } => firsts[usize::from(trees[option as usize])],
         }
     }
 }

@@ -1,23 +1,26 @@
-//! Finds the next rows by passes over the whole join, each of which keeps the earliest that fit in memory.
+//! Efraimidis-Spirakis sampling, by passes over the whole join, each of which keeps the earliest rows that fit in
+//! memory.
 //!
 //! A uniform order gives each row an exponential time with mean 1. Divided by the row's weight, that is how long it
 //! still has to wait. Every pass draws the same order, so the memory has no effect on the result.
 
 use std::sync::Arc;
 
-use super::race::Seen;
-use super::{Scale, weight_of};
-use crate::flat::{FlatOrder, Layout};
+use super::rejection::Seen;
+use super::weights::{TupleWeights, weight_of};
+use crate::flat::layout::Layout;
+use crate::flat::uniform::FlatOrder;
 use crate::order::{Method, TASK_ROWS};
-use crate::word::Word;
+use crate::support::Word;
 use crate::{Lease, Lineup, Pick, Result, Rows, Tuning, Workers};
 
-/// The most memory for the first pass, since the budget may have no limit of its own. Each later one may take twice as much.
+/// The most memory for the first pass, since the budget may have no limit of its own. Each later one may take twice as
+/// much.
 const PASS_BYTES: usize = 512 << 20;
 
 pub(super) struct Passes {
     seed: u64,
-    /// The rows that came before the first pass, and the time of that.
+    /// The rows that came before the first pass, and the time at which that pass starts.
     seen: Seen,
     start: f64,
     /// The time up to which the passes have come.
@@ -37,7 +40,7 @@ impl Passes {
     pub(super) fn next_rows<W: Word>(
         &mut self,
         layout: &Arc<Layout<W>>,
-        scales: &[Scale],
+        factors: &[TupleWeights],
         workers: &Workers,
     ) -> Result<Option<Vec<Rows>>> {
         if let Some(pieces) =
@@ -49,14 +52,14 @@ impl Passes {
         if self.reached >= f64::MAX {
             return Ok(None);
         }
-        self.lineup = Some(self.pass(layout, scales, workers)?);
+        self.lineup = Some(self.pass(layout, factors, workers)?);
         Ok(Some(Vec::new()))
     }
 
     fn pass<W: Word>(
         &mut self,
         layout: &Arc<Layout<W>>,
-        scales: &[Scale],
+        factors: &[TupleWeights],
         workers: &Workers,
     ) -> Result<Lineup> {
         let most_bytes = PASS_BYTES.saturating_mul(1 << self.count.min(16));
@@ -65,7 +68,9 @@ impl Passes {
             FlatOrder::new(Arc::clone(layout), Tuning { timed: true, ..Tuning::default() }, self.seed);
         let (mut earliest, mut lease, mut deadline) = (Rows::default(), workers.lease(0)?, f64::MAX);
         while let Some(pieces) = order.round(TASK_ROWS * workers.threads(), Some(u64::MAX), workers)? {
-            for rows in workers.map(pieces, |rows| Ok::<_, crate::Error>(self.due(rows, scales, deadline)))? {
+            for rows in
+                workers.map(pieces, |rows| Ok::<_, crate::Error>(self.due(rows, factors, deadline)))?
+            {
                 earliest.append(rows);
             }
             // Sorting them takes as much again, and so does a vector that grows.
@@ -85,12 +90,12 @@ impl Passes {
     }
 
     /// Those of `rows` that belong to a pass with this `deadline`, with their times. A weight of zero never arrives.
-    fn due(&self, mut rows: Rows, scales: &[Scale], deadline: f64) -> Rows {
+    fn due(&self, mut rows: Rows, factors: &[TupleWeights], deadline: f64) -> Rows {
         let (mut places, mut picks) = (Vec::new(), Vec::new());
         for (row, time) in rows.arrivals.iter_mut().enumerate() {
             picks.clear();
-            picks.extend(rows.picks.iter().map(|own| own.get(row).copied().unwrap_or(Pick::ABSENT)));
-            *time = self.start + *time / weight_of(&picks, scales);
+            picks.extend(rows.picks.iter().map(|picks| picks.get(row).copied().unwrap_or(Pick::ABSENT)));
+            *time = self.start + *time / weight_of(&picks, factors);
             if *time > self.reached && *time <= deadline && !self.seen.contains(&picks) {
                 places.push(row);
             }

@@ -1,0 +1,60 @@
+//! Thresholds that can decide which rows a seed gives. Changing one needs a new order version.
+//!
+//! No measurement is on record for any of them. A few constants of algorithms decide an order too, such as the number
+//! of classes that weights are rounded to, and stay with their algorithms.
+
+// Decomposing a query. What passes one of these is computed, as one input.
+
+/// The most branches of one query. Each is indexed by itself.
+pub(crate) const MOST_BRANCHES: usize = 32;
+/// A side of a join may be decomposed several times. Once so many inputs have been met, further joins are computed.
+pub(crate) const MOST_DECOMPOSED_INPUTS: usize = 256;
+/// The most terms of a column's expression. Each layer of views may multiply them.
+pub(crate) const MOST_EXPRESSION_TERMS: usize = 256;
+
+// Pilot samples, which switch to another plan if few drawn rows pass a predicate.
+
+/// A join with no more slots than this gets no pilot sample, whatever its filter.
+pub(crate) const PILOT_SKIPPED_SLOTS: u128 = 1 << 16;
+/// A predicate passes its pilot sample once this many drawn rows satisfy it.
+pub(crate) const PILOT_PASSING_ROWS: usize = 8;
+/// The draws that a predicate gets before its inputs are considered for a join by DataFusion.
+pub(crate) const PILOT_DRAWS_BEFORE_PREJOIN: u128 = 512;
+/// The least draws that a range gets, and all that it gets with a seed. So a range may waste 5 draws in 6.
+pub(crate) const PILOT_DRAWS_FOR_RANGE: u128 = 48;
+/// The size of sample that is assumed where the limit is unknown, or must not matter because there is a seed.
+pub(crate) const PILOT_ASSUMED_LIMIT: usize = 1024;
+/// Cost: the rows that one of DataFusion's joins looks at in the time of one draw.
+pub(crate) const PLAIN_JOIN_ROWS_PER_DRAW: u128 = 4;
+/// The most alternatives of one join that each join some of its inputs first.
+pub(crate) const MOST_PREJOINS: usize = 4;
+/// The most times that some inputs of one join are joined first, one time after the other.
+pub(crate) const MOST_PREJOIN_DEPTH: usize = 2;
+
+// Lookups above a sample.
+
+/// If a lookup keeps none of so many first rows, another plan runs. That favours no kept row over another.
+pub(crate) const LOOKUP_ROWS_BEFORE_SWITCH: usize = 1 << 16;
+
+// Shards, each of which has a seed of its own.
+
+/// How many numbers of shards, down from the one asked for, are tried for a grid. A prime makes a poor grid.
+pub(crate) const SHARD_COUNTS_TRIED: usize = 64;
+/// A shard with more than this many times the rows that its grid meant it to have is split again.
+pub(crate) const OVERFULL_SHARD_FACTOR: f64 = 3.0;
+/// A shard with fewer rows is never split again, since small shards are uneven by chance.
+pub(crate) const OVERFULL_SHARD_LEAST_ROWS: usize = 4096;
+/// An overfull shard is split until each subshard has at most this many times the rows that were planned.
+pub(crate) const SUBSHARD_LOAD_FACTOR: f64 = 1.5;
+
+// Dense codes or a dictionary. The core chooses layouts by the ranges of codes.
+
+/// The most codes for each row of an integer key that has no dictionary. An index takes four bytes for each code.
+pub(crate) const DENSE_CODES_PER_ROW: i128 = 4;
+/// The further codes that such a key may have, however few its rows.
+pub(crate) const DENSE_FREE_CODES: i128 = 1024;
+
+// Counts, whose estimate a seed fixes too.
+
+/// A result whose arrival times suggest no more rows than this is read to its end, for an exact count.
+pub(crate) const EXACT_COUNT_ROWS: f64 = 1e6;

@@ -1,0 +1,104 @@
+//! Thresholds that decide only time and memory. Every seeded order stays the same if one of them changes.
+//!
+//! No measurement is on record for them, except where a constant's comment names one.
+
+// Pilot samples of a join with a limit and no seed.
+
+/// The least size of sample that is assumed, so that the pilot stays cheaper than the join that it may save.
+/// It must not exceed the limit that is assumed for a seed, or it would decide seeded orders.
+pub(crate) const PILOT_LEAST_LIMIT: usize = 64;
+/// Cost: the input rows that are sorted by a range in the time of one draw.
+pub(crate) const RANGE_SORT_ROWS_PER_DRAW: u128 = 1;
+
+// Foreign-key sampling, which is only for a join with no seed.
+
+/// A sample of more than one row in this many of the fact table is no quicker than an index.
+pub(crate) const FACT_ROWS_PER_SAMPLED_ROW: usize = 16;
+
+// Semi-join reduction, which is only for a join with no seed.
+
+/// An input with fewer rows is indexed in no time, and is not reduced.
+pub(crate) const SEMI_JOIN_LEAST_ROWS: u32 = 1 << 13;
+/// An input is reduced only by inputs that it is at least this many times as large as.
+pub(crate) const SEMI_JOIN_SIZE_RATIO: u32 = 8;
+/// The rows of the large input that a semi-join is tried on first.
+pub(crate) const SEMI_JOIN_PILOT_ROWS: u64 = 256;
+/// A semi-join is made only if it keeps at most this many rows of its pilot sample.
+pub(crate) const SEMI_JOIN_PILOT_MOST_KEPT: usize = SEMI_JOIN_PILOT_ROWS as usize / 4;
+
+// Delta joins, which are only for a join with no seed.
+
+/// Cost: the input rows that are merged into their indexes and laid out anew in the time of one draw.
+pub(crate) const MERGE_ROWS_PER_DRAW: f64 = 32.0;
+/// Cost: the draws from delta joins that any sample may take, which last about a millisecond.
+pub(crate) const DELTA_FREE_DRAWS: f64 = 16_384.0;
+/// The rows that a pilot sample of delta joins looks for.
+pub(crate) const DELTA_PILOT_ROWS: f64 = 16.0;
+/// Each delta join takes some time to lay out, however few its rows. This many allow six inputs that have grown.
+pub(crate) const MOST_DELTA_JOINS: usize = 64;
+/// A table's base, and each level of its new rows, is at least this many times as large as the next level.
+pub(crate) const DELTA_LEVEL_RATIO: u64 = 8;
+/// A level with fewer rows takes in the next, which costs less than the delta joins for both.
+pub(crate) const DELTA_LEVEL_LEAST_ROWS: u32 = 4096;
+/// A level's rows are each looked up in the domains. Merging is quicker for more than one new row in this many.
+pub(crate) const DELTA_BASE_ROWS_PER_NEW_ROW: u32 = 64;
+
+// Memory, in bytes.
+
+/// About what the indexes of a join take for each input row. `docs/performance.md` measures 13.5 to 33.5 for cycles.
+pub(crate) const INDEX_BYTES_PER_ROW: usize = 16;
+/// What indexing a shard takes at its peak for each row, apart from its keys.
+pub(crate) const SHARD_BYTES_PER_ROW: usize = 16;
+/// What each key of such a row takes. A shard's keys are far apart, so they mostly need a dictionary.
+pub(crate) const SHARD_BYTES_PER_KEY: usize = 32;
+/// What an open shard takes whatever its size, for its rows on their way out.
+pub(crate) const OPEN_SHARD_BYTES: usize = 256 << 10;
+/// So much of an input is held in memory, where reading it in several passes would read most of it each time.
+pub(crate) const READ_ONCE_BYTES: usize = 2 << 30;
+
+// Gathering.
+
+/// Up to this limit, all rows are drawn before any is gathered, so that files are read once for all of them.
+pub(crate) const DRAW_AHEAD_ROWS: usize = 1 << 16;
+/// Drawing ahead pays for a large index in memory that has this many rows for each one that is drawn.
+pub(crate) const DRAW_AHEAD_INDEX_ROWS_PER_PICK: usize = 16;
+/// Once the fingerprints of one row in this many are wanted, it is quicker to get all of them.
+pub(crate) const ALL_FINGERPRINTS_RATIO: usize = 8;
+/// A reader with no limit is expected to take this many times the rows that it has taken so far.
+pub(crate) const UNLIMITED_READER_GROWTH: usize = 16;
+/// An input with fewer rows stays in the processor's cache, and gains nothing from being packed as records.
+pub(crate) const RECORDS_LEAST_ROWS: usize = 1 << 16;
+/// Gathered texts with at most this many bytes on average are copied side by side.
+pub(crate) const COPIED_TEXT_BYTES: usize = 32;
+/// The largest column that is copied into one array. In larger ones, cache misses dominate anyway.
+pub(crate) const CONCATENATED_COLUMN_BYTES: usize = 16 << 20;
+/// A scan with fewer rows stays in the processor's cache, so its values are not prefetched.
+pub(crate) const PREFETCH_LEAST_ROWS: u32 = 1 << 16;
+
+// Offsets.
+
+/// Fewer rows cost less to gather and drop than it costs to run a plan twice.
+pub(crate) const RESUME_LEAST_OFFSET: usize = 1 << 16;
+
+// Late materialisation from files.
+
+/// Smaller files are read as any other input is.
+pub(crate) const LARGE_FILES_BYTES: usize = 4 << 20;
+/// A sample counts as small if its files have more than this many rows for each of its own.
+pub(crate) const LATE_ROWS_PER_SAMPLED_ROW: usize = 8;
+/// A second pass over any format but Parquet takes as long as the first, so it must save this much memory.
+pub(crate) const SECOND_SCAN_LEAST_BYTES: usize = 64 << 20;
+/// The bytes that a value is assumed to take in a file whose statistics do not tell.
+pub(crate) const ASSUMED_VALUE_BYTES: usize = 8;
+/// How many times smaller such a file is assumed to be if it is compressed.
+pub(crate) const ASSUMED_COMPRESSION: usize = 4;
+/// The first round of a reader with no limit, where a few rows cost less than many.
+pub(crate) const FETCH_FIRST_ROUND_ROWS: usize = 1024;
+/// The first round of a reader with a limit. Far fewer rows would touch nearly every page too.
+pub(crate) const FETCH_LIMITED_FIRST_ROUND_ROWS: usize = 1 << 20;
+/// Each round is this many times as large as the one before.
+pub(crate) const FETCH_ROUND_GROWTH: usize = 64;
+/// Late columns that take no more than this are loaded whole if they will be needed again.
+pub(crate) const FETCH_WHOLE_BYTES: usize = 64 << 20;
+/// Larger late columns are loaded whole once one row in this many has been asked for, if half of them may be.
+pub(crate) const FETCH_WHOLE_RATIO: usize = 64;

@@ -1,0 +1,79 @@
+//! The operations that stand above random joins where one of them is not enough: unions, lookups and their counts.
+
+use std::sync::Arc;
+
+use datafusion::common::internal_datafusion_err;
+use datafusion::error::Result;
+use futures::{StreamExt, stream};
+
+use super::operation::{Execution, Operation};
+use crate::run::{count_branches, count_by_arrivals, count_row, look_up_rows, merge_branches};
+use crate::spec::HashLookup;
+use crate::support::batch::Batches;
+
+/// Merges its children by the arrival times in their last columns.
+#[derive(Debug)]
+pub(crate) struct Merge {
+    pub fetch: Option<usize>,
+}
+
+impl Operation for Merge {
+    fn name(&self) -> &'static str {
+        "RandomJoinUnionExec"
+    }
+
+    fn shown(&self) -> Vec<(&'static str, String)> {
+        Vec::from_iter(self.fetch.map(|fetch| ("limit", fetch.to_string())))
+    }
+
+    async fn rows(self: Arc<Self>, execution: Execution) -> Result<Batches> {
+        let (branches, output_rows) = (execution.streams(), execution.output_rows());
+        Ok(merge_branches(branches, self.fetch, execution.schema, output_rows, &execution.context)?.boxed())
+    }
+}
+
+/// The first child gives the drawn rows, and the second is the other input.
+impl Operation for HashLookup {
+    fn name(&self) -> &'static str {
+        "RandomJoinMatchExec"
+    }
+
+    fn shown(&self) -> Vec<(&'static str, String)> {
+        self.shown.clone()
+    }
+
+    async fn rows(self: Arc<Self>, execution: Execution) -> Result<Batches> {
+        let output_rows = execution.output_rows();
+        let Execution { children, schema, context, .. } = execution;
+        let sides = children.try_into().map_err(|_| internal_datafusion_err!("a match has two sides"))?;
+        Ok(look_up_rows(self, sides, schema, output_rows, &context)?.boxed())
+    }
+}
+
+/// Gives the row of `random_join_count`.
+#[derive(Debug, Clone, Copy)]
+pub(crate) enum Counting {
+    /// Each child gives the count of a branch.
+    Sum,
+    /// The child gives rows with their arrival times, the earliest first.
+    ByArrivals { error: Option<f64> },
+}
+
+impl Operation for Counting {
+    fn name(&self) -> &'static str {
+        "RandomJoinCountExec"
+    }
+
+    fn shown(&self) -> Vec<(&'static str, String)> {
+        vec![("by", if matches!(self, Self::Sum) { "branches" } else { "sample" }.to_owned())]
+    }
+
+    async fn rows(self: Arc<Self>, execution: Execution) -> Result<Batches> {
+        let mut children = execution.streams();
+        let count = match *self {
+            Self::Sum => count_branches(children).await?,
+            Self::ByArrivals { error } => count_by_arrivals(children.remove(0), error).await?,
+        };
+        Ok(stream::iter([count_row(&execution.schema, count)]).boxed())
+    }
+}

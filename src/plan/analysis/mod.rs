@@ -1,0 +1,15 @@
+//! Questions about DataFusion's plans, expressions and types that the planner asks at several of its steps.
+
+mod bounds;
+mod comparisons;
+mod key_type;
+mod obstacles;
+mod provenance;
+mod scans;
+
+pub(crate) use bounds::Bounds;
+pub(super) use comparisons::{comparison, is_movable, mirrored, operator_of, text_of};
+pub(super) use key_type::{Mismatch, common_type, type_to_compare_in};
+pub(super) use obstacles::{has_joins_or_unions, is_repeatable, obstacle_in};
+pub(crate) use provenance::provenance_of;
+pub(super) use scans::{is_parquet_table, unique_scan};

@@ -1,0 +1,98 @@
+//! Has a subplan that differs from run to run computed once, where several joins of one sample read it.
+//!
+//! The two branches of a full join must agree on which rows match. They would not if each had an `any_value` of its own,
+//! or a mean that is rounded in another way.
+
+use std::sync::Arc;
+
+use datafusion::common::tree_node::{Transformed, TreeNodeRecursion};
+use datafusion::error::Result;
+use datafusion::logical_expr::LogicalPlan;
+
+use super::sample::Sample;
+use crate::exec::HeldRows;
+use crate::plan::analysis::{provenance_of, unique_scan};
+use crate::plan::decompose::Branch;
+use crate::plan::tables::SharedTable;
+use crate::plan::varying::has_varying_result;
+use crate::spec::Provenance;
+use crate::support::logical::{all_columns, project, renamed};
+
+#[derive(Default)]
+pub(super) struct SharedSubplans(Vec<Subplan>);
+
+struct Subplan {
+    plan: LogicalPlan,
+    /// Plans that compare equal may still read different tables.
+    provenance: Provenance,
+    readers: usize,
+    rows: Arc<HeldRows>,
+}
+
+impl SharedSubplans {
+    /// Shares the varying subplans that `branches` read twice, or all of them if another plan has them `read_again`.
+    /// Nothing is shared with shards, which could not spill such rows, or on a cluster.
+    pub(super) fn among(sample: &Sample<'_>, branches: &mut [Branch], read_again: bool) -> Result<Self> {
+        let mut shared = Self::default();
+        if sample.is_on_cluster() || sample.options.is_sharded() {
+            return Ok(shared);
+        }
+        branches.iter().flat_map(Branch::plans).try_for_each(|plan| shared.count_in(plan))?;
+        shared.0.retain(|subplan| read_again || subplan.readers > 1);
+        for Branch { join, unlinked, lookups, .. } in branches.iter_mut().filter(|_| !shared.is_empty()) {
+            let unlinked = unlinked.iter_mut().flat_map(|unlinked| &mut unlinked.join.inputs);
+            let inputs = join.inputs.iter_mut().chain(unlinked).map(|input| &mut input.plan);
+            for plan in inputs.chain(lookups.iter_mut().map(|lookup| &mut lookup.other)) {
+                *plan = shared.read_by(plan.clone())?;
+            }
+        }
+        Ok(shared)
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    /// `plan`, reading the shared rows in place of these subplans.
+    pub(super) fn read_by(&self, plan: LogicalPlan) -> Result<LogicalPlan> {
+        let replaced = plan.transform_down_with_subqueries(|node| {
+            let Some(subplan) = self.place_of(&node).map(|place| &self.0[place]) else {
+                return Ok(Transformed::no(node));
+            };
+            // A table's columns need names that differ without their qualifiers.
+            let columns = all_columns(&node)
+                .into_iter()
+                .enumerate()
+                .map(|(place, value)| value.alias(format!("#{place}")));
+            let table =
+                SharedTable { plan: project(node.clone(), columns)?, rows: Arc::clone(&subplan.rows) };
+            let scan = unique_scan(Arc::new(table))?;
+            Ok(Transformed::yes(project(scan.clone(), renamed(&scan, node.schema().columns()))?))
+        });
+        Ok(replaced?.data)
+    }
+
+    fn count_in(&mut self, plan: &LogicalPlan) -> Result<()> {
+        plan.apply_with_subqueries(|node| {
+            let varies = matches!(node, LogicalPlan::Aggregate(aggregate) if has_varying_result(aggregate));
+            let can_share = varies && node.all_out_ref_exprs().is_empty();
+            let Some(provenance) = can_share.then(|| provenance_of(node, &[])).flatten() else {
+                return Ok(TreeNodeRecursion::Continue);
+            };
+            match self.place_of(node) {
+                Some(place) => self.0[place].readers += 1,
+                None => {
+                    self.0.push(Subplan { plan: node.clone(), provenance, readers: 1, rows: Arc::default() });
+                }
+            }
+            Ok(TreeNodeRecursion::Jump)
+        })?;
+        Ok(())
+    }
+
+    fn place_of(&self, node: &LogicalPlan) -> Option<usize> {
+        self.0.iter().position(|subplan| {
+            subplan.plan == *node && provenance_of(node, &[]).as_ref() == Some(&subplan.provenance)
+        })
+    }
+}

@@ -1,0 +1,144 @@
+//! A finished branch: a join, and the steps above it.
+
+use std::collections::BTreeSet;
+
+use datafusion::error::Result;
+use datafusion::logical_expr::{Expr, LogicalPlan};
+
+use super::conditions::{InputExpr, equal_classes};
+use super::join_tree::attach_inputs;
+use super::partial::PartialBranch;
+use super::sources::Sources;
+use crate::plan::analysis::{is_repeatable, text_of};
+use crate::plan::join::{JoinBuilder, JoinDesign, Lookup, Unlinked};
+use crate::spec::{ColumnRef, Link, LogicalJoin};
+
+/// All expressions are over the join's columns and the marks of the lookups.
+#[derive(Clone)]
+pub(in crate::plan) struct Branch {
+    pub join: LogicalJoin,
+    pub unlinked: Option<Unlinked>,
+    /// What the join's rows must satisfy.
+    pub predicates: Vec<Expr>,
+    pub lookups: Vec<Lookup>,
+    /// What the rows must satisfy after the lookups. These wait until the branches are merged, or a branch with no row
+    /// that passes would hold the merge up until all of its slots were drawn.
+    pub last_predicates: Vec<Expr>,
+    /// The columns of the rows that were decomposed.
+    pub columns: Vec<Expr>,
+    pub design: JoinDesign,
+}
+
+impl Branch {
+    /// A branch with nothing above its `join`, and no columns.
+    pub(in crate::plan) fn of_join(join: LogicalJoin) -> Self {
+        let (predicates, lookups, last_predicates, columns, design) = Default::default();
+        Self { join, unlinked: None, predicates, lookups, last_predicates, columns, design }
+    }
+
+    pub(in crate::plan) fn is_one_input(&self) -> bool {
+        self.join.inputs.len() == 1 && self.lookups.is_empty()
+    }
+
+    /// The plans that the branch reads: the inputs of its join, and the other sides of its lookups.
+    pub(in crate::plan) fn plans(&self) -> impl Iterator<Item = &LogicalPlan> {
+        let others = self.lookups.iter().map(|lookup| &lookup.other);
+        self.join.inputs.iter().map(|input| &input.plan).chain(others)
+    }
+
+    /// Whether the branch gives the same rows each time.
+    pub(in crate::plan) fn is_repeatable(&self) -> bool {
+        self.plans().all(is_repeatable) && !self.predicates.iter().any(Expr::is_volatile)
+    }
+
+    /// Finishes `branch`. `None` if it has too many inputs or keys, or a key whose types do not go together.
+    pub(super) fn of(
+        mut branch: PartialBranch,
+        follows_ranges: bool,
+        sources: &mut Sources,
+    ) -> Result<Option<Self>> {
+        let plain = branch.clone();
+        if follows_ranges {
+            attach_inputs(&mut branch, None, sources)?;
+        }
+        let Some(join) = joined(&branch, &plain, sources)? else {
+            return Ok(None);
+        };
+        let ranges: Vec<Expr> = plain
+            .conditions
+            .iter()
+            .filter(|condition| !branch.conditions.contains(condition))
+            .cloned()
+            .collect();
+        // A band with no key beside it nearly always keeps few rows.
+        let is_narrow = |link: &Link| link.is_band() && link.comparisons.len() == 2;
+        let is_worth_trying = !ranges.is_empty() && !branch.links[plain.links.len()..].iter().any(is_narrow);
+        let unlinked = if is_worth_trying { joined(&plain, &plain, sources)? } else { None };
+        let unlinked = unlinked.map(|join| Unlinked { join, ranges });
+
+        let inputs = branch.all_inputs();
+        let PartialBranch { conditions, residuals, overlaps, lookups, columns, .. } = branch;
+        let is_on_join =
+            |condition: &Expr| sources.inputs_of(condition).iter().all(|input| inputs.contains(input));
+        let (predicates, on_marks): (Vec<Expr>, Vec<Expr>) =
+            conditions.into_iter().chain(residuals).partition(is_on_join);
+        let lookup = |(other, conditions): (usize, Vec<Expr>)| {
+            let mark = sources.presence(other)?.qualified_name().1;
+            Ok(Lookup { other: sources.renamed(other)?, conditions, mark })
+        };
+        let lookups = lookups.into_iter().map(lookup).collect::<Result<_>>()?;
+        let last_predicates = [overlaps, on_marks].concat();
+        Ok(Some(Self {
+            join,
+            unlinked,
+            predicates,
+            lookups,
+            last_predicates,
+            columns,
+            design: JoinDesign::default(),
+        }))
+    }
+}
+
+/// The join of `branch`, with the columns that the `plain` branch uses from which it was made.
+fn joined(
+    branch: &PartialBranch,
+    plain: &PartialBranch,
+    sources: &mut Sources,
+) -> Result<Option<LogicalJoin>> {
+    let inputs = Vec::from_iter(branch.all_inputs());
+    let number = |input: usize| inputs.partition_point(|&other| other < input);
+    let mut keys = Vec::new();
+    for class in equal_classes(&branch.equalities) {
+        let mut places = Vec::new();
+        for InputExpr { input, value } in &class {
+            places.push(ColumnRef { input: number(*input), column: sources.column_for(*input, value)? });
+        }
+        places.sort_by_key(|place| place.input);
+        let mut texts: Vec<String> = class.iter().map(|side| text_of(&side.value)).collect();
+        texts.dedup();
+        keys.push((texts.join(" = "), places));
+    }
+
+    let mut builder = JoinBuilder::default();
+    for &input in &inputs {
+        let filters = branch.filters.iter().filter(|filter| filter.input == input);
+        builder.inputs.push(sources.finished(input, filters.map(|filter| filter.value.clone()))?);
+    }
+    let renumbered =
+        |link: &Link| Link { parent: number(link.parent), child: number(link.child), ..link.clone() };
+    builder.links = branch.links.iter().map(renumbered).collect();
+    if !keys.into_iter().all(|(name, places)| builder.equate(name, places).is_ok()) {
+        return Ok(None);
+    }
+    let PartialBranch { conditions, residuals, overlaps, lookups, columns, .. } = plain;
+    let compared = lookups.iter().flat_map(|(_, conditions)| conditions);
+    let used = [columns, conditions, residuals, overlaps].into_iter().flatten().chain(compared);
+    for name in used.flat_map(Expr::column_refs).map(|column| column.name.as_str()).collect::<BTreeSet<_>>() {
+        let place = sources.place(name);
+        if inputs.contains(&place.input) {
+            builder.select(name, ColumnRef { input: number(place.input), ..place });
+        }
+    }
+    Ok(builder.finish().ok())
+}

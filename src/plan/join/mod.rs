@@ -1,0 +1,18 @@
+//! Builds and rearranges one [`LogicalJoin`](crate::spec::LogicalJoin), and says what belongs to it besides its keys.
+
+mod builder;
+mod design;
+mod lookup;
+mod natural;
+mod predicates;
+mod prejoin;
+
+pub(super) use builder::JoinBuilder;
+pub(crate) use builder::Refusal;
+pub(super) use design::{
+    JoinDesign, Stratification, WeightFactors, factors_of, has_room_for, input_of_factor, input_of_strata,
+};
+pub(super) use lookup::Lookup;
+pub(crate) use natural::join_by_name;
+pub(super) use predicates::{Predicates, Unlinked, is_over};
+pub(super) use prejoin::Prejoin;

@@ -1,0 +1,214 @@
+//! Lowers a join node to its operator, with a child plan for each scan.
+
+use std::fmt::Debug;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use datafusion::catalog::Session;
+use datafusion::common::plan_err;
+use datafusion::error::Result;
+use datafusion::execution::memory_pool::MemoryLimit;
+use datafusion::logical_expr::LogicalPlan;
+use datafusion::logical_expr::utils::conjunction;
+use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
+
+use super::columns::Columns;
+use super::design::DesignColumns;
+use super::identity::identify;
+use super::passes::Passes;
+use super::scans::{Scan, renumber, used_columns};
+use super::variables::remarks;
+use crate::exec::{RandomJoinExec, RandomJoinFetchExec, RandomJoinScanExec};
+use crate::plan::children::plan_children;
+use crate::plan::join::Predicates;
+use crate::plan::lower::files::{bytes_in_files, find_files};
+use crate::plan::tables::Pushdown;
+use crate::plan::tree::JoinNode;
+use crate::plan::varying::Variation;
+use crate::run::SwitchPlan;
+use crate::spec::{FingerprintSource, Input, LogicalJoin, PhysicalJoin, Role, Slice, Task};
+
+/// Runs joins somewhere else than in one operator of this process.
+#[async_trait]
+pub(crate) trait Cluster: Debug + Send + Sync {
+    /// A plan that gives the first `fetch` rows of `join` over `scans`.
+    async fn stages(
+        &self,
+        join: PhysicalJoin,
+        scans: Vec<Arc<dyn ExecutionPlan>>,
+        fetch: Option<usize>,
+        session: &dyn Session,
+    ) -> Result<Arc<dyn ExecutionPlan>>;
+}
+
+/// The operator that gives what is `needed` of `node`, or its stages on a `cluster`.
+pub(in crate::plan::lower) async fn lower_join(
+    node: &JoinNode,
+    needed: &Pushdown,
+    cluster: Option<&Arc<dyn Cluster>>,
+    session: &dyn Session,
+) -> Result<Arc<dyn ExecutionPlan>> {
+    let is_on_cluster = cluster.is_some();
+    let is_alone = node.role == Role::Join && !node.options.is_sharded() && !is_on_cluster;
+    if node.slice.is_scattered && !is_alone {
+        return Err(SwitchPlan::UNSCATTERED.into());
+    }
+    let (limit, partitions) = match node.task {
+        Task::Count => (None, 1),
+        Task::Draw | Task::Sort => (needed.limit, session.config().target_partitions()),
+    };
+    let mut logical = node.join.clone();
+    let fingerprints = fingerprint_sources(node, &mut logical, is_on_cluster)?;
+    let design = DesignColumns::add_to(&mut logical, &node.design)?;
+    let Draft { mut join, mut scans, others } =
+        Draft::new(node, &logical, &design, fingerprints, needed, is_on_cluster, session)?;
+    let mut children = plan_scans(&logical, &mut join, &scans, session).await?;
+
+    let pool = match session.runtime_env().memory_pool.memory_limit() {
+        MemoryLimit::Finite(bytes) => bytes,
+        MemoryLimit::Infinite | MemoryLimit::Unknown => usize::MAX,
+    };
+    let must_repeat = node.options.seed.is_some();
+    let passes = Passes { limit, likely_limit: needed.likely_limit, pool, is_on_cluster, must_repeat };
+    for (scan, child) in scans.iter_mut().zip(&children) {
+        if scan.is_repeatable() && bytes_in_files(child).is_some_and(|bytes| passes.is_large(bytes)) {
+            let (label, rows) = (&logical.inputs[scan.input].label, scan.rows()?);
+            // DataFusion's own plan then reports any error that matters.
+            scan.files = find_files(label, &rows, is_on_cluster, session).await.ok().flatten().map(Arc::new);
+        }
+    }
+    let fetch = passes.plan(&mut join, &mut scans);
+    finish_scans(&mut join, scans, &mut children);
+    children.extend(plan_children(session, &others).await?);
+
+    let drawn = match cluster {
+        Some(cluster) => cluster.stages(join, children, limit, session).await?,
+        None => Arc::new(RandomJoinExec::new(join, children, limit, partitions)),
+    };
+    Ok(match fetch {
+        Some(fetch) => Arc::new(RandomJoinFetchExec::new(Arc::new(fetch), drawn, limit)),
+        None => drawn,
+    })
+}
+
+/// Where the fingerprints of each input of `join` would come from. An input may gain a column for them.
+fn fingerprint_sources(
+    node: &JoinNode,
+    join: &mut LogicalJoin,
+    is_on_cluster: bool,
+) -> Result<Vec<FingerprintSource>> {
+    let source = |input: &mut Input| {
+        if node.options.seed.is_some() || is_on_cluster {
+            identify(input, node.role, &Variation { options: node.options })
+        } else {
+            Ok(FingerprintSource::Columns(input.visible.clone()))
+        }
+    };
+    join.inputs.iter_mut().map(source).collect()
+}
+
+/// A physical join that still refers to the inputs' own columns.
+struct Draft<'a> {
+    join: PhysicalJoin,
+    scans: Vec<Scan<'a>>,
+    /// The other side of each lookup that the join makes itself.
+    others: Vec<LogicalPlan>,
+}
+
+impl<'a> Draft<'a> {
+    fn new(
+        node: &JoinNode,
+        logical: &'a LogicalJoin,
+        design: &DesignColumns<'_>,
+        fingerprints: Vec<FingerprintSource>,
+        needed: &Pushdown,
+        is_on_cluster: bool,
+        session: &dyn Session,
+    ) -> Result<Self> {
+        let Predicates { on_inputs, across } = Predicates::place(&node.join, &node.predicates)?;
+        let columns = Columns::of(logical, &design.columns);
+        let (strata, others) = design.strata(&columns, session)?.unzip();
+        let filter = |predicate| columns.filter(predicate, &node.pilots, session);
+        let mut join = PhysicalJoin {
+            inputs: Vec::new(),
+            scans: Vec::new(),
+            task: node.task,
+            variables: columns.variables.described(),
+            links: columns.variables.links.clone(),
+            remarks: [remarks(logical), design.remarks()].concat(),
+            output: columns.select(if node.task == Task::Count { &[] } else { &needed.columns })?,
+            filter: conjunction(across).map(filter).transpose()?,
+            slice: Slice { offset: needed.offset, ..node.slice },
+            strata,
+            weights: design.weights(logical, &columns, session)?,
+            options: node.options,
+            likely_limit: needed.likely_limit,
+            role: node.role,
+        };
+        join.output.schema = Arc::new(node.schema().project(&needed.columns)?);
+        if is_on_cluster {
+            // A task that is run again must draw the rows that it drew before.
+            join.options.seed.get_or_insert_with(rand::random);
+        }
+        let mut scans: Vec<Scan<'_>> = Vec::new();
+        for (number, (filters, fingerprints)) in on_inputs.into_iter().zip(fingerprints).enumerate() {
+            let new = Scan::new(logical, number, filters);
+            let scan = scans.iter().position(|known| known.has_the_rows_of(&new)).unwrap_or(scans.len());
+            if scan == scans.len() {
+                scans.push(new);
+            }
+            join.inputs.push(columns.input(number, scan, fingerprints, &join));
+        }
+        Ok(Self { join, scans, others: others.unwrap_or_default() })
+    }
+}
+
+/// Renumbers the columns of `join` by those that its `scans` give. A scan of large files replaces its child plan.
+fn finish_scans(join: &mut PhysicalJoin, scans: Vec<Scan<'_>>, children: &mut [Arc<dyn ExecutionPlan>]) {
+    let used = used_columns(join, scans.len());
+    renumber(join, &used);
+    join.scans = scans.into_iter().zip(&used).map(|(scan, used)| scan.finish(used)).collect();
+    for (child, scan) in children.iter_mut().zip(&join.scans) {
+        if let Some(files) = &scan.files {
+            *child = Arc::new(RandomJoinScanExec::new(Arc::clone(files), scan.columns.clone(), None));
+        }
+    }
+    // Without a seed, whatever is read may spread the rows over shards.
+    for input in join.inputs.iter_mut().filter(|_| join.options.is_sharded()) {
+        input
+            .fingerprint_source
+            .get_or_insert_with(|| FingerprintSource::Columns((0..used[input.scan].len()).collect()));
+    }
+}
+
+/// DataFusion's plan for each scan, with all columns that the join needs.
+async fn plan_scans(
+    logical: &LogicalJoin,
+    join: &mut PhysicalJoin,
+    scans: &[Scan<'_>],
+    session: &dyn Session,
+) -> Result<Vec<Arc<dyn ExecutionPlan>>> {
+    let used = used_columns(join, scans.len());
+    let plans =
+        scans.iter().zip(&used).map(|(scan, used)| scan.narrowed(used)).collect::<Result<Vec<_>>>()?;
+    let mut children = Vec::new();
+    for (scan, child) in scans.iter().zip(plan_children(session, &plans).await?) {
+        if child.boundedness().is_unbounded() {
+            return plan_err!(
+                "random_join: argument {}: {} is unbounded, and a uniform order needs all of its rows; \
+                 give it a LIMIT in a query",
+                scan.input + 1,
+                logical.inputs[scan.input].label
+            );
+        }
+        children.push(split_files(child, session)?);
+    }
+    Ok(children)
+}
+
+/// Has several partitions read the files of `plan`. Only a file that is read in one piece gains from that.
+fn split_files(plan: Arc<dyn ExecutionPlan>, session: &dyn Session) -> Result<Arc<dyn ExecutionPlan>> {
+    let config = session.config_options();
+    let split = plan.repartitioned(config.execution.target_partitions, config)?;
+    Ok(split.filter(|_| config.optimizer.repartition_file_scans).unwrap_or(plan))
+}

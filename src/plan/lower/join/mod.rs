@@ -1,0 +1,13 @@
+//! From a logical join to a physical one: what each input must read, and in which pass.
+
+mod columns;
+mod design;
+mod identity;
+mod lowering;
+mod passes;
+mod released;
+mod scans;
+mod variables;
+
+pub(crate) use lowering::Cluster;
+pub(super) use lowering::lower_join;

@@ -1,0 +1,53 @@
+//! Plans a request when its table is scanned: builds the tree, rewrites it and lowers it.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use datafusion::catalog::{Session, TableProvider};
+use datafusion::common::DFSchema;
+use datafusion::error::Result;
+use datafusion::logical_expr::Expr;
+use datafusion::physical_plan::ExecutionPlan;
+
+use super::build::{Sample, build};
+use super::children::ChildPlanner;
+use super::join::Refusal;
+use super::lower::{Cluster, Lowering};
+use super::tables::{Pushdown, RequestPlanner, RequestTable};
+use crate::spec::Request;
+
+/// The table for a `request` that runs in this process.
+pub(crate) fn request_table(request: Request) -> Result<RequestTable, Refusal> {
+    RequestTable::new(request, Arc::new(TreePlanner { cluster: None }))
+}
+
+/// The table for a `request` whose joins run as the stages of a `cluster`.
+#[cfg(feature = "cluster")]
+pub(crate) fn request_table_on(request: Request, cluster: Arc<dyn Cluster>) -> Result<RequestTable, Refusal> {
+    RequestTable::new(request, Arc::new(TreePlanner { cluster: Some(cluster) }))
+}
+
+#[derive(Debug)]
+struct TreePlanner {
+    cluster: Option<Arc<dyn Cluster>>,
+}
+
+#[async_trait]
+impl RequestPlanner for TreePlanner {
+    async fn plan(
+        &self,
+        table: &RequestTable,
+        filters: &[Expr],
+        mut pushdown: Pushdown,
+        session: &dyn Session,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        let planner = ChildPlanner::new(session).ok();
+        let lowering = Lowering {
+            session: planner.as_ref().map_or(session, ChildPlanner::session),
+            cluster: self.cluster.as_ref(),
+        };
+        let sample = Sample::new(table, filters, &mut pushdown, lowering)?;
+        let plan = build(&sample)?.for_table(&Arc::new(DFSchema::try_from(table.schema())?));
+        lowering.optimize_and_lower(&plan, pushdown).await
+    }
+}

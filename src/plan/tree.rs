@@ -1,0 +1,245 @@
+//! The tree of sampling operators.
+//!
+//! Each row of a sample *arrives* at a random time, independently of all others, and a random order is the rows by
+//! ascending time. So an operator that keeps the order of its input keeps a sample fair, and the samples of disjoint
+//! rows merge into one. A join gives the time as its last column, and the operators above it pass that on. It costs
+//! nothing where it is not needed, since lowering drops such columns.
+
+use std::sync::Arc;
+
+use arrow::datatypes::{Field, Schema, SchemaRef};
+use datafusion::common::{DFSchema, DFSchemaRef};
+use datafusion::error::Result;
+use datafusion::logical_expr::{EmptyRelation, Expr, LogicalPlan, projection_schema};
+
+use super::join::{JoinDesign, Lookup, Unlinked};
+use crate::exec::Counting;
+use crate::run::SwitchPlan;
+use crate::spec::{
+    Alternative, LogicalJoin, LookupPurpose, Options, Role, Slice, Task, arrival_field, count_schema,
+    drawn_schema,
+};
+use crate::support::logical::{all_columns, last_column, named_as};
+
+/// A node of the tree, with all that is below it.
+#[derive(Debug, Clone)]
+pub(super) struct SamplePlan {
+    pub operator: Operator,
+    pub inputs: Vec<SamplePlan>,
+    pub schema: DFSchemaRef,
+}
+
+#[derive(Debug, Clone)]
+pub(super) enum Operator {
+    /// Draws from a join without computing it. It is a leaf.
+    Join(Arc<JoinNode>),
+    /// A plan that DataFusion computes, such as a sort of all rows. It may scan further requests and subtrees as tables.
+    Computed(LogicalPlan),
+    /// Keeps the rows that satisfy all `predicates`. Unless it `is_pinned`, they may move into the join below.
+    Filter {
+        predicates: Vec<Expr>,
+        is_pinned: bool,
+    },
+    Project(Vec<Expr>),
+    /// Looks each row up in a hash table, and keeps the order. The columns that it adds come after the time.
+    Lookup(Lookup, LookupPurpose),
+    /// Merges its inputs by arrival time.
+    Merge,
+    /// Gives the rows of each input in turn. The text says in `EXPLAIN` what the later ones are.
+    Concat(&'static str),
+    /// Sorts by the last column a stream that ascends by the column before it, which is never larger.
+    Postpone,
+    /// Reaches a far offset by a first run that gives only arrival times, and a second that starts at the last of them.
+    Resume,
+    /// Gives the one row of `random_join_count`.
+    Count(Counting),
+    /// Gives the rows of its first input, or those of another input if the first turns out not to suit them.
+    Choose(Choice),
+    /// Fails with this message. It is an alternative where no other plan would give a right sample.
+    Refuse(&'static str),
+}
+
+/// When [`Operator::Choose`] leaves its first input. No choice favours one row of the result over another, so none
+/// biases the sample.
+#[derive(Debug, Clone)]
+pub(super) enum Choice {
+    /// When that input gives one of the `signals`, each of which stands for one further input.
+    OnSignal { reason: &'static str, signals: Vec<SwitchPlan> },
+    /// When that input fails in a way that computing the query may avoid. There may be no second input.
+    OnFailure {
+        /// Whether the second input gives the same order, or there is no seed.
+        keeps_the_seed: bool,
+        /// Whether the second input is a sort. That would hold all rows of a limit, so the first input may do so too.
+        is_sort: bool,
+        /// What keeps the query from being decomposed, if the first input computes it.
+        obstacle: Option<&'static str>,
+    },
+    /// When the rows have no end. They then have no random order, but they have a fraction.
+    IfUnbounded,
+    /// When that input would not leave its columns in their files until it knows the rows within its limit.
+    UnlessFetchedLate,
+}
+
+/// A join, and how its rows are drawn.
+#[derive(Debug, Clone)]
+pub(super) struct JoinNode {
+    pub join: LogicalJoin,
+    /// What its rows must satisfy.
+    pub predicates: Vec<Expr>,
+    /// The same join with its ranges as predicates, until a rule has made that the first choice.
+    pub unlinked: Option<Unlinked>,
+    /// The predicates that a pilot sample tests, each with what another plan would do if too few rows passed.
+    pub pilots: Vec<(Expr, Alternative)>,
+    /// How often some of its inputs may still be joined first, one time after the other.
+    pub prejoin_depth: usize,
+    pub design: JoinDesign,
+    pub task: Task,
+    /// The options, with the final seed of this node.
+    pub options: Options,
+    /// The fraction and the part. An offset reaches the join when it is lowered.
+    pub slice: Slice,
+    pub role: Role,
+}
+
+impl JoinNode {
+    pub(super) fn schema(&self) -> SchemaRef {
+        if self.task == Task::Count { count_schema() } else { drawn_schema(&self.join.schema, true) }
+    }
+}
+
+impl SamplePlan {
+    /// A node with the columns of `schema`.
+    pub(super) fn new(operator: Operator, inputs: Vec<Self>, schema: SchemaRef) -> Result<Self> {
+        Ok(Self { operator, inputs, schema: Arc::new(DFSchema::try_from(schema)?) })
+    }
+
+    pub(super) fn join(node: JoinNode) -> Result<Self> {
+        let schema = node.schema();
+        Self::new(Operator::Join(Arc::new(node)), Vec::new(), schema)
+    }
+
+    pub(super) fn computed(plan: LogicalPlan) -> Self {
+        Self { schema: Arc::clone(plan.schema()), operator: Operator::Computed(plan), inputs: Vec::new() }
+    }
+
+    /// Merges `branches` whose columns have the same names and types.
+    pub(super) fn merge(branches: Vec<Self>) -> Result<Self> {
+        let merged = |(place, field): (usize, &Arc<Field>)| {
+            let is_nullable = branches.iter().any(|branch| branch.schema.field(place).is_nullable());
+            Field::clone(field).with_nullable(is_nullable)
+        };
+        let fields: Vec<Field> = branches[0].schema.fields().iter().enumerate().map(merged).collect();
+        Self::new(Operator::Merge, branches, Arc::new(Schema::new(fields)))
+    }
+
+    /// Puts an `operator` that keeps the columns as they are above this node and some `further` inputs.
+    pub(super) fn under(self, operator: Operator, further: impl IntoIterator<Item = Self>) -> Self {
+        let schema = Arc::clone(&self.schema);
+        Self { operator, inputs: [self].into_iter().chain(further).collect(), schema }
+    }
+
+    pub(super) fn filter(self, predicates: Vec<Expr>) -> Self {
+        if predicates.is_empty() {
+            return self;
+        }
+        self.under(Operator::Filter { predicates, is_pinned: false }, [])
+    }
+
+    pub(super) fn project(self, columns: Vec<Expr>) -> Result<Self> {
+        let schema = projection_schema(&self.placeholder(), &columns)?;
+        Ok(Self { operator: Operator::Project(columns), inputs: vec![self], schema })
+    }
+
+    /// Projects some `columns`, and then the arrival `time`.
+    pub(super) fn project_timed(self, mut columns: Vec<Expr>, time: Expr) -> Result<Self> {
+        let mut name = arrival_field(columns.len()).name().clone();
+        while columns.iter().any(|column| column.qualified_name().1 == name) {
+            name.push('\'');
+        }
+        columns.push(time.alias(name));
+        self.project(columns)
+    }
+
+    pub(super) fn lookup(self, lookup: Lookup, purpose: LookupPurpose) -> Result<Self> {
+        let schema = lookup.schema_above(&self.schema, purpose);
+        Self::new(Operator::Lookup(lookup, purpose), vec![self], schema)
+    }
+
+    /// Puts one of DataFusion's projections, filters or aliases above this node. A projection gains the arrival time
+    /// if this node `is_timed`.
+    pub(super) fn under_row_wise(self, node: &LogicalPlan, is_timed: bool) -> Result<Self> {
+        match node {
+            LogicalPlan::Projection(projection) if is_timed => {
+                let time = self.last_column();
+                self.project_timed(projection.expr.clone(), time)
+            }
+            LogicalPlan::Projection(projection) => self.project(projection.expr.clone()),
+            LogicalPlan::SubqueryAlias(alias) => {
+                // Any column after those that the alias knows keeps its name.
+                let mut columns = all_columns(&self.placeholder());
+                for (column, name) in columns.iter_mut().zip(alias.schema.columns()) {
+                    *column = named_as(column.clone(), name);
+                }
+                self.project(columns)
+            }
+            filter => Ok(self.filter(filter.expressions())),
+        }
+    }
+
+    /// This node as the first choice, which another sample replaces if it fails before its first row.
+    pub(super) fn or_on_failure(self, fallback: Self, keeps_the_seed: bool) -> Self {
+        self.under(
+            Operator::Choose(Choice::OnFailure { keeps_the_seed, is_sort: false, obstacle: None }),
+            [fallback],
+        )
+    }
+
+    /// This node as the first choice, which a `sort` of all rows replaces if it fails.
+    pub(super) fn or_sort_on_failure(self, sort: Self, keeps_the_seed: bool) -> Self {
+        self.under(
+            Operator::Choose(Choice::OnFailure { keeps_the_seed, is_sort: true, obstacle: None }),
+            [sort],
+        )
+    }
+
+    /// This node as the only choice. `EXPLAIN` shows the `obstacle` for which it computes its query, if there is one.
+    pub(super) fn without_fallback(self, obstacle: Option<&'static str>) -> Self {
+        self.under(Operator::Choose(Choice::OnFailure { keeps_the_seed: true, is_sort: false, obstacle }), [])
+    }
+
+    /// This node as the first choice, which one of the `alternatives` replaces on its signal.
+    pub(super) fn or_on_signal(self, reason: &'static str, alternatives: Vec<(SwitchPlan, Self)>) -> Self {
+        let (signals, alternatives): (_, Vec<Self>) = alternatives.into_iter().unzip();
+        self.under(Operator::Choose(Choice::OnSignal { reason, signals }), alternatives)
+    }
+
+    /// This tree as the plan for a table with this `schema`, whose columns it starts with. The operators at its top then
+    /// give their rows that very schema, with its names, its metadata and its columns that cannot be NULL.
+    pub(super) fn for_table(mut self, schema: &DFSchemaRef) -> Self {
+        if matches!(self.operator, Operator::Choose(_) | Operator::Postpone) {
+            self.schema = Arc::clone(schema);
+            self.inputs = self.inputs.into_iter().map(|input| input.for_table(schema)).collect();
+        }
+        self
+    }
+
+    pub(super) fn last_column(&self) -> Expr {
+        last_column(&self.placeholder())
+    }
+
+    /// A logical plan with this node's columns, over which expressions can be resolved.
+    pub(super) fn placeholder(&self) -> LogicalPlan {
+        LogicalPlan::EmptyRelation(EmptyRelation { produce_one_row: true, schema: Arc::clone(&self.schema) })
+    }
+
+    /// Applies `rule` to each node from the leaves up, but not to the alternatives of a choice. Few of those ever run,
+    /// so they are rewritten only when they are lowered.
+    pub(super) fn rewrite(mut self, rule: &dyn Fn(Self) -> Result<Self>) -> Result<Self> {
+        let is_choice = matches!(self.operator, Operator::Choose(_));
+        let rewritten = |(place, input): (usize, Self)| {
+            if is_choice && place > 0 { Ok(input) } else { input.rewrite(rule) }
+        };
+        self.inputs = self.inputs.into_iter().enumerate().map(rewritten).collect::<Result<_>>()?;
+        rule(self)
+    }
+}

@@ -1,0 +1,13 @@
+//! Looks each drawn row up in a hash table of another input, and keeps the order of the rows.
+//!
+//! This is a hash join that gives one row for each that it is given. It does what no link can: a semi or anti join across
+//! inputs or with other conditions, and an inner or left join above a sample. That last is fair only if the other input's
+//! keys are unique, which is checked before the first row. Unlike DataFusion's hash join, it stops at a row's first match,
+//! and leaves the rows without one in their places.
+
+mod chains;
+mod filter;
+mod table;
+
+pub(crate) use filter::LookupChecker;
+pub(crate) use table::look_up_rows;

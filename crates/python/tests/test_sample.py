@@ -75,8 +75,7 @@ def test_a_folder_is_all_files_below_it_as_they_are_now(edges, tmp_path):
     edges.to_parquet(tmp_path / "plain/b.pq")
     assert session.count("SELECT * FROM e") == 2 * len(edges)
     edges.to_parquet(tmp_path / "plain/c.parquet")
-    with pytest.raises(ValueError, match="table 'e': the names of Parquet files end differently"):
-        rj.Session({"e": tmp_path / "plain"})
+    assert rj.Session({"e": tmp_path / "plain"}).count("SELECT * FROM e") == 3 * len(edges)
 
 
 def test_categories_and_nested_text_reach_pandas_and_a_loader():

@@ -115,14 +115,20 @@ def stage(shell: Shell, work: Workload, rows: int) -> Stage:
 
 def draw(stages: list[Stage], path: Path) -> None:
     figure, (time, memory) = plt.subplots(1, 2, figsize=(9, 3), layout="constrained")
-    rows = [stage.rows for stage in stages]
+    rows = [measured.rows for measured in stages]
     time.plot(
-        rows, [stage.cold_seconds / ROWS * 1e6 for stage in stages], "o-", color="C1", label="indexing anew"
+        rows,
+        [measured.cold_seconds / ROWS * 1e6 for measured in stages],
+        "o-",
+        color="C1",
+        label="indexing anew",
     )
-    time.plot(rows, [stage.seconds / ROWS * 1e6 for stage in stages], "o-", color="C0", label="random_join")
+    time.plot(
+        rows, [measured.seconds / ROWS * 1e6 for measured in stages], "o-", color="C0", label="random_join"
+    )
     time.set_ylabel("µs for each inserted row")
     time.legend(frameon=False)
-    memory.plot(rows, [stage.bytes_per_row for stage in stages], "o-")
+    memory.plot(rows, [measured.bytes_per_row for measured in stages], "o-")
     memory.set_ylabel("peak bytes for each row")
     for axes in (time, memory):
         axes.set(xscale="log", xlabel="millions of rows in the table", ylim=(0, 1.1 * axes.get_ylim()[1]))
@@ -137,7 +143,7 @@ def compare(shell: Shell, data: Data, figure: Path) -> None:
     stages = [stage(shell, work, FIRST_ROWS * 2**power) for power in range(1, 6)]
     print("\n| Up to rows | Mean query | Indexing anew | Indexed for each new row | Bytes for each row |")
     print("|--:|--:|--:|--:|--:|")
-    for stage in stages:
-        times = f"{stage.seconds * 1000:.1f} ms | {stage.cold_seconds * 1000:.0f} ms"
-        print(f"| {stage.rows:,} | {times} | {stage.rows_indexed:.1f} | {stage.bytes_per_row:.0f} |")
+    for measured in stages:
+        times = f"{measured.seconds * 1000:.1f} ms | {measured.cold_seconds * 1000:.0f} ms"
+        print(f"| {measured.rows:,} | {times} | {measured.rows_indexed:.1f} | {measured.bytes_per_row:.0f} |")
     draw(stages, figure)

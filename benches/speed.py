@@ -12,6 +12,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 
 import costly
+import costs
 import draws
 import engines
 import generated
@@ -163,6 +164,7 @@ def main() -> None:
             "cores",
             "memory",
             "shards",
+            "costs",
         ],
         action="append",
         help="run some parts",
@@ -187,6 +189,7 @@ def main() -> None:
         "cores": lambda: cores(shell, data.threaded()),
         "memory": lambda: memory(shell, data),
         "shards": lambda: shards(shell, data),
+        "costs": lambda: costs.compare(ROOT, data),
     }
     for name in options.only or parts:
         parts[name]()

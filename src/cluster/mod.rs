@@ -15,7 +15,6 @@
 
 #![allow(clippy::missing_errors_doc, reason = "internal")]
 
-mod columns;
 mod files;
 mod logical;
 mod physical;

@@ -15,12 +15,13 @@ use datafusion::physical_plan::metrics::{ExecutionPlanMetricsSet, Time};
 use datafusion::physical_plan::repartition::BatchPartitioner;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use futures::{Stream, StreamExt, TryStreamExt, stream};
+use serde::{Deserialize, Serialize};
 
 use crate::run::{Job, NO_ROWS, Router, add_counts, count_in, count_row};
 use crate::spec::{PhysicalJoin, count_schema};
 use crate::support::batch::batch_of;
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) enum Step {
     /// Sends the rows of one scan to their shards.
     Route(usize),
@@ -29,7 +30,7 @@ pub(super) enum Step {
 }
 
 /// A join, and all that its stages must agree on.
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub(super) struct Split {
     /// The join of one shard.
     pub join: Arc<PhysicalJoin>,

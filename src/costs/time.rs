@@ -92,6 +92,8 @@ pub(crate) const SECOND_SCAN_LEAST_BYTES: usize = 64 << 20;
 pub(crate) const ASSUMED_VALUE_BYTES: usize = 8;
 /// How many times smaller such a file is assumed to be if it is compressed.
 pub(crate) const ASSUMED_COMPRESSION: usize = 4;
+/// The most memory for rows that were read for their fingerprints, and are kept for the second pass.
+pub(crate) const KEPT_ROWS_BYTES: usize = 128 << 20;
 /// The first round of a reader with no limit, where a few rows cost less than many.
 pub(crate) const FETCH_FIRST_ROUND_ROWS: usize = 1024;
 /// The first round of a reader with a limit. Far fewer rows would touch nearly every page too.

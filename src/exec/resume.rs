@@ -1,23 +1,30 @@
 //! Skips the first rows of an order that is merged or has lookups, without gathering them.
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 use datafusion::error::Result;
+use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::filter::FilterExec;
-use datafusion::physical_plan::{ExecutionPlan, execute_stream};
 use futures::{StreamExt, stream};
+use renum::lock;
 
 use super::join::RandomJoinExec;
 use super::operation::{Execution, Operation};
-use crate::run::{Resumption, Timetables, start_after};
+use crate::run::start_after;
+use crate::spec::Timetables;
 use crate::support::batch::Batches;
-use crate::support::context::with_config;
 
 /// Starts after an offset. The first child gives the arrival times of the rows to skip, and its second all rows of the
 /// same order.
 #[derive(Debug)]
 pub(crate) struct Resume {
     pub offset: usize,
+    /// Where the joins of the first child leave their timetables.
+    pub timetables: Arc<Timetables>,
+    /// Where the joins of the second child find the time to start after.
+    pub start: Arc<Mutex<f64>>,
+    /// Lets one execution at a time use the timetables.
+    pub turn: futures::lock::Mutex<()>,
 }
 
 impl Operation for Resume {
@@ -30,19 +37,13 @@ impl Operation for Resume {
     }
 
     async fn rows(self: Arc<Self>, execution: Execution) -> Result<Batches> {
-        let Execution { children, context, .. } = execution;
-        let asking = |task: Resumption| {
-            with_config(&context, context.session_config().clone().with_extension(Arc::new(task)))
-        };
-        let timetables = Arc::<Timetables>::default();
-        let first_run = asking(Resumption::Survey(Arc::clone(&timetables)));
-        let times = execute_stream(Arc::clone(&children[0]), first_run)?.boxed();
-        let start =
-            start_after(self.offset, times, (!drops_rows(&children[0])).then_some(&timetables)).await?;
-        if start.is_infinite() {
-            return Ok(stream::empty().boxed());
-        }
-        Ok(execute_stream(Arc::clone(&children[1]), asking(Resumption::Start(start)))?.boxed())
+        let mut runs = execution.streams();
+        let timetables = (!drops_rows(&execution.children[0])).then_some(&*self.timetables);
+        let _turn = self.turn.lock().await;
+        lock(&self.timetables).clear();
+        let start = start_after(self.offset, runs.remove(0), timetables).await?;
+        *lock(&self.start) = start;
+        Ok(if start.is_infinite() { stream::empty().boxed() } else { runs.remove(0) })
     }
 }
 

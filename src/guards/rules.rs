@@ -6,7 +6,7 @@ use datafusion::common::DFSchema;
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::config::ConfigOptions;
 use datafusion::error::Result;
-use datafusion::logical_expr::{EmptyRelation, Expr, LogicalPlan};
+use datafusion::logical_expr::{Expr, LogicalPlan};
 use datafusion::optimizer::{AnalyzerRule, OptimizerConfig, OptimizerRule};
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::physical_plan::ExecutionPlan;
@@ -17,7 +17,7 @@ use super::{
     thresholds, using_chains,
 };
 use crate::spec::Settings;
-use crate::support::logical::project;
+use crate::support::logical::{one_row, project};
 use crate::support::wrapper::{Barrier, unwrapped, wrapped};
 
 type Plan = Arc<dyn ExecutionPlan>;
@@ -87,9 +87,7 @@ fn guard_node(node: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
 
 /// Applies the guards to a coerced `value` over `schema` that is in no plan yet.
 pub(crate) fn guarded(value: Expr, schema: &DFSchema) -> Result<Expr> {
-    let rows =
-        LogicalPlan::EmptyRelation(EmptyRelation { produce_one_row: false, schema: schema.clone().into() });
-    let selected = guard_node(project(rows, [value.clone()])?)?;
+    let selected = guard_node(project(one_row(schema.clone().into()), [value.clone()])?)?;
     Ok(if selected.transformed { selected.data.expressions().swap_remove(0).unalias() } else { value })
 }
 
@@ -101,7 +99,7 @@ fn is_guarded(plan: &Plan, config: &ConfigOptions) -> Result<bool> {
         Ok(["RandomJoin", "OrderByRandom"].iter().any(|start| node.name().starts_with(start))
             || node.schema().fields().iter().any(|field| field.name().starts_with("random_join#")))
     };
-    Ok(settings.guards_every_query || settings.plans_children || plan.exists(draws_a_sample)?)
+    Ok(settings.guards_every_query || plan.exists(draws_a_sample)?)
 }
 
 /// Guards those of a session's physical `rules` that read statistics or push filters down. No operator of this crate is

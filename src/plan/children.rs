@@ -3,6 +3,7 @@
 //! They are planned in a copy of the session that has no physical rules. Some of those fail on a plan that has been
 //! through them, so a subplan is optimized only as part of the statement's plan.
 
+use std::any::Any;
 use std::borrow::Cow;
 use std::sync::Arc;
 
@@ -24,6 +25,8 @@ use crate::spec::Settings;
 use crate::support::logical::{coerced, filtered};
 use crate::support::stack::with_room_to_poll;
 
+type PhysicalRule = Arc<dyn PhysicalOptimizerRule + Send + Sync>;
+
 /// The rules that add or drop columns according to what is selected.
 const SELECTION_RULES: [&str; 4] = [
     "optimize_projections",
@@ -32,8 +35,33 @@ const SELECTION_RULES: [&str; 4] = [
     "push_down_leaf_projections",
 ];
 
-/// The physical rules of the user's own session, which a [`ChildPlanner`] carries and does not run.
-struct SetAside(Vec<Arc<dyn PhysicalOptimizerRule + Send + Sync>>);
+/// The physical rules of the user's own session, as a rule that does not run them. It marks a session that plans subplans.
+#[derive(Debug)]
+struct SetAside(Vec<PhysicalRule>);
+
+impl PhysicalOptimizerRule for SetAside {
+    fn name(&self) -> &'static str {
+        "random_join_set_aside"
+    }
+
+    fn schema_check(&self) -> bool {
+        false
+    }
+
+    fn optimize(&self, plan: Arc<dyn ExecutionPlan>, _: &ConfigOptions) -> Result<Arc<dyn ExecutionPlan>> {
+        Ok(plan)
+    }
+}
+
+fn rules_set_aside(state: &SessionState) -> Option<&[PhysicalRule]> {
+    let first: &dyn Any = &**state.physical_optimizers().first()?;
+    first.downcast_ref::<SetAside>().map(|rules| &rules.0[..])
+}
+
+/// Whether `session` plans a subplan of a request, and not a user's statement.
+pub(super) fn plans_subplans(session: &dyn Session) -> bool {
+    session.as_any().downcast_ref().and_then(rules_set_aside).is_some()
+}
 
 /// The session in which subplans are planned.
 pub(super) struct ChildPlanner<'a>(Cow<'a, SessionState>);
@@ -48,22 +76,20 @@ impl<'a> ChildPlanner<'a> {
     pub(super) fn new(session: &'a dyn Session) -> Result<Self> {
         let state = session.as_any().downcast_ref::<SessionState>();
         let state = state.ok_or_else(|| internal_datafusion_err!("a shuffle needs a SessionState"))?;
-        let has_physical_rules = !state.physical_optimizers().is_empty();
-        if !has_physical_rules && Settings::of(state.config_options()).plans_children {
+        let set_aside = rules_set_aside(state);
+        if set_aside.is_some() && state.physical_optimizers().len() == 1 {
             return Ok(Self(Cow::Borrowed(state)));
         }
-        let mut state = state.clone();
-        if has_physical_rules {
-            let set_aside = Arc::new(SetAside(state.physical_optimizers().to_vec()));
-            state.config_mut().set_extension(set_aside);
-            state = with_physical_rules(state, Vec::new());
-        }
-        let options = state.config_mut().options_mut();
+        let set_aside = SetAside(set_aside.unwrap_or(state.physical_optimizers()).to_vec());
+        let mut child = with_physical_rules(state, vec![Arc::new(set_aside)]);
+        // The statement has been through this crate's analyzer rules, with all of its subplans.
+        child.analyzer().get_or_insert_default().rules.retain(|rule| !rule.name().starts_with("random_join"));
+        let options = child.config().get_or_insert_default().options_mut();
         keep_view_types(options);
         if let Some(settings) = options.extensions.get_mut::<Settings>() {
-            settings.plans_children = true;
+            settings.guards_every_query = true;
         }
-        Ok(Self(Cow::Owned(state)))
+        Ok(Self(Cow::Owned(child.build())))
     }
 
     pub(super) fn session(&self) -> &dyn Session {
@@ -118,8 +144,8 @@ impl<'a> ChildPlanner<'a> {
     }
 
     async fn plan_alone(&self, plan: &LogicalPlan) -> Result<Arc<dyn ExecutionPlan>> {
-        let rules = self.0.config().get_extension::<SetAside>().map(|rules| rules.0.clone());
-        let state = Box::new(with_physical_rules((*self.0).clone(), rules.unwrap_or_default()));
+        let rules = [self.0.physical_optimizers(), rules_set_aside(&self.0).unwrap_or_default()].concat();
+        let state = Box::new(with_physical_rules(&self.0, rules).build());
         with_room_to_poll(state.create_physical_plan(plan)).await
     }
 }
@@ -140,13 +166,8 @@ pub(super) async fn plan_children(
     Ok(children)
 }
 
-fn with_physical_rules(
-    state: SessionState,
-    rules: Vec<Arc<dyn PhysicalOptimizerRule + Send + Sync>>,
-) -> SessionState {
-    let id = state.session_id().to_owned();
-    SessionStateBuilder::new_from_existing(state)
-        .with_session_id(id)
+fn with_physical_rules(state: &SessionState, rules: Vec<PhysicalRule>) -> SessionStateBuilder {
+    SessionStateBuilder::new_from_existing(state.clone())
+        .with_session_id(state.session_id().to_owned())
         .with_physical_optimizer_rules(rules)
-        .build()
 }

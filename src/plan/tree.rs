@@ -10,16 +10,16 @@ use std::sync::Arc;
 use arrow::datatypes::{Field, Schema, SchemaRef};
 use datafusion::common::{DFSchema, DFSchemaRef};
 use datafusion::error::Result;
-use datafusion::logical_expr::{EmptyRelation, Expr, LogicalPlan, projection_schema};
+use datafusion::logical_expr::{Expr, LogicalPlan, projection_schema};
 
 use super::join::{JoinDesign, Lookup, Unlinked};
 use crate::exec::Counting;
 use crate::run::SwitchPlan;
 use crate::spec::{
-    Alternative, LogicalJoin, LookupPurpose, Options, Role, Slice, Task, arrival_field, count_schema,
-    drawn_schema,
+    Alternative, LogicalJoin, LookupPurpose, Options, Resumption, Role, Slice, Task, arrival_field,
+    count_schema, drawn_schema,
 };
-use crate::support::logical::{all_columns, last_column, named_as};
+use crate::support::logical::{all_columns, last_column, named_as, one_row};
 
 /// A node of the tree, with all that is below it.
 #[derive(Debug, Clone)]
@@ -98,6 +98,8 @@ pub(super) struct JoinNode {
     pub options: Options,
     /// The fraction and the part. An offset reaches the join when it is lowered.
     pub slice: Slice,
+    /// Set when an [`Operator::Resume`] above the join is lowered.
+    pub resumption: Option<Resumption>,
     pub role: Role,
 }
 
@@ -223,13 +225,23 @@ impl SamplePlan {
         self
     }
 
+    /// This tree with a `resumption` for each of its joins, those of alternatives too.
+    pub(super) fn resuming(&self, resumption: &Resumption) -> Self {
+        let mut operator = self.operator.clone();
+        if let Operator::Join(join) = &mut operator {
+            Arc::make_mut(join).resumption = Some(resumption.clone());
+        }
+        let inputs = self.inputs.iter().map(|input| input.resuming(resumption)).collect();
+        Self { operator, inputs, schema: Arc::clone(&self.schema) }
+    }
+
     pub(super) fn last_column(&self) -> Expr {
         last_column(&self.placeholder())
     }
 
     /// A logical plan with this node's columns, over which expressions can be resolved.
     pub(super) fn placeholder(&self) -> LogicalPlan {
-        LogicalPlan::EmptyRelation(EmptyRelation { produce_one_row: true, schema: Arc::clone(&self.schema) })
+        one_row(Arc::clone(&self.schema))
     }
 
     /// Applies `rule` to each node from the leaves up, but not to the alternatives of a choice. Few of those ever run,

@@ -19,10 +19,10 @@ pub(super) fn may_sample(plan: &LogicalPlan) -> bool {
     any_expr(plan, has_random) || any_expr(plan, tablesample::has_marker) || has_request(plan)
 }
 
-/// Whether the logical guards apply to `plan`. They skip the subplans of a request, which have been guarded.
+/// Whether the logical guards apply to `plan`.
 pub(crate) fn is_guarded(plan: &LogicalPlan, settings: &Settings) -> bool {
     let draws_a_sample = || if settings.rewrite { may_sample(plan) } else { has_request(plan) };
-    !settings.plans_children && (settings.guards_every_query || draws_a_sample())
+    settings.guards_every_query || draws_a_sample()
 }
 
 /// Binds the calls of a statement, and turns its plain samples into requests.
@@ -36,7 +36,7 @@ impl AnalyzerRule for RewriteSamples {
 
     fn analyze(&self, plan: LogicalPlan, config: &ConfigOptions) -> Result<LogicalPlan> {
         // A plan with an open parameter cannot run. It comes back here once that is known.
-        if Settings::of(config).plans_children || any_expr(&plan, has_placeholder) {
+        if any_expr(&plan, has_placeholder) {
             return Ok(plan);
         }
         rewrite_statement(plan, config)

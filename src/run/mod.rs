@@ -43,7 +43,7 @@ mod whole;
 
 pub(crate) use cache::{Cache, TrimCache, YieldingPool};
 pub(crate) use draw::count::{count_by_arrivals, count_row};
-pub(crate) use draw::resume::{Resumption, Timetables, start_after};
+pub(crate) use draw::resume::start_after;
 pub(crate) use fetch::fetch_late;
 pub(crate) use files::{Pass, PrefetchedRows, present_version, row_groups_in_footer};
 pub(crate) use job::Job;

@@ -15,7 +15,6 @@ use datafusion::physical_plan::metrics::ExecutionPlanMetricsSet;
 use renum::{Count, Workers};
 
 use super::draw::count::count;
-use super::draw::resume::Resumption;
 use super::draw::{Demand, OrderInput, PilotSample, ProbeBudget, SampleCursor, seed_for_rows};
 use super::encode::IndexedJoin;
 use super::files::Rereader;
@@ -41,8 +40,6 @@ pub(crate) struct Pipeline<'a> {
     pub indexer: Indexer<'a>,
     /// The job's threads, with memory from its working budget.
     pub workers: Workers,
-    /// What an operator above asks of the join, to reach a far offset.
-    pub resumption: Option<Arc<Resumption>>,
     /// Reads the fingerprints that were left in files.
     pub rereader: Option<&'a Rereader<'a>>,
     /// The other side of each lookup of the join's lookup filter, if that is to be checked.
@@ -65,13 +62,13 @@ impl<'a> Pipeline<'a> {
         resources: JobResources<'a>,
         caching: Option<Caching<'a>>,
     ) -> Self {
-        let JobResources { context, budgets, threads, metrics } = resources;
+        let JobResources { budgets, threads, metrics, .. } = resources;
         Self {
             join,
             resources,
             indexer: Indexer::new(join, &budgets.indexes, threads, &metrics.index, caching),
             workers: threads.workers(&budgets.working),
-            resumption: context.session_config().get_extension().filter(|_| join.slice.is_resumed),
+
             rereader: None,
             lookup_inputs: None,
             runs_pilot: false,
@@ -125,7 +122,7 @@ impl<'a> Pipeline<'a> {
         let checker =
             |(filter, inputs)| LookupChecker::new(filter, inputs, context, &budgets.working, threads);
         let checker = join.lookup_filter().zip(self.lookup_inputs).map(checker).transpose()?;
-        let input = OrderInput { join, indexed, seed: open.seed, resumption: self.resumption.as_deref() };
+        let input = OrderInput { join, indexed, seed: open.seed };
         SampleCursor::new(input, checker.as_ref(), gatherer, demand, &metrics.draw, &self.workers)
     }
 

@@ -13,19 +13,19 @@ use crate::support::logical::project;
 
 /// Which rows of an order are given. The default is all.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
+#[cfg_attr(feature = "cluster", derive(serde::Serialize, serde::Deserialize))]
 pub(crate) struct Slice {
     pub fraction: Option<Fraction>,
     pub share: Option<Share>,
     /// The first rows of what is left are passed over.
     pub offset: usize,
-    /// Whether an operator above finds the time at which an offset ends, so that the rows can start there.
-    pub is_resumed: bool,
     /// Whether the rows keep their arrival times, and come in a uniform order that is independent of those.
     pub is_scattered: bool,
 }
 
 /// The rows whose numbers are between two chances. A row's *number* is the chance of arriving as early as it does.
 #[derive(Debug, Clone, Copy, PartialEq)]
+#[cfg_attr(feature = "cluster", derive(serde::Serialize, serde::Deserialize))]
 pub(crate) struct Fraction {
     pub from: f64,
     pub to: f64,
@@ -93,6 +93,7 @@ fn time_of(chance: f64) -> f64 {
 ///
 /// It rests on *hidden* columns, which follow those that are drawn: the keys of the strata, and then the weight.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[cfg_attr(feature = "cluster", derive(serde::Serialize, serde::Deserialize))]
 pub(crate) struct Design {
     pub groups: Option<Strata>,
     pub weight: Option<Weighting>,
@@ -114,6 +115,7 @@ pub(crate) fn with_hidden(rows: LogicalPlan, columns: Vec<Expr>, hidden: Vec<Exp
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[cfg_attr(feature = "cluster", derive(serde::Serialize, serde::Deserialize))]
 pub(crate) struct Strata {
     /// The number of keys.
     pub keys: usize,
@@ -123,6 +125,7 @@ pub(crate) struct Strata {
 
 /// What becomes of a row whose weight is not a positive number.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[cfg_attr(feature = "cluster", derive(serde::Serialize, serde::Deserialize))]
 pub(crate) enum Weighting {
     /// Zero and NULL are never drawn, and any other is an error.
     Strict,
@@ -137,14 +140,17 @@ pub(crate) enum Weighting {
 /// first by the product of those tops, and its time is then stretched by its *slack*: that product over its true
 /// weight.
 #[derive(Debug, Clone)]
+#[cfg_attr(feature = "cluster", derive(serde::Serialize, serde::Deserialize))]
 pub(crate) struct JoinWeights {
     pub factors: Vec<Factor>,
+    #[cfg_attr(feature = "cluster", serde(skip, default = "crate::support::proto::missing_expr"))]
     pub slack: Arc<dyn PhysicalExpr>,
     /// The columns that the slack is computed from.
     pub projection: JoinProjection,
 }
 
 #[derive(Debug, Clone, Copy)]
+#[cfg_attr(feature = "cluster", derive(serde::Serialize, serde::Deserialize))]
 pub(crate) struct Factor {
     pub input: usize,
     pub variable: usize,
@@ -171,10 +177,12 @@ impl Factor {
 
 /// The strata of one join, which differ in some variables of one input.
 #[derive(Debug, Clone)]
+#[cfg_attr(feature = "cluster", derive(serde::Serialize, serde::Deserialize))]
 pub(crate) struct JoinStrata {
     pub input: usize,
     pub variables: Vec<usize>,
     pub quota: Quota,
+    #[cfg_attr(feature = "cluster", serde(skip))]
     pub lookup_filter: Option<LookupFilter>,
 }
 

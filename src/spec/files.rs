@@ -47,6 +47,7 @@ pub(crate) struct FilePart {
 }
 
 #[derive(Debug, Clone, Default)]
+#[cfg_attr(feature = "cluster", derive(serde::Serialize, serde::Deserialize))]
 pub(crate) struct RowGroups {
     /// For each row group, the rows of the file up to its end.
     pub ends: Vec<u64>,
@@ -62,6 +63,7 @@ impl RowGroups {
 
 /// What can be read for each row of some [`Files`].
 #[derive(Debug, Clone, PartialEq, Eq)]
+#[cfg_attr(feature = "cluster", derive(serde::Serialize, serde::Deserialize))]
 pub(crate) enum FileColumn {
     /// One of the input's columns.
     Input(usize),
@@ -120,6 +122,7 @@ pub(crate) struct Fetch {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[cfg_attr(feature = "cluster", derive(serde::Serialize, serde::Deserialize))]
 pub(crate) enum Fetched {
     /// A column of the drawn rows.
     Drawn(usize),

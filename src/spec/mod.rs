@@ -20,6 +20,7 @@ mod physical;
 mod projection;
 mod provenance;
 mod request;
+mod resumption;
 mod settings;
 
 pub(crate) use design::{
@@ -38,4 +39,5 @@ pub(crate) use physical::{
 pub(crate) use projection::{Alternative, ColumnSource, Filter, JoinProjection, PilotPredicate};
 pub(crate) use provenance::Provenance;
 pub(crate) use request::{Draw, NamedInput, Request, Rows, arrival_field, count_schema, drawn_schema};
+pub(crate) use resumption::{Resumption, Timetables};
 pub(crate) use settings::Settings;

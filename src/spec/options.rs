@@ -11,6 +11,7 @@ const NEWEST_ORDER_VERSION: u8 = 2;
 
 /// An option that is `None` takes the session's setting, and then its default.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
+#[cfg_attr(feature = "cluster", derive(serde::Serialize, serde::Deserialize))]
 pub(crate) struct Options {
     pub seed: Option<i64>,
     pub method: Option<Method>,
@@ -22,6 +23,7 @@ pub(crate) struct Options {
 }
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
+#[cfg_attr(feature = "cluster", derive(serde::Serialize, serde::Deserialize))]
 pub(crate) enum Method {
     #[default]
     Auto,

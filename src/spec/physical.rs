@@ -9,7 +9,7 @@ use arrow::datatypes::{DataType, Schema};
 use datafusion::common::cast::as_uint64_array;
 use datafusion::common::internal_err;
 use datafusion::error::Result;
-use renum::Link;
+use renum::{Link, lock};
 
 use super::design::{JoinStrata, JoinWeights, LookupFilter, Slice};
 use super::files::{FileColumn, Files};
@@ -17,10 +17,12 @@ use super::options::Options;
 use super::projection::{ColumnSource, Filter, JoinProjection};
 use super::provenance::Provenance;
 use super::request::drawn_schema;
+use super::resumption::Resumption;
 use crate::support::arrays::viewed_type;
 use crate::support::fingerprint::fingerprints;
 
 #[derive(Debug, Clone)]
+#[cfg_attr(feature = "cluster", derive(serde::Serialize, serde::Deserialize))]
 pub(crate) struct PhysicalJoin {
     pub inputs: Vec<PhysicalInput>,
     /// What is known of each child plan.
@@ -30,10 +32,13 @@ pub(crate) struct PhysicalJoin {
     /// The links between its inputs, in terms of its variables.
     pub links: Vec<Link>,
     /// What else `EXPLAIN` says of its shape.
+    #[cfg_attr(feature = "cluster", serde(skip))]
     pub remarks: Vec<(&'static str, String)>,
     pub output: JoinProjection,
     pub filter: Option<Filter>,
     pub slice: Slice,
+    #[cfg_attr(feature = "cluster", serde(skip))]
+    pub resumption: Option<Resumption>,
     /// Set for a stratified sample. No plan sets both this and `weights` yet.
     pub strata: Option<JoinStrata>,
     /// Set for a weighted sample.
@@ -46,6 +51,7 @@ pub(crate) struct PhysicalJoin {
 
 /// How a join stands to the rows of its request.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[cfg_attr(feature = "cluster", derive(serde::Serialize, serde::Deserialize))]
 pub(crate) enum Role {
     /// The request has the rows of this join.
     Join,
@@ -57,6 +63,7 @@ pub(crate) enum Role {
 
 /// What is done with the inputs.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[cfg_attr(feature = "cluster", derive(serde::Serialize, serde::Deserialize))]
 pub(crate) enum Task {
     /// Index the inputs in memory, and draw their joined rows.
     Draw,
@@ -67,6 +74,7 @@ pub(crate) enum Task {
 }
 
 #[derive(Debug, Clone)]
+#[cfg_attr(feature = "cluster", derive(serde::Serialize, serde::Deserialize))]
 pub(crate) struct PhysicalInput {
     pub label: String,
     /// The child plan that it reads. Inputs may share one.
@@ -79,6 +87,7 @@ pub(crate) struct PhysicalInput {
 
 /// Where the fingerprints of an input's rows come from.
 #[derive(Debug, Clone, PartialEq, Eq)]
+#[cfg_attr(feature = "cluster", derive(serde::Serialize, serde::Deserialize))]
 pub(crate) enum FingerprintSource {
     /// The fingerprints are computed from these columns of its scan.
     Columns(Vec<usize>),
@@ -127,21 +136,26 @@ impl PhysicalInput {
 
 /// What a job knows of a child plan.
 #[derive(Debug, Clone, Default)]
+#[cfg_attr(feature = "cluster", derive(serde::Serialize, serde::Deserialize))]
 pub(crate) struct PhysicalScan {
     /// Where its rows come from. `None` if they are not worth keeping indexes for.
+    #[cfg_attr(feature = "cluster", serde(skip))]
     pub provenance: Option<Provenance>,
     /// Which of the input's `width` columns it gives.
     pub columns: Vec<FileColumn>,
     pub width: usize,
     /// The large files that it reads. Only then are its columns not all the input's own.
+    #[cfg_attr(feature = "cluster", serde(skip))]
     pub files: Option<Arc<Files>>,
 }
 
 /// A key that at least two inputs have, or a column that a link or a design needs.
 #[derive(Debug, Clone)]
+#[cfg_attr(feature = "cluster", derive(serde::Serialize, serde::Deserialize))]
 pub(crate) struct Variable {
     /// The name of a key. `None` for any other variable.
     pub name: Option<String>,
+    #[cfg_attr(feature = "cluster", serde(with = "crate::support::proto::data_type"))]
     pub data_type: DataType,
 }
 
@@ -232,6 +246,14 @@ impl PhysicalJoin {
         self.strata.as_ref()?.lookup_filter.as_ref()
     }
 
+    /// The time after which its rows are wanted, if they are not the first.
+    pub(crate) fn start(&self) -> Option<f64> {
+        match &self.resumption {
+            Some(Resumption::Start(time)) => Some(*lock(time)),
+            _ => self.slice.start(),
+        }
+    }
+
     /// Whether its output ends well before the join does, with no limit.
     pub(crate) fn is_bounded(&self) -> bool {
         self.slice.deadline().is_finite() || self.strata.is_some()
@@ -242,6 +264,15 @@ impl PhysicalJoin {
         let filter = self.filter.iter().map(|filter| &filter.projection);
         let weights = self.weights.iter().map(|weights| &weights.projection);
         filter.chain(weights).chain(self.lookup_filter().map(|filter| &filter.projection))
+    }
+
+    /// The expressions that a stage of a cluster evaluates on drawn rows, each with the columns that it reads.
+    #[cfg(feature = "cluster")]
+    pub(crate) fn expressions_mut(
+        &mut self,
+    ) -> impl Iterator<Item = (&mut Arc<dyn datafusion::physical_expr::PhysicalExpr>, &Schema)> {
+        let filter = self.filter.iter_mut().map(|filter| (&mut filter.predicate, &*filter.projection.schema));
+        filter.chain(self.weights.iter_mut().map(|weights| (&mut weights.slack, &*weights.projection.schema)))
     }
 
     /// The columns of its scan that are taken from the rows of `input`, to decide on them or for the output.

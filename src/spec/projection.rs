@@ -7,6 +7,7 @@ use datafusion::physical_plan::PhysicalExpr;
 
 /// Where the values of a column come from.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[cfg_attr(feature = "cluster", derive(serde::Serialize, serde::Deserialize))]
 pub(crate) enum ColumnSource {
     /// From a variable's code alone.
     Decoded { variable: usize },
@@ -18,7 +19,9 @@ pub(crate) enum ColumnSource {
 
 /// Some of the join's columns.
 #[derive(Debug, Clone)]
+#[cfg_attr(feature = "cluster", derive(serde::Serialize, serde::Deserialize))]
 pub(crate) struct JoinProjection {
+    #[cfg_attr(feature = "cluster", serde(with = "crate::support::proto::schema"))]
     pub schema: SchemaRef,
     pub columns: Vec<ColumnSource>,
 }
@@ -35,10 +38,13 @@ impl JoinProjection {
 
 /// A predicate on joined rows, which runs on its own columns before any others are gathered.
 #[derive(Debug, Clone)]
+#[cfg_attr(feature = "cluster", derive(serde::Serialize, serde::Deserialize))]
 pub(crate) struct Filter {
+    #[cfg_attr(feature = "cluster", serde(skip, default = "crate::support::proto::missing_expr"))]
     pub predicate: Arc<dyn PhysicalExpr>,
     pub projection: JoinProjection,
     /// The conjuncts of `predicate` for which there is another plan, should few rows of a pilot sample pass them.
+    #[cfg_attr(feature = "cluster", serde(skip))]
     pub pilot_predicates: Vec<PilotPredicate>,
 }
 

@@ -9,6 +9,7 @@ use super::design::{Design, Slice};
 use super::options::Options;
 
 #[derive(Debug, Clone)]
+#[cfg_attr(feature = "cluster", derive(serde::Serialize, serde::Deserialize))]
 pub(crate) struct Request {
     pub rows: Rows,
     pub draw: Draw,
@@ -19,30 +20,36 @@ pub(crate) struct Request {
     /// What fills the gaps in the options: the session's settings, and then those of the calls around the request.
     pub inherited: Options,
     /// The `WHERE` on a call, over its unqualified columns. It applies before the slice is taken.
+    #[cfg_attr(feature = "cluster", serde(skip))]
     pub filters: Vec<Expr>,
     /// Whether any filter above is still taken for that `WHERE`. For a user's call this ends once the statement has been
     /// analyzed, since the optimizer may bring other filters there.
+    #[cfg_attr(feature = "cluster", serde(skip))]
     pub awaits_filter: bool,
     /// Requests with different numbers are independent, even if they have the same rows and seed.
     pub number: u32,
 }
 
 #[derive(Debug, Clone)]
+#[cfg_attr(feature = "cluster", derive(serde::Serialize, serde::Deserialize))]
 pub(crate) enum Rows {
     /// The inputs of a call, joined on the names that they share.
     Natural(Vec<NamedInput>),
     /// The rows of any query. Its columns have no qualifiers.
-    Query(LogicalPlan),
+    Query(#[cfg_attr(feature = "cluster", serde(skip))] LogicalPlan),
 }
 
 /// An input of a call.
 #[derive(Debug, Clone)]
+#[cfg_attr(feature = "cluster", derive(serde::Serialize, serde::Deserialize))]
 pub(crate) struct NamedInput {
     /// How `EXPLAIN` shows it.
     pub label: String,
+    #[cfg_attr(feature = "cluster", serde(skip))]
     pub plan: LogicalPlan,
     /// The plan before its samples became requests. A view's call gets its seed only when it is used, and then this is
     /// rewritten again.
+    #[cfg_attr(feature = "cluster", serde(skip))]
     pub written: Option<LogicalPlan>,
     /// The place of each column that is not dropped, and its name in the join.
     pub columns: Vec<(usize, String)>,
@@ -53,6 +60,7 @@ pub(crate) struct NamedInput {
 /// Some ways give each row an *arrival time* in a last column: an exponential random number with
 /// mean 1, independent of all others. It stands in for the `random()` of a plain query.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[cfg_attr(feature = "cluster", derive(serde::Serialize, serde::Deserialize))]
 pub(crate) enum Draw {
     /// Every row once, in uniformly random order.
     Shuffle,

@@ -16,8 +16,6 @@ pub(crate) struct Settings {
     pub rewrite: bool,
     /// In bytes.
     pub cache_size: usize,
-    /// Whether this session plans a subplan of a request, and not a user's statement. No `SET` reaches it.
-    pub plans_children: bool,
     /// Whether DataFusion's faults are guarded against in every query, and not only in samples. No `SET` reaches it.
     pub guards_every_query: bool,
     /// What the outermost call passes on to its inputs in place of its own seed. It is for the epochs of Python's loader,
@@ -31,7 +29,7 @@ impl Default for Settings {
             options: Options::default(),
             rewrite: false,
             cache_size: 512 << 20,
-            plans_children: false,
+
             guards_every_query: false,
             seed_for_inputs: None,
         }

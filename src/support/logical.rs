@@ -5,7 +5,7 @@ use std::sync::Arc;
 use arrow::datatypes::DataType;
 use datafusion::catalog::cte_worktable::CteWorkTable;
 use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
-use datafusion::common::{Column, DFSchema, ScalarValue};
+use datafusion::common::{Column, DFSchema, DFSchemaRef, ScalarValue};
 use datafusion::config::ConfigOptions;
 use datafusion::datasource::source_as_provider;
 use datafusion::error::Result;
@@ -16,8 +16,8 @@ use datafusion::logical_expr::simplify::SimplifyContext;
 use datafusion::logical_expr::type_coercion::binary::binary_numeric_coercion;
 use datafusion::logical_expr::utils::{conjunction, merge_schema};
 use datafusion::logical_expr::{
-    BinaryExpr, Case, Cast, Expr, ExprSchemable, LogicalPlan, LogicalPlanBuilder, Operator, Projection,
-    Subquery, Window, binary_expr, cast, lit,
+    BinaryExpr, Case, Cast, EmptyRelation, Expr, ExprSchemable, LogicalPlan, LogicalPlanBuilder, Operator,
+    Projection, Subquery, Window, binary_expr, cast, lit,
 };
 use datafusion::optimizer::simplify_expressions::ExprSimplifier;
 
@@ -110,6 +110,11 @@ pub(crate) fn reads_enclosing_recursion(plan: &LogicalPlan) -> bool {
 /// Whether `node` makes at most one row of each row, whatever the other rows are.
 pub(crate) fn is_row_wise(node: &LogicalPlan) -> bool {
     matches!(node, LogicalPlan::Projection(_) | LogicalPlan::Filter(_) | LogicalPlan::SubqueryAlias(_))
+}
+
+/// A plan that has only a `schema`, over which expressions can be resolved.
+pub(crate) fn one_row(schema: DFSchemaRef) -> LogicalPlan {
+    LogicalPlan::EmptyRelation(EmptyRelation { produce_one_row: true, schema })
 }
 
 /// The column of `plan` at `place`.

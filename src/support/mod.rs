@@ -8,6 +8,8 @@ pub(crate) mod fingerprint;
 pub(crate) mod groups;
 pub(crate) mod integers;
 pub(crate) mod logical;
+#[cfg(feature = "cluster")]
+pub(crate) mod proto;
 pub(crate) mod stack;
 pub(crate) mod syntax;
 pub(crate) mod wrapper;

@@ -30,7 +30,7 @@ pub struct Growth {
 
 /// A join that has been laid out, and the delta joins that it has needed since. They are the terms of its union.
 #[derive(Debug)]
-pub struct Terms {
+pub struct DeltaJoins {
     base: Arc<Join>,
     layout: Arc<Layout<u64>>,
     /// The delta joins that have been laid out, by the addresses of their tables.
@@ -44,7 +44,7 @@ struct LaidOut {
     _atoms: Vec<Atom>,
 }
 
-impl Terms {
+impl DeltaJoins {
     /// Starts from the `sampler` of a `base`. Returns `None` unless that is a connected join with no links or strata,
     /// laid out by the `flat` method.
     pub fn new(base: &Arc<Join>, sampler: &Sampler) -> Option<Self> {

@@ -46,7 +46,9 @@ mod support;
 mod tree;
 
 pub use change::{Earlier, GONE};
-pub use delta::{Growth, Terms};
+#[doc(hidden)]
+pub use delta::DeltaJoins as Terms;
+pub use delta::{DeltaJoins, Growth};
 pub use flat::{Count, Quota, Weights};
 pub use index::{Codes, Column, Index, MAX_ROWS, Move, Moves, NULL, Table, recoded};
 pub use join::{

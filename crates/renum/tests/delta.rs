@@ -9,7 +9,7 @@ use common::{
     read, skewed_graph, sorted,
 };
 use rand::prelude::*;
-use renum::{Column, Error, Growth, Move, Moves, Sampler, Table, Terms, Tuning, Workers};
+use renum::{Column, DeltaJoins, Error, Growth, Move, Moves, Sampler, Table, Tuning, Workers};
 
 /// The join of `inputs`, laid out when each had only the rows from the first of its `cuts` on. It then
 /// gained those from each further cut on, one segment at a time. The last cut is 0.
@@ -20,7 +20,7 @@ fn grown(inputs: &[Input], cuts: &[Vec<usize>], is_repeatable: bool, workers: &W
     };
     let base =
         Arc::new(join(&inputs.iter().zip(cuts).map(first).collect::<Vec<_>>()).repeatable(is_repeatable));
-    let mut terms = Terms::new(&base, &Sampler::flat(&base, workers).unwrap())?;
+    let mut terms = DeltaJoins::new(&base, &Sampler::flat(&base, workers).unwrap())?;
     let whole: Vec<Growth> = inputs.iter().zip(cuts).map(|(input, cuts)| growth(input, cuts)).collect();
     let mut earlier = whole.clone();
     for growth in &mut earlier {

@@ -8,8 +8,6 @@
 //!
 //! Each branch has a seed of its own, so its times are independent of the others', and the merged order is uniform.
 
-use std::sync::Arc;
-
 use datafusion::common::Column;
 use datafusion::error::Result;
 use datafusion::logical_expr::utils::conjunction;
@@ -19,7 +17,7 @@ use super::sample::Sample;
 use super::sharing::SharedSubplans;
 use crate::costs::time::RESUME_LEAST_OFFSET;
 use crate::plan::decompose::Branch;
-use crate::plan::tree::{JoinNode, Operator, SamplePlan};
+use crate::plan::tree::{JoinNode, SamplePlan};
 use crate::spec::{LookupPurpose, Options, Role, Task};
 use crate::support::logical::named_as;
 
@@ -31,7 +29,7 @@ pub(super) fn options_of_branch(options: Options, number: usize) -> Options {
     options.for_stream((number as i64) << 16)
 }
 
-/// Whether the offset of `sample` is best reached by [`Operator::Resume`]. One join with nothing above it passes over
+/// Whether the offset of `sample` is best reached in two runs. One join with nothing above it passes over
 /// rows by itself.
 pub(super) fn should_resume(sample: &Sample<'_>, branches: &[Branch]) -> bool {
     let is_one_join = matches!(branches, [only] if only.lookups.is_empty()) && !sample.options.is_sharded();
@@ -41,17 +39,6 @@ pub(super) fn should_resume(sample: &Sample<'_>, branches: &[Branch]) -> bool {
         && !sample.is_on_cluster()
         && sample.request().slice.start().is_none()
         && branches.iter().all(Branch::is_repeatable)
-}
-
-/// `plan` under [`Operator::Resume`], with its joins told to expect that.
-pub(super) fn resumed(plan: SamplePlan) -> Result<SamplePlan> {
-    let marked = plan.rewrite(&|mut node| {
-        if let Operator::Join(join) = &mut node.operator {
-            Arc::make_mut(join).slice.is_resumed = true;
-        }
-        Ok(node)
-    });
-    Ok(marked?.under(Operator::Resume, []))
 }
 
 /// The rows of all `branches` under these `names`, and then their times. Each join does this `task`. `is_run_twice` if

@@ -6,7 +6,7 @@
 use datafusion::common::{Column, internal_err};
 use datafusion::error::Result;
 
-use super::branches::{options_of_branch, resumed, should_resume, union_of};
+use super::branches::{options_of_branch, should_resume, union_of};
 use super::sample::Sample;
 use super::sharing::SharedSubplans;
 use crate::exec::Counting;
@@ -21,12 +21,12 @@ pub(super) fn uniform(sample: &Sample<'_>, inputs: &[NamedInput]) -> Result<Samp
     let Some(branches) = decomposed(sample, inputs, sample.options.method)? else {
         let is_resumed = should_resume(sample, &[Branch::of_join(natural.clone())]);
         let plan = as_given(sample, natural, Task::Draw)?;
-        return if is_resumed { resumed(plan) } else { Ok(plan) };
+        return Ok(if is_resumed { plan.under(Operator::Resume, []) } else { plan });
     };
     let names = natural.schema.fields().iter().map(|field| Column::new_unqualified(field.name())).collect();
     let is_resumed = should_resume(sample, &branches);
     let plan = union_of(sample, branches, names, Task::Draw, is_resumed)?;
-    let plan = if is_resumed { resumed(plan)? } else { plan };
+    let plan = if is_resumed { plan.under(Operator::Resume, []) } else { plan };
     Ok(plan.or_on_failure(as_given(sample, natural, Task::Draw)?, !sample.is_seeded()))
 }
 

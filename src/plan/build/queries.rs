@@ -14,7 +14,7 @@
 use datafusion::error::Result;
 use datafusion::logical_expr::{Expr, LogicalPlan};
 
-use super::branches::{plan_of, resumed, should_resume, union_of};
+use super::branches::{plan_of, should_resume, union_of};
 use super::calls;
 use super::sample::Sample;
 use crate::plan::analysis::{is_movable, is_parquet_table};
@@ -69,8 +69,8 @@ fn shuffled(sample: &Sample<'_>, rows: &LogicalPlan) -> Result<SamplePlan> {
                 let names = joined.schema().columns();
                 restore(above, union_of(sample, branches.clone(), names, task, is_resumed)?, true)
             };
-            let plan =
-                if is_resumed { resumed(union(Task::Draw, true)?)? } else { union(Task::Draw, false)? };
+            let plan = union(Task::Draw, is_resumed)?;
+            let plan = if is_resumed { plan.under(Operator::Resume, []) } else { plan };
             // Sorts can repeat the seeded order of each table of a union, though not that of a join.
             return Ok(if is_seeded && branches.iter().all(Branch::is_one_input) {
                 plan.or_sort_on_failure(union(Task::Sort, false)?, true)

@@ -124,6 +124,7 @@ impl<'a> Sample<'a> {
             task,
             options,
             slice: self.request().slice,
+            resumption: None,
             role: Role::Join,
         }
     }

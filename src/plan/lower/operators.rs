@@ -33,7 +33,7 @@ use crate::plan::optimizer::optimize;
 use crate::plan::tables::{Pushdown, RequestTable};
 use crate::plan::tree::{Choice, Operator, SamplePlan};
 use crate::run::SwitchPlan;
-use crate::spec::Task;
+use crate::spec::{Resumption, Task};
 use crate::support::logical::{column_at, filtered, project, unaliased};
 use crate::support::stack::with_room_to_poll;
 
@@ -48,7 +48,9 @@ pub(in crate::plan) struct Lowering<'a> {
 
 impl<'a> Lowering<'a> {
     pub(in crate::plan) async fn optimize_and_lower(self, plan: &SamplePlan, needed: Pushdown) -> Lowered {
-        self.lower(&optimize(plan.clone(), self.session)?, needed).await
+        let planner = ChildPlanner::new(self.session).ok();
+        let session = planner.as_ref().map_or(self.session, ChildPlanner::session);
+        Lowering { session, ..self }.lower(&optimize(plan.clone(), session)?, needed).await
     }
 
     /// A physical plan that gives just what is `needed` of `plan`.
@@ -125,9 +127,12 @@ impl<'a> Lowering<'a> {
             Operator::Resume => {
                 let offset = needed.offset;
                 let skipped = Pushdown { offset: 0, limit: Some(offset), ..needed.with_columns([last]) };
-                let times = self.lower(&inputs[0], skipped).await?;
-                let rest = self.lower(&inputs[0], Pushdown { offset: 0, ..needed }).await?;
-                self.operator(Resume { offset }, vec![times, rest], schema)
+                let (timetables, start, turn) = <(Arc<_>, Arc<_>, _)>::default();
+                let first_run = inputs[0].resuming(&Resumption::Survey(Arc::clone(&timetables)));
+                let second_run = inputs[0].resuming(&Resumption::Start(Arc::clone(&start)));
+                let times = self.lower(&first_run, skipped).await?;
+                let rest = self.lower(&second_run, Pushdown { offset: 0, ..needed }).await?;
+                self.operator(Resume { offset, timetables, start, turn }, vec![times, rest], schema)
             }
             Operator::Count(counting) => {
                 let mut children = Vec::new();

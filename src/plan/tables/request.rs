@@ -19,6 +19,7 @@ use super::filters::support;
 use super::pushdown::{Pushdown, fits_a_limit};
 use super::refresh::refresh_tables;
 use crate::plan::analysis::unique_scan;
+use crate::plan::children::plans_subplans;
 use crate::plan::join::{Refusal, join_by_name};
 use crate::spec::{Draw, Options, Request, Rows, Settings, Weighting, count_schema, drawn_schema};
 use crate::support::logical::{any_node, filtered};
@@ -202,7 +203,7 @@ impl TableProvider for RequestTable {
         filters: &[Expr],
         limit: Option<usize>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        if !Settings::of(session.config_options()).plans_children {
+        if !plans_subplans(session) {
             refresh_tables(&self.all_plans()?, session).await?;
         }
         let (offset, likely_limit) = (self.request.slice.offset, self.likely_limit);

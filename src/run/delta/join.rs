@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use renum::{Sampler, Terms, Workers};
+use renum::{DeltaJoins, Sampler, Workers};
 
 use super::levels::Levels;
 use crate::costs::time::MOST_DELTA_JOINS;
@@ -13,7 +13,7 @@ use crate::spec::PhysicalJoin;
 
 #[derive(Debug)]
 pub(crate) struct IncrementalJoin {
-    delta_joins: Terms,
+    delta_joins: DeltaJoins,
     tables: Vec<IncrementalTable>,
     /// By input, its place among the tables.
     table_of: Vec<usize>,
@@ -49,7 +49,7 @@ impl IncrementalJoin {
         keys: impl Fn(usize) -> Option<KeyRows>,
         workers: &Workers,
     ) -> RunResult<Option<Self>> {
-        let Some(delta_joins) = Terms::new(&base.core, sampler) else { return Ok(None) };
+        let Some(delta_joins) = DeltaJoins::new(&base.core, sampler) else { return Ok(None) };
         let (mut tables, mut table_of) = (Vec::<IncrementalTable>::new(), Vec::new());
         for (input, physical) in join.inputs.iter().enumerate() {
             let domain_numbers: Vec<usize> =
@@ -85,7 +85,7 @@ impl IncrementalJoin {
     }
 
     /// Takes in the new rows of `scans`. `None` if any have gone, or if they are too many. After that or an
-    /// error, it must not be used again. `may_sort` is for [`Terms::sampler`].
+    /// error, it must not be used again. `may_sort` is for [`DeltaJoins::sampler`].
     pub(crate) fn catch_up(
         &mut self,
         join: &PhysicalJoin,

@@ -58,7 +58,7 @@ impl<'a> SampleCursor<'a> {
         let skipped = if gatherer.has_filter() { 0 } else { order.skip(slice.offset) };
         // A scattered order has only the rows of its fraction, and their times do not ascend.
         let (start, deadline) =
-            if slice.is_scattered { (None, f64::INFINITY) } else { (input.start(), slice.deadline()) };
+            if slice.is_scattered { (None, f64::INFINITY) } else { (input.join.start(), slice.deadline()) };
         Ok(Self {
             gatherer: if matches!(order, RowOrder::Stratified(_)) {
                 gatherer.without_filter()

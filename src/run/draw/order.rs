@@ -3,15 +3,14 @@
 //! In a stratified sample, the join checks all predicates and lookups itself, to know when a stratum has enough rows.
 
 use datafusion::common::{exec_datafusion_err, internal_datafusion_err};
-use renum::{Lineup, Order, Progress, Rows, Share, Tuning, Workers};
+use renum::{Lineup, Order, Progress, Rows, Share, Tuning, Workers, lock};
 
-use super::resume::Resumption;
 use super::weighted::WeightedOrder;
 use crate::run::encode::IndexedJoin;
 use crate::run::gather::Gatherer;
 use crate::run::lookup::LookupChecker;
 use crate::run::resources::{RunResult, SwitchPlan};
-use crate::spec::{JoinStrata, PhysicalJoin, Role, Slice};
+use crate::spec::{JoinStrata, PhysicalJoin, Resumption, Role, Slice};
 
 /// The most rows of a join that may be passed over if its rows are merged with others. Further on, neighbouring arrival
 /// times are too often the same float to say which row is first.
@@ -23,17 +22,6 @@ pub(crate) struct OrderInput<'a> {
     pub join: &'a PhysicalJoin,
     pub indexed: &'a IndexedJoin,
     pub seed: u64,
-    pub resumption: Option<&'a Resumption>,
-}
-
-impl OrderInput<'_> {
-    /// The time after which the join's rows are wanted.
-    pub(super) fn start(&self) -> Option<f64> {
-        match self.resumption {
-            Some(&Resumption::Start(time)) => Some(time),
-            _ => self.join.slice.start(),
-        }
-    }
 }
 
 pub(super) enum RowOrder<'a> {
@@ -100,7 +88,8 @@ fn uniform(
     workers: &Workers,
 ) -> RunResult<Order> {
     let slice @ Slice { fraction, share, is_scattered, .. } = input.join.slice;
-    let timed = is_scattered || gatherer.needs_arrivals() || fraction.is_some() || input.start().is_some();
+    let timed =
+        is_scattered || gatherer.needs_arrivals() || fraction.is_some() || input.join.start().is_some();
     let tuning =
         Tuning { timed, sharers: open_cursors, share: share.unwrap_or(Share::ALL), ..Tuning::default() };
     let mut order = input.indexed.sampler.order(input.seed, tuning, workers)?;
@@ -108,10 +97,10 @@ fn uniform(
         let times = slice.start().unwrap_or(f64::NEG_INFINITY)..slice.deadline();
         return Ok(order.scattered(times, input.seed).ok_or(SwitchPlan::UNSCATTERED)?);
     }
-    if let Some(Resumption::Survey(timetables)) = input.resumption {
-        timetables.add(order.timetable().filter(|_| !gatherer.has_filter()));
+    if let Some(Resumption::Survey(timetables)) = &input.join.resumption {
+        lock(timetables).insert(input.seed, order.timetable().filter(|_| !gatherer.has_filter()));
     }
-    if let Some((start, mut timetable)) = input.start().zip(order.timetable()) {
+    if let Some((start, mut timetable)) = input.join.start().zip(order.timetable()) {
         let passed = timetable.arrived_by(start);
         if passed > FARTHEST_MERGE && (input.join.role == Role::Branch || input.join.options.is_sharded()) {
             return Err(exec_datafusion_err!(

@@ -2,37 +2,14 @@
 //!
 //! The plan runs twice. The first run gives only arrival times, and finds that of the last row to skip. The second
 //! starts after that time.
-//!
-//! The joins of each run find what it asks of them in their session's configuration. DataFusion's operators stand in
-//! between and pass on nothing else, and a copy of the plan would lose their metrics in `EXPLAIN ANALYZE`.
-
-use std::sync::{Arc, Mutex};
 
 use datafusion::error::Result;
 use futures::TryStreamExt;
 use renum::{Timetable, lock};
 
 use super::merge::arrivals;
+use crate::spec::Timetables;
 use crate::support::batch::Batches;
-
-/// What a run asks of the joins whose slice is resumed. Other samples in the plan take no notice of it.
-#[derive(Debug)]
-pub(crate) enum Resumption {
-    /// In the first run the joins leave their timetables here.
-    Survey(Arc<Timetables>),
-    /// In the second run the joins give only the rows that arrive after this time.
-    Start(f64),
-}
-
-/// The timetable of each join of the first run. There is none for a join in which a slot may give no row.
-#[derive(Debug, Default)]
-pub(crate) struct Timetables(Mutex<Vec<Option<Timetable>>>);
-
-impl Timetables {
-    pub(super) fn add(&self, timetable: Option<Timetable>) {
-        lock(&self.0).push(timetable);
-    }
-}
 
 /// The time of the last of so many `rows` among `times`, or a time after all if there are fewer. `timetables` is
 /// where the joins behind them leave theirs, if no row is dropped above those.
@@ -46,7 +23,7 @@ pub(crate) async fn start_after(
         // All joins have started by the time that one row is known to be the first.
         let known = timetables
             .filter(|_| left == rows)
-            .and_then(|timetables| lock(&timetables.0).iter().cloned().collect());
+            .and_then(|timetables| lock(timetables).values().cloned().collect());
         if let Some(timetables) = known.filter(|_| batch.num_rows() > 0) {
             return Ok(least_time(rows as u128, timetables));
         }

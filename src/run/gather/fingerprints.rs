@@ -9,7 +9,7 @@ use datafusion::common::internal_datafusion_err;
 use datafusion::error::Result;
 use renum::{Index, Workers, lock};
 
-use crate::costs::time::ALL_FINGERPRINTS_RATIO;
+use crate::costs::time::{ALL_FINGERPRINTS_RATIO, KEPT_ROWS_BYTES};
 use crate::run::files::Rereader;
 use crate::run::read::{AddressedRows, LoadedScan};
 use crate::run::resources::{RunResult, memory_limit, split_on_overflow, unless_out_of_memory};
@@ -17,8 +17,6 @@ use crate::spec::{FileColumn, Files, FingerprintSource};
 use crate::support::batch::unnamed_batch;
 use crate::support::fingerprint::mix;
 
-/// The most memory for rows that are kept for the second pass.
-const KEPT_BYTES: usize = 128 << 20;
 /// The rows whose columns are taken at a time.
 const PIECE: usize = 2048;
 
@@ -81,7 +79,8 @@ impl<'a> FingerprintReader<'a> {
         let (files, rereader) = self.files()?;
         let fingerprint = [FileColumn::Fingerprint(columns.to_vec())];
         let bytes = addresses.len() * (files.bytes_of(columns.iter().copied()) / files.rows.max(1));
-        let room = memory_limit(rereader.context).map_or(KEPT_BYTES, |pool| KEPT_BYTES.min(pool / 16));
+        let room =
+            memory_limit(rereader.context).map_or(KEPT_ROWS_BYTES, |pool| KEPT_ROWS_BYTES.min(pool / 16));
         if let Some(prefetched) = rereader.prefetched.filter(|_| bytes <= room) {
             let all: Vec<_> =
                 fingerprint.iter().cloned().chain(columns.iter().copied().map(FileColumn::Input)).collect();

@@ -5,6 +5,7 @@
 
 /// What the rows of a child do to the row of its parent that they match.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[cfg_attr(feature = "serde", derive(serde::Serialize, serde::Deserialize))]
 pub enum LinkKind {
     /// Each match gives a result.
     Inner,
@@ -20,6 +21,7 @@ pub enum LinkKind {
 /// How a child's value stands to its parent's.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[allow(missing_docs, reason = "the names are those of the comparisons")]
+#[cfg_attr(feature = "serde", derive(serde::Serialize, serde::Deserialize))]
 pub enum Relation {
     Equal,
     Below,
@@ -31,6 +33,7 @@ pub enum Relation {
 /// A comparison of two variables whose codes stand for the same values. NULL satisfies none.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[allow(missing_docs, reason = "it reads: child relation parent")]
+#[cfg_attr(feature = "serde", derive(serde::Serialize, serde::Deserialize))]
 pub struct Comparison {
     pub child: usize,
     pub relation: Relation,
@@ -43,6 +46,7 @@ pub struct Comparison {
 /// the lower one is only approximate: some results may fail it, and the caller must drop them. Whether a
 /// parent's row has any match is exact even then.
 #[derive(Debug, Clone, PartialEq, Eq)]
+#[cfg_attr(feature = "serde", derive(serde::Serialize, serde::Deserialize))]
 pub struct Link {
     /// The atom that the child is attached to. Its table must [keep NULLs](crate::Table::keeping_nulls) if rows without
     /// a match are wanted.

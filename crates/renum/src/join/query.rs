@@ -67,7 +67,7 @@ pub struct Join {
     sum_cache: SumCache,
 }
 
-/// What makes a join one of the [delta joins](crate::Terms) of another.
+/// What makes a join one of the [delta joins](crate::DeltaJoins) of another.
 #[derive(Debug)]
 pub(crate) struct DeltaOf {
     /// The join over the tables before they grew, whose indexes the delta join shares.

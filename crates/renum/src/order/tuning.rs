@@ -16,6 +16,7 @@ pub enum Strategy {
 
 /// One of several disjoint parts of an order, which together are all of it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[cfg_attr(feature = "serde", derive(serde::Serialize, serde::Deserialize))]
 pub struct Share {
     /// The number of this part, counted from 0.
     pub part: u32,

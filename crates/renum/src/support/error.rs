@@ -7,7 +7,7 @@ use std::fmt;
 pub enum Error {
     /// The caller raised the cancellation flag.
     Cancelled,
-    /// The [delta joins](crate::Terms) of a join would cost more than laying it out anew.
+    /// The [delta joins](crate::DeltaJoins) of a join would cost more than laying it out anew.
     TermsTooCostly,
     /// The [`Budget`](crate::Budget) refused an allocation that the work cannot do without.
     OutOfMemory {

@@ -11,7 +11,7 @@ use datafusion::common::{DFSchema, ScalarValue, internal_datafusion_err};
 use datafusion::error::Result;
 use datafusion::functions::math::expr_fn::{floor, log2, power};
 use datafusion::logical_expr::utils::conjunction;
-use datafusion::logical_expr::{EmptyRelation, Expr, LogicalPlan, cast, lit, when};
+use datafusion::logical_expr::{Expr, LogicalPlan, cast, lit, when};
 
 use super::columns::Columns;
 use crate::plan::analysis::{provenance_of, text_of};
@@ -23,7 +23,7 @@ use crate::spec::{
     ColumnRef, Factor, FilterLookup, JoinStrata, JoinWeights, LogicalJoin, LookupFilter, LookupPurpose,
     Weighting, is_required,
 };
-use crate::support::logical::{all_columns, fold, null_of, project};
+use crate::support::logical::{all_columns, fold, null_of, one_row, project};
 
 /// The columns of a join's inputs that become variables for its design.
 pub(super) struct DesignColumns<'a> {
@@ -209,10 +209,7 @@ fn lookup_filter(
     let mut schema = DFSchema::try_from(Arc::clone(&projection.schema))?;
     let (mut lowered, mut others) = (Vec::new(), Vec::new());
     for lookup in lookups {
-        let row = LogicalPlan::EmptyRelation(EmptyRelation {
-            produce_one_row: true,
-            schema: Arc::new(schema.clone()),
-        });
+        let row = one_row(Arc::new(schema.clone()));
         let (hashed, drawn, other) =
             hash_lookup(&row, lookup, LookupPurpose::default(), &Schema::empty(), session)?;
         let drawn = drawn.into_iter().map(|value| session.create_physical_expr(value, &schema));

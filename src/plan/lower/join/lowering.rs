@@ -139,6 +139,7 @@ impl<'a> Draft<'a> {
             output: columns.select(if node.task == Task::Count { &[] } else { &needed.columns })?,
             filter: conjunction(across).map(filter).transpose()?,
             slice: Slice { offset: needed.offset, ..node.slice },
+            resumption: node.resumption.clone(),
             strata,
             weights: design.weights(logical, &columns, session)?,
             options: node.options,

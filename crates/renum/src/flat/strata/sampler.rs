@@ -21,6 +21,7 @@ const TASK_STRATA: usize = 512;
 
 /// What is wanted of each stratum.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[cfg_attr(feature = "serde", derive(serde::Serialize, serde::Deserialize))]
 pub struct Quota {
     /// The most rows of one stratum.
     pub rows: u64,

@@ -12,7 +12,7 @@ use crate::order::{ArrivalClock, Method, Permutation, TASK_ROWS};
 use crate::support::Word;
 use crate::{Error, Index, Moves, NULL, Pick, Progress, Result, Rows, Tuning, Workers};
 
-/// One of the [delta joins](crate::Terms) whose union is a join.
+/// One of the [delta joins](crate::DeltaJoins) whose union is a join.
 #[derive(Debug)]
 pub(crate) struct DeltaJoin {
     layout: Arc<Layout<u64>>,

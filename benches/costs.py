@@ -105,26 +105,29 @@ def table_cases(data: Data) -> Iterator[Case]:
     flights, chain = shapes.loads(data)["flights"], data.tpch("chain")
     uncached = "SET random_join.cache_size = 0"
     yield Case("a key join", call(chain, uncached), "FACT_", {"FACT_ROWS_PER_SAMPLED_ROW": NEVER})
-    named = "random_join('lineitem(o, s, l, p, d)', 'orders(o, c, e)', 'few(c, n, b)')"
-    narrow = ["CREATE VIEW few AS SELECT * FROM customer WHERE c_nationkey = 1"]
-    reduced = [*chain.loads(), *narrow, stored(f"SELECT * FROM {named} LIMIT 500")]
-    yield Case(
-        "a key join with a small end",
-        reduced,
-        "^SEMI_JOIN_(LEAST|SIZE|PILOT)",
-        {"SEMI_JOIN_LEAST_ROWS": NEVER},
-    )
+    texts = data.texts()
+    near = "SELECT a.src, b.dst FROM edge a JOIN edge b ON a.dst = b.src WHERE a.src LIKE '%/100_'"
+    reduced = [*texts.loads(), stored(f"{near} ORDER BY random() LIMIT 500")]
+    never = {"SEMI_JOIN_LEAST_ROWS": NEVER}
+    yield Case("paths from a few vertices", reduced, "^SEMI_JOIN_(LEAST|SIZE|PILOT)", never)
     whole = Workload("", chain.atoms, chain.tables, None)
-    never = {"RECORDS_LEAST_ROWS": NEVER, "COPIED_TEXT_BYTES": 0}
-    yield Case("all rows of a key join", call(whole), "RECORDS|COPIED|READER_GROWTH", never)
-    some = Workload("", chain.atoms[:2], chain.tables, 10**6)
-    yield Case("1M rows of a key join", call(some), "PREFETCH", {"PREFETCH_LEAST_ROWS": NEVER})
-    paths = data.routes("", "d", 5 * 10**6)
-    yield Case("5M paths of 3", call(paths), "CONCATENATED", {"CONCATENATED_COLUMN_BYTES": 0})
-    yield Case("a seeded key join", call(chain, SEEDED), "DRAW_AHEAD", {"DRAW_AHEAD_ROWS": 1})
+    yield Case("all rows of a key join", call(whole), "RECORDS|READER_GROWTH", {"RECORDS_LEAST_ROWS": NEVER})
+    some = Workload("", chain.atoms[:2], chain.tables, 400_000)
+    again = call(some, some.sampled(some.limit), some.sampled(some.limit))
+    yield Case("400k rows of a key join, again", again, "PREFETCH", {"PREFETCH_LEAST_ROWS": NEVER})
+    wide = f"SELECT a.dest, b.flight, a.distance, b.minute {PLANE} ORDER BY random() LIMIT 200000"
+    largest = f"SELECT max(dest), max(flight), max(distance), max(minute) FROM ({wide})"
     yield Case(
-        "1M seeded rows of a key join", call(some, SEEDED), "ALL_FINGER", {"ALL_FINGERPRINTS_RATIO": 1}
+        "200k pairs of flights, again",
+        [flights, largest, largest, largest],
+        "CONCAT",
+        {"CONCATENATED_COLUMN_BYTES": 0},
     )
+    named = "SELECT max(upper(x)), min(y), max(y) FROM (SELECT * FROM random_join('edge(x, y)', 'edge(z, _)') LIMIT 2000000)"
+    yield Case("2M rows with texts", [*texts.loads(), named, named], "COPIED", {"COPIED_TEXT_BYTES": 0})
+    yield Case("a seeded key join", call(chain, SEEDED), "DRAW_AHEAD", {"DRAW_AHEAD_ROWS": 1})
+    seeded = call(whole, SEEDED)
+    yield Case("all seeded rows of a key join", seeded, "ALL_FINGER", {"ALL_FINGERPRINTS_RATIO": 1})
     pairs = f"SELECT a.dest, b.flight {PLANE} AND"
     ranged = stored(f"{pairs} a.minute < b.minute - 400000 ORDER BY random() LIMIT 10000")
     yield Case("a range beside a key", [flights, ranged], "RANGE|PILOT_(LEAST|PASSING|SKIPPED)")
@@ -139,9 +142,12 @@ def file_cases(data: Data) -> Iterator[Case]:
     star = f"SELECT * FROM {lineitem} l JOIN {orders} o ON l_orderkey = o_orderkey ORDER BY random()"
     yield Case("a star in files", [stored(f"{star} LIMIT 100")], "LARGE_|LATE_", {"LARGE_FILES_BYTES": 2**40})
     yield Case(
-        "a seeded star in files", [SEEDED, stored(f"{star} LIMIT 100")], "KEPT_ROWS", {"KEPT_ROWS_BYTES": 0}
+        "a seeded star in files",
+        [SEEDED, stored(f"{star} LIMIT 100")],
+        "KEPT_ROWS|DRAW_AHEAD_ROWS",
+        {"KEPT_ROWS_BYTES": 0, "DRAW_AHEAD_ROWS": 1},
     )
-    yield Case("500k rows of a star in files", [stored(f"{star} LIMIT 500000")], "FETCH_")
+    yield Case("500k rows of a star in files", [stored(f"{star} LIMIT 500000")], "^FETCH_")
 
 
 def milliseconds(shell: Shell, case: Case, name: str = "UNUSED", setting: str = "") -> str:

@@ -38,6 +38,15 @@ def grouped(name: str, table: str, group: str, rows: str) -> Draw:
     return Draw(name, table, ours, peer)
 
 
+def ranked(name: str, table: str, rows: str, groups: str, key: str, bound: str) -> Draw:
+    """`rows` is a query with a place for one more column."""
+    first = f"QUALIFY row_number() OVER (PARTITION BY {groups} ORDER BY {{}}) <= {bound}"
+    ours = f"SELECT * FROM ({rows.format('')}) {first.format(key)}"
+    return Draw(name, table, ours, f"SELECT * FROM ({rows.format(f'{key} AS r,')}) {first.format('r')}")
+
+
+PAIRS = f"SELECT {{}} a.dest AS x, b.dest AS y, b.distance {PLANE}"
+
 DRAWS = [
     plain("one in 100,000 paths of 3", "routes", f"SELECT a.origin, c.dest {PATHS} WHERE random() < 0.00001"),
     plain("1% of triangles", "edge", f"SELECT a.src, b.dst {TRIANGLES} WHERE random() < 0.01"),
@@ -58,6 +67,30 @@ DRAWS = [
     ),
     weighted(
         "10,000 triangles, by weight", "edge", f"a.src, b.dst {TRIANGLES}", "(a.src % 9 + 1.0) / (b.dst + 1)"
+    ),
+    weighted(
+        "10,000 pairs of flights, by a sum", "flights", f"a.dest, b.flight {PLANE}", "a.distance + b.distance"
+    ),
+    plain(
+        "pairs of flights, each with its own chance",
+        "flights",
+        f"SELECT a.dest, b.flight {PLANE} WHERE random() < a.distance * 1e-7",
+    ),
+    ranked("10 pairs for each airport, by weight", "flights", PAIRS, "x", "-ln(random()) / distance", "10"),
+    ranked(
+        "one in 10,000 pairs for each airport",
+        "flights",
+        PAIRS,
+        "x",
+        "random()",
+        "count(*) OVER (PARTITION BY x) / 10000",
+    ),
+    ranked("10 pairs for each two airports", "flights", PAIRS, "x, y", "random()", "10"),
+    plain(
+        "10,000 distinct ends of paths of 3 edges",
+        "edge",
+        """SELECT * FROM (SELECT DISTINCT a.src, c.dst FROM edge a JOIN edge b ON a.dst = b.src
+        JOIN edge c ON b.dst = c.src) ORDER BY random() LIMIT 10000""",
     ),
     Draw(
         "one of 64 parts of the pairs of flights",

@@ -40,8 +40,9 @@ mod support;
 /// What the shell and the Python package need of this crate. It is internal, and may change in any release.
 #[doc(hidden)]
 pub mod host {
+    pub use crate::exec::Announcer;
     pub use crate::guards::{forget_replaced_footer, guard_every_query};
-    pub use crate::sql::plan_sql;
+    pub use crate::sql::{plan_sql, with_our_spelling};
     pub use crate::support::files::is_same_version;
 }
 
@@ -57,9 +58,9 @@ use crate::plan::OffsetsIntoTables;
 use crate::rewrite::{KeepOrder, NotWhilePreparing, RewriteSamples, SubqueriesIntoInputs, is_guarded};
 use crate::run::{Cache, TrimCache, YieldingPool};
 use crate::spec::Settings;
-use crate::sql::{CallPlanner, DropSorts, Function, SamplePlanner, TableFunction};
+use crate::sql::{CallPlanner, DropSorts, Function, SamplePlanner, TableFunction, stable_random};
 
-/// Adds `random_join`, `random_join_count` and the `random_join.*` settings to a session.
+/// Adds `random_join`, `random_join_count`, `stable_random` and the `random_join.*` settings to a session.
 ///
 /// Call it before preparing statements, which DataFusion forgets when a session's optimizer rules
 /// are replaced. A memory pool with a limit is wrapped, so that cached indexes give way to any query
@@ -85,6 +86,7 @@ pub fn register(ctx: &SessionContext) -> Result<()> {
     if known.is_none() {
         add_rules(&mut builder, cache);
     }
+    builder.scalar_functions().get_or_insert_default().insert(0, stable_random());
     *state = builder.build();
     for function in Function::ALL {
         state.register_udtf(function.name(), Arc::new(TableFunction(function)));

@@ -37,6 +37,7 @@ pub use physical::{decode_plan, encode_plan};
 use crate::guards::guard_pushdown;
 use crate::plan::{InternalFunction, RequestTable};
 use crate::spec::Settings;
+use crate::sql::stable_random;
 
 /// Adds the `random_join.*` settings, unless `config` has them.
 #[must_use]
@@ -59,7 +60,9 @@ pub fn with_guards(state: SessionState) -> SessionState {
 /// The function with this `name`, if it is one that the plan for a request may call.
 #[must_use]
 pub fn function(name: &str) -> Option<Arc<ScalarUDF>> {
-    InternalFunction::named(name).map(Arc::new)
+    InternalFunction::named(name)
+        .map(Arc::new)
+        .or(Some(stable_random()).filter(|function| function.name() == name))
 }
 
 /// The most shards that a request in `plan` asks for.

@@ -58,3 +58,24 @@ pub(crate) const DENSE_FREE_CODES: i128 = 1024;
 
 /// A result whose arrival times suggest no more rows than this is read to its end, for an exact count.
 pub(crate) const EXACT_COUNT_ROWS: f64 = 1e6;
+
+// Joins that are looked into, or computed.
+
+/// A join with at most this many rows is computed where `DISTINCT`, a subquery or a key needs its rows. Looking into it
+/// for each drawn row costs more than that if most rows are read.
+pub(crate) const SMALL_JOIN_ROWS: u128 = 1 << 25;
+/// The most combinations of values in the input that is added for groups over several inputs. With more, they take a
+/// full pass.
+pub(crate) const MOST_GROUP_COMBINATIONS: usize = 1 << 21;
+/// The most products in a weight that is a sum.
+pub(crate) const MOST_WEIGHT_TERMS: usize = 16;
+
+// The choice among ranges.
+
+/// The most bands, and the most `<>` conditions, that a join chooses from.
+pub(crate) const MOST_RIVAL_RANGES: usize = 4;
+/// The draws by which bands are compared.
+pub(crate) const PILOT_DRAWS_FOR_BANDS: u128 = 1 << 15;
+
+/// The most bounds that are derived from those of one join.
+pub(crate) const MOST_IMPLIED_BOUNDS: usize = 64;

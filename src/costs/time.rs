@@ -104,3 +104,13 @@ pub(crate) const FETCH_ROUND_GROWTH: usize = 64;
 pub(crate) const FETCH_WHOLE_BYTES: usize = 64 << 20;
 /// Larger late columns are loaded whole once one row in this many has been asked for, if half of them may be.
 pub(crate) const FETCH_WHOLE_RATIO: usize = 64;
+
+// Joins that are computed in full.
+
+/// A computed join is counted, to see whether it must be announced, once it has run for so many milliseconds.
+pub(crate) const UNCOUNTED_MILLISECONDS: u64 = 700;
+/// It is counted sooner if it has given so many rows.
+pub(crate) const UNCOUNTED_ROWS: u64 = 1 << 24;
+
+/// A join with a condition is listed by a random join if that looks at fewer than one in this many of its pairs.
+pub(crate) const PAIRS_PER_LISTED_ROW: u128 = 16;

@@ -2,7 +2,7 @@
 //!
 //! A plan asks for that with a [`SwitchPlan`] signal, when it finds that the data calls for another: a pilot sample
 //! fails, a key of a lookup repeats, or a lookup keeps none of its first rows. Or it meets a [`Failure`] that the query
-//! as written may not, and the rows are then computed and sorted.
+//! as written may not, and the rows are then computed and sorted. A count may also show at the start that computing is cheap.
 
 use std::sync::Arc;
 
@@ -10,12 +10,14 @@ use datafusion::error::{DataFusionError, Result, SharedResult};
 use datafusion::execution::TaskContext;
 use datafusion::execution::memory_pool::MemoryConsumer;
 use datafusion::physical_plan::execution_plan::reset_plan_states;
-use datafusion::physical_plan::{ExecutionPlan, execute_stream};
+use datafusion::physical_plan::{ExecutionPlan, collect, execute_stream};
 use futures::future::{BoxFuture, Shared};
 use futures::{StreamExt, TryStreamExt, stream};
+use renum::Count;
 
 use super::operation::{Execution, Operation};
-use crate::run::{Failure, RunningJobs, SwitchPlan, memory_limit};
+use crate::costs::order::SMALL_JOIN_ROWS;
+use crate::run::{Failure, RunningJobs, SwitchPlan, count_in, memory_limit};
 use crate::support::batch::{Batches, own_size};
 use crate::support::context::with_config;
 
@@ -34,6 +36,24 @@ pub(super) async fn fresh(plan: &LaterPlan) -> Result<Arc<dyn ExecutionPlan>> {
     reset_plan_states(plan.clone().await.map_err(DataFusionError::Shared)?)
 }
 
+/// The count that `plan` gives, if it gives one.
+pub(super) async fn counted_by(plan: &LaterPlan, context: &Arc<TaskContext>) -> Result<Option<Count>> {
+    let batches = collect(fresh(plan).await?, Arc::clone(context)).await?;
+    Ok(batches.iter().find(|batch| batch.num_rows() > 0).map(|batch| count_in(batch, 0)))
+}
+
+/// Whether none of the `counts` shows a large join. The answer may decide a seeded order, so it must not depend on memory.
+async fn are_small(counts: &[LaterPlan], context: &Arc<TaskContext>) -> Result<bool> {
+    for count in counts {
+        match counted_by(count, context).await {
+            Ok(Some(rows)) if rows.estimate > SMALL_JOIN_ROWS => return Ok(false),
+            Err(error) if Failure::of(&error) == Some(Failure::Memory) => return Err(error),
+            _ => {}
+        }
+    }
+    Ok(true)
+}
+
 /// Another way to the same rows, in as fair an order.
 #[derive(Debug, Clone)]
 pub(crate) struct Fallback {
@@ -45,16 +65,20 @@ pub(crate) struct Fallback {
 /// Gives the rows of its child, or those of an alternative plan if the child stops early.
 #[derive(Debug)]
 pub(crate) enum Choose {
-    OnSignal { reason: &'static str, plans: Vec<(SwitchPlan, LaterPlan)> },
-    OnFailure { fallback: Option<Fallback>, has_limit: bool, obstacle: Option<&'static str> },
+    /// If there are `counts`, and all are of small joins, the first of the `plans` runs at once.
+    OnSignal {
+        reason: &'static str,
+        plans: Vec<(SwitchPlan, LaterPlan)>,
+        counts: Vec<LaterPlan>,
+    },
+    OnFailure {
+        fallback: Option<Fallback>,
+        has_limit: bool,
+        obstacle: Option<&'static str>,
+    },
 }
 
 impl Choose {
-    /// Switches to the one of `plans` that the child's signal names. `EXPLAIN` shows the `reason` for that.
-    pub(crate) fn on_signal(reason: &'static str, plans: Vec<(SwitchPlan, LaterPlan)>) -> Self {
-        Self::OnSignal { reason, plans }
-    }
-
     /// Switches to the `fallback` on a [`Failure`]. `EXPLAIN` shows the `obstacle` that keeps the query from being
     /// decomposed, if it is computed as a whole.
     pub(crate) fn on_failure(
@@ -68,7 +92,10 @@ impl Choose {
     /// The rows of the `child`, once it is too late to switch.
     async fn attempt(&self, child: Arc<dyn ExecutionPlan>, context: &Arc<TaskContext>) -> Result<Batches> {
         match self {
-            Self::OnSignal { .. } => {
+            Self::OnSignal { plans, counts, .. } => {
+                if !counts.is_empty() && are_small(counts, context).await? {
+                    return Err(plans[0].0.into());
+                }
                 let mut rows = execute_stream(child, Arc::clone(context))?.fuse();
                 let first = rows.try_next().await?;
                 Ok(stream::iter(first.map(Ok)).chain(rows).boxed())
@@ -144,7 +171,11 @@ impl Operation for Choose {
 
 /// The rows of `plan`, if they start well. If it `holds_all` of them, all must. That is for a limit, since a sort would
 /// have held that many too.
-async fn start(plan: Arc<dyn ExecutionPlan>, holds_all: bool, context: Arc<TaskContext>) -> Result<Batches> {
+pub(super) async fn start(
+    plan: Arc<dyn ExecutionPlan>,
+    holds_all: bool,
+    context: Arc<TaskContext>,
+) -> Result<Batches> {
     let memory = MemoryConsumer::new("RandomJoinRewrite").register(context.memory_pool());
     let mut rest = execute_stream(plan, context)?.fuse();
     let mut first = Vec::new();

@@ -2,7 +2,6 @@
 
 use std::sync::Arc;
 
-use datafusion::common::internal_datafusion_err;
 use datafusion::error::Result;
 use futures::{StreamExt, stream};
 
@@ -32,7 +31,7 @@ impl Operation for Merge {
     }
 }
 
-/// The first child gives the drawn rows, and the second is the other input.
+/// The first child gives the drawn rows, and the others are what those are looked up in.
 impl Operation for HashLookup {
     fn name(&self) -> &'static str {
         "RandomJoinMatchExec"
@@ -44,9 +43,8 @@ impl Operation for HashLookup {
 
     async fn rows(self: Arc<Self>, execution: Execution) -> Result<Batches> {
         let output_rows = execution.output_rows();
-        let Execution { children, schema, context, .. } = execution;
-        let sides = children.try_into().map_err(|_| internal_datafusion_err!("a match has two sides"))?;
-        Ok(look_up_rows(self, sides, schema, output_rows, &context)?.boxed())
+        let Execution { mut children, context, .. } = execution;
+        Ok(look_up_rows(self, children.remove(0), children, output_rows, &context)?.boxed())
     }
 }
 

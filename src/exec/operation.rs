@@ -249,11 +249,14 @@ impl<O: Operation> ExecutionPlan for OperationExec<O> {
         let (children, context) = (self.children_to_execute()?, for_children(context)?);
         let execution = Execution { children, schema: self.schema(), context, metrics: self.metrics.clone() };
         let rows = stream::once(Arc::clone(&self.operation).rows(execution)).try_flatten();
-        // The plans that an operation chooses from may differ in names and in which columns can be NULL.
+        // The plans that an operation chooses from may differ in names and in which columns can be NULL. Columns that
+        // only the operation needed come last.
         let schema = self.schema();
         let retyped = rows.map(move |batch| match batch? {
             batch if Arc::ptr_eq(batch.schema_ref(), &schema) => Ok(batch),
-            batch => Ok(batch_of(&schema, batch.columns().to_vec(), batch.num_rows())?),
+            batch => {
+                Ok(batch_of(&schema, batch.columns()[..schema.fields().len()].to_vec(), batch.num_rows())?)
+            }
         });
         Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), retyped)))
     }

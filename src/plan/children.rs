@@ -23,7 +23,7 @@ use futures::{FutureExt, TryFutureExt};
 use crate::exec::LaterPlan;
 use crate::spec::Settings;
 use crate::support::logical::{coerced, filtered};
-use crate::support::stack::with_room_to_poll;
+use crate::support::stack::{with_room, with_room_to_poll};
 
 type PhysicalRule = Arc<dyn PhysicalOptimizerRule + Send + Sync>;
 
@@ -104,7 +104,7 @@ impl<'a> ChildPlanner<'a> {
     }
 
     pub(super) fn optimize(&self, plan: &LogicalPlan) -> Result<LogicalPlan> {
-        self.0.optimize(plan)
+        with_room(|| self.0.optimize(plan))
     }
 
     /// `predicates` as the optimizer would hand them to a table: simplified, split at each `AND`, and the cheapest
@@ -122,48 +122,38 @@ impl<'a> ChildPlanner<'a> {
         })
     }
 
-    /// A physical plan that will become part of another.
-    pub(super) async fn plan_child(&self, plan: &LogicalPlan) -> Result<Arc<dyn ExecutionPlan>> {
-        match with_room_to_poll(self.0.create_physical_plan(plan)).await {
+    /// A physical plan for an `optimized` one, which will become part of another.
+    pub(super) async fn plan_child(&self, optimized: &LogicalPlan) -> Result<Arc<dyn ExecutionPlan>> {
+        match physical_plan(&self.0, optimized).await {
             // DataFusion refuses such a plan with a sort-merge join, whose inputs are not yet partitioned.
-            Err(_) => self.plan_alone(plan).await,
+            Err(_) => self.plan_alone(optimized).await,
             planned => planned,
         }
     }
 
-    /// A plan to be executed by itself, if it turns out to be needed.
-    pub(super) async fn plan_later(&self, plan: LogicalPlan) -> LaterPlan {
+    /// A plan to be executed by itself, if it turns out to be needed. `optimized` gives its logical plan then.
+    pub(super) async fn plan_later(
+        &self,
+        optimized: impl FnOnce(&ChildPlanner<'_>) -> Result<LogicalPlan> + Send + 'static,
+    ) -> LaterPlan {
         let planner = ChildPlanner(Cow::Owned((*self.0).clone()));
-        let later = async move { planner.plan_alone(&plan).map_err(Arc::new).await }.boxed().shared();
-        // The setting is off in Python's `register`, whose tables can be scanned only while planning lasts.
-        if !Settings::of(self.0.config_options()).rewrite {
+        let later =
+            async move { planner.plan_alone(&optimized(&planner)?).await }.map_err(Arc::new).boxed().shared();
+        if Settings::of(self.0.config_options()).plans_ahead {
             // A failure matters only if the plan is needed, and is kept until then.
             let _ = later.clone().await;
         }
         later
     }
 
-    async fn plan_alone(&self, plan: &LogicalPlan) -> Result<Arc<dyn ExecutionPlan>> {
+    async fn plan_alone(&self, optimized: &LogicalPlan) -> Result<Arc<dyn ExecutionPlan>> {
         let rules = [self.0.physical_optimizers(), rules_set_aside(&self.0).unwrap_or_default()].concat();
-        let state = Box::new(with_physical_rules(&self.0, rules).build());
-        with_room_to_poll(state.create_physical_plan(plan)).await
+        physical_plan(&Box::new(with_physical_rules(&self.0, rules).build()), optimized).await
     }
 }
 
-/// [`ChildPlanner::plan_child`] for each of `plans`. A session from across the FFI plans them in its own way.
-pub(super) async fn plan_children(
-    session: &dyn Session,
-    plans: &[LogicalPlan],
-) -> Result<Vec<Arc<dyn ExecutionPlan>>> {
-    let planner = ChildPlanner::new(session).ok();
-    let mut children = Vec::new();
-    for plan in plans {
-        children.push(match &planner {
-            Some(planner) => planner.plan_child(plan).await?,
-            None => with_room_to_poll(session.create_physical_plan(plan)).await?,
-        });
-    }
-    Ok(children)
+async fn physical_plan(state: &SessionState, optimized: &LogicalPlan) -> Result<Arc<dyn ExecutionPlan>> {
+    with_room_to_poll(state.query_planner().create_physical_plan(optimized, state)).await
 }
 
 fn with_physical_rules(state: &SessionState, rules: Vec<PhysicalRule>) -> SessionStateBuilder {

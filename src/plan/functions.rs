@@ -4,13 +4,15 @@ use std::sync::Arc;
 
 use arrow::array::{ArrayRef, Float64Array, UInt64Array};
 use arrow::datatypes::{DataType, Field, FieldRef};
-use datafusion::common::cast::{as_float64_array, as_uint64_array};
-use datafusion::common::exec_err;
+use datafusion::common::cast::{as_float64_array, as_int64_array, as_uint64_array};
+use datafusion::common::{exec_err, internal_err};
 use datafusion::error::Result;
 use datafusion::logical_expr::{
     ColumnarValue, Expr, ReturnFieldArgs, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, Volatility,
 };
 
+use crate::costs::order::MOST_GROUP_COMBINATIONS;
+use crate::run::Failure;
 use crate::support::fingerprint::{fingerprints, mix};
 use crate::support::logical::unaliased;
 
@@ -25,6 +27,10 @@ pub(crate) enum InternalFunction {
     /// The fingerprint of its arguments but the first, which counts the earlier rows that have the same. Where there are
     /// none, it is the very fingerprint that a job would compute.
     Fingerprint,
+    /// Stands for the number of rows in a row's stratum, in the columns of a request. It is replaced before anything runs.
+    StratumSize,
+    /// Is true, and fails if its argument counts too many combinations of values for the groups of a join.
+    FewGroups,
 }
 
 #[derive(Debug, PartialEq, Eq, Hash)]
@@ -49,14 +55,18 @@ impl InternalFunction {
 
     #[cfg(feature = "cluster")]
     pub(crate) fn named(name: &str) -> Option<ScalarUDF> {
-        [Self::CheckedWeight, Self::Number, Self::Scrambled, Self::Fingerprint]
+        [Self::CheckedWeight, Self::Number, Self::Scrambled, Self::Fingerprint, Self::StratumSize]
             .map(Self::function)
             .into_iter()
             .find(|function| function.name() == name)
     }
 
     fn function(self) -> ScalarUDF {
-        Function(self, Signature::variadic_any(Volatility::Immutable)).into()
+        let signature = match self {
+            Self::StratumSize => Signature::nullary(Volatility::Volatile),
+            _ => Signature::variadic_any(Volatility::Immutable),
+        };
+        Function(self, signature).into()
     }
 }
 
@@ -67,6 +77,8 @@ impl ScalarUDFImpl for Function {
             InternalFunction::Scrambled => "random_join#scrambled",
             InternalFunction::Number => "random_join#number",
             InternalFunction::Fingerprint => "random_join#fingerprint",
+            InternalFunction::StratumSize => "random_join#stratum_size",
+            InternalFunction::FewGroups => "random_join#few_groups",
         }
     }
 
@@ -75,7 +87,14 @@ impl ScalarUDFImpl for Function {
     }
 
     fn return_type(&self, _: &[DataType]) -> Result<DataType> {
-        Ok(if self.0 == InternalFunction::Fingerprint { DataType::UInt64 } else { DataType::Float64 })
+        Ok(match self.0 {
+            InternalFunction::CheckedWeight | InternalFunction::Number | InternalFunction::Scrambled => {
+                DataType::Float64
+            }
+            InternalFunction::Fingerprint => DataType::UInt64,
+            InternalFunction::StratumSize => DataType::Int64,
+            InternalFunction::FewGroups => DataType::Boolean,
+        })
     }
 
     fn return_field_from_args(&self, _: ReturnFieldArgs<'_>) -> Result<FieldRef> {
@@ -92,6 +111,17 @@ impl ScalarUDFImpl for Function {
         let result: ArrayRef = match self.0 {
             InternalFunction::CheckedWeight => {
                 check(as_float64_array(&columns[0])?).map(|()| Arc::clone(&columns[0]))?
+            }
+            InternalFunction::StratumSize => return internal_err!("the size of a stratum was not replaced"),
+            InternalFunction::FewGroups => {
+                if as_int64_array(&columns[0])?
+                    .values()
+                    .iter()
+                    .any(|&count| count as usize > MOST_GROUP_COMBINATIONS)
+                {
+                    return Err(Failure::too_many_groups());
+                }
+                return Ok(ColumnarValue::Scalar(true.into()));
             }
             InternalFunction::Number => {
                 let number = |&time: &f64| (1.0 - (-time).exp()).min(1.0_f64.next_down());

@@ -3,8 +3,7 @@
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use datafusion::catalog::{Session, TableProvider};
-use datafusion::common::DFSchema;
+use datafusion::catalog::Session;
 use datafusion::error::Result;
 use datafusion::logical_expr::Expr;
 use datafusion::physical_plan::ExecutionPlan;
@@ -45,9 +44,10 @@ impl RequestPlanner for TreePlanner {
         let lowering = Lowering {
             session: planner.as_ref().map_or(session, ChildPlanner::session),
             cluster: self.cluster.as_ref(),
+            requests: table.planner(),
         };
         let sample = Sample::new(table, filters, &mut pushdown, lowering)?;
-        let plan = build(&sample)?.for_table(&Arc::new(DFSchema::try_from(table.schema())?));
+        let plan = sample.for_its_table(build(&sample)?)?;
         lowering.optimize_and_lower(&plan, pushdown).await
     }
 }

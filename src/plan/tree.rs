@@ -16,8 +16,8 @@ use super::join::{JoinDesign, Lookup, Unlinked};
 use crate::exec::Counting;
 use crate::run::SwitchPlan;
 use crate::spec::{
-    Alternative, LogicalJoin, LookupPurpose, Options, Resumption, Role, Slice, Task, arrival_field,
-    count_schema, drawn_schema,
+    Alternative, LogicalJoin, Obstacle, Options, Resumption, Role, Slice, Task, arrival_field, count_schema,
+    drawn_schema,
 };
 use crate::support::logical::{all_columns, last_column, named_as, one_row};
 
@@ -42,13 +42,26 @@ pub(super) enum Operator {
     },
     Project(Vec<Expr>),
     /// Looks each row up in a hash table, and keeps the order. The columns that it adds come after the time.
-    Lookup(Lookup, LookupPurpose),
+    Lookup(Lookup),
     /// Merges its inputs by arrival time.
     Merge,
     /// Gives the rows of each input in turn. The text says in `EXPLAIN` what the later ones are.
     Concat(&'static str),
     /// Sorts by the last column a stream that ascends by the column before it, which is never larger.
     Postpone,
+    /// Ends its first input after the rows whose numbers are below a chance, which the second input gives. The last column
+    /// has the times, and gets that chance in their place.
+    Until,
+    /// Draws with replacement. Its input has further columns, as [`Replacement`](crate::run::Replacement) describes them.
+    Repeat {
+        keys: usize,
+        seed: Option<i64>,
+    },
+    /// Says that its input looks at all `rows` of a join, which is announced if they are many.
+    FullPass {
+        rows: LogicalPlan,
+        obstacle: Option<Obstacle>,
+    },
     /// Reaches a far offset by a first run that gives only arrival times, and a second that starts at the last of them.
     Resume,
     /// Gives the one row of `random_join_count`.
@@ -63,8 +76,9 @@ pub(super) enum Operator {
 /// biases the sample.
 #[derive(Debug, Clone)]
 pub(super) enum Choice {
-    /// When that input gives one of the `signals`, each of which stands for one further input.
-    OnSignal { reason: &'static str, signals: Vec<SwitchPlan> },
+    /// When that input gives one of the `signals`, each of which stands for one further input. The first of those
+    /// runs at once if there are `avoided` joins, which it computes, and all of them are small.
+    OnSignal { reason: &'static str, signals: Vec<SwitchPlan>, avoided: Vec<LogicalPlan> },
     /// When that input fails in a way that computing the query may avoid. There may be no second input.
     OnFailure {
         /// Whether the second input gives the same order, or there is no seed.
@@ -72,7 +86,7 @@ pub(super) enum Choice {
         /// Whether the second input is a sort. That would hold all rows of a limit, so the first input may do so too.
         is_sort: bool,
         /// What keeps the query from being decomposed, if the first input computes it.
-        obstacle: Option<&'static str>,
+        obstacle: Option<Obstacle>,
     },
     /// When the rows have no end. They then have no random order, but they have a fraction.
     IfUnbounded,
@@ -162,9 +176,9 @@ impl SamplePlan {
         self.project(columns)
     }
 
-    pub(super) fn lookup(self, lookup: Lookup, purpose: LookupPurpose) -> Result<Self> {
-        let schema = lookup.schema_above(&self.schema, purpose);
-        Self::new(Operator::Lookup(lookup, purpose), vec![self], schema)
+    pub(super) fn lookup(self, lookup: Lookup) -> Result<Self> {
+        let schema = lookup.schema_above(&self.schema);
+        Self::new(Operator::Lookup(lookup), vec![self], schema)
     }
 
     /// Puts one of DataFusion's projections, filters or aliases above this node. A projection gains the arrival time
@@ -205,20 +219,20 @@ impl SamplePlan {
     }
 
     /// This node as the only choice. `EXPLAIN` shows the `obstacle` for which it computes its query, if there is one.
-    pub(super) fn without_fallback(self, obstacle: Option<&'static str>) -> Self {
+    pub(super) fn without_fallback(self, obstacle: Option<Obstacle>) -> Self {
         self.under(Operator::Choose(Choice::OnFailure { keeps_the_seed: true, is_sort: false, obstacle }), [])
     }
 
     /// This node as the first choice, which one of the `alternatives` replaces on its signal.
     pub(super) fn or_on_signal(self, reason: &'static str, alternatives: Vec<(SwitchPlan, Self)>) -> Self {
         let (signals, alternatives): (_, Vec<Self>) = alternatives.into_iter().unzip();
-        self.under(Operator::Choose(Choice::OnSignal { reason, signals }), alternatives)
+        self.under(Operator::Choose(Choice::OnSignal { reason, signals, avoided: Vec::new() }), alternatives)
     }
 
     /// This tree as the plan for a table with this `schema`, whose columns it starts with. The operators at its top then
     /// give their rows that very schema, with its names, its metadata and its columns that cannot be NULL.
     pub(super) fn for_table(mut self, schema: &DFSchemaRef) -> Self {
-        if matches!(self.operator, Operator::Choose(_) | Operator::Postpone) {
+        if matches!(self.operator, Operator::Choose(_) | Operator::Postpone | Operator::FullPass { .. }) {
             self.schema = Arc::clone(schema);
             self.inputs = self.inputs.into_iter().map(|input| input.for_table(schema)).collect();
         }

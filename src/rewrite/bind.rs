@@ -23,7 +23,7 @@ use datafusion::logical_expr::{Distinct, Expr, Filter, LogicalPlan, TableScan};
 use super::order::move_subqueries;
 use super::patterns::tablesample::SampleClause;
 use crate::plan::{RequestTable, has_fixed_rows};
-use crate::spec::{Design, Draw, NamedInput, Options, Request, Rows, Settings, Slice};
+use crate::spec::{Draw, NamedInput, Options, Request, Rows, Settings, Slice};
 use crate::support::logical::{
     all_columns, any_own_expr, filtered, has_subquery, ignores_order, named_as, project, substitute,
     under_aliases, with_input,
@@ -101,8 +101,10 @@ impl Binder<'_> {
     /// A call that gives all of its rows needs no seed unless their order shows. It then takes none from a
     /// call around it, whose own order would otherwise be that of a sample of a sample.
     fn inheriting(self, call: &Request) -> Request {
-        let is_all_rows =
-            call.draw != Draw::Count && call.slice == Slice::default() && call.design.groups.is_none();
+        let is_all_rows = call.draw != Draw::Count
+            && call.slice == Slice::default()
+            && !call.design.is_subset()
+            && !call.design.replaces;
         let around =
             Options { seed: self.around.seed.filter(|_| self.shows_order || !is_all_rows), ..self.around };
         Request {
@@ -120,7 +122,7 @@ impl Binder<'_> {
             return push_below_renaming(filter);
         };
         let call = match table.request() {
-            Request { rows: Rows::Query(rows), design: Design { groups: Some(_), .. }, .. } => {
+            Request { rows: Rows::Query(rows), design, .. } if design.is_subset() => {
                 // The filter must see the call's columns under the names that it knows, and the keys under their own.
                 let joined = rows.inputs()[0];
                 let passing =

@@ -50,7 +50,7 @@ impl RequestBuilder<'_> {
         if self.must_stay_in_place(&rows) {
             return self.draw_in_place(rows, draw);
         }
-        self.in_place_of(rows, Vec::new(), |rows| Request::new(rows, draw, self.options))
+        self.in_place_of(rows, Vec::new(), Vec::new(), |rows| Request::new(rows, draw, self.options))
     }
 
     /// Returns a `slice` of a shuffle of `rows`.
@@ -61,7 +61,7 @@ impl RequestBuilder<'_> {
             return project(fraction_by_fresh_times(rows, slice)?, columns);
         }
         let options = self.options_for(&rows);
-        self.in_place_of(rows, Vec::new(), |rows| Request {
+        self.in_place_of(rows, Vec::new(), Vec::new(), |rows| Request {
             slice,
             ..Request::new(rows, Draw::Shuffle, options)
         })
@@ -131,8 +131,23 @@ impl RequestBuilder<'_> {
         design: Design,
         hidden: Vec<Expr>,
     ) -> Result<LogicalPlan> {
+        self.draw_with_columns(rows, Vec::new(), draw, design, hidden)
+    }
+
+    /// Like [`Self::draw_with_design`], with some `further` columns after those of `rows`.
+    pub(super) fn draw_with_columns(
+        &self,
+        rows: LogicalPlan,
+        further: Vec<(Column, Expr)>,
+        draw: Draw,
+        design: Design,
+        hidden: Vec<Expr>,
+    ) -> Result<LogicalPlan> {
         let options = self.options_for(&rows);
-        self.in_place_of(rows, hidden, |rows| Request { design, ..Request::new(rows, draw, options) })
+        self.in_place_of(rows, further, hidden, |rows| Request {
+            design,
+            ..Request::new(rows, draw, options)
+        })
     }
 
     /// Returns the options for a sample of `rows`. A call in `rows` lends its options to that sample, as it
@@ -160,6 +175,11 @@ impl RequestBuilder<'_> {
         options.seed.is_some() && options.has_order_version(2) && !self.must_stay_in_place(rows)
     }
 
+    /// Whether a sample of `rows` may be drawn in the ways that came with order version 2.
+    pub(super) fn has_newer_draws(&self, rows: &LogicalPlan) -> bool {
+        self.options_for(rows).or(self.inherited).has_order_version(2) && !self.must_stay_in_place(rows)
+    }
+
     /// Whether the rows of `from` get their numbers before the other conditions of its `WHERE` apply. Over a
     /// join or a call they do not, since those conditions may be its keys.
     pub(super) fn numbers_before_where(&self, from: &LogicalPlan) -> bool {
@@ -182,15 +202,15 @@ impl RequestBuilder<'_> {
     fn in_place_of(
         &self,
         rows: LogicalPlan,
+        further: Vec<(Column, Expr)>,
         hidden: Vec<Expr>,
         request: impl FnOnce(Rows) -> Request,
     ) -> Result<LogicalPlan> {
-        let columns = rows.schema().columns();
+        let of_rows = rows.schema().columns().into_iter().map(|column| (column.clone(), Expr::from(column)));
+        let (columns, values): (Vec<Column>, Vec<Expr>) = of_rows.chain(further).unzip();
         // A table's columns need names that differ without their qualifiers.
-        let plain = |(place, column): (usize, &Column)| {
-            Expr::from(column.clone()).alias(format!("{}#{place}", column.name))
-        };
-        let rows = with_hidden(rows, columns.iter().enumerate().map(plain).collect(), hidden)?;
+        let plain = |(place, value): (usize, Expr)| value.alias(format!("{}#{place}", columns[place].name));
+        let rows = with_hidden(rows, values.into_iter().enumerate().map(plain).collect(), hidden)?;
         let number = self.made.replace(self.made.get() + 1);
         let request = Request { number, inherited: self.inherited, ..request(Rows::Query(rows)) };
         let scan = request_table(request)?.into_scan()?;
@@ -218,7 +238,7 @@ impl RequestBuilder<'_> {
                 "a join above a call with a weight loses its order in the step of a recursive CTE; give the call its \
                  LIMIT in a subquery"
             ),
-            Draw::Shuffle | Draw::Kept | Draw::Ranked | Draw::Count => {
+            Draw::Shuffle | Draw::Kept | Draw::Ranked | Draw::Count | Draw::Sizes | Draw::Listed => {
                 let columns = rows.schema().columns();
                 project(earliest_first(with_fresh_times(rows)?)?, columns)
             }

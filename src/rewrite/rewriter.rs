@@ -12,17 +12,21 @@ use datafusion::logical_expr::{Distinct, Expr, Filter, LogicalPlan, LogicalPlanB
 
 use super::bind::Binder;
 use super::builder::RequestBuilder;
+use super::endless::refuse_endless;
 use super::lineage::ColumnLineage;
 use super::order::{OrderLoss, is_sample, keep_order_through};
 use super::patterns::dml::{self, is_delete_or_update};
 use super::patterns::tablesample::SampleClause;
-use super::patterns::{fractions, pull_up, row_numbers, select_lists, shuffles, sort_keys, strata, weights};
+use super::patterns::{
+    fractions, picks, pull_up, row_numbers, select_lists, shuffles, sort_keys, strata, weights,
+};
 use crate::plan::{RequestTable, has_request};
 use crate::spec::{NamedInput, Options, Rows, Settings};
 use crate::support::logical::{any_expr, any_node, any_own_expr, has_random, ignores_order};
 use crate::support::stack::with_room;
 
 pub(super) fn rewrite_statement(plan: LogicalPlan, config: &ConfigOptions) -> Result<LogicalPlan> {
+    refuse_endless(&plan, false)?;
     let rewriter = Rewriter::new(Settings::of(config).rewrite, Options::default(), config);
     let rewriter = Rewriter { is_dml: any_node(&plan, &is_delete_or_update), ..rewriter };
     Ok(rewriter.order_for_reader(rewriter.rewrite(plan, &Ok)?)?.data)
@@ -39,6 +43,7 @@ pub(crate) fn rewrite_input(
     if !is_relevant(&written) {
         return Ok(input);
     }
+    refuse_endless(&written, true)?;
     let rewriter = Rewriter::new(true, around, config);
     let unordered = |rows| Ok(pull_up::without_shuffle(rows, &rewriter.builder())?.data);
     Ok(NamedInput {
@@ -127,7 +132,9 @@ impl<'a> Rewriter<'a> {
         if !self.applies_to(&node) {
             return Ok(Transformed::no(node));
         }
-        let node = pull_up::move_shuffles(node, &self.builder())?;
+        let picked = picks::for_each_outer_row(&node, &self.builder())?;
+        let node = picked.map_or(Transformed::no(node), Transformed::yes);
+        let node = node.transform_data(|node| pull_up::move_shuffles(node, &self.builder()))?;
         node.transform_data(|node| {
             let (rewrite, builder) = (&|rows| self.orders_and_conditions(rows), &self.builder());
             let drawn = match &node {
@@ -264,9 +271,11 @@ impl<'a> Rewriter<'a> {
             }
             LogicalPlan::Filter(_) if self.is_dml => dml::drawn_once(node, self.config),
             LogicalPlan::Filter(filter) => {
+                let thinned = fractions::of_selected_number(filter, &builder)?;
+                let filter = thinned.as_ref().unwrap_or(filter);
                 let stopped = row_numbers::limit_to_last_number(filter, self.config)?;
                 let fraction = fractions::filter(stopped.as_ref().unwrap_or(filter), &builder)?;
-                Ok(fraction.or(stopped.map(LogicalPlan::Filter)))
+                Ok(fraction.or(stopped.or(thinned).map(LogicalPlan::Filter)))
             }
             LogicalPlan::Join(join) => fractions::for_each_pair(join, &builder),
             LogicalPlan::Aggregate(aggregate) => sort_keys::aggregate(aggregate, &builder),

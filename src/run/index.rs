@@ -9,7 +9,7 @@ use renum::{Workers, lock};
 
 use super::cache::{Cache, CachedJoin, ColumnOrigin, EncodedColumn, JoinShape, KeyTable};
 use super::delta::UpdatedJoin;
-use super::encode::{CodedJoin, IndexedJoin, KeyColumn};
+use super::encode::{CodedJoin, IndexedJoin, KeyColumn, unsorted_rows};
 use super::read::LoadedScan;
 use super::resources::{
     Budgets, IndexMetrics, PoolBudget, RunError, RunResult, Threads, unless_out_of_memory,
@@ -65,6 +65,7 @@ impl<'a> Indexer<'a> {
         if let Some(known) =
             self.cache().and_then(|cache| cache.join(&shape)).filter(|known| known.is_over(&tables))
         {
+            unless_out_of_memory(self.keep_sorted_runs(&known.indexed, scans))?;
             self.record(&known.coded, &known.indexed, scans, &new_rows);
             return Ok(Arc::clone(&known.indexed));
         }
@@ -78,6 +79,25 @@ impl<'a> Indexer<'a> {
             cache.insert(entry.with_evidence(budgets), self.budget, *size);
         }
         Ok(indexed)
+    }
+
+    /// Has a join that has come again keep the runs that seeded queries sort, for inputs whose tables hold their columns.
+    fn keep_sorted_runs(&self, indexed: &IndexedJoin, scans: &[Arc<LoadedScan>]) -> RunResult<()> {
+        let (join, Some(Caching { cache, size, .. })) = (self.join, &self.caching) else { return Ok(()) };
+        for (number, input) in join.inputs.iter().enumerate().filter(|&(number, _)| join.gathers_from(number))
+        {
+            let (scan, provenance) = (&scans[input.scan], join.scans[input.scan].provenance.as_ref());
+            if let Some(source) = &input.fingerprint_source
+                && provenance.is_some_and(|provenance| provenance.is_in_memory)
+                && let Some(index) = indexed.sampler.index(number).filter(|index| index.has_repeats())
+                && indexed.sorted_runs.of(number, source, scan).is_none()
+                && cache.bytes() + index.places() as usize * size_of::<u32>() <= *size
+            {
+                cache.count(self.budget);
+                indexed.sorted_runs.keep(number, source, scan, unsorted_rows(index, &self.workers)?);
+            }
+        }
+        Ok(())
     }
 
     /// A cached join with the rows that its tables have gained, if it had at most so many `slots` and `is_usable` then.

@@ -45,7 +45,7 @@ impl Job {
         Self { join, fetch, context, budgets, metrics, metrics_set: metrics_set.clone() }
     }
 
-    /// The join's output over `scans`, after which come the other sides of its lookup filter. Rows that are read again
+    /// The join's output over `scans`, after which come the other sides of its lookups. Rows that are read again
     /// from files are left in `prefetched` for a second pass. No work starts before the stream is polled.
     pub(crate) fn stream(
         self,
@@ -63,7 +63,7 @@ impl Job {
             if self.join.options.is_sharded() {
                 let sources = open(scans.iter().enumerate(), &self.context)?;
                 let partition_by = PartitionBy::for_whole_scans(&self.join, &sizes);
-                self.start_shards(sources, sizes, partition_by, schema).await
+                self.start_shards(sources, lookup_inputs, sizes, partition_by, schema).await
             } else {
                 self.start_whole(scans, lookup_inputs, prefetched, sizes).await
             }
@@ -84,7 +84,7 @@ impl Job {
         let sources =
             routed.into_iter().enumerate().map(|(scan, rows)| ScanPartition { scan, rows }).collect();
         let partition_by = PartitionBy::ShardColumn { shards: self.join.options.shards.unwrap_or(1) };
-        when_polled(self.start_shards(sources, sizes, partition_by, schema))
+        when_polled(self.start_shards(sources, Vec::new(), sizes, partition_by, schema))
     }
 
     async fn start_whole(
@@ -119,6 +119,7 @@ impl Job {
     async fn start_shards(
         self,
         sources: Vec<ScanPartition>,
+        lookup_inputs: Vec<Arc<dyn ExecutionPlan>>,
         sizes: Arc<ScanSizes>,
         partition_by: PartitionBy,
         schema: SchemaRef,
@@ -140,7 +141,8 @@ impl Job {
         let partitions = partitions.map_err(|error| advisor.explain(error))?;
         self.on_thread(advisor, move |job, outlet, resources| {
             let join = job.join.by_shard().timed();
-            let pipeline = &Pipeline::new(&join, resources, None);
+            let pipeline =
+                &Pipeline { lookup_inputs: &lookup_inputs, ..Pipeline::new(&join, resources, None) };
             let workers = &pipeline.workers;
             let splitter = Splitter {
                 join: &job.join,

@@ -14,9 +14,8 @@
 //! or once for each of its `shards`. A whole join with no seed has three short cuts. `foreign_key` sampling needs no index
 //! of the large inputs, a `semi_join` reduction shrinks them first, and `delta` joins add new rows to a cached join.
 //!
-//! Four modules work on rows that have been drawn. `fetch` gets the columns that were left in large files, `lookup`
-//! compares the rows with another input, `union` merges the branches of a union, and `postpone` orders rows that each had
-//! a chance of their own.
+//! Three modules work on rows that have been drawn. `fetch` gets the columns that were left in large files, `lookup`
+//! compares the rows with another input, and `stream` merges, reorders or repeats them by their arrival times.
 //!
 //! Nothing heavy runs on the runtime's threads, and dropping the stream raises a flag that every stage looks at.
 
@@ -33,27 +32,28 @@ mod index;
 mod job;
 mod lookup;
 mod pipeline;
-mod postpone;
+
 mod read;
 mod resources;
 mod semi_join;
 mod shards;
-mod union;
+mod stream;
 mod whole;
 
 pub(crate) use cache::{Cache, TrimCache, YieldingPool};
-pub(crate) use draw::count::{count_by_arrivals, count_row};
+pub(crate) use draw::count::{count_by_arrivals, count_in, count_row};
+pub(crate) use draw::merge::arrivals;
 pub(crate) use draw::resume::start_after;
 pub(crate) use fetch::fetch_late;
 pub(crate) use files::{Pass, PrefetchedRows, present_version, row_groups_in_footer};
 pub(crate) use job::Job;
 pub(crate) use lookup::look_up_rows;
-pub(crate) use postpone::postpone;
-pub(crate) use resources::{Failure, RunningJobs, SwitchPlan, bytes_read, memory_limit};
-pub(crate) use union::{count_branches, merge_branches};
+
+pub(crate) use read::exact_rows;
+pub(crate) use resources::{Failure, RunningJobs, SwitchPlan, bytes_read, memory_limit, with_half_the_pool};
+pub(crate) use stream::{Replacement, count_branches, merge_branches, postpone, repeat};
 #[cfg(feature = "cluster")]
 pub(crate) use {
-    draw::count::{NO_ROWS, add_counts, count_in},
-    read::exact_rows,
+    draw::count::{NO_ROWS, add_counts},
     shards::Router,
 };

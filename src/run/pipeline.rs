@@ -7,7 +7,7 @@
 //!                           +--> count
 //! ```
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use datafusion::execution::TaskContext;
 use datafusion::physical_plan::ExecutionPlan;
@@ -20,7 +20,7 @@ use super::encode::IndexedJoin;
 use super::files::Rereader;
 use super::gather::Gatherer;
 use super::index::{Caching, Indexer};
-use super::lookup::LookupChecker;
+use super::lookup::RowChecker;
 use super::read::LoadedScan;
 use super::resources::{Budgets, Metrics, RunResult, SwitchPlan, Threads};
 use crate::spec::PhysicalJoin;
@@ -42,8 +42,10 @@ pub(crate) struct Pipeline<'a> {
     pub workers: Workers,
     /// Reads the fingerprints that were left in files.
     pub rereader: Option<&'a Rereader<'a>>,
-    /// The other side of each lookup of the join's lookup filter, if that is to be checked.
-    pub lookup_inputs: Option<&'a [Arc<dyn ExecutionPlan>]>,
+    /// The other sides of the lookups that a stratified join makes itself.
+    pub lookup_inputs: &'a [Arc<dyn ExecutionPlan>],
+    /// What makes those lookups, from the first cursor on.
+    pub checker: OnceLock<RowChecker>,
     /// Whether a pilot sample may ask for another plan. That needs all rows of the inputs.
     pub runs_pilot: bool,
 }
@@ -70,7 +72,8 @@ impl<'a> Pipeline<'a> {
             workers: threads.workers(&budgets.working),
 
             rereader: None,
-            lookup_inputs: None,
+            lookup_inputs: &[],
+            checker: OnceLock::new(),
             runs_pilot: false,
         }
     }
@@ -119,11 +122,12 @@ impl<'a> Pipeline<'a> {
         }
         drop(scans);
         let JobResources { context, budgets, threads, metrics } = self.resources;
-        let checker =
-            |(filter, inputs)| LookupChecker::new(filter, inputs, context, &budgets.working, threads);
-        let checker = join.lookup_filter().zip(self.lookup_inputs).map(checker).transpose()?;
+        if let Some(checks) = join.row_checks().filter(|_| self.checker.get().is_none()) {
+            let checker = RowChecker::new(checks, self.lookup_inputs, context, &budgets.working, threads)?;
+            self.checker.get_or_init(|| checker);
+        }
         let input = OrderInput { join, indexed, seed: open.seed };
-        SampleCursor::new(input, checker.as_ref(), gatherer, demand, &metrics.draw, &self.workers)
+        SampleCursor::new(input, self.checker.get(), gatherer, demand, &metrics.draw, &self.workers)
     }
 
     /// The cached join with delta joins for the rows that its tables have gained, if the sample needs few probes.

@@ -78,7 +78,7 @@ impl Scans {
 pub(super) struct WholeSampler<'a> {
     pub join: &'a PhysicalJoin,
     pub seed: u64,
-    /// The other side of each lookup of the join's lookup filter.
+    /// The other sides of the lookups that a stratified join makes itself.
     pub lookup_inputs: &'a [Arc<dyn ExecutionPlan>],
     pub rereader: &'a Rereader<'a>,
     pub resources: JobResources<'a>,
@@ -107,7 +107,7 @@ impl WholeSampler<'_> {
         let caching = self.cache().map(|cache| Caching { cache, size: self.cache_size(), budgets });
         Pipeline {
             rereader: Some(self.rereader),
-            lookup_inputs: Some(self.lookup_inputs),
+            lookup_inputs: self.lookup_inputs,
             runs_pilot: true,
             ..Pipeline::new(join, self.resources, caching)
         }

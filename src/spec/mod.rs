@@ -14,30 +14,27 @@
 mod design;
 mod files;
 mod join;
-mod lookup;
+pub(crate) mod obstacle;
 mod options;
 mod physical;
-mod projection;
 mod provenance;
 mod request;
-mod resumption;
 mod settings;
+mod slice;
 
-pub(crate) use design::{
-    Design, Factor, FilterLookup, Fraction, JoinStrata, JoinWeights, LookupFilter, Slice, Strata, Weighting,
-    with_hidden,
-};
+pub(crate) use design::{Design, Strata, Weighting, with_hidden};
 pub(crate) use files::{Fetch, Fetched, FileColumn, FilePart, Files, ROW_BITS, RowGroups};
 pub(crate) use join::{
     ColumnRef, Comparison, Input, Key, Link, LogicalJoin, hides_floats, is_required, links_above,
 };
-pub(crate) use lookup::{HashLookup, LookupColumn, LookupPurpose};
+pub(crate) use obstacle::Obstacle;
 pub(crate) use options::{Complaint, MAX_SHARDS, Method, Options, option_names};
 pub(crate) use physical::{
-    FingerprintSource, PhysicalInput, PhysicalJoin, PhysicalScan, Role, Task, Variable,
+    Alternative, ColumnSource, Factor, Filter, FingerprintSource, HashLookup, JoinProjection, JoinStrata,
+    JoinWeights, LookupColumn, LookupPurpose, LookupStep, PhysicalInput, PhysicalJoin, PhysicalScan,
+    PilotPredicate, Resumption, Role, RowChecks, Task, Timetables, Variable,
 };
-pub(crate) use projection::{Alternative, ColumnSource, Filter, JoinProjection, PilotPredicate};
 pub(crate) use provenance::Provenance;
 pub(crate) use request::{Draw, NamedInput, Request, Rows, arrival_field, count_schema, drawn_schema};
-pub(crate) use resumption::{Resumption, Timetables};
 pub(crate) use settings::Settings;
+pub(crate) use slice::{Fraction, Slice, time_of};

@@ -5,8 +5,9 @@ use std::sync::Arc;
 use arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use datafusion::logical_expr::{Expr, LogicalPlan};
 
-use super::design::{Design, Slice};
+use super::design::Design;
 use super::options::Options;
+use super::slice::Slice;
 
 #[derive(Debug, Clone)]
 #[cfg_attr(feature = "cluster", derive(serde::Serialize, serde::Deserialize))]
@@ -76,8 +77,13 @@ pub(crate) enum Draw {
     Times,
     /// A shuffle of the rows of each stratum, which arrive at 1, 2, 3 and so on.
     Ranked,
-    /// One row, with the number of rows.
+    /// One row, with the number of rows of a call. Of a query it is the number of rows that its random joins would look
+    /// at, and there is no row if those cannot be counted cheaply.
     Count,
+    /// Rows with the keys of strata, and numbers in place of arrival times. Those of a stratum add up to its size.
+    Sizes,
+    /// Every row once, in any order, by random joins that follow their ranges and have no alternative.
+    Listed,
     /// Every row once, with its arrival time, for a query that shows the rows' numbers or compares them with columns.
     /// They come by ascending number, so whatever takes the first of them must shuffle them.
     Numbered,
@@ -114,12 +120,12 @@ impl Rows {
 
 impl Draw {
     pub(crate) fn is_timed(self) -> bool {
-        matches!(self, Self::TimedShuffle | Self::Times | Self::Ranked | Self::Numbered)
+        matches!(self, Self::TimedShuffle | Self::Times | Self::Ranked | Self::Numbered | Self::Sizes)
     }
 
     /// Whether the order of its rows is part of the sample.
     pub(crate) fn is_shuffle(self) -> bool {
-        !matches!(self, Self::Times | Self::Count | Self::Numbered)
+        !matches!(self, Self::Times | Self::Count | Self::Numbered | Self::Sizes | Self::Listed)
     }
 }
 

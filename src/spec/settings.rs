@@ -16,6 +16,11 @@ pub(crate) struct Settings {
     pub rewrite: bool,
     /// In bytes.
     pub cache_size: usize,
+    /// The most rows of a part of a sample that is computed in full.
+    pub max_computed_rows: Option<u64>,
+    /// Whether alternative plans are made before they are needed. It is for Python's `register`, whose tables can be scanned
+    /// only while planning lasts, and is not listed.
+    pub plans_ahead: bool,
     /// Whether DataFusion's faults are guarded against in every query, and not only in samples. No `SET` reaches it.
     pub guards_every_query: bool,
     /// What the outermost call passes on to its inputs in place of its own seed. It is for the epochs of Python's loader,
@@ -29,6 +34,8 @@ impl Default for Settings {
             options: Options::default(),
             rewrite: false,
             cache_size: 512 << 20,
+            max_computed_rows: None,
+            plans_ahead: false,
 
             guards_every_query: false,
             seed_for_inputs: None,
@@ -51,6 +58,13 @@ impl Settings {
             ("rewrite", "") => self.rewrite = Self::default().rewrite,
             ("cache_size", "") => self.cache_size = Self::default().cache_size,
             ("#seed_for_inputs", _) => self.seed_for_inputs = text.parse().ok(),
+            ("#plans_ahead", _) => self.plans_ahead = text == "true",
+            ("max_computed_rows", "") => self.max_computed_rows = None,
+            ("max_computed_rows", _) => {
+                let rows =
+                    text.parse().map_err(|_| format!("expected a whole number of rows, not '{text}'"))?;
+                self.max_computed_rows = Some(rows);
+            }
             ("rewrite", _) => {
                 self.rewrite = text
                     .to_lowercase()
@@ -115,6 +129,11 @@ impl ExtensionOptions for Settings {
                 "cache_size",
                 Some(self.cache_size.to_string()),
                 "The most bytes of indexes to keep for later queries.",
+            ),
+            entry(
+                "max_computed_rows",
+                self.max_computed_rows.map(|rows| rows.to_string()),
+                "The most rows of a join that a sample may compute in full. The default is no limit.",
             ),
         ];
         options.map(|(&(name, description), value)| entry(name, value, description)).chain(others).collect()

@@ -10,7 +10,7 @@ use datafusion::logical_expr::Expr;
 use renum::MAX_ATOMS;
 
 use super::catalog::Scope;
-use super::draw_options::{self, DrawOptions};
+use super::draws::{self, DrawOptions};
 use super::function::Function;
 use crate::spec::{Complaint, Options, option_names};
 use crate::support::logical::has_placeholder;
@@ -40,7 +40,7 @@ impl Call {
                 return Err(function.error_at(place, "error is an option of random_join_count; leave it out"));
             }
             if let Some(name) =
-                draw_options::NAMES.iter().find(|&&name| function == Function::Count && given.contains(name))
+                draws::NAMES.iter().find(|&&name| function == Function::Count && given.contains(name))
             {
                 return Err(function
                     .error_at(place, format_args!("{name} is an option of random_join; leave it out")));
@@ -94,12 +94,12 @@ impl Call {
         }
         let text = value.cast_to(&DataType::Utf8).ok().filter(|_| value.data_type().is_decimal());
         let text = text.as_ref().unwrap_or(value).to_string();
-        if draw_options::NAMES.contains(&name) {
+        if draws::NAMES.contains(&name) {
             self.draw_options.parse(name, &text)
         } else if option_names().contains(&name) {
             self.options.parse(name, &text)
         } else {
-            let names = [&option_names()[..], &draw_options::NAMES].concat().join(", ");
+            let names = [&option_names()[..], &draws::NAMES].concat().join(", ");
             Err(format!("there is no option '{name}'; the options are: {names}"))
         }
     }

@@ -8,7 +8,9 @@ use datafusion::sql::parser::Statement;
 use datafusion::sql::planner::IdentNormalizer;
 
 use super::letter_case::{Respelling, refuse_ambiguous_names};
+use super::spellings::{refuse_seeded_calls, with_our_spelling};
 use crate::guards::with_merged_keys;
+use crate::rewrite::refuse_endless;
 
 /// Plans the one statement in `text`, for the shell and Python.
 #[allow(clippy::missing_errors_doc, reason = "internal")]
@@ -17,7 +19,10 @@ pub async fn plan_sql(state: &SessionState, text: &str) -> Result<LogicalPlan> {
     state.config_mut().options_mut().sql_parser.collect_spans = true;
     let options = state.config_options();
     let parse = || state.sql_to_statement(text, &options.sql_parser.dialect);
-    plan_statement(parse, |statement| state.statement_to_plan(statement), options).await
+    let plan = plan_statement(parse, |statement| state.statement_to_plan(statement), options).await;
+    let plan = plan.map_err(|error| with_our_spelling(error, text))?;
+    // The analyzer never sees that a query is stored as a table.
+    refuse_endless(&plan, false).map(|()| plan)
 }
 
 /// Plans a statement, and respells the names that are not found until it succeeds or no name is left to try.
@@ -39,8 +44,10 @@ pub(super) async fn plan_statement<F: Future<Output = Result<LogicalPlan>>>(
         Ok(statement)
     };
     loop {
-        let attempt =
-            async { plan(with_merged_keys(respelled(&respellings)?, &normalizer, &plan).await?).await };
+        let attempt = async {
+            let planned = plan(with_merged_keys(respelled(&respellings)?, &normalizer, &plan).await?).await?;
+            refuse_seeded_calls(&planned).map(|()| planned)
+        };
         let error = match attempt.await {
             Ok(planned) if respellings.is_empty() => return Ok(planned),
             Ok(planned) => {

@@ -11,7 +11,7 @@ use datafusion::logical_expr::LogicalPlan;
 
 use super::arguments::Call;
 use super::catalog::Catalog;
-use super::design::with_design;
+use super::draws::with_design;
 use super::function::Function;
 use super::input::InputText;
 use super::names::{self, InputNames};

@@ -85,6 +85,11 @@ pub(crate) fn has_random(expr: &Expr) -> bool {
     any_subexpr(expr, is_random)
 }
 
+/// Whether `plan` or one of its subqueries has a join.
+pub(crate) fn has_join(plan: &LogicalPlan) -> bool {
+    any_node(plan, &|node| matches!(node, LogicalPlan::Join(_)))
+}
+
 /// Whether `expr` calls a function that only a scan of files can evaluate.
 pub(crate) fn asks_its_file(expr: &Expr) -> bool {
     let asks = |name: &str| matches!(name, "input_file_name" | "file_row_index");
@@ -213,6 +218,11 @@ pub(crate) fn renamed(plan: &LogicalPlan, names: Vec<Column>) -> Vec<Expr> {
     columns
 }
 
+/// The columns of `plan` under names that differ without qualifiers, as those of a table must.
+pub(crate) fn numbered_columns(plan: &LogicalPlan) -> Vec<Expr> {
+    all_columns(plan).into_iter().enumerate().map(|(place, value)| value.alias(format!("#{place}"))).collect()
+}
+
 /// Replaces each column of `schema` in `expr` by the expression at its place in `values`.
 pub(crate) fn substitute(expr: Expr, schema: &DFSchema, values: &[Expr]) -> Result<Expr> {
     let replaced = expr.transform_up(|subexpr| match subexpr {
@@ -261,22 +271,27 @@ pub(crate) fn keeps_every_value(from: &DataType, to: &DataType) -> bool {
     *to == DataType::Float64 || from == to || (from.is_integer() && is_common())
 }
 
-/// Takes each product of integers at the top of `value` in floats, where it cannot wrap around.
+/// Takes each sum and product of integers at the top of `value` in floats, where it cannot wrap around.
 pub(crate) fn without_overflow(value: Expr, schema: &DFSchema) -> Result<Expr> {
     let data_type = value.get_type(schema)?;
+    let is_integer_or_double = data_type.is_integer() || data_type == DataType::Float64;
     let as_float =
         |subexpr: Box<Expr>| without_overflow(*subexpr, schema)?.cast_to(&DataType::Float64, schema);
     Ok(match value {
         Expr::BinaryExpr(BinaryExpr { left, op, right })
-            if (op == Operator::Multiply && data_type.is_integer())
-                || (matches!(op, Operator::Multiply | Operator::Divide)
-                    && data_type == DataType::Float64) =>
+            if (matches!(op, Operator::Multiply | Operator::Plus) && is_integer_or_double)
+                || (op == Operator::Divide && data_type == DataType::Float64) =>
         {
             binary_expr(as_float(left)?, op, as_float(right)?)
         }
+        Expr::ScalarFunction(mut call)
+            if ["power", "sqrt"].contains(&call.name()) && data_type == DataType::Float64 =>
+        {
+            call.args[0] = as_float(call.args[0].clone().into())?;
+            Expr::ScalarFunction(call)
+        }
         Expr::Cast(Cast { expr, .. })
-            if (data_type.is_integer() || data_type == DataType::Float64)
-                && keeps_every_value(&expr.get_type(schema)?, &data_type) =>
+            if is_integer_or_double && keeps_every_value(&expr.get_type(schema)?, &data_type) =>
         {
             as_float(expr)?
         }

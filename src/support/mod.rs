@@ -5,7 +5,7 @@ pub(crate) mod batch;
 pub(crate) mod context;
 pub(crate) mod files;
 pub(crate) mod fingerprint;
-pub(crate) mod groups;
+pub(crate) mod grouping;
 pub(crate) mod integers;
 pub(crate) mod logical;
 #[cfg(feature = "cluster")]

@@ -12,7 +12,10 @@ use datafusion::physical_plan::execution_plan::{ChildrenPropertiesMode, ReplaceC
 use datafusion::physical_plan::filter_pushdown::{
     ChildFilterDescription, FilterDescription, FilterPushdownPhase,
 };
-use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan, PhysicalExpr, PlanProperties};
+use datafusion::physical_plan::{
+    ChildStats, DisplayAs, DisplayFormatType, ExecutionPlan, PhysicalExpr, PlanProperties, Statistics,
+    StatisticsArgs,
+};
 
 type Plan = Arc<dyn ExecutionPlan>;
 
@@ -22,6 +25,11 @@ pub(crate) trait Wrapper: Send + Sync + 'static {
 
     /// Returns this wrapper as it was before any execution.
     fn renewed(&self) -> Self;
+
+    /// What `EXPLAIN` shows after the name.
+    fn shown(&self) -> Option<String> {
+        None
+    }
 
     /// The columns on which none of these `filters` may be pushed into the child.
     fn closed_columns(&self, _filters: &[Arc<dyn PhysicalExpr>], _: &ConfigOptions) -> HashSet<usize> {
@@ -92,7 +100,11 @@ impl<W: Wrapper> fmt::Debug for WrapperExec<W> {
 
 impl<W: Wrapper> DisplayAs for WrapperExec<W> {
     fn fmt_as(&self, format: DisplayFormatType, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        if matches!(format, DisplayFormatType::TreeRender) { Ok(()) } else { f.write_str(W::NAME) }
+        match (format, self.wrapper.shown()) {
+            (DisplayFormatType::TreeRender, shown) => f.write_str(&shown.unwrap_or_default()),
+            (_, Some(shown)) => write!(f, "{}: {shown}", W::NAME),
+            (_, None) => f.write_str(W::NAME),
+        }
     }
 }
 
@@ -130,6 +142,18 @@ impl<W: Wrapper> ExecutionPlan for WrapperExec<W> {
         _: &mut dyn FnMut(&Arc<dyn PhysicalExpr>) -> Result<TreeNodeRecursion>,
     ) -> Result<TreeNodeRecursion> {
         Ok(TreeNodeRecursion::Continue)
+    }
+
+    fn child_stats_requests(&self, partition: Option<usize>) -> Vec<ChildStats> {
+        vec![ChildStats::At(partition)]
+    }
+
+    fn statistics_from_inputs(
+        &self,
+        inputs: &[Arc<Statistics>],
+        _: &StatisticsArgs,
+    ) -> Result<Arc<Statistics>> {
+        Ok(Arc::clone(&inputs[0]))
     }
 
     fn gather_filters_for_pushdown(

@@ -102,3 +102,20 @@ async fn the_cache_gives_way_to_a_plain_join() {
     assert_eq!(rows(&ctx, hungry).await, [["330000"]]);
     assert!(sorts(&ctx, TRIANGLE).await > 0);
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_seeded_order_follows_the_columns_that_are_no_keys() {
+    let (warm, table) =
+        (session(2, 1000), "CREATE TABLE t AS SELECT value % 7 AS k, value AS v FROM range(5000)");
+    rows(&warm, table).await;
+    let query =
+        |seed: usize| format!("SELECT * FROM random_join('t(k, x)', 't(k, y)', seed => {seed}) LIMIT 40");
+    for (seed, change) in ["v", "v", "v", "v * 3 + 1", "v", "v"].into_iter().enumerate() {
+        if change != "v" {
+            rows(&warm, &format!("UPDATE t SET v = {change}")).await;
+        }
+        let cold = session(1, 8192);
+        cold.register_table("t", warm.table_provider("t").await.unwrap()).unwrap();
+        assert_eq!(rows(&warm, &query(seed)).await, rows(&cold, &query(seed)).await);
+    }
+}

@@ -129,7 +129,7 @@ async fn the_seeded_order_ignores_the_selected_columns() {
 }
 
 #[tokio::test]
-async fn null_equal_and_volatile_comparisons_are_no_keys() {
+async fn a_volatile_comparison_is_no_key() {
     let ctx = session(2, 8192);
     let join = "SELECT * FROM e a JOIN e b ON a.dst = b.src ORDER BY random() LIMIT 5";
     register(&ctx, "e", &graph(10, 30), 8192);
@@ -137,7 +137,7 @@ async fn null_equal_and_volatile_comparisons_are_no_keys() {
     let ctx = rewriting(ctx).await;
     assert!(is_rewritten(&ctx, join).await);
     ctx.register_table("endless", endless_table()).unwrap();
-    assert!(!is_rewritten(&ctx, &join.replace('=', "IS NOT DISTINCT FROM")).await);
+
     let volatile = join.replace("a.dst", "a.dst + (random() * 2)::BIGINT");
     let volatile = explain(&ctx, &format!("EXPLAIN {volatile}")).await;
     assert!(volatile.contains("keys=[]"), "it is checked once for each pair: {volatile}");

@@ -19,7 +19,7 @@ use datafusion::sql::sqlparser::tokenizer::{Location, Token, Tokenizer};
 use datafusion_cli::cli_context::CliSessionContext;
 use datafusion_cli::exec::exec_from_commands;
 use datafusion_cli::print_options::PrintOptions;
-use random_join_host::plan_sql;
+use random_join_host::{plan_sql, with_our_spelling};
 use url::Url;
 
 fn dialect_of(session: &SessionContext) -> Result<Box<dyn Dialect>> {
@@ -56,8 +56,9 @@ pub(crate) fn split<'a>(session: &SessionContext, sql: &'a str) -> Result<Vec<&'
 
 /// Runs the statements in `sql` up to the first that fails, and none if one has a mistake of syntax.
 pub(crate) async fn run(session: &SessionContext, sql: &str, print: &PrintOptions) -> Result<()> {
+    let parsed = parser(&*dialect_of(session)?, sql, session)?.parse_statements();
     let stand_ins: Vec<_> =
-        parser(&*dialect_of(session)?, sql, session)?.parse_statements()?.iter().map(stand_in).collect();
+        parsed.map_err(|error| with_our_spelling(error, sql))?.iter().map(stand_in).collect();
     for (text, stand_in) in split(session, sql)?.into_iter().zip(stand_ins) {
         match stand_in {
             Some(stand_in) => exec_from_commands(&InPlaceOf { session, text }, vec![stand_in], print).await?,

@@ -223,9 +223,20 @@ fn a_seeded_query_gives_the_rows_of_one_machine_in_their_order() {
             45,
         ),
         (
-            "SELECT * FROM random_join('e(x, y)', names, group_by => 'name, y % 2', per_group => 2) WHERE y > 9",
+            "SELECT * FROM random_join('e(x, y)', names, group_by => 'name, y % 2', per_group => 2, order_version => 1) WHERE y > 9",
             50,
         ),
+        (
+            "SELECT * FROM random_join('e(x, y)', names, group_by => 'name', per_group => 2, weight => 'x + y')",
+            50,
+        ),
+        ("SELECT * FROM random_join('e(x, y)', names, unique => 'name') LIMIT 20", 20),
+        ("SELECT * FROM random_join('e(x, y)', names, fraction => 'y / 900.0') ORDER BY 1, 2", 99),
+        (
+            "SELECT name, count(*) FROM random_join('e(x, y)', names, group_by => 'name', fraction => 0.1) GROUP BY 1 ORDER BY 1",
+            20,
+        ),
+        ("SELECT * FROM random_join('e(x, y)', names) WHERE stable_random(1, name) < 0.5 LIMIT 99", 99),
         ("SELECT count(*) FROM random_join('e(x, y)', names)", 1),
         ("SELECT count(*) FROM random_join('e(x, y)', names) WHERE y + 1 < 0", 1),
         ("SELECT high, exact FROM random_join_count('e(x, y)', 'e(y, z)', 'e(z, x)', error => 0.2)", 1),

@@ -8,6 +8,7 @@ mod interruptible;
 mod status;
 mod tables;
 
+use std::io::{IsTerminal, Write};
 use std::sync::Arc;
 
 use datafusion::catalog::{DynamicFileCatalog, MemoryCatalogProviderList};
@@ -17,7 +18,7 @@ use datafusion::prelude::SessionContext;
 use datafusion_random_join::host::guard_every_query;
 
 pub use allocator::{Allocator, without_huge_pages};
-pub use datafusion_random_join::host::plan_sql;
+pub use datafusion_random_join::host::{Announcer, plan_sql, with_our_spelling};
 use files::Choices;
 use interruptible::InterruptibleJoins;
 pub use status::{Amount, Status};
@@ -42,6 +43,9 @@ pub fn open(state: SessionStateBuilder) -> Result<SessionContext> {
     datafusion_random_join::register(&session)?;
     let state = session.state_ref();
     let mut state = state.write();
+    if state.config().get_extension::<Announcer>().is_none() {
+        state.config_mut().set_extension(Arc::new(announcer_on_stderr()));
+    }
     let options = state.config_mut().options_mut();
     options.set("random_join.rewrite", "true")?;
     guard_every_query(options)?;
@@ -53,4 +57,14 @@ pub fn open(state: SessionStateBuilder) -> Result<SessionContext> {
 pub fn allow_many_spill_files() {
     // Without this, only a query with very uneven partitions could fail.
     let _ = rlimit::increase_nofile_limit(u64::MAX);
+}
+
+/// Writes each announcement of a full pass as a line on standard error.
+pub fn announcer_on_stderr() -> Announcer {
+    Announcer(Box::new(|message| {
+        // On a terminal, a line of progress may stand there.
+        let clear_line = if std::io::stderr().is_terminal() { "\r\x1b[K" } else { "" };
+        // Nobody can be told that standard error is closed.
+        let _ = writeln!(std::io::stderr(), "{clear_line}{message}");
+    }))
 }

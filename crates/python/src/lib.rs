@@ -23,7 +23,7 @@ mod _native {
     #[pymodule_export]
     use super::context::{Extension, handover, hidden_queries, plan_checked};
     #[pymodule_export]
-    use super::session::{Rows, Session};
+    use super::session::{FullPassWarning, Rows, Session};
     #[pymodule_export]
     use super::stop_all;
 }

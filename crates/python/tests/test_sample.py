@@ -241,3 +241,22 @@ def test_a_memory_limit_holds():
 def test_the_examples_in_docstrings_hold(module):
     outcome = doctest.testmod(importlib.import_module(f"datafusion_random_join{module}"))
     assert outcome.attempted > 0 and outcome.failed == 0
+
+
+def test_quotas_replacement_and_unique_values_are_keywords():
+    query = 'SELECT a.value AS "Case", b.value AS control, a.value + 1 AS n FROM range(4) a, range(100) b'
+    matched = rj.sample(query, group_by="Case", per_group="n", unique="control").to_arrow()
+    assert sorted(matched["Case"].to_pylist()) == [0, 1, 1, 2, 2, 2, 3, 3, 3, 3]
+    assert len(set(matched["control"].to_pylist())) == 10
+    assert rj.sample(query, fraction="(n = 2)::INT").to_arrow()["n"].to_pylist() == [2] * 100
+    assert rj.sample(query, replace=True, rows=1000).to_arrow().num_rows == 1000
+    with pytest.raises(MemoryError):
+        rj.sample(query, replace=True).to_arrow()
+
+
+@pytest.mark.filterwarnings("error::datafusion_random_join.FullPassWarning")
+def test_a_huge_computation_warns():
+    pairs = "SELECT a.value, sum(b.value) FROM range({}) a JOIN range(200000) b ON a.value % 4 = b.value % 4 GROUP BY 1"
+    assert rj.sample(pairs.format(3), rows=5).to_arrow().num_rows == 3
+    with pytest.raises(rj.FullPassWarning, match="10.0 billion rows, because of an aggregate"):
+        rj.sample(pairs.format(200_000), rows=5)

@@ -49,7 +49,7 @@ pub use change::{Earlier, GONE};
 #[doc(hidden)]
 pub use delta::DeltaJoins as Terms;
 pub use delta::{DeltaJoins, Growth};
-pub use flat::{Count, Quota, Weights};
+pub use flat::{Count, Judge, Quota, StrataDesign, Verdicts, Weights};
 pub use index::{Codes, Column, Index, MAX_ROWS, Move, Moves, NULL, Table, recoded};
 pub use join::{
     Atom, Comparison, Join, Link, LinkKind, MAX_ATOMS, MAX_VARIABLES, Pick, Refinement, Relation, Rows, Work,

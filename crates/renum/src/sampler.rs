@@ -13,7 +13,8 @@ use crate::order::Method;
 use crate::support::Word;
 use crate::tree::{RraTree, TreeOrder, least_agm_bound};
 use crate::{
-    Bounds, Count, Error, Index, Join, Lineup, Order, Quota, Result, Rows, Strategy, Tuning, Weights, Workers,
+    Bounds, Count, Error, Index, Join, Judge, Lineup, Order, Quota, Result, Rows, StrataDesign, Strategy,
+    Tuning, Verdicts, Weights, Workers,
 };
 
 /// All that can be computed before the seed is known. Any number of orders can share it.
@@ -182,6 +183,17 @@ impl Sampler {
         sharers: usize,
         workers: &Workers,
     ) -> Result<Option<Order>> {
+        self.order_by_sum(&[weights.to_vec()], seed, sharers, workers)
+    }
+
+    /// As [`Self::weighted_order`], for a weight that is a sum of such products.
+    pub fn order_by_sum(
+        &self,
+        weights: &[Vec<Weights>],
+        seed: u64,
+        sharers: usize,
+        workers: &Workers,
+    ) -> Result<Option<Order>> {
         let method = match &self.slots {
             Slots::Flat(layout) => WeightedOrder::boxed(layout, weights, seed, workers)?,
             Slots::WideFlat(layout) => WeightedOrder::boxed(layout, weights, seed, workers)?,
@@ -199,9 +211,40 @@ impl Sampler {
         passing: &(dyn Fn(&Rows) -> Result<Vec<usize>, E> + Sync),
         workers: &Workers,
     ) -> Result<Option<Lineup>, E> {
+        let design = StrataDesign { quota, has_quotas: false, weights: &[], is_unique: false };
+        self.by_strata(
+            design,
+            seed,
+            &|rows| Ok(Verdicts { places: passing(rows)?, ..Verdicts::default() }),
+            workers,
+        )
+    }
+
+    /// A stratified sample of any `design`. Returns `None` where [`Self::by_group`] or [`Self::weighted_order`] would.
+    pub fn by_strata<E: From<Error> + Send>(
+        &self,
+        design: StrataDesign<'_>,
+        seed: u64,
+        judge: &Judge<'_, E>,
+        workers: &Workers,
+    ) -> Result<Option<Lineup>, E> {
         match &self.slots {
-            Slots::Flat(layout) => layout.sample_strata(quota, seed, passing, workers).map(Some),
-            Slots::WideFlat(layout) => layout.sample_strata(quota, seed, passing, workers).map(Some),
+            Slots::Flat(layout) => layout.sample_strata(design, seed, judge, workers),
+            Slots::WideFlat(layout) => layout.sample_strata(design, seed, judge, workers),
+            Slots::Tree(_) | Slots::Union(_) => Ok(None),
+        }
+    }
+
+    /// One row of each stratum that has any, and the sizes of those strata. With no `judge`, all rows count. Returns `None`
+    /// for the `tree` method and for delta joins.
+    pub fn stratum_sizes<E: From<Error> + Send>(
+        &self,
+        judge: Option<&Judge<'_, E>>,
+        workers: &Workers,
+    ) -> Result<Option<(Rows, Vec<u128>)>, E> {
+        match &self.slots {
+            Slots::Flat(layout) => layout.count_strata(judge, workers).map(Some),
+            Slots::WideFlat(layout) => layout.count_strata(judge, workers).map(Some),
             Slots::Tree(_) | Slots::Union(_) => Ok(None),
         }
     }

@@ -12,4 +12,4 @@ pub(super) use comparisons::{comparison, is_movable, mirrored, operator_of, text
 pub(super) use key_type::{Mismatch, common_type, type_to_compare_in};
 pub(super) use obstacles::{has_joins_or_unions, is_repeatable, obstacle_in};
 pub(crate) use provenance::provenance_of;
-pub(super) use scans::{is_parquet_table, unique_scan};
+pub(super) use scans::{is_parquet_table, is_unique_scan, unique_scan};

@@ -20,7 +20,7 @@ pub(in crate::plan) fn unique_scan(table: Arc<dyn TableProvider>) -> Result<Logi
 }
 
 /// Whether `scan` came from [`unique_scan`].
-pub(super) fn is_unique_scan(scan: &TableScan) -> bool {
+pub(in crate::plan) fn is_unique_scan(scan: &TableScan) -> bool {
     scan.table_name.table().starts_with(SCAN_NAME)
 }
 

@@ -18,7 +18,7 @@ use super::sharing::SharedSubplans;
 use crate::costs::time::RESUME_LEAST_OFFSET;
 use crate::plan::decompose::Branch;
 use crate::plan::tree::{JoinNode, SamplePlan};
-use crate::spec::{LookupPurpose, Options, Role, Task};
+use crate::spec::{Draw, Options, Request, Role, Task};
 use crate::support::logical::named_as;
 
 /// The column that says whether a row of a branch is kept.
@@ -52,7 +52,13 @@ pub(super) fn union_of(
 ) -> Result<SamplePlan> {
     SharedSubplans::among(sample, &mut branches, is_run_twice)?;
     if branches.len() == 1 {
-        let only = branches.remove(0);
+        let (mut only, Request { draw, slice, .. }) = (branches.remove(0), sample.request());
+        // Giving up on rows that are slow to come says nothing about their order, but it would about their times.
+        let may_give_up = *draw == Draw::Shuffle && slice.fraction.is_none() && !is_run_twice;
+        for lookup in only.lookups.iter_mut().filter(|lookup| may_give_up && lookup.purpose.is_lookup).take(1)
+        {
+            lookup.purpose.keeps = Some(true);
+        }
         return plan_of(sample.join_node(only.join.clone(), task), only, names);
     }
     let has_last_predicates = branches.iter().any(|branch| !branch.last_predicates.is_empty());
@@ -83,7 +89,7 @@ pub(super) fn plan_of(node: JoinNode, branch: Branch, names: Vec<Column>) -> Res
     let time = join.last_column();
     let mut plan = join.filter(above);
     for lookup in lookups {
-        plan = plan.lookup(lookup, LookupPurpose::default())?;
+        plan = plan.lookup(lookup)?;
     }
     let columns = columns.into_iter().zip(names).map(|(value, name)| named_as(value, name));
     plan.filter(last_predicates).project_timed(columns.collect(), time)

@@ -3,7 +3,7 @@
 //! Inputs that are queries, and a `WHERE` with keys or ranges, are decomposed. The inputs joined as they were given are
 //! then the fallback.
 
-use datafusion::common::{Column, internal_err};
+use datafusion::common::Column;
 use datafusion::error::Result;
 
 use super::branches::{options_of_branch, should_resume, union_of};
@@ -13,7 +13,7 @@ use crate::exec::Counting;
 use crate::plan::decompose::Branch;
 use crate::plan::join::{Predicates, join_by_name};
 use crate::plan::tree::{JoinNode, Operator, SamplePlan};
-use crate::spec::{Draw, LogicalJoin, Method, NamedInput, Rows, Task, count_schema};
+use crate::spec::{Draw, LogicalJoin, Method, NamedInput, Request, Rows, Task, count_schema};
 
 /// The rows of a call in uniformly random order.
 pub(super) fn uniform(sample: &Sample<'_>, inputs: &[NamedInput]) -> Result<SamplePlan> {
@@ -32,10 +32,8 @@ pub(super) fn uniform(sample: &Sample<'_>, inputs: &[NamedInput]) -> Result<Samp
 
 /// The rule for `random_join_count`.
 pub(super) fn count(sample: &Sample<'_>) -> Result<Option<SamplePlan>> {
-    let inputs = match (&sample.request().rows, sample.request().draw) {
-        (Rows::Natural(inputs), Draw::Count) => inputs,
-        (Rows::Query(_), Draw::Count) => return internal_err!("only a call can be counted"),
-        _ => return Ok(None),
+    let Request { rows: Rows::Natural(inputs), draw: Draw::Count, .. } = sample.request() else {
+        return Ok(None);
     };
     let natural = as_given(sample, join_by_name(inputs)?, Task::Count)?;
     let counted = decomposed(sample, inputs, None)?.map(|branches| count_branches(sample, branches));
@@ -60,7 +58,7 @@ fn decomposed(
 
 /// Joins all of whose rows count are counted by their layouts. Otherwise the arrival times of the first rows tell the
 /// number. `None` if they cannot, because there are shards.
-fn count_branches(sample: &Sample<'_>, mut branches: Vec<Branch>) -> Result<Option<SamplePlan>> {
+pub(super) fn count_branches(sample: &Sample<'_>, mut branches: Vec<Branch>) -> Result<Option<SamplePlan>> {
     let mut drops_rows = false;
     for Branch { join, predicates, last_predicates, .. } in &branches {
         drops_rows |= !last_predicates.is_empty() || !Predicates::place(join, predicates)?.across.is_empty();

@@ -19,7 +19,7 @@ use crate::run::SwitchPlan;
 use crate::spec::{Draw, LookupPurpose};
 use crate::support::logical::{all_columns, is_row_wise, named_as, sorts, with_input};
 
-const LOSES_WEIGHTS: &str = "random_join: a join, a union or a grouping above a call with a weight would lose its order; \
+const LOSES_WEIGHTS: &str = "random_join: a join, a union or a grouping above a call with weight, replace or unique would lose its order; \
     give the call its LIMIT in a subquery, or make the other tables inputs of the call";
 
 /// The rule for [`Draw::Kept`] and [`Draw::KeptOrRefused`]. It leaves the first to a shuffle if the order cannot be kept.
@@ -62,7 +62,8 @@ pub(super) fn under_lookups(sample: &Sample<'_>) -> Result<Option<SamplePlan>> {
 
 /// Whether a shuffle of `rows` would compute none of the samples in them.
 fn decomposes_its_samples(sample: &Sample<'_>, rows: &LogicalPlan) -> Result<bool> {
-    Ok(match sample.decomposer(sample.options.method)?.query(rows)? {
+    let computing = Sample { avoided: None, ..sample.clone() };
+    Ok(match computing.decomposer(sample.options.method)?.query(rows)? {
         Decomposition::Branches(branches) => !branches.iter().flat_map(Branch::plans).any(has_request),
         Decomposition::OneInput(_) => false,
     })
@@ -85,7 +86,9 @@ impl OrderKeeper<'_> {
                     RequestTable::scanned_by(plan).is_some_and(|table| table.request().draw.is_shuffle());
                 return Ok(is_sample.then(|| SamplePlan::computed(plan.clone())));
             }
-            LogicalPlan::Join(join) => return self.join(plan, OrientedJoin::of(join)?),
+            LogicalPlan::Join(join) => {
+                return self.join(plan, OrientedJoin::of(join, self.sample.options.has_order_version(2))?);
+            }
             LogicalPlan::Filter(filter) => match OrientedJoin::below(filter)? {
                 None => self.rows(&filter.input)?,
                 unmatched => self.join(&filter.input, unmatched)?,
@@ -146,7 +149,7 @@ impl OrderKeeper<'_> {
         for (number, conditions) in disjuncts.into_iter().enumerate() {
             let mark = format!("match#found#{number}");
             marks.push(ident(&mark));
-            drawn = drawn.lookup(Lookup { other: other.clone(), conditions, mark }, purpose)?;
+            drawn = drawn.lookup(Lookup { others: vec![other.clone()], conditions, mark, purpose })?;
         }
         let (kept, found) = (join.kept_columns(), disjunction(marks).unwrap_or(lit(false)));
         let (predicates, columns) = match join.kind {

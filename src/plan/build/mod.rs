@@ -3,8 +3,8 @@
 mod branches;
 mod builder;
 mod calls;
+mod computed;
 mod designs;
-mod full_pass;
 mod keep_order;
 mod queries;
 mod sample;

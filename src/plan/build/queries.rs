@@ -16,11 +16,12 @@ use datafusion::logical_expr::{Expr, LogicalPlan};
 
 use super::branches::{plan_of, should_resume, union_of};
 use super::calls;
+use super::computed::watched;
 use super::sample::Sample;
 use crate::plan::analysis::{is_movable, is_parquet_table};
 use crate::plan::decompose::{Branch, Decomposition, as_one_input};
 use crate::plan::fresh_times::{earliest_first, fraction_by_fresh_times};
-use crate::plan::tables::RequestTable;
+use crate::plan::tables::{RequestTable, has_request};
 use crate::plan::tree::{Choice, JoinNode, Operator, SamplePlan};
 use crate::spec::{Draw, Method, Options, Request, Role, Rows, Task};
 use crate::support::logical::{any_expr, any_own_expr, asks_its_file, filtered, is_row_wise};
@@ -33,9 +34,17 @@ pub(super) fn uniform(sample: &Sample<'_>) -> Result<SamplePlan> {
     };
     let in_any_order = || fraction_by_fresh_times(rows.clone(), *slice).map(SamplePlan::computed);
     if *draw == Draw::Times && !sample.is_seeded() {
-        return in_any_order();
+        // The joins that DataFusion computes are watched in any case.
+        return if has_request(&rows) {
+            watched(sample, in_any_order()?, &rows, None)
+        } else {
+            in_any_order()
+        };
     }
     let shuffled = shuffled(sample, &sample.planner()?.optimize_rows(rows.clone())?)?;
+    if *draw == Draw::Times && slice.fraction.is_none() {
+        return watched(sample, shuffled, &rows, None);
+    }
     if slice.fraction.is_some() && !sample.is_seeded() {
         return Ok(shuffled.under(Operator::Choose(Choice::IfUnbounded), [in_any_order()?]));
     }
@@ -111,7 +120,7 @@ fn already_shuffled(outer: &Request, node: &LogicalPlan) -> Result<Option<Logica
     let inner = table.request();
     let needs_only_an_order = !outer.draw.is_timed() && outer.slice.fraction.is_none();
     let has_other_seed = outer.options.seed.is_some() && outer.options.seed != inner.options.seed;
-    if inner.design.weight.is_some() || has_other_seed || scan.fetch.is_some() {
+    if inner.design.weight.is_some() || inner.design.is_order() || has_other_seed || scan.fetch.is_some() {
         return Ok(None);
     }
     let shuffled = match inner.draw {

@@ -1,18 +1,21 @@
 //! A request with all that the rules need to know: its final seed, its filters, and how much of it is read.
 
-use datafusion::common::plan_err;
+use std::sync::Arc;
+
+use datafusion::catalog::TableProvider;
+use datafusion::common::{DFSchema, internal_err, plan_err};
 use datafusion::error::Result;
 use datafusion::logical_expr::{Expr, LogicalPlan};
 
 use crate::costs::order::MOST_PREJOIN_DEPTH;
 use crate::plan::children::ChildPlanner;
-use crate::plan::decompose::Decomposer;
+use crate::plan::decompose::{AvoidedJoins, Branch, Decomposer};
 use crate::plan::join::JoinDesign;
 use crate::plan::lower::Lowering;
 use crate::plan::tables::{Pushdown, RequestTable, fraction_passing};
 use crate::plan::tree::{JoinNode, SamplePlan};
-use crate::spec::{Draw, Fraction, LogicalJoin, Method, Options, Request, Role, Rows, Task};
-use crate::support::logical::{filtered, project, renamed};
+use crate::spec::{Design, Draw, Fraction, LogicalJoin, Method, Options, Request, Role, Rows, Slice, Task};
+use crate::support::logical::{filtered, project, renamed, substitute};
 
 #[derive(Clone)]
 pub(in crate::plan) struct Sample<'a> {
@@ -25,6 +28,8 @@ pub(in crate::plan) struct Sample<'a> {
     pub(super) has_limit: bool,
     pub(super) offset: usize,
     pub(super) lowering: Lowering<'a>,
+    /// Where the joins that need not be computed are noted. `None` if they are to be computed.
+    pub(super) avoided: Option<AvoidedJoins>,
 }
 
 /// The samples that a plan takes of its own intermediate rows. Each number picks a stream of the seed, and so is part of
@@ -34,6 +39,9 @@ pub(super) enum Nested {
     Shuffle = 1,
     Times = 5,
 }
+
+/// The stream of the seed that says when rows are drawn again.
+pub(super) const REPEATS: i64 = 7 << 32;
 
 impl<'a> Sample<'a> {
     /// `filters` are those that the optimizer has handed to `table`. If they stay above it too, they take the limit of
@@ -73,6 +81,7 @@ impl<'a> Sample<'a> {
             has_limit: pushdown.limit.is_some(),
             offset: pushdown.offset,
             lowering,
+            avoided: Some(AvoidedJoins::default()),
         })
     }
 
@@ -94,7 +103,21 @@ impl<'a> Sample<'a> {
 
     /// A decomposer for joins that are drawn by this `method`.
     pub(super) fn decomposer(&self, method: Option<Method>) -> Result<Decomposer<'a>> {
-        Ok(Decomposer::new(self.planner()?, Options { method, ..self.options }, self.is_on_cluster()))
+        Ok(Decomposer::new(
+            self.planner()?,
+            Options { method, ..self.options },
+            self.is_on_cluster(),
+            self.avoided.clone(),
+        ))
+    }
+
+    /// The branches of some `rows`, to learn something about them and not to draw them. There may be none.
+    pub(super) fn inspect(&self, rows: LogicalPlan) -> Result<Vec<Branch>> {
+        let apart = Self { avoided: self.avoided.as_ref().map(|_| AvoidedJoins::default()), ..self.clone() };
+        Ok(apart
+            .decomposer(None)?
+            .with_strata(&self.planner()?.optimize_rows(rows)?, 0..0, false)?
+            .unwrap_or_default())
     }
 
     /// The rows of the request that pass the filters. `None` if they are the inputs of a call.
@@ -105,6 +128,32 @@ impl<'a> Sample<'a> {
         filtered(query.clone(), &self.filters).map(Some)
     }
 
+    /// For a request with a design: the rows that pass the filters, and the request's columns in terms of those.
+    pub(super) fn select_list(&self) -> Result<(LogicalPlan, Vec<Expr>)> {
+        let Rows::Query(LogicalPlan::Projection(list)) = &self.request().rows else {
+            return internal_err!("a design needs a projection");
+        };
+        let filters = self.filters.iter().map(|filter| substitute(filter.clone(), &list.schema, &list.expr));
+        Ok((
+            filtered(LogicalPlan::clone(&list.input), &filters.collect::<Result<Vec<_>>>()?)?,
+            list.expr.clone(),
+        ))
+    }
+
+    /// A sample with the seed of this one, of all of some other `rows`.
+    pub(super) fn of_rows(&self, rows: LogicalPlan, draw: Draw, design: Design) -> Result<Self> {
+        let table = self.table.changed(|request| {
+            *request =
+                Request { rows: Rows::Query(rows), draw, design, slice: Slice::default(), ..request.clone() };
+        })?;
+        Ok(Self { table, filters: Vec::new(), has_limit: false, offset: 0, ..self.clone() })
+    }
+
+    /// `plan`, whose top operators give the schema of the request's table.
+    pub(in crate::plan) fn for_its_table(&self, plan: SamplePlan) -> Result<SamplePlan> {
+        Ok(plan.for_table(&Arc::new(DFSchema::try_from(self.table.schema())?)))
+    }
+
     /// A node that does `task` with all rows of `join`, under the options and the slice of this sample.
     pub(super) fn join_node(&self, join: LogicalJoin, task: Task) -> JoinNode {
         let options = match task {
@@ -113,7 +162,8 @@ impl<'a> Sample<'a> {
             Task::Draw | Task::Sort => Options { error: None, ..self.options },
         };
         // A pilot sample of one shard says nothing about the others, and a cluster cannot switch plans while it runs.
-        let can_switch = task == Task::Draw && !options.is_sharded() && !self.is_on_cluster();
+        let is_local = !options.is_sharded() && !self.is_on_cluster();
+        let can_switch = task == Task::Draw && is_local && self.request().draw != Draw::Listed;
         JoinNode {
             join,
             predicates: Vec::new(),

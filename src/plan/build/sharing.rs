@@ -13,10 +13,11 @@ use super::sample::Sample;
 use crate::exec::HeldRows;
 use crate::plan::analysis::{provenance_of, unique_scan};
 use crate::plan::decompose::Branch;
+use crate::plan::join::Unlinked;
 use crate::plan::tables::SharedTable;
 use crate::plan::varying::has_varying_result;
 use crate::spec::Provenance;
-use crate::support::logical::{all_columns, project, renamed};
+use crate::support::logical::{numbered_columns, project, renamed};
 
 #[derive(Default)]
 pub(super) struct SharedSubplans(Vec<Subplan>);
@@ -40,9 +41,11 @@ impl SharedSubplans {
         branches.iter().flat_map(Branch::plans).try_for_each(|plan| shared.count_in(plan))?;
         shared.0.retain(|subplan| read_again || subplan.readers > 1);
         for Branch { join, unlinked, lookups, .. } in branches.iter_mut().filter(|_| !shared.is_empty()) {
-            let unlinked = unlinked.iter_mut().flat_map(|unlinked| &mut unlinked.join.inputs);
-            let inputs = join.inputs.iter_mut().chain(unlinked).map(|input| &mut input.plan);
-            for plan in inputs.chain(lookups.iter_mut().map(|lookup| &mut lookup.other)) {
+            let others = unlinked.iter_mut().flat_map(|Unlinked { join, rivals, .. }| {
+                rivals.iter_mut().flat_map(|rival| &mut rival.joins).chain([join])
+            });
+            let inputs = others.chain([join]).flat_map(|join| &mut join.inputs).map(|input| &mut input.plan);
+            for plan in inputs.chain(lookups.iter_mut().flat_map(|lookup| &mut lookup.others)) {
                 *plan = shared.read_by(plan.clone())?;
             }
         }
@@ -59,13 +62,10 @@ impl SharedSubplans {
             let Some(subplan) = self.place_of(&node).map(|place| &self.0[place]) else {
                 return Ok(Transformed::no(node));
             };
-            // A table's columns need names that differ without their qualifiers.
-            let columns = all_columns(&node)
-                .into_iter()
-                .enumerate()
-                .map(|(place, value)| value.alias(format!("#{place}")));
-            let table =
-                SharedTable { plan: project(node.clone(), columns)?, rows: Arc::clone(&subplan.rows) };
+            let table = SharedTable {
+                plan: project(node.clone(), numbered_columns(&node))?,
+                rows: Arc::clone(&subplan.rows),
+            };
             let scan = unique_scan(Arc::new(table))?;
             Ok(Transformed::yes(project(scan.clone(), renamed(&scan, node.schema().columns()))?))
         });

@@ -44,8 +44,8 @@ pub(super) fn scattered_numbers(sample: &Sample<'_>) -> Result<Option<SamplePlan
     Ok(Some(uniform(sample)?.or_on_signal("a slot may be empty", vec![(SwitchPlan::UNSCATTERED, shuffled)])))
 }
 
-/// The rule for Poisson sampling with a chance for each row: [`Draw::Postponed`].
-pub(super) fn by_chances_of_rows(sample: &Sample<'_>) -> Result<Option<SamplePlan>> {
+/// The rule for [`Draw::Postponed`], which orders rows that each had a chance of their own.
+pub(super) fn postponed(sample: &Sample<'_>) -> Result<Option<SamplePlan>> {
     if sample.request().draw != Draw::Postponed {
         return Ok(None);
     }

@@ -7,11 +7,14 @@ use datafusion::logical_expr::{Expr, LogicalPlan};
 
 use super::conditions::{InputExpr, equal_classes};
 use super::join_tree::attach_inputs;
-use super::partial::PartialBranch;
+use super::partial::{PartialBranch, PartialLookup};
+use super::ranges::{rival_bands, sides_of_inequalities};
 use super::sources::Sources;
+use crate::costs::order::MOST_RIVAL_RANGES;
 use crate::plan::analysis::{is_repeatable, text_of};
-use crate::plan::join::{JoinBuilder, JoinDesign, Lookup, Unlinked};
-use crate::spec::{ColumnRef, Link, LogicalJoin};
+use crate::plan::join::{JoinBuilder, JoinDesign, Lookup, RivalRange, Unlinked};
+use crate::spec::{ColumnRef, Link, LogicalJoin, LookupPurpose};
+use crate::support::logical::has_join;
 
 /// All expressions are over the join's columns and the marks of the lookups.
 #[derive(Clone)]
@@ -29,6 +32,17 @@ pub(in crate::plan) struct Branch {
     pub design: JoinDesign,
 }
 
+/// What a join does about the ranges between its inputs.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Ranges {
+    /// It checks them on drawn rows.
+    Checked,
+    /// It can follow the first, as in order version 1.
+    First,
+    /// It can follow the one that a pilot sample shows to be narrowest.
+    Narrowest,
+}
+
 impl Branch {
     /// A branch with nothing above its `join`, and no columns.
     pub(in crate::plan) fn of_join(join: LogicalJoin) -> Self {
@@ -42,7 +56,7 @@ impl Branch {
 
     /// The plans that the branch reads: the inputs of its join, and the other sides of its lookups.
     pub(in crate::plan) fn plans(&self) -> impl Iterator<Item = &LogicalPlan> {
-        let others = self.lookups.iter().map(|lookup| &lookup.other);
+        let others = self.lookups.iter().flat_map(|lookup| &lookup.others);
         self.join.inputs.iter().map(|input| &input.plan).chain(others)
     }
 
@@ -51,40 +65,40 @@ impl Branch {
         self.plans().all(is_repeatable) && !self.predicates.iter().any(Expr::is_volatile)
     }
 
+    /// Whether reading the branch once more costs about as much as reading its tables.
+    pub(in crate::plan) fn is_cheap_to_repeat(&self) -> bool {
+        self.is_repeatable() && !self.plans().any(has_join)
+    }
+
     /// Finishes `branch`. `None` if it has too many inputs or keys, or a key whose types do not go together.
     pub(super) fn of(
         mut branch: PartialBranch,
-        follows_ranges: bool,
+        ranges: Ranges,
         sources: &mut Sources,
     ) -> Result<Option<Self>> {
         let plain = branch.clone();
-        if follows_ranges {
+        if ranges != Ranges::Checked {
             attach_inputs(&mut branch, None, sources)?;
         }
         let Some(join) = joined(&branch, &plain, sources)? else {
             return Ok(None);
         };
-        let ranges: Vec<Expr> = plain
-            .conditions
-            .iter()
-            .filter(|condition| !branch.conditions.contains(condition))
-            .cloned()
-            .collect();
-        // A band with no key beside it nearly always keeps few rows.
-        let is_narrow = |link: &Link| link.is_band() && link.comparisons.len() == 2;
-        let is_worth_trying = !ranges.is_empty() && !branch.links[plain.links.len()..].iter().any(is_narrow);
-        let unlinked = if is_worth_trying { joined(&plain, &plain, sources)? } else { None };
-        let unlinked = unlinked.map(|join| Unlinked { join, ranges });
-
+        let unlinked = unlinked(&branch, &plain, ranges, sources)?;
         let inputs = branch.all_inputs();
         let PartialBranch { conditions, residuals, overlaps, lookups, columns, .. } = branch;
         let is_on_join =
             |condition: &Expr| sources.inputs_of(condition).iter().all(|input| inputs.contains(input));
         let (predicates, on_marks): (Vec<Expr>, Vec<Expr>) =
             conditions.into_iter().chain(residuals).partition(is_on_join);
-        let lookup = |(other, conditions): (usize, Vec<Expr>)| {
-            let mark = sources.presence(other)?.qualified_name().1;
-            Ok(Lookup { other: sources.renamed(other)?, conditions, mark })
+        let lookup = |PartialLookup { inputs, conditions, gives_columns }| {
+            let mark = sources.presence(inputs[0])?.qualified_name().1;
+            let others = inputs.into_iter().map(|input| sources.renamed(input)).collect::<Result<_>>()?;
+            Ok(Lookup {
+                others,
+                conditions,
+                mark,
+                purpose: LookupPurpose { is_lookup: gives_columns, keeps: None },
+            })
         };
         let lookups = lookups.into_iter().map(lookup).collect::<Result<_>>()?;
         let last_predicates = [overlaps, on_marks].concat();
@@ -98,6 +112,48 @@ impl Branch {
             design: JoinDesign::default(),
         }))
     }
+}
+
+/// The join of a `plain` branch, if a pilot sample of that should decide whether its `linked` form or a rival runs.
+fn unlinked(
+    linked: &PartialBranch,
+    plain: &PartialBranch,
+    choice: Ranges,
+    sources: &mut Sources,
+) -> Result<Option<Unlinked>> {
+    let ranges: Vec<Expr> =
+        plain.conditions.iter().filter(|condition| !linked.conditions.contains(condition)).cloned().collect();
+    let new_links = &linked.links[plain.links.len()..];
+    let (mut candidates, mut rivals) = (Vec::new(), Vec::new());
+    if choice == Ranges::Narrowest {
+        candidates = rival_bands(plain, sources);
+        candidates.truncate(MOST_RIVAL_RANGES);
+        if !new_links.iter().any(Link::is_band) {
+            candidates.extend(sides_of_inequalities(plain, sources).take(MOST_RIVAL_RANGES));
+        }
+    }
+    for (condition, sides) in candidates {
+        let joins = sides.into_iter().map(|side| following_its_last_range(side, plain, sources));
+        let joins: Option<_> = joins.collect::<Result<_>>()?;
+        rivals.extend(joins.map(|joins| RivalRange { condition, joins }));
+    }
+    // A band with no key beside it nearly always keeps few rows.
+    let is_narrow = |link: &Link| link.is_band() && link.comparisons.len() == 2;
+    if rivals.is_empty() && (ranges.is_empty() || new_links.iter().any(is_narrow)) {
+        return Ok(None);
+    }
+    Ok(joined(plain, plain, sources)?.map(|join| Unlinked { join, ranges, rivals }))
+}
+
+/// The join of `branch` with its ranges as links. `None` if its last condition does not become one.
+fn following_its_last_range(
+    mut branch: PartialBranch,
+    plain: &PartialBranch,
+    sources: &mut Sources,
+) -> Result<Option<LogicalJoin>> {
+    let range = branch.conditions.last().cloned();
+    attach_inputs(&mut branch, None, sources)?;
+    if branch.conditions.last() == range.as_ref() { Ok(None) } else { joined(&branch, plain, sources) }
 }
 
 /// The join of `branch`, with the columns that the `plain` branch uses from which it was made.
@@ -132,7 +188,7 @@ fn joined(
         return Ok(None);
     }
     let PartialBranch { conditions, residuals, overlaps, lookups, columns, .. } = plain;
-    let compared = lookups.iter().flat_map(|(_, conditions)| conditions);
+    let compared = lookups.iter().flat_map(|lookup| &lookup.conditions);
     let used = [columns, conditions, residuals, overlaps].into_iter().flatten().chain(compared);
     for name in used.flat_map(Expr::column_refs).map(|column| column.name.as_str()).collect::<BTreeSet<_>>() {
         let place = sources.place(name);

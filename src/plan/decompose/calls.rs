@@ -5,8 +5,8 @@ use datafusion::error::Result;
 use datafusion::logical_expr::{Expr, LogicalPlan};
 
 use super::conditions::InputExpr;
-use super::differences::without_differences;
 use super::partial::PartialBranch;
+use super::ranges::without_differences;
 use super::sources::Sources;
 use crate::costs::order::MOST_BRANCHES;
 use crate::plan::analysis::is_repeatable;

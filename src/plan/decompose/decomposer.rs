@@ -3,26 +3,31 @@
 //! The plan must have been through DataFusion's optimizer, which finds the equalities in `ON`, `USING` and
 //! `WHERE`, and turns subqueries into joins.
 
+use std::ops::Range;
+use std::sync::{Arc, Mutex};
+
 use datafusion::common::internal_datafusion_err;
 use datafusion::error::Result;
 use datafusion::logical_expr::expr_rewriter::unnormalize_cols;
-use datafusion::logical_expr::{Expr, LogicalPlan, TableScan, Union};
+use datafusion::logical_expr::{Aggregate, Distinct, Expr, Join, LogicalPlan, TableScan, Union};
+use renum::lock;
 
-use super::branch::Branch;
+use super::branch::{Branch, Ranges};
 use super::calls::CallBranches;
+use super::distinct::{add_bag, distinct_rows};
 use super::joins::{Copies, JoinDecomposer};
 use super::oriented::{JoinKind, OrientedJoin};
 use super::partial::PartialBranch;
+use super::ranges::add_implied_bounds;
 use super::sources::Sources;
-use crate::costs::order::{MOST_BRANCHES, MOST_DECOMPOSED_INPUTS, MOST_EXPRESSION_TERMS};
+use crate::costs::order::{MOST_BRANCHES, MOST_DECOMPOSED_INPUTS, MOST_EXPRESSION_TERMS, MOST_PREJOIN_DEPTH};
 use crate::plan::analysis::{has_joins_or_unions, is_movable, is_parquet_table, obstacle_in};
 use crate::plan::children::ChildPlanner;
 use crate::plan::join::{Predicates, join_by_name};
 use crate::plan::tables::{RequestTable, has_request};
+use crate::spec::obstacle::EQUI_JOINS_ONLY;
 use crate::spec::{Draw, LogicalJoin, Method, NamedInput, Options, Request, Rows};
 use crate::support::logical::{filtered, size_of_expr, substitute};
-
-const EQUI_JOINS_ONLY: &str = "shards, the tree method and clusters take only inner equi-joins apart";
 
 pub(in crate::plan) enum Decomposition {
     Branches(Vec<Branch>),
@@ -39,8 +44,12 @@ pub(in crate::plan) fn as_one_input(plan: &LogicalPlan) -> Result<Branch> {
         }
         _ => PartialBranch::whole(plan, "query", None, &mut sources),
     };
-    Branch::of(branch, false, &mut sources)?.ok_or_else(|| internal_datafusion_err!("one input was refused"))
+    Branch::of(branch, Ranges::Checked, &mut sources)?
+        .ok_or_else(|| internal_datafusion_err!("one input was refused"))
 }
+
+/// The joins that decomposers have made lookups for, so that they need not be computed. Small ones are better computed.
+pub(in crate::plan) type AvoidedJoins = Arc<Mutex<Vec<LogicalPlan>>>;
 
 pub(in crate::plan) struct Decomposer<'a> {
     planner: ChildPlanner<'a>,
@@ -49,19 +58,41 @@ pub(in crate::plan) struct Decomposer<'a> {
     takes_any_shape: bool,
     /// How many joins stand around the subplan that is being walked.
     joins_around: usize,
+    /// Whether it does not matter how often a row of that subplan comes. A semi join is then an inner one.
+    ignores_copies: bool,
     sources: Sources,
+    /// `None` if no join is to be avoided.
+    avoided: Option<AvoidedJoins>,
 }
 
 impl<'a> Decomposer<'a> {
-    pub(in crate::plan) fn new(planner: ChildPlanner<'a>, options: Options, is_on_cluster: bool) -> Self {
+    pub(in crate::plan) fn new(
+        planner: ChildPlanner<'a>,
+        options: Options,
+        is_on_cluster: bool,
+        avoided: Option<AvoidedJoins>,
+    ) -> Self {
         let takes_any_shape = !is_on_cluster && !options.is_sharded() && options.method != Some(Method::Tree);
-        Self { planner, options, takes_any_shape, joins_around: 0, sources: Sources::default() }
+        let avoided = avoided.filter(|_| takes_any_shape && options.has_order_version(2));
+        Self {
+            planner,
+            options,
+            takes_any_shape,
+            joins_around: 0,
+            ignores_copies: false,
+            sources: Sources::default(),
+            avoided,
+        }
+    }
+
+    fn oriented<'j>(&self, join: &'j Join) -> Result<Option<OrientedJoin<'j>>> {
+        OrientedJoin::of(join, self.options.has_order_version(2))
     }
 
     pub(in crate::plan) fn query(mut self, plan: &LogicalPlan) -> Result<Decomposition> {
         let branches = match plan {
             // Its conditions need not be moved, since nothing is joined after it.
-            LogicalPlan::Join(join) => self.join(plan, OrientedJoin::of(join)?, None, true)?,
+            LogicalPlan::Join(join) => self.join(plan, self.oriented(join)?, None, true)?,
             _ => self.branches(plan, None)?,
         };
         if let [only] = &branches[..]
@@ -72,16 +103,21 @@ impl<'a> Decomposer<'a> {
         Ok(self.finish(branches)?.map_or(Decomposition::OneInput(obstacle_in(plan)), Decomposition::Branches))
     }
 
-    /// The rows of `plan`, even if they are one input. Its last columns are so many `keys` of strata.
+    /// The rows of `plan`, even if they are one input. The columns at the places `keys` are those of strata. If it
+    /// `adds_bags`, keys from several inputs get an input that has them all.
     pub(in crate::plan) fn with_strata(
         mut self,
         plan: &LogicalPlan,
-        keys: usize,
+        keys: Range<usize>,
+        adds_bags: bool,
     ) -> Result<Option<Vec<Branch>>> {
         let mut branches = self.branches(plan, None)?;
         for branch in &mut branches {
+            if adds_bags {
+                add_bag(branch, keys.clone(), &mut self.sources)?;
+            }
             branch.pinned =
-                branch.columns.iter().rev().take(keys).find_map(|key| self.sources.sole_input(key));
+                branch.columns[keys.clone()].iter().rev().find_map(|key| self.sources.sole_input(key));
         }
         self.finish(branches)
     }
@@ -105,19 +141,37 @@ impl<'a> Decomposer<'a> {
     }
 
     fn finish(&mut self, mut branches: Vec<PartialBranch>) -> Result<Option<Vec<Branch>>> {
+        let ranges = match (self.takes_any_shape, self.options.has_order_version(2)) {
+            (false, _) => Ranges::Checked,
+            (true, false) => Ranges::First,
+            (true, true) => Ranges::Narrowest,
+        };
         if self.takes_any_shape {
-            let most = MOST_BRANCHES / branches.len();
-            branches = branches.into_iter().flat_map(|branch| branch.split(most, &self.sources)).collect();
+            let (most, sources) = (MOST_BRANCHES / branches.len(), &self.sources);
+            // Each branch would have to join some of its inputs first, for the alternatives that are left.
+            let is_too_split =
+                |branch: &PartialBranch| branch.has_many_alternatives(MOST_PREJOIN_DEPTH, most, sources);
+            if ranges == Ranges::Narrowest && branches.iter().any(is_too_split) {
+                return Ok(None);
+            }
+            branches = branches.into_iter().flat_map(|branch| branch.split(most, sources)).collect();
         }
-        let finished =
-            branches.into_iter().map(|branch| Branch::of(branch, self.takes_any_shape, &mut self.sources));
+        if ranges == Ranges::Narrowest {
+            for branch in &mut branches {
+                add_implied_bounds(branch, &self.sources);
+            }
+        }
+        let finished = branches.into_iter().map(|branch| Branch::of(branch, ranges, &mut self.sources));
         Ok(finished.collect::<Result<Vec<_>>>()?.into_iter().collect())
     }
 
     fn branches(&mut self, plan: &LogicalPlan, alias: Option<&str>) -> Result<Vec<PartialBranch>> {
         match plan {
-            LogicalPlan::Join(join) => self.join(plan, OrientedJoin::of(join)?, alias, false),
+            LogicalPlan::Join(join) => self.join(plan, self.oriented(join)?, alias, false),
             LogicalPlan::Union(union) if self.takes_any_shape => self.union(plan, union, alias),
+            LogicalPlan::Aggregate(aggregate) => {
+                Ok(self.distinct(aggregate)?.unwrap_or_else(|| self.whole(plan, alias, None)))
+            }
             LogicalPlan::SubqueryAlias(named) => self.branches(&named.input, Some(named.alias.table())),
             LogicalPlan::Sort(sort) if sort.fetch.is_none() => self.branches(&sort.input, alias),
             LogicalPlan::TableScan(scan) if scan.fetch.is_none() => self.scan(plan, scan, alias),
@@ -155,6 +209,42 @@ impl<'a> Decomposer<'a> {
         reason: Option<&'static str>,
     ) -> Vec<PartialBranch> {
         vec![PartialBranch::whole(plan, alias.unwrap_or("query"), reason, &mut self.sources)]
+    }
+
+    /// The rows that DataFusion looks at to make those of `plan` distinct.
+    pub(in crate::plan) fn witnesses(mut self, plan: &LogicalPlan) -> Result<Option<Vec<Branch>>> {
+        self.ignores_copies = true;
+        self.with_strata(plan, 0..0, false)
+    }
+
+    fn ignoring_copies<T>(&mut self, walk: impl FnOnce(&mut Self) -> T) -> T {
+        let before = std::mem::replace(&mut self.ignores_copies, true);
+        let walked = walk(self);
+        self.ignores_copies = before;
+        walked
+    }
+
+    /// `None` unless `aggregate` only makes the rows of some joins distinct, and a lookup can do that.
+    fn distinct(&mut self, aggregate: &Aggregate) -> Result<Option<Vec<PartialBranch>>> {
+        let Aggregate { input, group_expr, aggr_expr, schema, .. } = aggregate;
+        let is_key = |key: &Expr| is_movable(key) && !matches!(key, Expr::GroupingSet(_));
+        let is_distinct = aggr_expr.is_empty() && group_expr.iter().all(is_key) && may_decompose(input);
+        let Some(avoided) = self.avoided.clone().filter(|_| is_distinct) else {
+            return Ok(None);
+        };
+        let mut branches = self.ignoring_copies(|walker| walker.branches(input, None))?;
+        if branches.iter().all(PartialBranch::is_one_input) {
+            return Ok(None);
+        }
+        for branch in &mut branches {
+            let value = |key: &Expr| substitute(key.clone(), input.schema(), &branch.columns);
+            branch.columns = group_expr.iter().map(value).collect::<Result<_>>()?;
+        }
+        let types: Vec<_> = schema.fields().iter().map(|field| field.data_type().clone()).collect();
+        let distinct = distinct_rows(&branches, &types, &mut self.sources)?;
+        lock(&avoided)
+            .extend(distinct.is_some().then(|| LogicalPlan::Distinct(Distinct::All(Arc::clone(input)))));
+        Ok(distinct)
     }
 
     /// The rows of a sample that leaves none out are those that it is drawn from.
@@ -223,11 +313,17 @@ impl<'a> Decomposer<'a> {
         let can_move = |join: &OrientedJoin<'_>| {
             (is_last && join.kind == JoinKind::Inner) || join.conditions.iter().all(is_movable)
         };
-        let Some(oriented) =
+        let Some(mut oriented) =
             oriented.filter(can_move).filter(|_| self.sources.len() < MOST_DECOMPOSED_INPUTS)
         else {
             return Ok(self.whole(plan, alias, None));
         };
+        // DataFusion's optimizer makes such a semi join of an inner one.
+        let keeps_one_side =
+            self.ignores_copies && oriented.kind == JoinKind::Semi && !oriented.matches_nulls;
+        if keeps_one_side {
+            oriented.kind = JoinKind::Inner;
+        }
         let has_key = oriented.conditions.iter().any(|condition| oriented.as_equality(condition).is_some());
         let is_equi_join = oriented.kind == JoinKind::Inner && (has_key || oriented.conditions.is_empty());
         if !is_equi_join && !self.takes_any_shape {
@@ -235,9 +331,24 @@ impl<'a> Decomposer<'a> {
         }
         let disjuncts = if oriented.kind == JoinKind::Inner { 1 } else { oriented.disjuncts().len() };
         let kept = self.copies(oriented.kept, if oriented.kind == JoinKind::Full { disjuncts } else { 1 })?;
-        let other = self.copies(oriented.other, disjuncts)?;
-        let branches =
-            JoinDecomposer { oriented: &oriented, sources: &mut self.sources }.join(&kept, &other)?;
+        let is_set_operation =
+            oriented.matches_nulls && matches!(oriented.kind, JoinKind::Semi | JoinKind::Anti);
+        let other = if is_set_operation && self.avoided.is_some() {
+            self.ignoring_copies(|walker| walker.copies(oriented.other, disjuncts))?
+        } else {
+            self.copies(oriented.other, disjuncts)?
+        };
+        let mut avoided = self.avoided.as_deref().map(lock);
+        let mut decomposer = JoinDecomposer {
+            oriented: &oriented,
+            sources: &mut self.sources,
+            avoided: avoided.as_deref_mut(),
+        };
+        let mut branches = decomposer.join(&kept, &other)?;
+        drop(avoided);
+        for branch in branches.iter_mut().filter(|_| keeps_one_side) {
+            branch.columns = branch.columns.drain(oriented.kept_places()).collect();
+        }
 
         let is_read_once = disjuncts == 1 && branches.len() == 1;
         let can_be_read = is_read_once || branches.iter().all(|branch| branch.is_repeatable(&self.sources));

@@ -2,7 +2,7 @@
 //!
 //! | Join | At best | Otherwise |
 //! |---|---|---|
-//! | Inner | The inputs of both sides, in one join | |
+//! | Inner | The inputs of both sides, in one join | A lookup, for a key that several inputs make together |
 //! | Left | The other side is attached by an optional link | The inner join and the anti join, as two branches |
 //! | Full | The left join, and the anti join of the other side | |
 //! | Anti | An anti link for each way to match | A lookup for each drawn row |
@@ -12,19 +12,19 @@ use std::slice;
 
 use datafusion::error::Result;
 use datafusion::logical_expr::utils::disjunction;
-use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, LogicalPlanBuilder, lit};
+use datafusion::logical_expr::{Distinct, Expr, ExprSchemable, LogicalPlan, LogicalPlanBuilder, lit};
 use renum::LinkKind;
 
 use super::attach::attach;
 use super::join_tree::attach_inputs;
 use super::oriented::{JoinKind, OrientedJoin};
-use super::partial::PartialBranch;
+use super::partial::{PartialBranch, PartialLookup};
 use super::sources::Sources;
-use crate::plan::analysis::is_repeatable;
+use crate::plan::analysis::{is_movable, is_repeatable};
 use crate::spec::hides_floats;
+use crate::spec::obstacle::NO_KEY;
 use crate::support::logical::label_of;
 
-const NO_KEY: &str = "a key that is optional, or comes from several inputs";
 const NO_LINK: &str = "the optional side of a join, with a cycle or further conditions";
 const SOONER: &str = "a subquery that filters it before a join";
 
@@ -35,6 +35,8 @@ pub(super) type Copies = Vec<Vec<PartialBranch>>;
 pub(super) struct JoinDecomposer<'a> {
     pub oriented: &'a OrientedJoin<'a>,
     pub sources: &'a mut Sources,
+    /// The sides that are joins and are not computed, thanks to a lookup. `None` if no lookup is made for that.
+    pub avoided: Option<&'a mut Vec<LogicalPlan>>,
 }
 
 impl JoinDecomposer<'_> {
@@ -45,12 +47,12 @@ impl JoinDecomposer<'_> {
             JoinKind::Left => self.left(&kept[0], other),
             JoinKind::Semi => sides.map(|side| self.semi(side, other)).collect(),
             JoinKind::Anti => sides.map(|side| self.anti(side, other)).collect(),
-            JoinKind::Mark => sides.map(|side| self.marked(side)).collect(),
+            JoinKind::Mark => sides.map(|side| self.marked(side, other)).collect(),
             JoinKind::Unmatched => sides.map(|side| self.unmatched(side, other)).collect(),
             JoinKind::Full => {
                 let mut branches = self.left(&kept[0], other)?;
                 let mut from_the_right =
-                    JoinDecomposer { oriented: &oriented.swapped(), sources: self.sources };
+                    JoinDecomposer { oriented: &oriented.swapped(), sources: self.sources, avoided: None };
                 for side in &other[0] {
                     branches.push(from_the_right.unmatched(side, kept)?);
                 }
@@ -65,9 +67,48 @@ impl JoinDecomposer<'_> {
 
     fn inner(&mut self, kept: &[PartialBranch], other: &[PartialBranch]) -> Result<Vec<PartialBranch>> {
         let oriented = self.oriented;
+        for (oriented, drawn, table) in [(oriented, kept, other), (&oriented.swapped(), other, kept)] {
+            if let Some(branches) = self.by_lookup(oriented, drawn, table)? {
+                return Ok(branches);
+            }
+        }
         let kept = self.ready_to_join(oriented, kept)?;
         let other = self.ready_to_join(&oriented.swapped(), other)?;
         self.pairs(&kept, &other)
+    }
+
+    /// The `drawn` branches of the kept side of `oriented`, each row with its match in a `table`. `None` unless their key
+    /// comes from several inputs.
+    fn by_lookup(
+        &mut self,
+        oriented: &OrientedJoin<'_>,
+        drawn: &[PartialBranch],
+        table: &[PartialBranch],
+    ) -> Result<Option<Vec<PartialBranch>>> {
+        let is_possible = self.avoided.is_some()
+            && matches!(table, [only] if only.is_one_input() && only.is_repeatable(self.sources))
+            && oriented.conditions.iter().all(is_movable)
+            && oriented.conditions.iter().any(|condition| oriented.as_equality(condition).is_some());
+        if !is_possible
+            || drawn
+                .iter()
+                .try_fold(true, |all, branch| self.can_be_joined(oriented, branch).map(|can| all && can))?
+        {
+            return Ok(None);
+        }
+        self.avoided.iter_mut().for_each(|avoided| avoided.push(oriented.kept.clone()));
+        let (table, mut branches) = (self.whole(oriented.other, NO_KEY), drawn.to_vec());
+        for branch in &mut branches {
+            let conditions = oriented.bound(&oriented.conditions, &branch.columns, &table.columns)?;
+            branch.lookups.push(PartialLookup {
+                inputs: table.inputs.clone(),
+                conditions,
+                gives_columns: true,
+            });
+            branch.conditions.push(self.sources.presence(table.inputs[0])?);
+            branch.columns = oriented.in_order(std::mem::take(&mut branch.columns), table.columns.clone());
+        }
+        Ok(Some(branches))
     }
 
     /// The inner join of each branch of one side with each of the other.
@@ -134,6 +175,9 @@ impl JoinDecomposer<'_> {
             && let Some(branch) = attach(only, self.sources)?
         {
             return Ok(Some(branch));
+        }
+        if !kind.gives_rows() && self.looks_into(other) {
+            return Ok(None);
         }
         // A join with a cycle is likely far larger than its inputs, so its rows are not worth holding.
         let computed = match (self.has_cycle(other)?, kind.gives_rows()) {
@@ -205,7 +249,7 @@ impl JoinDecomposer<'_> {
             if let Some(linked) = self.attached(&branch, other, disjunct, LinkKind::Anti)? {
                 branch = PartialBranch { columns: branch.columns, ..linked };
             } else {
-                let found = self.look_up(&mut branch, disjunct)?;
+                let found = self.look_up(&mut branch, other, disjunct)?;
                 branch.conditions.push(!found);
             }
         }
@@ -217,10 +261,12 @@ impl JoinDecomposer<'_> {
         if let Some(linked) = self.attached(kept, &other[0], &self.oriented.conditions, LinkKind::Semi)? {
             return Ok(PartialBranch { columns, ..linked });
         }
-        if let Some(joined) = self.with_distinct_keys(kept)? {
+        if !self.looks_into(&other[0])
+            && let Some(joined) = self.with_distinct_keys(kept)?
+        {
             return Ok(PartialBranch { columns, ..joined });
         }
-        let mut branch = self.marked(kept)?;
+        let mut branch = self.marked(kept, other)?;
         branch.conditions.extend(branch.columns.pop());
         Ok(branch)
     }
@@ -266,24 +312,47 @@ impl JoinDecomposer<'_> {
     }
 
     /// `kept`, with a last column that says whether its row has a match.
-    fn marked(&mut self, kept: &PartialBranch) -> Result<PartialBranch> {
+    fn marked(&mut self, kept: &PartialBranch, other: &Copies) -> Result<PartialBranch> {
         let mut branch = kept.clone();
         let found = self
             .oriented
             .disjuncts()
             .iter()
-            .map(|disjunct| self.look_up(&mut branch, disjunct))
+            .zip(other)
+            .map(|(disjunct, other)| self.look_up(&mut branch, other, disjunct))
             .collect::<Result<Vec<_>>>()?;
         branch.columns.push(disjunction(found).unwrap_or(lit(false)));
         Ok(branch)
     }
 
-    /// Has each result of `branch` looked up in the other side. Returns the column that says whether it has a match.
-    fn look_up(&mut self, branch: &mut PartialBranch, conditions: &[Expr]) -> Result<Expr> {
-        let other = self.whole(self.oriented.other, NO_LINK);
-        branch
-            .lookups
-            .push((other.inputs[0], self.oriented.bound(conditions, &branch.columns, &other.columns)?));
-        self.sources.presence(other.inputs[0])
+    /// Whether the `other` side of an `EXCEPT` or an `INTERSECT` has joins that a lookup can follow, input by input.
+    fn looks_into(&self, other: &[PartialBranch]) -> bool {
+        self.avoided.is_some()
+            && self.oriented.matches_nulls
+            && other.iter().any(|branch| branch.inputs.len() > 1)
+            && other.iter().all(|branch| branch.is_inner_join() && branch.is_repeatable(self.sources))
+    }
+
+    /// Has each result of `branch` looked up in the `other` side. Returns whether it has a match.
+    fn look_up(
+        &mut self,
+        branch: &mut PartialBranch,
+        other: &[PartialBranch],
+        conditions: &[Expr],
+    ) -> Result<Expr> {
+        let (oriented, mut found) = (self.oriented, Vec::new());
+        let sides = if self.looks_into(other) {
+            self.avoided.iter_mut().for_each(|avoided| {
+                avoided.push(LogicalPlan::Distinct(Distinct::All(oriented.other.clone().into())))
+            });
+            other.to_vec()
+        } else {
+            vec![self.whole(oriented.other, NO_LINK)]
+        };
+        for side in sides {
+            let conditions = oriented.bound(conditions, &branch.columns, &side.columns)?;
+            found.push(branch.look_up(&side, conditions, self.sources)?);
+        }
+        Ok(disjunction(found).unwrap_or(lit(false)))
     }
 }

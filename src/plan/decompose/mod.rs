@@ -13,7 +13,7 @@
 //! | Tool | For | How |
 //! |---|---|---|
 //! | A link | Outer, semi, anti and range joins | One input is attached to another in the join's layout |
-//! | A lookup | A semi or anti join that no link can make | Each drawn row is looked up in a hash table |
+//! | A lookup | A semi or anti join that no link can make, `DISTINCT`, a key that several inputs make together | Each drawn row is looked up in a hash table |
 //! | A further branch | Unions, full joins, `OR`, a left join that no link can make | The branches' rows are merged |
 
 mod attach;
@@ -21,13 +21,14 @@ mod branch;
 mod calls;
 mod conditions;
 mod decomposer;
-mod differences;
+mod distinct;
 mod join_tree;
 mod joins;
 mod oriented;
 mod partial;
+mod ranges;
 mod sources;
 
 pub(super) use branch::Branch;
-pub(super) use decomposer::{Decomposer, Decomposition, as_one_input};
+pub(super) use decomposer::{AvoidedJoins, Decomposer, Decomposition, as_one_input};
 pub(super) use oriented::{JoinKind, OrientedJoin};

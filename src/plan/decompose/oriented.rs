@@ -1,15 +1,20 @@
 //! Any of DataFusion's joins, seen from the side whose rows are kept.
 
+use std::ops::Range;
+
 use arrow::datatypes::{Field, Schema};
 use datafusion::common::{Column, DFSchema, JoinType, NullEquality};
 use datafusion::error::Result;
 use datafusion::logical_expr::utils::{split_binary, split_conjunction, split_conjunction_owned};
-use datafusion::logical_expr::{Expr, ExprSchemable, Filter, Join, LogicalPlan, Operator, build_join_schema};
+use datafusion::logical_expr::{
+    BinaryExpr, Expr, ExprSchemable, Filter, Join, LogicalPlan, Operator, binary_expr, build_join_schema,
+};
 use renum::Relation;
 
 use super::conditions::alternatives;
-use super::differences::without_differences;
+use super::ranges::without_differences;
 use crate::plan::analysis::{comparison, is_movable};
+use crate::support::grouping::null_safe_equalities;
 use crate::support::logical::{all_columns, null_of, project, substitute};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -36,13 +41,16 @@ pub(in crate::plan) struct OrientedJoin<'a> {
     is_swapped: bool,
     /// Whether it is a `NOT IN`, for which a NULL on either side counts as a match.
     is_null_aware: bool,
+    /// Whether NULLs match in its keys, as they do in `EXCEPT` and `INTERSECT`.
+    pub(super) matches_nulls: bool,
     /// The columns of the join's left side, and then those of its right.
     schema: DFSchema,
 }
 
 impl<'a> OrientedJoin<'a> {
-    /// `None` if `join` compares in a way that no layout does.
-    pub(in crate::plan) fn of(join: &'a Join) -> Result<Option<Self>> {
+    /// `None` if `join` compares in a way that no layout does. Keys on which NULLs match count as such, unless it
+    /// `knows_null_keys`.
+    pub(in crate::plan) fn of(join: &'a Join, knows_null_keys: bool) -> Result<Option<Self>> {
         let (kind, is_swapped) = match join.join_type {
             JoinType::Inner => (JoinKind::Inner, false),
             JoinType::Full => (JoinKind::Full, false),
@@ -57,7 +65,8 @@ impl<'a> OrientedJoin<'a> {
                 (JoinKind::Mark, join.join_type == JoinType::RightMark)
             }
         };
-        let is_plain = join.null_equality == NullEquality::NullEqualsNothing
+        let matches_nulls = join.null_equality == NullEquality::NullEqualsNull;
+        let is_plain = (knows_null_keys || !matches_nulls)
             && join.on.iter().all(|(left, right)| is_movable(left) && is_movable(right))
             && (!join.null_aware || (join.on.len() == 1 && join.filter.is_none()));
         if !is_plain {
@@ -73,7 +82,8 @@ impl<'a> OrientedJoin<'a> {
         let mut conditions = Vec::new();
         for (a, b) in &join.on {
             let b = substitute(b.clone(), right, &columns[left.fields().len()..])?;
-            conditions.push(substitute(a.clone(), left, &columns)?.eq(b));
+            let op = if matches_nulls { Operator::IsNotDistinctFrom } else { Operator::Eq };
+            conditions.push(binary_expr(substitute(a.clone(), left, &columns)?, op, b));
         }
         if let Some(filter) = &join.filter {
             let Ok(both) = build_join_schema(left, right, &JoinType::Inner) else {
@@ -83,16 +93,51 @@ impl<'a> OrientedJoin<'a> {
         }
         let (kept, other) = if is_swapped { (&join.right, &join.left) } else { (&join.left, &join.right) };
         let is_null_aware = join.null_aware;
-        let mut oriented =
-            Self { kept, other, kind, conditions: Vec::new(), is_swapped, is_null_aware, schema };
+        let mut oriented = Self {
+            kept,
+            other,
+            kind,
+            conditions: Vec::new(),
+            is_swapped,
+            is_null_aware,
+            matches_nulls,
+            schema,
+        };
         for condition in conditions {
             let is_other = |a: &Expr, b: &Expr| {
                 oriented.is_over_other(a).filter(|&is_other| oriented.is_over_other(b) == Some(!is_other))
             };
             let condition = without_differences(condition, &oriented.schema, is_other)?;
-            oriented.conditions.extend(split_conjunction_owned(condition));
+            for condition in split_conjunction_owned(condition) {
+                let keys = oriented.null_safe_keys(&condition).filter(|_| knows_null_keys);
+                oriented.conditions.extend(keys.unwrap_or_else(|| vec![condition]));
+            }
         }
-        Ok(Some(oriented))
+        let has_key = oriented.conditions.iter().any(|condition| oriented.as_equality(condition).is_some());
+        Ok(Some(oriented).filter(|_| has_key || !matches_nulls))
+    }
+
+    /// The equalities that say the same as `condition`, if that is an `IS NOT DISTINCT FROM` between the two sides.
+    fn null_safe_keys(&self, condition: &Expr) -> Option<Vec<Expr>> {
+        let Expr::BinaryExpr(BinaryExpr { left, op: Operator::IsNotDistinctFrom, right }) = condition.clone()
+        else {
+            return None;
+        };
+        self.kept_first(&left, &right).filter(|_| is_movable(condition))?;
+        if !self.is_nullable(&left) || !self.is_nullable(&right) {
+            return Some(vec![Expr::eq(*left, *right)]);
+        }
+        let data_type = left
+            .get_type(&self.schema)
+            .ok()
+            .filter(|left| right.get_type(&self.schema).is_ok_and(|right| right == *left))?;
+        null_safe_equalities(*left, *right, &data_type)
+    }
+
+    /// Whether a random join might look at far fewer pairs than those that share a key.
+    pub(in crate::plan) fn has_a_band_or_alternatives(&self) -> bool {
+        let compared = self.conditions.iter().filter_map(comparison);
+        compared.filter(|compared| compared.1 != Relation::Equal).count() > 1 || self.disjuncts().len() > 1
     }
 
     /// The left join directly below `filter`, if that wants a NULL in a column in which no match has one.
@@ -100,7 +145,7 @@ impl<'a> OrientedJoin<'a> {
         let LogicalPlan::Join(join) = &*filter.input else {
             return Ok(None);
         };
-        let Some(oriented) = Self::of(join)?.filter(|oriented| oriented.kind == JoinKind::Left) else {
+        let Some(oriented) = Self::of(join, false)?.filter(|oriented| oriented.kind == JoinKind::Left) else {
             return Ok(None);
         };
         let columns = oriented.in_order(oriented.kept_columns(), oriented.other_columns());
@@ -146,6 +191,12 @@ impl<'a> OrientedJoin<'a> {
     /// What a row without a match has for the other side's columns.
     pub(in crate::plan) fn nulls(&self) -> Vec<Expr> {
         self.other.schema().fields().iter().map(|field| null_of(field.data_type())).collect()
+    }
+
+    /// Where the columns of the kept side are among those of both.
+    pub(super) fn kept_places(&self) -> Range<usize> {
+        let first = if self.is_swapped { self.other.schema().fields().len() } else { 0 };
+        first..first + self.kept.schema().fields().len()
     }
 
     /// The values of both sides, in the order of the join's own columns.

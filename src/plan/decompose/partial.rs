@@ -31,12 +31,20 @@ pub(super) struct PartialBranch {
     pub residuals: Vec<Expr>,
     /// The conditions that drop the results which an earlier branch gives too.
     pub overlaps: Vec<Expr>,
-    /// Inputs outside the join, each with what its rows must satisfy to match a result. The presence of such an
-    /// input says whether any does.
-    pub lookups: Vec<(usize, Vec<Expr>)>,
+    pub lookups: Vec<PartialLookup>,
     pub columns: Vec<Expr>,
     /// An input that must not be attached to another, because it has the keys of the strata.
     pub pinned: Option<usize>,
+}
+
+/// Inputs outside the join, with what their rows must satisfy to match a result. The presence of the first says whether
+/// any do.
+#[derive(Clone)]
+pub(super) struct PartialLookup {
+    pub inputs: Vec<usize>,
+    pub conditions: Vec<Expr>,
+    /// Whether the result gets the columns of its match. There is then one input, in which no key may repeat.
+    pub gives_columns: bool,
 }
 
 impl PartialBranch {
@@ -91,8 +99,38 @@ impl PartialBranch {
 
     /// Whether each input that it reads gives the same rows each time, so that other branches may read it too.
     pub(super) fn is_repeatable(&self, sources: &Sources) -> bool {
-        let mut read = self.all_inputs().into_iter().chain(self.lookups.iter().map(|(other, _)| *other));
+        let mut read = self
+            .all_inputs()
+            .into_iter()
+            .chain(self.lookups.iter().flat_map(|lookup| lookup.inputs.iter().copied()));
         read.all(|input| is_repeatable(&sources.described(input).plan))
+    }
+
+    /// Whether it is nothing but inputs and conditions on them.
+    pub(super) fn is_inner_join(&self) -> bool {
+        self.links.is_empty()
+            && self.lookups.is_empty()
+            && self.residuals.is_empty()
+            && self.overlaps.is_empty()
+    }
+
+    /// Its equalities and its other conditions.
+    pub(super) fn all_conditions(&self) -> Vec<Expr> {
+        let equalities = self.equalities.iter().map(|[a, b]| a.value.clone().eq(b.value.clone()));
+        equalities.chain(self.conditions.iter().cloned()).collect()
+    }
+
+    /// Has each result looked up in `other`, which [`Self::is_inner_join`]. Returns the column that says whether a row of
+    /// that satisfies the `conditions`.
+    pub(super) fn look_up(
+        &mut self,
+        other: &Self,
+        conditions: Vec<Expr>,
+        sources: &mut Sources,
+    ) -> Result<Expr> {
+        let conditions = [conditions, other.all_conditions()].concat();
+        self.lookups.push(PartialLookup { inputs: other.inputs.clone(), conditions, gives_columns: false });
+        sources.presence(other.inputs[0])
     }
 
     /// `value`, if it could be a key.
@@ -144,6 +182,19 @@ impl PartialBranch {
         let (a, b) = (self.side(a, sources)?, self.side(b, sources)?);
         common_type(&[&a.data_type(sources)?, &b.data_type(sources)?]).ok()?;
         (a.input != b.input).then_some([a, b])
+    }
+
+    /// Whether more than so `many` pairs of its inputs are joined only by an `OR`, and in more than `most` ways together.
+    pub(super) fn has_many_alternatives(&self, many: usize, most: usize, sources: &Sources) -> bool {
+        let input_of = |value: &Expr| self.side(value, sources).map(|side| side.input);
+        let has_no_key = |condition: &&Expr| {
+            let inputs = sources.inputs_of(condition);
+            !self.equalities.iter().any(|sides| sides.iter().all(|side| inputs.contains(&side.input)))
+        };
+        let keyless = self.conditions.iter().filter(has_no_key);
+        let ways: Vec<usize> =
+            keyless.filter_map(|condition| Some(alternatives(condition, input_of)?.len())).collect();
+        ways.len() > many && ways.into_iter().fold(1, usize::saturating_mul) > most
     }
 
     /// Splits this branch into up to `most`, one for each alternative of an `OR` that joins its inputs. A

@@ -109,6 +109,13 @@ impl Sources {
         self.in_terms_of_its_plan(expr).ok()?.get_type(self.table(input).plan.schema()).ok()
     }
 
+    /// Whether an expression over `input` can be NULL in a row of it.
+    pub(super) fn is_nullable(&self, input: usize, expr: &Expr) -> bool {
+        self.in_terms_of_its_plan(expr)
+            .and_then(|value| value.nullable(self.table(input).plan.schema()))
+            .unwrap_or(true)
+    }
+
     /// The column of `input` that holds `expr`, which is added if it must be computed.
     pub(super) fn column_for(&mut self, input: usize, expr: &Expr) -> Result<usize> {
         let value = self.in_terms_of_its_plan(expr)?;

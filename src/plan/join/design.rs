@@ -1,20 +1,21 @@
 //! The strata and weights by which one join draws, in terms of its columns.
 
+use std::collections::BTreeSet;
+
 use arrow::datatypes::DataType;
-use datafusion::common::DFSchema;
-use datafusion::logical_expr::{BinaryExpr, Cast, Expr, ExprSchemable, Operator, TryCast, cast, lit};
+use datafusion::logical_expr::{Expr, ExprSchemable};
 use renum::{MAX_VARIABLES, Quota, Relation};
 
 use super::lookup::Lookup;
+use super::terms::Terms;
 use crate::plan::analysis::type_to_compare_in;
 use crate::spec::{LogicalJoin, Weighting};
-use crate::support::logical::{keeps_every_value, unaliased};
 
 /// The default is a uniform draw from all rows.
 #[derive(Debug, Clone, Default)]
 pub(in crate::plan) struct JoinDesign {
     pub strata: Option<Stratification>,
-    pub weights: Option<WeightFactors>,
+    pub weights: Option<WeightTerms>,
 }
 
 /// Stratified sampling. The join must know which rows count towards a quota, so it makes its lookups itself.
@@ -26,13 +27,20 @@ pub(in crate::plan) struct Stratification {
     pub lookups: Vec<Lookup>,
     /// The predicates that read the marks of those lookups.
     pub on_marks: Vec<Expr>,
+    /// A float that is the same in all rows of a stratum, and lowers its quota. It may read what the lookups add.
+    pub quota_of_row: Option<Expr>,
+    /// The values that no two rows of the sample share.
+    pub unique: Vec<Expr>,
+    /// Whether the join gives the size of each stratum, and no sample.
+    pub gives_sizes: bool,
 }
 
-/// A weight as a product.
+/// A weight, with the sum of products by which the join first draws its rows.
 #[derive(Debug, Clone)]
-pub(in crate::plan) struct WeightFactors {
-    /// Floats, none of which reads more than one input.
-    pub factors: Vec<Expr>,
+pub(in crate::plan) struct WeightTerms {
+    /// A float.
+    pub weight: Expr,
+    pub terms: Terms,
     pub weighting: Weighting,
 }
 
@@ -53,36 +61,29 @@ pub(in crate::plan) fn input_of_strata(
     })
 }
 
-/// The first input that has all columns of `factor`. It may be one that some results lack.
-pub(in crate::plan) fn input_of_factor(join: &LogicalJoin, factor: &Expr) -> Option<usize> {
-    (0..join.inputs.len()).find(|&input| join.where_present(input, factor).is_some())
-}
-
 /// Whether the core allows `join` so many more `variables`.
 pub(in crate::plan) fn has_room_for(join: &LogicalJoin, variables: usize) -> bool {
     let compared: usize = join.links.iter().map(|link| 2 * link.comparisons.len()).sum();
     join.keys.len() + compared + variables <= MAX_VARIABLES
 }
 
-/// Floats whose product is `weight`, none of which reads more than one input.
-pub(in crate::plan) fn factors_of(weight: &Expr, join: &LogicalJoin, schema: &DFSchema) -> Option<Vec<Expr>> {
-    let data_type = weight.get_type(schema).ok().filter(DataType::is_numeric)?;
-    if input_of_factor(join, weight).is_some() {
-        return Some(vec![cast(weight.clone(), DataType::Float64)]);
-    }
-    match unaliased(weight) {
-        Expr::BinaryExpr(BinaryExpr { left, op: Operator::Multiply, right }) => {
-            Some([factors_of(left, join, schema)?, factors_of(right, join, schema)?].concat())
+/// Whether the keys of `join` form a cycle, so that some of its slots may be empty. This is the GYO reduction.
+pub(in crate::plan) fn is_cyclic(join: &LogicalJoin) -> bool {
+    let mut keys: Vec<BTreeSet<usize>> =
+        join.keys.iter().map(|key| key.places.iter().map(|place| place.input).collect()).collect();
+    loop {
+        keys.retain(|holders| holders.len() > 1);
+        let is_ear = |&input: &usize| {
+            let shared = || keys.iter().filter(|holders| holders.contains(&input));
+            let is_parent =
+                |other: &usize| *other != input && shared().all(|holders| holders.contains(other));
+            shared().flatten().any(is_parent)
+        };
+        let Some(ear) = (0..join.inputs.len()).find(is_ear) else {
+            return !keys.is_empty();
+        };
+        for holders in &mut keys {
+            holders.remove(&ear);
         }
-        Expr::BinaryExpr(BinaryExpr { left, op: Operator::Divide, right }) if data_type.is_floating() => {
-            let divisors = factors_of(right, join, schema)?.into_iter().map(|factor| lit(1.0) / factor);
-            Some(factors_of(left, join, schema)?.into_iter().chain(divisors).collect())
-        }
-        Expr::Cast(Cast { expr, .. }) | Expr::TryCast(TryCast { expr, .. })
-            if keeps_every_value(&expr.get_type(schema).ok()?, &data_type) =>
-        {
-            factors_of(expr, join, schema)
-        }
-        _ => None,
     }
 }

@@ -6,13 +6,13 @@ mod lookup;
 mod natural;
 mod predicates;
 mod prejoin;
+mod terms;
 
 pub(super) use builder::JoinBuilder;
 pub(crate) use builder::Refusal;
-pub(super) use design::{
-    JoinDesign, Stratification, WeightFactors, factors_of, has_room_for, input_of_factor, input_of_strata,
-};
+pub(super) use design::{JoinDesign, Stratification, WeightTerms, has_room_for, input_of_strata, is_cyclic};
 pub(super) use lookup::Lookup;
 pub(crate) use natural::join_by_name;
-pub(super) use predicates::{Predicates, Unlinked, is_over};
+pub(super) use predicates::{Predicates, RivalRange, Unlinked, is_over};
 pub(super) use prejoin::Prejoin;
+pub(super) use terms::{Factoriser, input_of_factor};

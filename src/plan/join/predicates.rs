@@ -13,6 +13,15 @@ pub(in crate::plan) struct Unlinked {
     /// The join without those links, which has the same columns.
     pub join: LogicalJoin,
     pub ranges: Vec<Expr>,
+    pub rivals: Vec<RivalRange>,
+}
+
+/// A condition that the join could follow in place of the ranges that it does.
+#[derive(Debug, Clone)]
+pub(in crate::plan) struct RivalRange {
+    pub condition: Expr,
+    /// One join for a band, and one for each side of a `<>`. They have the same columns.
+    pub joins: Vec<LogicalJoin>,
 }
 
 /// Whether `value` reads only columns of `join`, and so no mark of a lookup.

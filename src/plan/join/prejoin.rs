@@ -9,6 +9,7 @@ use renum::LinkKind;
 
 use crate::costs::order::MOST_PREJOINS;
 use crate::plan::analysis::operator_of;
+use crate::spec::obstacle::SELECTIVE;
 use crate::spec::{ColumnRef, Comparison, Input, Link, LogicalJoin, links_above};
 use crate::support::logical::{all_columns, project};
 
@@ -78,8 +79,7 @@ impl Prejoin {
         };
         let labels: Vec<&str> = self.inputs.iter().map(|&input| join.inputs[input].label.as_str()).collect();
         let visible = self.inputs.iter().flat_map(visible_in).filter_map(merged).collect();
-        let first =
-            Input { label: labels.join(" with "), plan, visible, obstacle: Some("a selective predicate") };
+        let first = Input { label: labels.join(" with "), plan, visible, obstacle: Some(SELECTIVE) };
         joined.inputs =
             [first].into_iter().chain(others.iter().map(|&input| join.inputs[input].clone())).collect();
         Ok(joined)

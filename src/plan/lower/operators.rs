@@ -17,33 +17,36 @@ use datafusion::logical_expr::{Expr, LogicalPlan, TableScan, TableType};
 use datafusion::physical_expr::expressions::Column;
 use datafusion::physical_plan::limit::GlobalLimitExec;
 use datafusion::physical_plan::projection::ProjectionExec;
-use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties, PhysicalExpr};
+use datafusion::physical_plan::{ExecutionPlan, PhysicalExpr};
 use futures::FutureExt;
 use futures::future::BoxFuture;
 
+use super::computed::Subplans;
 use super::join::{Cluster, lower_join};
 use super::lookup::hash_lookup;
 use crate::exec::{
-    Choose, Concat, Fallback, LaterPlan, Merge, Operation, Postponing, RandomJoinFetchExec, Resume,
-    keeping_its_sort, operator_for,
+    Concat, LaterPlan, Merge, Operation, Postponing, Resume, Until, keeping_its_sort, operator_for,
 };
 use crate::plan::analysis::unique_scan;
 use crate::plan::children::ChildPlanner;
 use crate::plan::optimizer::optimize;
-use crate::plan::tables::{Pushdown, RequestTable};
-use crate::plan::tree::{Choice, Operator, SamplePlan};
-use crate::run::SwitchPlan;
-use crate::spec::{Resumption, Task};
+use crate::plan::tables::{Pushdown, RequestPlanner, RequestTable};
+use crate::plan::tree::{Operator, SamplePlan};
+use crate::run::Replacement;
+use crate::spec::obstacle::LOOKED_UP;
+use crate::spec::{Obstacle, Resumption, Task};
 use crate::support::logical::{column_at, filtered, project, unaliased};
 use crate::support::stack::with_room_to_poll;
 
-type Lowered = Result<Arc<dyn ExecutionPlan>>;
+pub(super) type Lowered = Result<Arc<dyn ExecutionPlan>>;
 
 #[derive(Clone, Copy)]
 pub(in crate::plan) struct Lowering<'a> {
     pub session: &'a dyn Session,
     /// Where the joins run, if not in this process.
     pub cluster: Option<&'a Arc<dyn Cluster>>,
+    /// Plans further requests.
+    pub requests: &'a Arc<dyn RequestPlanner>,
 }
 
 impl<'a> Lowering<'a> {
@@ -53,8 +56,12 @@ impl<'a> Lowering<'a> {
         Lowering { session, ..self }.lower(&optimize(plan.clone(), session)?, needed).await
     }
 
+    pub(super) fn subplans(self) -> Subplans<'a> {
+        Subplans { session: self.session, requests: self.cluster.is_none().then_some(self.requests) }
+    }
+
     /// A physical plan that gives just what is `needed` of `plan`.
-    fn lower<'p>(self, plan: &'p SamplePlan, needed: Pushdown) -> BoxFuture<'p, Lowered>
+    pub(super) fn lower<'p>(self, plan: &'p SamplePlan, needed: Pushdown) -> BoxFuture<'p, Lowered>
     where
         'a: 'p,
     {
@@ -78,11 +85,14 @@ impl<'a> Lowering<'a> {
             | Operator::Merge
             | Operator::Concat(_)
             | Operator::Postpone
+            | Operator::Until
+            | Operator::Repeat { .. }
             | Operator::Count(_) => false,
             Operator::Computed(_)
             | Operator::Filter { .. }
             | Operator::Project(_)
             | Operator::Resume
+            | Operator::FullPass { .. }
             | Operator::Choose(_)
             | Operator::Refuse(_) => true,
         }
@@ -93,16 +103,18 @@ impl<'a> Lowering<'a> {
         let schema = Arc::new(plan.schema.as_arrow().project(&needed.columns)?);
         let last = plan.schema.fields().len().saturating_sub(1);
         Ok(match &plan.operator {
-            Operator::Join(node) => lower_join(node, &needed, self.cluster, self.session).await?,
+            Operator::Join(node) => lower_join(node, &needed, self.cluster, self.subplans()).await?,
             Operator::Project(columns) => self.project(plan, columns, needed).await?,
             Operator::Computed(_) | Operator::Filter { .. } => self.by_datafusion(plan, &needed).await?,
-            Operator::Lookup(lookup, purpose) => {
-                let (lookup, drawn, other) =
-                    hash_lookup(&inputs[0].placeholder(), lookup, *purpose, &schema, self.session)?;
+            Operator::Lookup(lookup) => {
+                let (lookup, drawn, others) =
+                    hash_lookup(&inputs[0].placeholder(), lookup, &schema, self.session)?;
                 let all = needed.with_columns(0..drawn.len());
-                let drawn = self.lower(&inputs[0].clone().project(drawn)?, all).await?;
-                let other = ChildPlanner::new(self.session)?.plan_child(&other).await?;
-                self.operator(lookup, vec![drawn, other], schema)
+                let mut children = vec![self.lower(&inputs[0].clone().project(drawn)?, all).await?];
+                for other in others {
+                    children.push(self.subplans().plan(&other, Some(LOOKED_UP)).await?);
+                }
+                self.operator(lookup, children, schema)
             }
             Operator::Merge => {
                 let mut branches = Vec::new();
@@ -123,6 +135,24 @@ impl<'a> Lowering<'a> {
                 let unlimited = Pushdown { limit: None, ..needed };
                 let rows = self.with_further_columns(&inputs[0], &unlimited, &[last - 1, last]).await?;
                 self.operator(Postponing { fetch }, vec![rows], schema)
+            }
+            Operator::Until => {
+                let rows = self.with_further_columns(&inputs[0], &needed, &[last]).await?;
+                let chance = self.lower(&inputs[1], Pushdown::default().with_columns([0])).await?;
+                let chance_column = needed.columns.iter().position(|&column| column == last);
+                self.operator(Until { chance_column }, vec![rows, chance], schema)
+            }
+            &Operator::Repeat { keys, seed } => {
+                let further: Vec<usize> =
+                    (plan.schema.fields().len()..inputs[0].schema.fields().len()).collect();
+                let rows = self.with_further_columns(&inputs[0], &needed, &further).await?;
+                let rows = keeping_its_sort(rows, self.session.config().target_partitions())?;
+                self.operator(Replacement { keys, seed, fetch }, vec![rows], schema)
+            }
+            Operator::FullPass { .. } if self.cluster.is_some() => self.lower(&inputs[0], needed).await?,
+            Operator::FullPass { rows, obstacle } => {
+                let pass = self.subplans().full_pass(rows.clone(), obstacle.or(needed.cause)).await?;
+                pass.watching(self.lower(&inputs[0], needed).await?)
             }
             Operator::Resume => {
                 let offset = needed.offset;
@@ -147,7 +177,7 @@ impl<'a> Lowering<'a> {
         })
     }
 
-    fn operator(
+    pub(super) fn operator(
         self,
         operation: impl Operation,
         children: Vec<Arc<dyn ExecutionPlan>>,
@@ -186,75 +216,18 @@ impl<'a> Lowering<'a> {
         self.lower(&plan.clone().project(columns)?, all).await
     }
 
-    async fn choose(
-        self,
-        choice: &Choice,
-        inputs: &[SamplePlan],
-        needed: Pushdown,
-        schema: SchemaRef,
-    ) -> Lowered {
-        let first = self.lower(&inputs[0], needed.clone()).await;
-        let alternative =
-            async |place: usize, needed| self.optimize_and_lower(&inputs[1 + place], needed).await;
-        match choice {
-            Choice::OnSignal { reason, signals } => {
-                // A join may know before it runs that it cannot give these rows.
-                let signal = first.as_ref().err().and_then(SwitchPlan::of);
-                if let Some(place) = signals.iter().position(|&known| Some(known) == signal) {
-                    return alternative(place, needed).await;
-                }
-                if self.cluster.is_some() {
-                    return first;
-                }
-                let (first, mut plans) = (first?, Vec::new());
-                for (&signal, input) in signals.iter().zip(&inputs[1..]) {
-                    plans.push((signal, self.later(input, &needed).await?));
-                }
-                Ok(self.operator(Choose::on_signal(reason, plans), vec![first], schema))
-            }
-            // A cluster knows only the stages of joins.
-            Choice::OnFailure { .. } if self.cluster.is_some() => first,
-            &Choice::OnFailure { keeps_the_seed, is_sort, obstacle } => {
-                let first = keeping_its_sort(first?, self.session.config().target_partitions())?;
-                let mut fallback = None;
-                if let Some(input) = inputs.get(1) {
-                    fallback = Some(Fallback { plan: self.later(input, &needed).await?, keeps_the_seed });
-                }
-                let has_limit = is_sort && needed.limit.is_some();
-                Ok(self.operator(Choose::on_failure(fallback, has_limit, obstacle), vec![first], schema))
-            }
-            Choice::IfUnbounded => {
-                let is_unbounded = |plan: &Arc<dyn ExecutionPlan>| plan.boundedness().is_unbounded();
-                let may_be =
-                    first.as_ref().map_or(Ok(true), |plan| plan.exists(|node| Ok(is_unbounded(node))))?;
-                let unlimited = Pushdown { limit: None, ..needed.clone() };
-                if may_be && is_unbounded(&alternative(0, unlimited).await?) {
-                    alternative(0, needed).await
-                } else {
-                    first
-                }
-            }
-            Choice::UnlessFetchedLate => {
-                let first = first?;
-                let fetches_few =
-                    first.exists(|node| Ok(node.is::<RandomJoinFetchExec>() && node.fetch().is_some()))?;
-                if fetches_few { Ok(first) } else { alternative(0, needed).await }
-            }
-        }
-    }
-
     async fn by_datafusion(self, plan: &SamplePlan, needed: &Pushdown) -> Lowered {
         let rows = narrowed(self.to_logical(plan)?, needed)?;
-        ChildPlanner::new(self.session)?.plan_child(&rows).await
+        self.subplans().plan(&rows, needed.cause).await
     }
 
     /// A plan for what is `needed` of `plan`, which is made only if it must run.
-    async fn later(self, plan: &SamplePlan, needed: &Pushdown) -> Result<LaterPlan> {
+    pub(super) async fn later(self, plan: &SamplePlan, needed: &Pushdown) -> Result<LaterPlan> {
         let rows = match &plan.operator {
             Operator::Computed(rows) => rows.clone(),
             _ => self.scan_of(plan)?,
         };
-        Ok(ChildPlanner::new(self.session)?.plan_later(narrowed(rows, needed)?).await)
+        self.subplans().later(narrowed(rows, needed)?, needed.cause).await
     }
 
     /// `plan` as DataFusion's operators, down to the first node that DataFusion has no operator for.
@@ -268,22 +241,29 @@ impl<'a> Lowering<'a> {
     }
 
     fn scan_of(self, plan: &SamplePlan) -> Result<LogicalPlan> {
-        let cluster = self.cluster.cloned();
-        unique_scan(Arc::new(SubtreeTable { plan: plan.clone(), cluster, offset: 0, likely_limit: None }))
+        let (cluster, requests) = (self.cluster.cloned(), Arc::clone(self.requests));
+        unique_scan(Arc::new(SubtreeTable {
+            plan: plan.clone(),
+            cluster,
+            requests,
+            offset: 0,
+            likely_limit: None,
+            cause: None,
+        }))
     }
 }
 
 /// What is `needed` of `rows`. The samples that they read learn how many rows are likely to be taken.
 fn narrowed(rows: LogicalPlan, needed: &Pushdown) -> Result<LogicalPlan> {
-    let likely_limit = needed.likely_limit;
+    let Pushdown { likely_limit, cause, .. } = *needed;
     let informed = rows.transform_up(|node| {
         let LogicalPlan::TableScan(scan) = &node else {
             return Ok(Transformed::no(node));
         };
         let table: Arc<dyn TableProvider> =
             match (RequestTable::scanned_by(&node), SubtreeTable::scanned_by(scan)) {
-                (Some(request), _) => Arc::new(request.expecting(likely_limit)),
-                (_, Some(subtree)) => Arc::new(SubtreeTable { likely_limit, ..subtree }),
+                (Some(request), _) => Arc::new(request.read_for(needed)),
+                (_, Some(subtree)) => Arc::new(SubtreeTable { likely_limit, cause, ..subtree }),
                 _ => return Ok(Transformed::no(node)),
             };
         Ok(Transformed::yes(LogicalPlan::TableScan(TableScan {
@@ -299,8 +279,10 @@ fn narrowed(rows: LogicalPlan, needed: &Pushdown) -> Result<LogicalPlan> {
 pub(super) struct SubtreeTable {
     plan: SamplePlan,
     cluster: Option<Arc<dyn Cluster>>,
+    requests: Arc<dyn RequestPlanner>,
     offset: usize,
     likely_limit: Option<usize>,
+    cause: Option<Obstacle>,
 }
 
 impl SubtreeTable {
@@ -331,9 +313,11 @@ impl TableProvider for SubtreeTable {
         _: &[Expr],
         limit: Option<usize>,
     ) -> Lowered {
-        let Self { offset, likely_limit, .. } = *self;
+        let Self { offset, likely_limit, cause, .. } = *self;
         let needed =
-            Pushdown { offset, likely_limit, ..Pushdown::of_scan(projection, limit, &self.schema()) };
-        Lowering { session, cluster: self.cluster.as_ref() }.optimize_and_lower(&self.plan, needed).await
+            Pushdown { offset, likely_limit, cause, ..Pushdown::of_scan(projection, limit, &self.schema()) };
+        Lowering { session, cluster: self.cluster.as_ref(), requests: &self.requests }
+            .optimize_and_lower(&self.plan, needed)
+            .await
     }
 }

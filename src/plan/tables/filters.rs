@@ -42,10 +42,9 @@ fn may_run_first(filter: &Expr, request: &Request) -> bool {
         _ if has_fixed_rows(request) => false,
         (Rows::Query(query), Draw::Ranked) => {
             let mut columns = filter.column_refs().into_iter();
-            request.resolved_options().seed.is_none()
-                && columns.all(|column| is_key(column, query, design.hidden_columns()))
+            request.resolved_options().seed.is_none() && columns.all(|column| is_key(column, query, *design))
         }
-        _ => design.groups.is_none(),
+        _ => !design.is_subset(),
     }
 }
 
@@ -55,12 +54,12 @@ pub(crate) fn has_fixed_rows(request: &Request) -> bool {
     request.slice.offset > 0 || (is_seeded && request.slice != Slice::default() && !request.awaits_filter)
 }
 
-/// Whether `column` of `query` has the values of one of so many `keys`, which are its last columns.
-fn is_key(column: &Column, query: &LogicalPlan, keys: usize) -> bool {
+/// Whether `column` of `query` has the values of one of the keys of its `design`.
+fn is_key(column: &Column, query: &LogicalPlan, design: Design) -> bool {
     let values = query.expressions();
     let value =
         query.schema().index_of_column_by_name(None, &column.name).and_then(|place| values.get(place));
-    values.iter().rev().take(keys).any(|key| Some(unaliased(key)) == value.map(unaliased))
+    design.split(&values).keys.iter().any(|key| Some(unaliased(key)) == value.map(unaliased))
 }
 
 /// The only rows of `request` that can pass `filter`, if that bounds their numbers. The others need not be drawn.

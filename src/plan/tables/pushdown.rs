@@ -4,6 +4,8 @@ use arrow::datatypes::Schema;
 use datafusion::error::Result;
 use datafusion::logical_expr::{LogicalPlan, LogicalPlanBuilder};
 
+use crate::spec::Obstacle;
+
 #[derive(Debug, Clone, Default)]
 pub(in crate::plan) struct Pushdown {
     /// The places of the columns that are needed, in the order in which they are.
@@ -13,6 +15,8 @@ pub(in crate::plan) struct Pushdown {
     pub limit: Option<usize>,
     /// About how many rows will be read, by a limit that may stand above a filter. It decides only time.
     pub likely_limit: Option<usize>,
+    /// Why the joins in these rows are computed in full, if they are and the reason lies above them.
+    pub cause: Option<Obstacle>,
 }
 
 impl Pushdown {

@@ -21,7 +21,7 @@ use super::refresh::refresh_tables;
 use crate::plan::analysis::unique_scan;
 use crate::plan::children::plans_subplans;
 use crate::plan::join::{Refusal, join_by_name};
-use crate::spec::{Draw, Options, Request, Rows, Settings, Weighting, count_schema, drawn_schema};
+use crate::spec::{Draw, Obstacle, Options, Request, Rows, Settings, Weighting, count_schema, drawn_schema};
 use crate::support::logical::{any_node, filtered};
 use crate::support::stack::with_room_to_poll;
 
@@ -45,6 +45,8 @@ pub(crate) struct RequestTable {
     planner: Arc<dyn RequestPlanner>,
     /// The limit of the sample that reads this one, if there is such a sample.
     likely_limit: Option<usize>,
+    /// Why that sample reads all of these rows, if it does.
+    cause: Option<Obstacle>,
 }
 
 impl RequestTable {
@@ -61,7 +63,7 @@ impl RequestTable {
             Draw::Count => count_schema(),
             draw => drawn_schema(&columns, draw.is_timed()),
         };
-        Ok(Self { request: Arc::new(request), schema, planner, likely_limit: None })
+        Ok(Self { request: Arc::new(request), schema, planner, likely_limit: None, cause: None })
     }
 
     /// The table for this request after a `change` that leaves its keys as they are.
@@ -76,9 +78,13 @@ impl RequestTable {
         Self { request: Arc::new(request), ..self.clone() }
     }
 
-    /// This table, of which about so many `rows` will be read.
-    pub(in crate::plan) fn expecting(self, rows: Option<usize>) -> Self {
-        Self { likely_limit: rows, ..self }
+    /// This table, as it is read for rows of which this is `needed`.
+    pub(in crate::plan) fn read_for(self, needed: &Pushdown) -> Self {
+        Self { likely_limit: needed.likely_limit, cause: needed.cause, ..self }
+    }
+
+    pub(in crate::plan) fn planner(&self) -> &Arc<dyn RequestPlanner> {
+        &self.planner
     }
 
     pub(crate) fn request(&self) -> &Request {
@@ -206,9 +212,9 @@ impl TableProvider for RequestTable {
         if !plans_subplans(session) {
             refresh_tables(&self.all_plans()?, session).await?;
         }
-        let (offset, likely_limit) = (self.request.slice.offset, self.likely_limit);
+        let (offset, Self { likely_limit, cause, .. }) = (self.request.slice.offset, self.clone());
         let pushdown =
-            Pushdown { offset, likely_limit, ..Pushdown::of_scan(projection, limit, &self.schema) };
+            Pushdown { offset, likely_limit, cause, ..Pushdown::of_scan(projection, limit, &self.schema) };
         with_room_to_poll(self.planner.plan(self, filters, pushdown, session)).await
     }
 }

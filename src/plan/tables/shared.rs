@@ -47,7 +47,8 @@ impl TableProvider for SharedTable {
     ) -> Result<Arc<dyn ExecutionPlan>> {
         let columns = Pushdown::of_scan(projection, limit, &self.schema()).columns;
         let schema = Arc::new(self.schema().project(&columns)?);
-        let child = ChildPlanner::new(session)?.plan_child(&self.plan).await?;
+        let planner = ChildPlanner::new(session)?;
+        let child = planner.plan_child(&planner.optimize(&self.plan)?).await?;
         Ok(operator_for(ComputedOnce { rows: Arc::clone(&self.rows), columns }, vec![child], schema, 1))
     }
 }

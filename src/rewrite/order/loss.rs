@@ -40,9 +40,7 @@ pub(in crate::rewrite) fn restoring_draw(
     let sources = order_sources(plan, OrderLoss::None, config).into_iter().filter(|&(_, loss)| loss <= worst);
     let restoring = |table: RequestTable| match *table.request() {
         Request { design: Design { weight: Some(Weighting::Sorted { .. }), .. }, .. } => None,
-        Request { design: Design { weight: Some(_), groups: None }, options, .. } => {
-            Some((Draw::KeptOrRefused, options))
-        }
+        Request { design, options, .. } if design.is_order() => Some((Draw::KeptOrRefused, options)),
         Request { draw, options, .. } => draw.is_shuffle().then_some((Draw::Kept, options)),
     };
     let lost = sources.filter_map(|(node, _)| RequestTable::scanned_by(node)).filter_map(restoring);
@@ -71,11 +69,9 @@ pub(in crate::rewrite) fn samples_in(plan: &LogicalPlan, config: &ConfigOptions)
     tables.filter(|table| !matches!(table.request().draw, Draw::Times | Draw::Count)).collect()
 }
 
-/// Whether one of the [`samples_in`] `plan` draws by weight.
+/// Whether one of the [`samples_in`] `plan` is in an order that a shuffle would undo, such as one by weight.
 pub(in crate::rewrite) fn has_weights(plan: &LogicalPlan, config: &ConfigOptions) -> bool {
-    samples_in(plan, config)
-        .iter()
-        .any(|table| matches!(table.request().design, Design { weight: Some(_), groups: None }))
+    samples_in(plan, config).iter().any(|table| table.request().design.is_order())
 }
 
 /// The nodes whose order `plan` would have had, each with what has happened to it instead.

@@ -14,8 +14,10 @@ use datafusion::physical_plan::{
     ExecutionPlan, ExecutionPlanProperties, Partitioning, replace_children_if_necessary,
 };
 
-const SAMPLING_OPERATORS: [&str; 6] = [
+const SAMPLING_OPERATORS: [&str; 8] = [
     "OrderByRandomExec",
+    "RandomJoinUntilExec",
+    "RandomJoinRepeatExec",
     "RandomJoinPostponeExec",
     "RandomJoinOffsetExec",
     "RandomJoinDetourExec",
@@ -23,8 +25,9 @@ const SAMPLING_OPERATORS: [&str; 6] = [
     "RandomJoinUnionExec",
 ];
 const ROW_WISE_OPERATORS: [&str; 4] = ["ProjectionExec", "FilterExec", "UnnestExec", "async_func"];
-const ORDER_PRESERVING_OPERATORS: [&str; 7] = [
+const ORDER_PRESERVING_OPERATORS: [&str; 8] = [
     "RandomJoinFetchExec",
+    "RandomJoinFullPassExec",
     "CoalescePartitionsExec",
     "GlobalLimitExec",
     "LocalLimitExec",

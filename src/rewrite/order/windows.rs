@@ -13,7 +13,7 @@ use datafusion::logical_expr::{
 
 use crate::support::logical::{calls_of, last_column, named_as, project, sorts};
 
-/// The prefix of the name of the column that numbers the rows below a window.
+/// The name of the column that numbers the rows below a window.
 const PLACE: &str = "random_join#place";
 
 /// Computes `calls` over `input`, under the names of the calls of `window`. DataFusion computes calls
@@ -34,20 +34,17 @@ pub(in crate::rewrite) fn with_calls(
 
 /// Whether [`keep_order_through`] made `sort`.
 pub(super) fn restores_order(sort: &Sort) -> bool {
-    matches!(&sort.expr[..], [key] if key.expr.try_as_col().is_some_and(|key| key.name.starts_with(PLACE)))
+    matches!(&sort.expr[..], [key] if key.expr.try_as_col().is_some_and(|key| key.name == PLACE))
 }
 
 /// Puts the rows of `window` in the order of its input. Returns `None` if they are in that order already.
 pub(in crate::rewrite) fn keep_order_through(window: &Window) -> Result<Option<LogicalPlan>> {
-    if !sorts(window) {
+    // `CREATE TABLE AS` analyzes its query twice.
+    if !sorts(window) || window.input.schema().has_column_with_unqualified_name(PLACE) {
         return Ok(None);
     }
-    let mut name = PLACE.to_owned();
-    while window.schema.has_column_with_unqualified_name(&name) {
-        name.push('\'');
-    }
     let numbered =
-        LogicalPlanBuilder::from(window.input.clone()).window([row_number().alias(name)])?.build()?;
+        LogicalPlanBuilder::from(window.input.clone()).window([row_number().alias(PLACE)])?.build()?;
     let place = last_column(&numbered).sort(true, false);
     let mut calls = calls_of(window);
     for call in &mut calls {

@@ -18,13 +18,15 @@ use datafusion::functions::math::expr_fn::random;
 use datafusion::logical_expr::utils::{conjunction, split_conjunction};
 use datafusion::logical_expr::{BinaryExpr, Expr, Filter, Join, JoinType, LogicalPlan, Operator, cast, lit};
 
-use crate::plan::{Bounds, InternalFunction};
+use crate::plan::{Bounds, InternalFunction, has_request};
 use crate::rewrite::builder::RequestBuilder;
+use crate::rewrite::lineage::ColumnLineage;
 use crate::rewrite::numbers::{RandomNumbers, draws_in, refuse_copies, with_columns_of, with_values};
 use crate::rewrite::order::{becomes_join, has_weights};
-use crate::spec::{Draw, Fraction, Slice};
+use crate::spec::{Design, Draw, Fraction, Slice};
 use crate::support::logical::{
-    all_columns, as_float, filtered, has_random, has_subquery, is_random, last_column, only_if, project,
+    all_columns, as_float, filtered, has_join, has_random, has_subquery, is_random, last_column, only_if,
+    project,
 };
 
 /// Rewrites `filter` so that each `random()` is drawn once for a row. Returns `None` if it has no `random()`.
@@ -66,13 +68,84 @@ pub(in crate::rewrite) fn filter(
             let chance = all.iter().map(|fraction| fraction.chance()).product();
             builder.slice(rows, Slice::of_fraction(Fraction::first(chance)))?
         }
-        None => filter_by_numbers(
-            &rows,
-            random,
-            RandomNumbers::fresh(rows.clone(), draws_in([&filter.predicate]))?,
-        )?,
+        None => unseeded_filter(rows, random, builder)?,
     };
     filtered(drawn, &after).map(Some)
+}
+
+/// Whether `rows` may be far more than their tables have, and can be drawn by a request.
+fn may_be_a_join(rows: &LogicalPlan, builder: &RequestBuilder<'_>) -> bool {
+    (has_join(rows) || has_request(rows)) && !builder.must_stay_in_place(rows)
+}
+
+/// The chance of a row of a join, if `condition` says no more than that its one `random()` is below that.
+fn chance_of_row(condition: &Expr, rows: &LogicalPlan, builder: &RequestBuilder<'_>) -> Option<Expr> {
+    let is_of_the_row = |chance: &Expr| !chance.is_volatile() && !becomes_join(chance, builder.config);
+    chance_in(condition, &is_random, builder.config)
+        .filter(|chance| is_of_the_row(chance) && may_be_a_join(rows, builder))
+}
+
+/// Draws `rows` that each have this `chance`.
+fn by_chance(
+    rows: LogicalPlan,
+    chance: Expr,
+    draw: Draw,
+    builder: &RequestBuilder<'_>,
+) -> Result<LogicalPlan> {
+    builder.draw_with_design(rows, draw, Design { has_chance: true, ..Design::default() }, vec![chance])
+}
+
+/// Filters `rows` by numbers that follow no seed.
+fn unseeded_filter(
+    mut rows: LogicalPlan,
+    mut conditions: Vec<Expr>,
+    builder: &RequestBuilder<'_>,
+) -> Result<LogicalPlan> {
+    let mut chances = conditions.iter().enumerate();
+    if let Some((place, chance)) =
+        chances.find_map(|(place, condition)| Some((place, chance_of_row(condition, &rows, builder)?)))
+    {
+        conditions.remove(place);
+        rows = by_chance(rows, chance, Draw::Shuffle, builder)?;
+    } else if has_join(&rows) && !has_request(&rows) {
+        // As a request, the join is watched.
+        let numbers =
+            RandomNumbers::of_times(builder.draw_timed(rows.clone(), Draw::Times)?, draws_in(&conditions));
+        return filter_by_numbers(&rows, conditions, numbers);
+    }
+    let numbers = RandomNumbers::fresh(rows.clone(), draws_in(&conditions))?;
+    filter_by_numbers(&rows, conditions, numbers)
+}
+
+/// Draws only the rows of a join that can pass `filter`, if that bounds a column that selects `random()` with no seed.
+/// Those rows are a fraction, and their numbers are uniform between the bounds.
+pub(in crate::rewrite) fn of_selected_number(
+    filter: &Filter,
+    builder: &RequestBuilder<'_>,
+) -> Result<Option<Filter>> {
+    let mut columns = Vec::from_iter(filter.predicate.column_refs());
+    columns.sort();
+    for column in columns {
+        let Some(lineage) =
+            ColumnLineage::of(column, &filter.input).filter(|lineage| lineage.value().is_some_and(is_random))
+        else {
+            continue;
+        };
+        let passing =
+            Bounds::of(&filter.predicate, &|value| value.try_as_col() == Some(column), builder.config)
+                .fraction();
+        let rows = lineage.input();
+        if passing != Fraction::ALL
+            && may_be_a_join(&rows, builder)
+            && !builder.is_seeded(&rows)
+            && !has_weights(&rows, builder.config)
+        {
+            let drawn = builder.slice(rows, Slice::of_fraction(Fraction::first(passing.chance())))?;
+            let numbered = lineage.with_value(lit(passing.from) + random() * lit(passing.chance()), drawn)?;
+            return Filter::try_new(filter.predicate.clone(), Arc::new(numbered)).map(Some);
+        }
+    }
+    Ok(None)
 }
 
 /// Rewrites a correlated `filter` so that each `random()` is drawn for each pair of an outer and an inner
@@ -123,7 +196,11 @@ fn seeded_filter(
     let is_by_row = !conditions.iter().any(|condition| becomes_join(condition, config));
     let has_chance = reads_the_row(&first) && is_by_row && chance_in(&first, &is_random, config).is_some();
     let draw = if reads_the_row(&first) && !has_chance { Draw::Numbered } else { Draw::TimedShuffle };
-    let numbers = RandomNumbers::of_times(builder.draw_timed(rows.clone(), draw)?, draws_in(&conditions));
+    let timed = match chance_of_row(&first, rows, builder).filter(|_| has_chance) {
+        Some(chance) => by_chance(rows.clone(), chance, draw, builder)?,
+        None => builder.draw_timed(rows.clone(), draw)?,
+    };
+    let numbers = RandomNumbers::of_times(timed, draws_in(&conditions));
 
     let can_guard = |guard: &&Expr| !has_subquery(guard) && !guard.contains_outer() && !guard.is_volatile();
     let guard = conjunction(guards.iter().filter(can_guard).cloned());

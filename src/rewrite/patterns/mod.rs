@@ -7,9 +7,11 @@
 //! | `ORDER BY` a selected `random()` | A shuffle whose arrival times give that column its values | `shuffles` |
 //! | `row_number() OVER (ORDER BY random())` | A shuffle that is numbered as it streams | `row_numbers` |
 //! | `WHERE random() < p` | A shuffle with a fraction | `fractions` |
+//! | `WHERE random() < p * q` over a join | A request with a chance for each row | `fractions` |
+//! | `LATERAL (... ORDER BY random() LIMIT k)`, or such a scalar subquery | A join with a stratum for each outer row | `picks` |
 //! | `TABLESAMPLE` | A shuffle with a fraction or a limit | `tablesample` |
 //! | `row_number() OVER (PARTITION BY g ORDER BY random()) <= k` | A request with strata | `strata` |
-//! | `DISTINCT ON (g) ... ORDER BY g, random()` | A request with strata | `sort_keys` |
+//! | `DISTINCT ON (g) ... ORDER BY g, random()`, `first_value(x ORDER BY random())` | A request with strata | `sort_keys` |
 //! | `ORDER BY -ln(random()) / w` and the like | A request with weights | `weights` |
 //! | Any other `random()` in a `WHERE` or an `ON` | A filter over a column of arrival times | `fractions` |
 //! | Any other `random()` in an order | An order by a column of arrival times | `sort_keys` |
@@ -19,6 +21,7 @@
 
 pub(super) mod dml;
 pub(super) mod fractions;
+pub(super) mod picks;
 pub(super) mod pull_up;
 pub(super) mod row_numbers;
 pub(super) mod select_lists;

@@ -1,19 +1,15 @@
 //! `row_number() OVER (ORDER BY random()) <= k`, which is how dbplyr and others ask for k rows.
 
-use arrow::datatypes::DataType;
 use datafusion::config::ConfigOptions;
 use datafusion::error::Result;
 use datafusion::logical_expr::expr::WindowFunction;
-use datafusion::logical_expr::utils::split_conjunction;
-use datafusion::logical_expr::{
-    BinaryExpr, Expr, Filter, LogicalPlan, LogicalPlanBuilder, Operator, Window, WindowFrame,
-};
+use datafusion::logical_expr::{Expr, Filter, LogicalPlan, LogicalPlanBuilder, Window, WindowFrame};
 
 use super::shuffles::shuffled_by;
 use crate::rewrite::builder::RequestBuilder;
-use crate::rewrite::lineage::ColumnLineage;
 use crate::rewrite::order::{is_sample, with_calls};
-use crate::support::logical::{as_float, calls_of, has_subquery, unaliased, with_input};
+use crate::rewrite::ranks::FilteredWindow;
+use crate::support::logical::{calls_of, with_input};
 
 fn numbers_all_rows(call: &WindowFunction) -> bool {
     call.fun.name() == "row_number" && call.params.partition_by.is_empty()
@@ -46,62 +42,16 @@ pub(in crate::rewrite) fn limit_to_last_number(
     filter: &Filter,
     config: &ConfigOptions,
 ) -> Result<Option<Filter>> {
-    for (lineage, window, last) in bounded_numbers(filter, config) {
-        if calls_of(window).iter().all(numbers_all_rows) && is_sample(lineage.source, config) {
-            let limited = LogicalPlanBuilder::new(lineage.input()).limit(0, Some(last))?.build()?;
-            let numbered = lineage.with_source(with_input(lineage.source, &limited)?)?;
-            return Filter::try_new(filter.predicate.clone(), numbered.into()).map(Some);
-        }
-    }
-    Ok(None)
-}
-
-/// Finds each column that a window computes and `filter` bounds. Returns its lineage, the window, and the
-/// last number that passes.
-pub(super) fn bounded_numbers<'a>(
-    filter: &'a Filter,
-    config: &ConfigOptions,
-) -> Vec<(ColumnLineage<'a>, &'a Window, usize)> {
-    let bounded = |(number, bound): (&Expr, &Expr)| {
-        let lineage = ColumnLineage::of_expr(without_exact_casts(number), &filter.input)?;
-        let LogicalPlan::Window(window) = lineage.source else {
-            return None;
-        };
-        // A float holds larger numbers only roughly.
-        let last = as_float(bound, config).filter(|&last| last < 2.0_f64.powi(53))? as usize;
-        (lineage.place >= window.input.schema().fields().len()).then_some((lineage, window, last))
+    let Some(filtered) = FilteredWindow::of(filter, |_| true)? else {
+        return Ok(None);
     };
-    split_conjunction(&filter.predicate).into_iter().filter_map(upper_bound).filter_map(bounded).collect()
-}
-
-/// Returns a value and a constant, if `predicate` holds only where that value is at most that constant.
-fn upper_bound(predicate: &Expr) -> Option<(&Expr, &Expr)> {
-    let is_constant = |expr: &Expr| !expr.any_column_refs() && !expr.is_volatile() && !has_subquery(expr);
-    match predicate {
-        Expr::BinaryExpr(BinaryExpr { left, op, right }) => match op {
-            Operator::Lt | Operator::LtEq | Operator::Eq if is_constant(right) => Some((left, right)),
-            Operator::Gt | Operator::GtEq | Operator::Eq if is_constant(left) => Some((right, left)),
-            _ => None,
-        },
-        Expr::Between(between) if !between.negated && is_constant(&between.high) => {
-            Some((&between.expr, &between.high))
-        }
-        _ => None,
+    let (window, numbered) = (filtered.window, LogicalPlan::Window(filtered.window.clone()));
+    let is_number =
+        |value: &Expr| value.try_as_col().is_some_and(|column| !window.input.schema().has_column(column));
+    let last = filtered.bounds(&is_number, config).iter().find_map(|bound| bound.last(config));
+    if last.is_none() || !calls_of(window).iter().all(numbers_all_rows) || !is_sample(&numbered, config) {
+        return Ok(None);
     }
-}
-
-/// Strips the casts that a comparison put around a row number, as far as they keep its value.
-fn without_exact_casts(number: &Expr) -> &Expr {
-    use DataType::{Decimal128, Decimal256, Float64, Int64, UInt64};
-    match unaliased(number) {
-        Expr::Cast(cast)
-            if matches!(
-                cast.field.data_type(),
-                Int64 | UInt64 | Float64 | Decimal128(_, 0..) | Decimal256(_, 0..)
-            ) =>
-        {
-            without_exact_casts(&cast.expr)
-        }
-        other => other,
-    }
+    let limited = LogicalPlanBuilder::from(window.input.clone()).limit(0, last)?.build()?;
+    filtered.over(with_input(&numbered, &limited)?).map(Some)
 }

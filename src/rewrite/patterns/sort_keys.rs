@@ -9,6 +9,7 @@ use std::sync::Arc;
 use datafusion::common::Column;
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::error::Result;
+use datafusion::logical_expr::expr::AggregateFunction;
 use datafusion::logical_expr::{Aggregate, Distinct, DistinctOn, Expr, LogicalPlan, Sort, Window};
 
 use super::strata;
@@ -48,6 +49,14 @@ pub(in crate::rewrite) fn aggregate(
     builder: &RequestBuilder<'_>,
 ) -> Result<Option<LogicalPlan>> {
     let mut input = SortInput::new(&aggregate.input, builder);
+    let keys = &aggregate.group_expr;
+    let is_plain = |key: &Expr| !key.is_volatile() && !matches!(key, Expr::GroupingSet(_));
+    if let Some(ascending) = takes_first_at_random(&aggregate.aggr_expr)
+        && keys.iter().all(is_plain)
+        && builder.has_newer_draws(&aggregate.input)
+    {
+        input = input.earliest_of_each(keys, ascending)?;
+    }
     let names = aggregate.schema.columns();
     let names = &names[names.len() - aggregate.aggr_expr.len()..];
     let mut calls = Vec::new();
@@ -65,6 +74,23 @@ pub(in crate::rewrite) fn aggregate(
     Ok(Some(LogicalPlan::Aggregate(keyed)))
 }
 
+/// Whether the order ascends, if all `calls` are `first_value(x ORDER BY random())` and so take the same row of a group.
+fn takes_first_at_random(calls: &[Expr]) -> Option<bool> {
+    let direction = |call: &Expr| {
+        let Expr::AggregateFunction(AggregateFunction { func, params }) = unaliased(call) else {
+            return None;
+        };
+        let sees_all = params.filter.is_none() && params.null_treatment.is_none() && !params.distinct;
+        params
+            .order_by
+            .first()
+            .filter(|key| func.name() == "first_value" && sees_all && is_random(&key.expr))
+            .map(|key| key.asc)
+    };
+    let first = direction(calls.first()?);
+    first.filter(|_| calls.iter().all(|call| direction(call) == first))
+}
+
 pub(in crate::rewrite) fn distinct(
     distinct: &Distinct,
     builder: &RequestBuilder<'_>,
@@ -79,10 +105,7 @@ pub(in crate::rewrite) fn distinct(
         && !builder.must_stay_in_place(&distinct.input)
         && !keys.iter().any(Expr::is_volatile)
     {
-        let earliest =
-            builder.draw_with_design(input.plan, Draw::Times, strata::design(keys, 1), keys.clone())?;
-        let numbers = vec![uniform(last_column(&earliest), deciding.asc)];
-        input = SortInput { plan: earliest, numbers, is_changed: true, ..input };
+        input = input.earliest_of_each(keys, deciding.asc)?;
     }
     input.materialize_keys(
         sort_expr.iter_mut().flatten().skip(distinct.on_expr.len()).map(|key| &mut key.expr),
@@ -105,6 +128,13 @@ struct SortInput<'a> {
 impl<'a> SortInput<'a> {
     fn new(plan: &LogicalPlan, builder: &'a RequestBuilder<'a>) -> Self {
         Self { plan: plan.clone(), builder, numbers: Vec::new(), keys: Vec::new(), is_changed: false }
+    }
+
+    /// This input, with at least the row of each group of `keys` whose first number comes first in an order.
+    fn earliest_of_each(self, keys: &[Expr], ascending: bool) -> Result<Self> {
+        let plan =
+            self.builder.draw_with_design(self.plan, Draw::Times, strata::design(keys, 1), keys.to_vec())?;
+        Ok(Self { numbers: vec![uniform(last_column(&plan), ascending)], plan, is_changed: true, ..self })
     }
 
     fn if_changed(self) -> Option<LogicalPlan> {

@@ -98,7 +98,7 @@ impl SampleClause {
     ) -> Result<LogicalPlan> {
         if has_weights(&rows, builder.config) {
             return Err(
-                self.refusal("it gives each row the same chance, and these rows have weights; write LIMIT")
+                self.refusal("it gives each row the same chance, and these rows have weights, replace or unique; write LIMIT")
             );
         }
         let seed = match text_of(&self.seed, builder.config) {

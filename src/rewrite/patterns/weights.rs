@@ -34,16 +34,13 @@ pub(in crate::rewrite) fn sorted_by(
         Some(lineage) => (lineage.value().unwrap_or(&key.expr), lineage.input()),
         None => (&key.expr, rows.clone()),
     };
-    let parsed = WeightedKey::of(value, rows.schema(), builder.config)
-        .filter(|parsed| (parsed.form == KeyForm::Time) == key.asc);
-    let Some(WeightedKey { form, weight }) =
-        parsed.filter(|parsed| is_of_one_row(&parsed.weight) && !builder.must_stay_in_place(&rows))
+    let parsed = WeightedKey::of_sort(&key.with_expr(value.clone()), rows.schema(), builder.config)?;
+    let Some((WeightedKey { form, weight }, weighting)) =
+        parsed.filter(|_| !builder.must_stay_in_place(&rows))
     else {
         return Ok(None);
     };
-    let weight = without_overflow(weight, rows.schema())?;
-    let weighting = Weighting::Sorted { descending: !key.asc, nulls_first: key.nulls_first };
-    let design = Design { weight: Some(weighting), groups: None };
+    let design = Design { weight: Some(weighting), ..Design::default() };
     let Some(lineage) = selected else {
         return builder.draw_with_design(rows, Draw::Shuffle, design, vec![weight]).map(Some);
     };
@@ -58,9 +55,9 @@ pub(in crate::rewrite) fn sorted_by(
 }
 
 /// A sort key that is a function of the arrival time that `weight` gives a row.
-struct WeightedKey {
+pub(super) struct WeightedKey {
     form: KeyForm,
-    weight: Expr,
+    pub weight: Expr,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -71,6 +68,22 @@ enum KeyForm {
 }
 
 impl WeightedKey {
+    /// `None` unless a sort by `key` draws by weight.
+    pub(super) fn of_sort(
+        key: &SortExpr,
+        schema: &DFSchema,
+        config: &ConfigOptions,
+    ) -> Result<Option<(Self, Weighting)>> {
+        let parsed = Self::of(&key.expr, schema, config);
+        let Some(parsed) = parsed
+            .filter(|parsed| (parsed.form == KeyForm::Time) == key.asc && is_of_one_row(&parsed.weight))
+        else {
+            return Ok(None);
+        };
+        let weighting = Weighting::Sorted { descending: !key.asc, nulls_first: key.nulls_first };
+        Ok(Some((Self { weight: without_overflow(parsed.weight, schema)?, ..parsed }, weighting)))
+    }
+
     fn of(key: &Expr, schema: &DFSchema, config: &ConfigOptions) -> Option<Self> {
         key.get_type(schema).ok().filter(|data_type| *data_type == DataType::Float64)?;
         let inner =

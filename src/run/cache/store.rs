@@ -120,7 +120,7 @@ impl Cache {
         self.remove(|_| std::mem::take(&mut first))
     }
 
-    fn bytes(&self) -> usize {
+    pub(crate) fn bytes(&self) -> usize {
         let entries = self.entries();
         let columns = entries.iter().flat_map(|entry| entry.columns());
         let outdated: HashMap<_, _> =

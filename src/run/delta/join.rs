@@ -6,7 +6,7 @@ use renum::{DeltaJoins, Sampler, Workers};
 
 use super::levels::Levels;
 use crate::costs::time::MOST_DELTA_JOINS;
-use crate::run::encode::{CodedJoin, Extender, IndexedJoin};
+use crate::run::encode::{CodedJoin, Extender, IndexedJoin, SortedRuns};
 use crate::run::read::{KeyRows, LoadedScan};
 use crate::run::resources::RunResult;
 use crate::spec::PhysicalJoin;
@@ -116,7 +116,10 @@ impl IncrementalJoin {
         let growth: Vec<_> = self.table_of.iter().map(|&table| growth[table].clone()).collect();
         let sampler = self.delta_joins.sampler(&growth, may_sort, workers)?;
         let domains = self.domain_numbers.iter().map(|&number| self.extenders[number].domain()).collect();
-        Ok(Some(UpdatedJoin { indexed: IndexedJoin { sampler, domains }, new_rows }))
+        Ok(Some(UpdatedJoin {
+            indexed: IndexedJoin { sampler, domains, sorted_runs: SortedRuns::default() },
+            new_rows,
+        }))
     }
 }
 

@@ -12,7 +12,7 @@ use super::demand::Demand;
 use super::order::{OrderInput, RowOrder};
 use crate::costs::time::{DRAW_AHEAD_ROWS, UNLIMITED_READER_GROWTH};
 use crate::run::gather::Gatherer;
-use crate::run::lookup::LookupChecker;
+use crate::run::lookup::RowChecker;
 use crate::run::resources::{DrawMetrics, Portion, RunResult};
 use crate::spec::Fraction;
 use crate::support::batch::{handed_out, own_size};
@@ -47,7 +47,7 @@ pub(crate) struct SampleCursor<'a> {
 impl<'a> SampleCursor<'a> {
     pub(crate) fn new(
         input: OrderInput<'a>,
-        checker: Option<&LookupChecker<'_>>,
+        checker: Option<&RowChecker>,
         gatherer: Gatherer<'a>,
         demand: Demand,
         metrics: &'a DrawMetrics,

@@ -1,6 +1,6 @@
 //! Draws from a join: its rows in random order, or only their number (`count`).
 //!
-//! A `cursor` hands out the rows of an `order`, which is uniform, `weighted` or stratified, and rejects those that fail
+//! A `cursor` hands out the rows of an `order`, which is uniform, or one of the `designs`, and rejects those that fail
 //! the filter. `sorted` gives the order of a single input without holding it in memory. `merge` makes one order of
 //! several, and `resume` finds where an offset ends in that. Two pilot samples choose routes: `pilot` tells whether a
 //! filter passes enough rows, and `probe_budget` whether delta joins are quick enough to draw from.
@@ -15,7 +15,8 @@ mod probe_budget;
 pub(crate) mod resume;
 mod seed;
 mod sorted;
-mod weighted;
+
+mod designs;
 
 pub(crate) use cursor::SampleCursor;
 pub(crate) use demand::Demand;

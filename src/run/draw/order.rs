@@ -1,16 +1,14 @@
 //! The order in which a cursor gets its rows: uniform, weighted or stratified.
-//!
-//! In a stratified sample, the join checks all predicates and lookups itself, to know when a stratum has enough rows.
 
-use datafusion::common::{exec_datafusion_err, internal_datafusion_err};
+use datafusion::common::exec_datafusion_err;
 use renum::{Lineup, Order, Progress, Rows, Share, Tuning, Workers, lock};
 
-use super::weighted::WeightedOrder;
+use super::designs::{StrataSampler, WeightedOrder};
 use crate::run::encode::IndexedJoin;
 use crate::run::gather::Gatherer;
-use crate::run::lookup::LookupChecker;
+use crate::run::lookup::RowChecker;
 use crate::run::resources::{RunResult, SwitchPlan};
-use crate::spec::{JoinStrata, PhysicalJoin, Resumption, Role, Slice};
+use crate::spec::{PhysicalJoin, Resumption, Role, Slice};
 
 /// The most rows of a join that may be passed over if its rows are merged with others. Further on, neighbouring arrival
 /// times are too often the same float to say which row is first.
@@ -35,7 +33,7 @@ impl<'a> RowOrder<'a> {
     /// `open_cursors` is the number of cursors that are open at once.
     pub(super) fn new(
         input: OrderInput<'a>,
-        checker: Option<&LookupChecker<'_>>,
+        checker: Option<&RowChecker>,
         gatherer: &Gatherer<'_>,
         open_cursors: usize,
         workers: &Workers,
@@ -46,10 +44,9 @@ impl<'a> RowOrder<'a> {
             (None, Some(weights)) => {
                 Self::Weighted(Box::new(WeightedOrder::new(weights, indexed, seed, open_cursors, workers)?))
             }
-            (Some(strata), None) => Self::Stratified(stratified(input, strata, checker, gatherer, workers)?),
-            (Some(_), Some(_)) => {
-                return Err(internal_datafusion_err!("a join has both strata and weights").into());
-            }
+            (Some(strata), _) => Self::Stratified(
+                StrataSampler { join, strata, indexed, checker, gatherer, workers }.draw(seed)?,
+            ),
         })
     }
 
@@ -112,24 +109,4 @@ fn uniform(
         order.skip(passed);
     }
     Ok(order)
-}
-
-fn stratified(
-    input: OrderInput<'_>,
-    strata: &JoinStrata,
-    checker: Option<&LookupChecker<'_>>,
-    gatherer: &Gatherer<'_>,
-    workers: &Workers,
-) -> RunResult<Lineup> {
-    let passing = |rows: &Rows| -> RunResult<Vec<usize>> {
-        let mut rows = rows.clone();
-        let passed = gatherer.filter(&mut rows, workers)?.unwrap_or_else(|| (0..rows.len).collect());
-        let Some(checker) = checker.filter(|_| rows.len > 0) else {
-            return Ok(passed);
-        };
-        let found = checker.passing(gatherer.gather(&checker.filter.projection, &rows, workers)?)?;
-        Ok(found.into_iter().map(|place| passed[place]).collect())
-    };
-    let lineup = input.indexed.sampler.by_group(strata.quota, input.seed, &passing, workers)?;
-    Ok(lineup.ok_or_else(|| internal_datafusion_err!("groups need the flat method"))?)
 }

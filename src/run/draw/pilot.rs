@@ -6,13 +6,13 @@
 use renum::{Sampler, Tuning, Workers};
 
 use crate::costs::order::{
-    PILOT_ASSUMED_LIMIT, PILOT_DRAWS_BEFORE_PREJOIN, PILOT_DRAWS_FOR_RANGE, PILOT_PASSING_ROWS,
-    PILOT_SKIPPED_SLOTS, PLAIN_JOIN_ROWS_PER_DRAW,
+    PILOT_ASSUMED_LIMIT, PILOT_DRAWS_BEFORE_PREJOIN, PILOT_DRAWS_FOR_BANDS, PILOT_DRAWS_FOR_RANGE,
+    PILOT_PASSING_ROWS, PILOT_SKIPPED_SLOTS, PLAIN_JOIN_ROWS_PER_DRAW,
 };
 use crate::costs::time::{PILOT_LEAST_LIMIT, RANGE_SORT_ROWS_PER_DRAW};
 use crate::run::gather::Gatherer;
 use crate::run::resources::RunResult;
-use crate::spec::{Alternative, JoinProjection, PhysicalJoin, PilotPredicate};
+use crate::spec::{Alternative, Filter, JoinProjection, PhysicalJoin, PilotPredicate};
 
 pub(crate) struct PilotSample<'a> {
     pub join: &'a PhysicalJoin,
@@ -48,31 +48,55 @@ impl PilotSample<'_> {
                         .map_or(0, |_| draws_within(self.input_rows / RANGE_SORT_ROWS_PER_DRAW))
                         .max(PILOT_DRAWS_FOR_RANGE),
                 )?,
+                Alternative::Band => true,
                 Alternative::Prejoin(inputs) => {
                     passes(PILOT_DRAWS_BEFORE_PREJOIN)?
                         || passes(draws_within(slots_of(inputs)? / PLAIN_JOIN_ROWS_PER_DRAW))?
                 }
             };
             if !has_passed {
-                return Ok(Some(number));
+                let is_ranges = matches!(pilot.alternative, Alternative::Ranges);
+                let band = if is_ranges { self.narrowest_band(filter)? } else { None };
+                return Ok(band.or(Some(number)));
             }
         }
         Ok(None)
     }
 
+    /// The number of the band among the pilot predicates that the fewest rows satisfy, if there are bands.
+    fn narrowest_band(&self, filter: &Filter) -> RunResult<Option<usize>> {
+        let mut bands = Vec::new();
+        for (number, pilot) in filter.pilot_predicates.iter().enumerate() {
+            if matches!(pilot.alternative, Alternative::Band) {
+                bands.push((
+                    self.passing(pilot, &filter.projection, PILOT_DRAWS_FOR_BANDS, usize::MAX)?,
+                    number,
+                ));
+            }
+        }
+        Ok(bands.into_iter().min().map(|(_, number)| number))
+    }
+
     /// Whether enough of so many `draws` satisfy `pilot`, or the join has fewer rows than that.
-    fn passes(
+    fn passes(&self, pilot: &PilotPredicate, projection: &JoinProjection, draws: u128) -> RunResult<bool> {
+        let (passed, has_ended) = self.passing(pilot, projection, draws, PILOT_PASSING_ROWS)?;
+        Ok(has_ended || passed >= PILOT_PASSING_ROWS)
+    }
+
+    /// How many of so many `draws` satisfy `pilot`, until those are `enough`, and whether the join has ended before that.
+    fn passing(
         &self,
         pilot: &PilotPredicate,
         projection: &JoinProjection,
         mut draws: u128,
-    ) -> RunResult<bool> {
+        enough: usize,
+    ) -> RunResult<(usize, bool)> {
         let workers = self.workers;
         let mut order = self.sampler.order(0, Tuning::default(), workers)?;
         let mut passed = 0;
-        while draws > 0 && passed < PILOT_PASSING_ROWS {
+        while draws > 0 && passed < enough {
             let Some(mut pieces) = order.next_rows(u64::try_from(draws).ok(), workers)? else {
-                return Ok(true);
+                return Ok((passed, true));
             };
             pieces.retain_mut(|rows| {
                 rows.truncate(usize::try_from(draws).unwrap_or(usize::MAX));
@@ -83,6 +107,6 @@ impl PilotSample<'_> {
                 .map(&pieces, |rows| self.gatherer.passing(&*pilot.predicate, projection, rows, workers));
             passed += passing?.concat().len();
         }
-        Ok(passed >= PILOT_PASSING_ROWS)
+        Ok((passed, false))
     }
 }

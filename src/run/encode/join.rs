@@ -9,6 +9,7 @@ use renum::{Atom, Bounds, Join, Sampler, Table, Workers};
 use super::column::KeyColumn;
 use super::domain::{Domain, SharedDomain};
 use super::extended::ExtendedDomain;
+use super::sorted_runs::SortedRuns;
 use crate::run::resources::RunResult;
 use crate::spec::{Method, PhysicalJoin};
 
@@ -35,6 +36,7 @@ pub(crate) struct IndexedJoin {
     pub sampler: Sampler,
     /// The domain of each variable.
     pub domains: Vec<ExtendedDomain>,
+    pub sorted_runs: SortedRuns,
 }
 
 /// A domain, with the working type of its values.
@@ -80,7 +82,8 @@ impl CodedJoin {
             Method::Tree => Sampler::tree(&self.core, Bounds::Skeleton, workers)?,
         };
         let domain = |&number: &usize| ExtendedDomain::new(self.domains[number].0.clone(), Vec::new());
-        Ok(IndexedJoin { sampler, domains: self.domain_numbers.iter().map(domain).collect() })
+        let domains = self.domain_numbers.iter().map(domain).collect();
+        Ok(IndexedJoin { sampler, domains, sorted_runs: SortedRuns::default() })
     }
 }
 

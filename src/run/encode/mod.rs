@@ -17,7 +17,10 @@ mod key;
 mod numbering;
 mod ranks;
 mod revise;
+mod sorted_runs;
 
 pub(crate) use column::{KeyColumn, as_key};
 pub(crate) use extended::{ExtendedDomain, Extender};
 pub(crate) use join::{CodedJoin, IndexedJoin, InputKeys};
+
+pub(crate) use sorted_runs::{SortedRows, SortedRuns, UNSORTED, unsorted_rows};

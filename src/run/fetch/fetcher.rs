@@ -20,8 +20,8 @@ use crate::run::resources::{
     unless_out_of_memory,
 };
 use crate::spec::Fetch;
+use crate::support::batch::groups_of;
 use crate::support::batch::in_slices;
-use crate::support::groups::groups_of;
 
 /// The most of the pool that fetched rows leave free.
 const SPARE_BYTES: usize = 64 << 20;

@@ -11,8 +11,8 @@ use crate::run::read::AddressedRows;
 use crate::run::resources::{Outlet, PoolBudget, RunResult, split_on_overflow};
 use crate::spec::{Fetch, Fetched};
 use crate::support::arrays::with_gaps;
+use crate::support::batch::groups_of;
 use crate::support::batch::{batch_of, handed_out, in_slices, own_size, put_together};
-use crate::support::groups::groups_of;
 
 /// The most memory for the rows that one task puts together.
 const TASK_BYTES: usize = 16 << 20;

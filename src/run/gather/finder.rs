@@ -7,19 +7,17 @@
 
 use std::collections::HashMap;
 use std::ops::Range;
-use std::sync::atomic::{AtomicU32, Ordering};
+use std::sync::atomic::Ordering;
 use std::sync::{Arc, Mutex};
 
-use renum::{Buffer, Index, Pick, Workers, lock};
+use renum::{Index, Pick, Workers, lock};
 
 use super::fingerprints::FingerprintReader;
 use super::runs::{RunSorter, TASK_ROWS};
 use crate::costs::time::DRAW_AHEAD_INDEX_ROWS_PER_PICK;
+use crate::run::encode::{SortedRows, UNSORTED, unsorted_rows};
 use crate::run::resources::RunResult;
-use crate::support::groups::groups_of;
-
-/// Marks the place of a run that is not yet in order.
-const UNSORTED: u32 = u32::MAX;
+use crate::support::batch::groups_of;
 
 pub(super) struct RowFinder<'a> {
     index: &'a Index,
@@ -27,20 +25,25 @@ pub(super) struct RowFinder<'a> {
     fingerprints: Option<FingerprintReader<'a>>,
     /// The rows at the places that were known ahead.
     resolved: HashMap<u32, u32>,
-    /// The rows at all places. Threads that sort one run at the same time write the same numbers.
-    sorted: Mutex<Option<Arc<Buffer<AtomicU32>>>>,
+    /// The rows at all places, which earlier queries may have begun to sort.
+    sorted: Mutex<Option<SortedRows>>,
 }
 
 impl<'a> RowFinder<'a> {
-    pub(super) fn new(index: &'a Index, fingerprints: Option<FingerprintReader<'a>>) -> Self {
+    pub(super) fn new(
+        index: &'a Index,
+        fingerprints: Option<FingerprintReader<'a>>,
+        kept: Option<SortedRows>,
+    ) -> Self {
         let fingerprints = fingerprints.filter(|_| index.has_repeats());
-        Self { index, fingerprints, resolved: HashMap::new(), sorted: Mutex::default() }
+        Self { index, fingerprints, resolved: HashMap::new(), sorted: Mutex::new(kept) }
     }
 
     /// Whether the finder gains from knowing so many `picks` ahead.
     pub(super) fn gains_from_resolving(&self, picks: usize) -> bool {
         let is_large = self.index.places() as usize > TASK_ROWS.max(DRAW_AHEAD_INDEX_ROWS_PER_PICK * picks);
-        self.fingerprints.as_ref().is_some_and(|fingerprints| is_large || fingerprints.are_in_files())
+        let gains = |fingerprints: &FingerprintReader<'_>| is_large || fingerprints.are_in_files();
+        self.fingerprints.as_ref().is_some_and(gains) && lock(&self.sorted).is_none()
     }
 
     /// Finds the rows of all `picks` at once. Files are then read once, and no memory is needed for other rows.
@@ -125,13 +128,11 @@ impl<'a> RowFinder<'a> {
         }))
     }
 
-    fn sorted(&self, workers: &Workers) -> RunResult<Arc<Buffer<AtomicU32>>> {
+    fn sorted(&self, workers: &Workers) -> RunResult<SortedRows> {
         let mut sorted = lock(&self.sorted);
         if let Some(sorted) = &*sorted {
             return Ok(Arc::clone(sorted));
         }
-        let lease = workers.lease(self.index.places() as usize * size_of::<u32>())?;
-        let places = Buffer::new((0..self.index.places()).map(|_| UNSORTED.into()).collect(), lease);
-        Ok(Arc::clone(sorted.insert(Arc::new(places))))
+        Ok(Arc::clone(sorted.insert(unsorted_rows(self.index, workers)?)))
     }
 }

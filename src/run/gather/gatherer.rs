@@ -46,8 +46,9 @@ impl<'a> Gatherer<'a> {
             let source = input.fingerprint_source.as_ref().filter(|_| join.options.seed.is_some());
             let fingerprints =
                 source.map(|source| FingerprintReader::new(source, Arc::clone(scan), files.zip(rereader)));
+            let kept = source.and_then(|source| indexed.sorted_runs.of(number, source, scan));
             let index = indexed.sampler.index(number).filter(|_| join.gathers_from(number));
-            finders.push(index.map(|index| (RowFinder::new(index, fingerprints), Arc::clone(scan))));
+            finders.push(index.map(|index| (RowFinder::new(index, fingerprints, kept), Arc::clone(scan))));
         }
         drop(scans);
         Self {

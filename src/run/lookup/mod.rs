@@ -6,8 +6,10 @@
 //! and leaves the rows without one in their places.
 
 mod chains;
-mod filter;
+mod checks;
+mod intern;
 mod table;
 
-pub(crate) use filter::LookupChecker;
+pub(crate) use checks::{RowChecker, whole_rows};
+pub(crate) use intern::Interner;
 pub(crate) use table::look_up_rows;

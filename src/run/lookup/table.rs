@@ -6,8 +6,10 @@ use std::sync::Arc;
 use arrow::array::{ArrayRef, BooleanArray, RecordBatch, UInt32Array};
 use arrow::datatypes::SchemaRef;
 use datafusion::common::cast::as_boolean_array;
+use datafusion::common::internal_datafusion_err;
 use datafusion::error::Result;
 use datafusion::execution::TaskContext;
+use datafusion::physical_expr::PhysicalExpr;
 use datafusion::physical_plan::metrics::Count;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{ExecutionPlan, execute_stream};
@@ -18,20 +20,20 @@ use super::chains::{HashChains, hashes};
 use crate::costs::order::LOOKUP_ROWS_BEFORE_SWITCH;
 use crate::run::read::{LoadedScan, Packing, Reader, ScanPartition, ScanSizes, load, open};
 use crate::run::resources::{
-    Outlet, PoolBudget, RunError, RunResult, SwitchPlan, Threads, on_thread, split_on_overflow,
+    PoolBudget, RunError, RunResult, SwitchPlan, Threads, on_thread, split_on_overflow,
 };
 use crate::spec::{HashLookup, LookupColumn};
 use crate::support::arrays::{take, true_places, with_gaps};
-use crate::support::batch::{batch_of, own_size};
+use crate::support::batch::{batch_of, copy_rows, own_size, unnamed_batch};
 
 /// The pairs of rows that are compared at a time, unless there are more drawn rows.
 const PAIRS: usize = 8192;
 
-/// The output of `lookup`, with this `schema`, for the rows of `drawn`.
+/// The output of `lookup` for the rows of `drawn`. `others` has its other side, and those of its further lookups.
 pub(crate) fn look_up_rows(
     lookup: Arc<HashLookup>,
-    [drawn, other]: [Arc<dyn ExecutionPlan>; 2],
-    schema: SchemaRef,
+    drawn: Arc<dyn ExecutionPlan>,
+    others: Vec<Arc<dyn ExecutionPlan>>,
     output_rows: Count,
     context: &Arc<TaskContext>,
 ) -> Result<impl Stream<Item = Result<RecordBatch>> + use<>> {
@@ -39,7 +41,7 @@ pub(crate) fn look_up_rows(
     let mut drawn = execute_stream(drawn, Arc::clone(context))?;
     let (most_threads, context) = (context.session_config().target_partitions(), Arc::clone(context));
     on_thread(most_threads, output_rows, move |outlet, threads| {
-        let table = LookupTable::new(&lookup, &other, &context, &budget, threads)?;
+        let table = LookupTable::new(&lookup, &mut &others[..], &context, &budget, threads)?;
         let (mut keeps, mut rows_to_try) = (lookup.purpose.keeps, LOOKUP_ROWS_BEFORE_SWITCH);
         while let Some(batch) = threads.wait(drawn.try_next().map_err(RunError::from))? {
             let matches = table.matches(&batch)?;
@@ -48,7 +50,9 @@ pub(crate) fn look_up_rows(
             if keeps.is_some() && rows_to_try == 0 {
                 return Err(RunError::from(SwitchPlan(0)).into());
             }
-            table.send(&batch, matches, &schema, outlet)?;
+            let batches = table.output(&batch, matches)?;
+            let lease = table.workers.lease(batches.iter().map(own_size).sum());
+            lease.and_then(|lease| outlet.send(batches, lease)).map_err(RunError::from)?;
         }
         Ok(())
     })
@@ -69,6 +73,7 @@ pub(super) struct LookupTable {
     lookup: Arc<HashLookup>,
     other: Arc<LoadedScan>,
     chains: HashChains,
+    further: Option<Box<Self>>,
     workers: Workers,
 }
 
@@ -76,14 +81,16 @@ pub(super) struct LookupTable {
 type Pair = (u32, Option<u32>);
 
 impl LookupTable {
-    /// Reads the `other` input.
+    /// Reads the first of the `others`, and one more for each further lookup, and takes those off the list.
     pub(super) fn new(
         lookup: &Arc<HashLookup>,
-        other: &Arc<dyn ExecutionPlan>,
+        others: &mut &[Arc<dyn ExecutionPlan>],
         context: &Arc<TaskContext>,
         budget: &Arc<PoolBudget>,
         threads: &Threads,
     ) -> RunResult<Self> {
+        let other =
+            others.split_off_first().ok_or_else(|| internal_datafusion_err!("a lookup has no other side"))?;
         let sizes = Arc::new(ScanSizes::new([None].into_iter()));
         let reader = Reader { sizes, rows_read: Count::new(), counts_rows_that_do_not_fit: false };
         let read = async {
@@ -99,20 +106,25 @@ impl LookupTable {
         if lookup.purpose.is_lookup && chains.has_repeats(&workers)? {
             return Err(SwitchPlan(0).into());
         }
-        Ok(Self { lookup: Arc::clone(lookup), other, chains, workers })
+        let further =
+            lookup.further.as_ref().map(|step| Self::new(&step.lookup, others, context, budget, threads));
+        Ok(Self {
+            lookup: Arc::clone(lookup),
+            other,
+            chains,
+            further: further.transpose()?.map(Box::new),
+            workers,
+        })
     }
 
-    fn send(
+    /// The lookup's output for the `drawn` rows, which have these `matches`.
+    pub(super) fn output(
         &self,
         drawn: &RecordBatch,
         matches: Vec<Option<u32>>,
-        schema: &SchemaRef,
-        outlet: &Outlet,
-    ) -> RunResult<()> {
+    ) -> RunResult<Vec<RecordBatch>> {
         let pairs: Vec<Pair> = (0..).zip(matches).collect();
-        let batches = self.batches(drawn, &pairs, &self.lookup.output, schema)?;
-        let lease = self.workers.lease(batches.iter().map(own_size).sum())?;
-        Ok(outlet.send(batches, lease)?)
+        self.batches(drawn, &pairs, &self.lookup.output, &self.lookup.output_schema)
     }
 
     /// The match of each `drawn` row, if any. Each round tries twice as many candidates for the rows that have none yet.
@@ -148,7 +160,15 @@ impl LookupTable {
         for batch in self.batches(drawn, pairs, compared, compared_schema)? {
             let compared_pairs = pairs.split_off(..batch.num_rows()).unwrap_or_default();
             let verdicts = condition.evaluate(&batch)?.into_array(batch.num_rows())?;
-            satisfying.extend(true_places(as_boolean_array(&verdicts)?).map(|place| compared_pairs[place]));
+            let mut places: Vec<u32> =
+                true_places(as_boolean_array(&verdicts)?).map(|place| place as u32).collect();
+            if let Some((table, step)) = self.further.as_ref().zip(self.lookup.further.as_ref()) {
+                let candidates = copy_rows(&batch, places.clone())?;
+                let next = unnamed_batch(evaluate_all(&step.drawn, &candidates)?, places.len())?;
+                let mut matches = table.matches(&next)?.into_iter();
+                places.retain(|_| matches.next().flatten().is_some());
+            }
+            satisfying.extend(places.into_iter().map(|place| compared_pairs[place as usize]));
         }
         Ok(satisfying)
     }
@@ -182,4 +202,8 @@ impl LookupTable {
             Ok(batch_of(schema, arrays, pairs.len())?)
         })
     }
+}
+
+pub(super) fn evaluate_all(values: &[Arc<dyn PhysicalExpr>], batch: &RecordBatch) -> Result<Vec<ArrayRef>> {
+    values.iter().map(|value| value.evaluate(batch)?.into_array(batch.num_rows())).collect()
 }

@@ -15,6 +15,8 @@ pub(crate) enum Failure {
     Memory,
     /// A factor of a weight is negative, NaN or out of range, though its row may join nothing.
     Weight,
+    /// Groups over several inputs have too many combinations of values to be an input.
+    Groups,
     /// A cast or arithmetic failed on a row of an input, which the query as written may drop before it gets there.
     Value,
     /// A function failed on such a row. A table that fails only now and then may give the same kind of error.
@@ -32,7 +34,7 @@ impl Failure {
             .any(|cause| matches!(cause, DataFusionError::Context(text, _) if text == IN_AN_INPUT));
         match error.find_root() {
             DataFusionError::ResourcesExhausted(_) => Some(Self::Memory),
-            DataFusionError::External(cause) if cause.is::<IrregularWeight>() => Some(Self::Weight),
+            DataFusionError::External(cause) => cause.downcast_ref::<Raised>().map(|raised| raised.failure),
             root => Self::of_evaluation(root).filter(|_| is_in_input),
         }
     }
@@ -43,12 +45,19 @@ impl Failure {
     }
 
     pub(crate) fn irregular_weight() -> DataFusionError {
-        DataFusionError::External(Box::new(IrregularWeight))
+        let message = "a factor of the weight is negative, NaN or infinite, or the weights pass 1e240 or 1e-240; \
+                       leave those rows out with WHERE, or give them another weight";
+        DataFusionError::External(Box::new(Raised { failure: Self::Weight, message }))
+    }
+
+    pub(crate) fn too_many_groups() -> DataFusionError {
+        let message = "the groups have too many combinations of values from different tables";
+        DataFusionError::External(Box::new(Raised { failure: Self::Groups, message }))
     }
 
     /// Whether the rows of the inputs alone decide that it happens. A seed then has no other order than the fallback's.
     pub(crate) fn follows_from_the_rows(self) -> bool {
-        matches!(self, Self::Weight | Self::Value)
+        matches!(self, Self::Weight | Self::Groups | Self::Value)
     }
 
     fn of_evaluation(root: &DataFusionError) -> Option<Self> {
@@ -72,16 +81,17 @@ impl Failure {
     }
 }
 
+/// A failure that this crate raises itself.
 #[derive(Debug)]
-struct IrregularWeight;
+struct Raised {
+    failure: Failure,
+    message: &'static str,
+}
 
-impl fmt::Display for IrregularWeight {
+impl fmt::Display for Raised {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(
-            "random_join: a factor of the weight is negative, NaN or infinite, or the weights pass 1e240 or 1e-240; \
-             leave those rows out with WHERE, or give them another weight",
-        )
+        write!(f, "random_join: {}", self.message)
     }
 }
 
-impl Error for IrregularWeight {}
+impl Error for Raised {}

@@ -36,6 +36,7 @@ use crate::sql::files::with_first_row;
 use crate::sql::function::Function;
 use crate::sql::input::InputText;
 use crate::sql::letter_case::respell_in;
+use crate::sql::spellings::with_our_spelling;
 use crate::sql::statement::plan_statement;
 use crate::support::logical::{any_expr, coerced, fold, has_placeholder, reads_enclosing_recursion};
 
@@ -61,7 +62,11 @@ impl<'a> Catalog<'a> {
 
     /// Plans an input, with the column types that it will have when it runs.
     pub(in crate::sql) fn plan(&self, text: &InputText) -> Result<LogicalPlan> {
-        let plan = if text.is_query { self.query(text) } else { self.named(text) }?;
+        let plan = if text.is_query {
+            self.query(text).map_err(|error| with_our_spelling(error, &text.source))
+        } else {
+            self.named(text)
+        }?;
         // DataFusion would not see the reference inside the call, and would not recurse.
         if reads_enclosing_recursion(&plan) {
             return plan_err!(

@@ -63,9 +63,9 @@ impl RelationPlanner for CallPlanner {
         let source = context.context_provider().get_table_function_source(function.name(), planned)?;
         // A subquery in the WHERE would apply after the strata are drawn.
         let renames = alias.as_ref().is_some_and(|alias| !alias.columns.is_empty());
-        if renames && source.get_logical_plan().is_some_and(|plan| has_strata(&plan)) {
+        if renames && source.get_logical_plan().is_some_and(|plan| draws_a_subset(&plan)) {
             return Err(function
-                .error("a call with group_by cannot have a list of column names; name them in its inputs"));
+                .error("a call with group_by, unique or a chance for each row cannot have a list of column names; name them in its inputs"));
         }
         let name = TableReference::bare(if renames {
             RENAMED_CALL.to_owned()
@@ -77,8 +77,8 @@ impl RelationPlanner for CallPlanner {
     }
 }
 
-fn has_strata(call: &LogicalPlan) -> bool {
-    RequestTable::scanned_by(call).is_some_and(|table| table.request().design.groups.is_some())
+fn draws_a_subset(call: &LogicalPlan) -> bool {
+    RequestTable::scanned_by(call).is_some_and(|table| table.request().design.is_subset())
 }
 
 /// Turns a bare name into its text, and both forms of option into a struct literal.

@@ -1,14 +1,22 @@
-//! Fractions, rows of each group, weights, parts and offsets.
+//! Each way to draw against its exact law, and the ways together.
 
+mod chances;
+mod composed;
 mod fractions;
 mod groups;
 mod parts;
+mod picks;
+mod quotas;
+mod repeats;
+mod stable;
+mod terms;
 mod weights;
 
 use datafusion::prelude::SessionContext;
 
 use crate::shapes::SHAPES;
 use crate::support::*;
+use crate::support::{fits_chances, seed, session};
 
 /// The options that take each path of a join.
 const PATHS: [&str; 2] = ["", ", shards => 4"];
@@ -39,5 +47,30 @@ async fn is_fast(ctx: &SessionContext, query: &str) -> bool {
 async fn with_numbers(ctx: SessionContext) -> SessionContext {
     let ctx = rewriting(ctx).await;
     rows(&ctx, "CREATE TABLE n AS SELECT value AS v FROM range(100000)").await;
+    ctx
+}
+
+/// Whether some independent `outcomes` could follow a `law`, which gives each possible one a weight.
+fn follows(outcomes: &[Row], law: impl IntoIterator<Item = (Row, f64)>) -> bool {
+    let law: Vec<Row> =
+        law.into_iter().map(|(outcome, weight)| vec![outcome.join(" "), weight.to_string()]).collect();
+    let outcomes: Vec<Row> = outcomes.iter().map(|outcome| vec![outcome.join(" ")]).collect();
+    outcomes.iter().all(|outcome| law.iter().any(|possible| possible[0] == outcome[0]))
+        && fits_chances(&outcomes, &law, 0, |possible| possible[1].parse().unwrap())
+}
+
+/// The law of the rows of `query`, whose last column is the weight of the others.
+async fn law_of(ctx: &SessionContext, query: &str) -> Vec<(Row, f64)> {
+    let split = |mut row: Row| {
+        let weight = row.pop().unwrap().parse().unwrap();
+        (row, weight)
+    };
+    rows(ctx, query).await.into_iter().map(split).collect()
+}
+
+/// [`with_numbers`], with a seed.
+async fn seeded() -> SessionContext {
+    let ctx = with_numbers(session(2, 8192)).await;
+    seed(&ctx, Some(1)).await;
     ctx
 }

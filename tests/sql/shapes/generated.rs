@@ -14,7 +14,7 @@ const TABLES: usize = 5;
 const COLUMNS: [&str; 5] = ["a", "b", "s", "f", "d"];
 
 /// The statements that create them.
-fn tables(rng: &mut StdRng) -> Vec<String> {
+pub(super) fn tables(rng: &mut StdRng) -> Vec<String> {
     let mut statements = Vec::new();
     let values: [&[&str]; 5] = [
         &["0", "1", "2", "3"],
@@ -48,6 +48,21 @@ struct Generator<'a> {
     aliases: usize,
     /// The tables that the query may still read, which keeps its result small.
     budget: usize,
+}
+
+/// An inner join of two or three tables, with the columns `a`, `s` and `f`. `further` tables are joined to it, and not read.
+pub(super) fn inner_join(rng: &mut StdRng) -> impl Fn(&str) -> String + use<> {
+    let mut generator = Generator { rng, aliases: 0, budget: 0 };
+    let (mut from, first) = generator.source();
+    let mut aliases = vec![first];
+    for _ in 0..generator.pick(&[1, 1, 2]) {
+        let (source, alias) = generator.source();
+        from = format!("{from} JOIN {source} ON {}", generator.on(&aliases, &alias));
+        aliases.push(alias);
+    }
+    let columns =
+        ["a", "s", "f + 0.0 AS f"].map(|column| format!("{}.{column}", generator.pick(&aliases))).join(", ");
+    move |further| format!("SELECT {columns} FROM {from}{further}")
 }
 
 impl Generator<'_> {
@@ -179,7 +194,7 @@ impl Generator<'_> {
 }
 
 /// `RANDOM_JOIN_QUERIES=1000..5000` tries other queries.
-fn cases() -> std::ops::Range<u64> {
+pub(super) fn cases() -> std::ops::Range<u64> {
     let range = std::env::var("RANDOM_JOIN_QUERIES").unwrap_or("0..100".to_owned());
     let (start, end) = range.split_once("..").unwrap();
     start.parse().unwrap()..end.parse().unwrap()
@@ -187,7 +202,7 @@ fn cases() -> std::ops::Range<u64> {
 
 /// DataFusion without the physical rule that pushes filters down, which can take a column for its namesake. Users have
 /// a guard against that, and the oracle does without the rule so that it shares nothing with the guard.
-fn oracle() -> SessionContext {
+pub(super) fn oracle() -> SessionContext {
     let mut rules = PhysicalOptimizer::new().rules;
     rules.retain(|rule| !rule.name().starts_with("FilterPushdown"));
     let state = SessionStateBuilder::new().with_config(SessionConfig::new().with_target_partitions(1));

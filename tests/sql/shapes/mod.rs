@@ -1,8 +1,11 @@
 //! Outer, semi and anti joins, ranges, alternatives and unions.
 
+mod computed;
+mod distinct;
 mod fairness;
 mod generated;
 mod kept;
+mod ranges;
 mod resources;
 
 use datafusion::prelude::SessionContext;

@@ -15,13 +15,14 @@ from typing import TYPE_CHECKING
 
 from . import _native
 from ._loader import Loader
+from ._native import FullPassWarning
 from ._result import Result
 from ._session import Count, Session, sample
 
 if TYPE_CHECKING:
     import datafusion
 
-__all__ = ["Count", "Loader", "Result", "Session", "register", "sample"]
+__all__ = ["Count", "FullPassWarning", "Loader", "Result", "Session", "register", "sample"]
 
 atexit.register(_native.stop_all)
 

@@ -13,10 +13,12 @@ class Options(TypedDict, total=False):
     """The options of `random_join`. One that is None is left out."""
 
     seed: int | None
-    fraction: float | None
+    fraction: float | str | None
     group_by: str | Sequence[str] | None
-    per_group: int | None
+    per_group: int | str | None
     weight: str | None
+    replace: bool | None
+    unique: str | Sequence[str] | None
     part: int | None
     parts: int | None
     shards: int | None
@@ -33,8 +35,13 @@ def whole_number(name: str, value: object, least: int) -> int:
 
 
 def _value(name: str, value: Any) -> str | list[str]:
-    if name in ("group_by", "weight"):
-        texts = list(value) if name == "group_by" and isinstance(value, list | tuple) else [value]
+    if name == "replace":
+        if not isinstance(value, bool):
+            raise TypeError(f"replace must be True or False, not {value!r}")
+        return str(value)
+    is_list = name in ("group_by", "unique")
+    if is_list or name == "weight" or (name in ("fraction", "per_group") and isinstance(value, str)):
+        texts = list(value) if is_list and isinstance(value, list | tuple) else [value]
         if not texts or not all(isinstance(text, str) for text in texts):
             raise TypeError(f"{name} must name a column or be an SQL expression, in a str, and not {value!r}")
         return texts

@@ -44,10 +44,14 @@ def _count(session: _native.Session, query: str, options: Mapping[str, object]) 
 
 def _least_rows(session: _native.Session, query: str, limit: int | None, options: Options) -> float:
     """About the fewest rows that a sample has. Groups and weights may leave out any number."""
-    if options.get("group_by") is not None or options.get("weight") is not None:
+    fraction = options.get("fraction")
+    if options.get("replace") and options.get("group_by") is None:
+        return math.inf if limit is None else limit
+    if isinstance(fraction, str) or any(
+        options.get(name) is not None for name in ("group_by", "weight", "unique")
+    ):
         return 0
     rough = {"error": 0.5} | {name: options.get(name) for name in ("seed", "shards", "order_version")}
-    fraction = options.get("fraction")
     share = (1 if fraction is None else fraction) / (options.get("parts") or 1)
     return min(_count(session, query, rough).low * share, math.inf if limit is None else limit)
 
@@ -75,10 +79,12 @@ def sample(
         rows: How many to draw. Without it, the result streams all of them.
         seed: Fixes the sample, and those in the query that have no seed of their own.
         order_version: 1 makes a seed give what it gave in the first release.
-        fraction: Takes each row with this chance.
+        fraction: Takes each row with this chance, or this share of each group. It may be an SQL expression.
         group_by: A column, an SQL expression or a list of them, over the columns of the query.
-        per_group: The rows to take of each group.
+        per_group: The rows to take of each group: a number, a column or an SQL expression.
         weight: A column or an SQL expression. Each next row is drawn in proportion to it.
+        replace: Draws with replacement. Without `rows` or groups, the rows never end.
+        unique: Columns or expressions as for `group_by`, whose values no two rows of the sample share.
         part: One of `parts` disjoint parts, counted from 0. It needs a seed.
         parts: How many there are.
         shards: Splits a join whose inputs are larger than memory.

@@ -43,6 +43,8 @@ impl Guest {
         let mut state = registered(state.with_default_features().build())?;
         // A cached index is matched by the address of its rows, and NumPy changes rows in place.
         state.config_mut().options_mut().set("random_join.cache_size", "0")?;
+        state.config_mut().options_mut().set("random_join.#plans_ahead", "true")?;
+        state.config_mut().set_extension(Arc::new(random_join_host::announcer_on_stderr()));
 
         // A built-in function does not cross whole, so the guest's is kept.
         let text = text.to_lowercase();

@@ -92,7 +92,9 @@ fn has(query: &Query, test: impl Fn(&SqlExpr) -> bool) -> bool {
 
 /// Whether these are the options of a call that gives other rows if a filter comes first.
 fn leaves_rows_out(expr: &SqlExpr) -> bool {
-    let is_cut = |name: &str| ["group_by", "fraction", "parts"].contains(&name.to_lowercase().as_str());
+    let is_cut = |name: &str| {
+        ["group_by", "fraction", "parts", "unique", "replace"].contains(&name.to_lowercase().as_str())
+    };
     matches!(expr, SqlExpr::Dictionary(options) if options.iter().any(|option| is_cut(&option.key.value)))
 }
 

@@ -15,6 +15,7 @@ use super::catalog::Tables;
 use super::origins::origins;
 use super::rows::Rows;
 use super::wait::{exception, finish};
+use super::warnings::Announcements;
 use super::{exchange, tables};
 use crate::runtime::environment;
 
@@ -23,6 +24,7 @@ use crate::runtime::environment;
 pub(crate) struct Session {
     context: SessionContext,
     tables: Arc<Tables>,
+    announcements: Announcements,
 }
 
 #[pymethods]
@@ -43,7 +45,7 @@ impl Session {
     /// Adds the file, folder or pattern at `path`, under each of `names`.
     fn add_path(&self, names: Vec<String>, path: String, tick: &Bound<'_, PyAny>) -> PyResult<()> {
         let state = self.context.state();
-        self.add(names, &finish(tick, async move { open_path(&path, &state).await })?)
+        self.add(names, &finish(tick, &self.announcements, async move { open_path(&path, &state).await })?)
     }
 
     /// The names that queries have read so far and that are none of its tables. Some of them are paths.
@@ -53,7 +55,7 @@ impl Session {
 
     fn sql(&self, statement: String, tick: &Bound<'_, PyAny>) -> PyResult<Rows> {
         let context = self.context.clone();
-        finish(tick, async move {
+        finish(tick, &self.announcements, async move {
             let frame = context.execute_logical_plan(plan_sql(&context.state(), &statement).await?).await?;
             Rows::start(origins(frame.logical_plan()), frame).await
         })
@@ -62,13 +64,17 @@ impl Session {
     /// The rows of a `call` of a table function.
     fn call(&self, call: Call, tick: &Bound<'_, PyAny>) -> PyResult<Rows> {
         let context = self.context.clone();
-        finish(tick, async move { call.start(&context).await })
+        finish(tick, &self.announcements, async move { call.start(&context).await })
     }
 }
 
 impl Session {
     fn open(memory_limit: Option<&str>, keeps_indexes: bool) -> Result<Self> {
-        let mut config = SessionConfig::new().with_information_schema(true);
+        let announcements = Announcements::default();
+        let mut config = SessionConfig::new()
+            .with_information_schema(true)
+            .with_extension(Arc::new(announcements.announcer()));
+        config.set_extension(Arc::new(announcements.clone()));
         // A folder stands for all files below it.
         config.options_mut().execution.listing_table_ignore_subdirectory = false;
         let state =
@@ -85,7 +91,7 @@ impl Session {
         catalog
             .map(|catalog| catalog.register_schema(&names.default_schema, Arc::clone(&tables) as _))
             .transpose()?;
-        Ok(Self { context, tables })
+        Ok(Self { context, tables, announcements })
     }
 
     fn add(&self, names: Vec<String>, table: &Arc<dyn TableProvider>) -> PyResult<()> {

@@ -9,6 +9,9 @@ mod rows;
 mod tables;
 mod types;
 mod wait;
+mod warnings;
 
 pub(crate) use exports::Session;
 pub(crate) use rows::Rows;
+
+pub(crate) use warnings::FullPassWarning;

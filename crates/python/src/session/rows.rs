@@ -18,6 +18,7 @@ use super::exchange::Exported;
 use super::origins::Origin;
 use super::types::{converted, for_python};
 use super::wait::{exception, spawn, wait};
+use super::warnings::Announcements;
 use crate::exit::stoppable;
 
 /// The batches that the query may be ahead of its reader.
@@ -31,6 +32,7 @@ pub(crate) struct Rows {
     #[pyo3(get)]
     origins: Vec<Option<Origin>>,
     status: Option<Status>,
+    announcements: Arc<Announcements>,
     /// The running query. It is `None` while it is being read, and after it has been stopped.
     running: Mutex<Option<Running>>,
 }
@@ -48,6 +50,7 @@ impl Rows {
     pub(super) async fn start(origins: Vec<Option<Origin>>, frame: DataFrame) -> Result<Self> {
         let (context, token) = (frame.task_ctx(), Arc::new(Token));
         let config = context.session_config().clone().with_extension(Arc::clone(&token));
+        let announcements = config.get_extension().unwrap_or_default();
         let plan = frame.create_physical_plan().await?;
         let (schema, status) = (for_python(&plan.schema()), Status::of(&plan)?);
         let rows = execute_stream(plan, Arc::new(context.with_session_config(config)))?;
@@ -63,7 +66,13 @@ impl Rows {
                 }
             }
         })?;
-        Ok(Self { schema, origins, status, running: Mutex::new(Some(Running { batches, task: Some(task) })) })
+        Ok(Self {
+            schema,
+            origins,
+            status,
+            announcements,
+            running: Mutex::new(Some(Running { batches, task: Some(task) })),
+        })
     }
 }
 
@@ -93,7 +102,7 @@ impl Rows {
     fn next(&self, tick: &Bound<'_, PyAny>) -> PyResult<Option<Exported>> {
         let slot = || self.running.lock().unwrap_or_else(PoisonError::into_inner);
         let mut running = slot().take().ok_or_else(|| PyValueError::new_err("the query has been stopped"))?;
-        let batches = wait(tick, running.next())?.map_err(exception)?;
+        let batches = wait(tick, &self.announcements, running.next())?.map_err(exception)?;
         *slot() = Some(running);
         Ok(batches.map(|batches| Exported { batches, ..self.empty() }))
     }

@@ -9,6 +9,7 @@ use datafusion::object_store;
 use pyo3::exceptions::{PyFileNotFoundError, PyMemoryError, PyOSError, PyRuntimeError, PyValueError};
 use pyo3::prelude::*;
 
+use super::warnings::Announcements;
 use crate::runtime::runtime;
 
 /// The time between two looks at Ctrl-C.
@@ -40,18 +41,24 @@ pub(super) fn spawn<T: Send + 'static>(
 /// Runs `work` on the runtime. An exception from a signal or from `tick` stops it.
 pub(super) fn finish<T: Send + 'static>(
     tick: &Bound<'_, PyAny>,
+    announcements: &Announcements,
     work: impl Future<Output = Result<T>> + Send + 'static,
 ) -> PyResult<T> {
-    let ended = wait(tick, spawn(work).map_err(exception)?.join())?;
+    let ended = wait(tick, announcements, spawn(work).map_err(exception)?.join())?;
     ended.map_err(|panic| DataFusionError::ExecutionJoin(Box::new(panic))).flatten().map_err(exception)
 }
 
 /// Waits for an `event`, which must take no work.
-pub(super) fn wait<T: Send>(tick: &Bound<'_, PyAny>, event: impl Future<Output = T> + Send) -> PyResult<T> {
+pub(super) fn wait<T: Send>(
+    tick: &Bound<'_, PyAny>,
+    announcements: &Announcements,
+    event: impl Future<Output = T> + Send,
+) -> PyResult<T> {
     let (runtime, mut event) = (runtime().map_err(exception)?, pin!(event));
     loop {
         let waited =
             tick.py().detach(|| runtime.block_on(async { tokio::time::timeout(TICK, &mut event).await }));
+        announcements.warn(tick.py())?;
         if let Ok(outcome) = waited {
             return Ok(outcome);
         }

@@ -171,7 +171,7 @@ impl GuideTable {
         let entries = match len {
             _ if sizes.are_ones() => 1,
             // While everything fits in cache, search steps cost more than the entries do.
-            ..=MAX_CACHED_GUIDE_TUPLES => len / 2,
+            _ if len <= MAX_CACHED_GUIDE_TUPLES => len / 2,
             _ => len / 8,
         };
         let shift = bits_below(total).saturating_sub(entries.max(1).ilog2());

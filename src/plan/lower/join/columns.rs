@@ -57,7 +57,7 @@ impl<'a> Columns<'a> {
         pilots: &[(Expr, Alternative)],
         session: &dyn Session,
     ) -> Result<Filter> {
-        let projection = self.read_by([&predicate])?;
+        let projection = self.read_by(pilots.iter().map(|pilot| &pilot.0).chain([&predicate]))?;
         let schema = DFSchema::try_from(Arc::clone(&projection.schema))?;
         let mut pilot_predicates = Vec::new();
         for (predicate, alternative) in pilots {

@@ -1,7 +1,7 @@
 //! Gives a join the columns and variables for its strata and its weights.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
-use std::ops::Mul;
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::{Add, Mul};
 use std::sync::Arc;
 
 use arrow::datatypes::{DataType, Field, Schema};
@@ -15,13 +15,10 @@ use datafusion::logical_expr::{Expr, LogicalPlan, cast, lit, when};
 
 use super::columns::Columns;
 use crate::plan::analysis::{provenance_of, text_of};
-use crate::plan::join::{
-    JoinDesign, Lookup, Stratification, WeightFactors, input_of_factor, input_of_strata,
-};
-use crate::plan::lower::lookup::hash_lookup;
+use crate::plan::join::{JoinDesign, Stratification, WeightTerms, input_of_factor, input_of_strata};
+use crate::plan::lower::lookup::lookup_step;
 use crate::spec::{
-    ColumnRef, Factor, FilterLookup, JoinStrata, JoinWeights, LogicalJoin, LookupFilter, LookupPurpose,
-    Weighting, is_required,
+    ColumnRef, Factor, JoinStrata, JoinWeights, LogicalJoin, RowChecks, Weighting, is_required,
 };
 use crate::support::logical::{all_columns, fold, null_of, one_row, project};
 
@@ -30,8 +27,8 @@ pub(super) struct DesignColumns<'a> {
     design: &'a JoinDesign,
     /// The class of each factor and then the keys of the strata, each with the type in which it is compared.
     pub columns: Vec<(ColumnRef, DataType)>,
-    /// The factors of the weight, multiplied so that no input has more than one.
-    factors: Vec<Expr>,
+    /// The factors of each term of the weight, multiplied so that no input has more than one.
+    terms: Vec<Vec<Expr>>,
     /// The input that has the keys of the strata.
     stratified: usize,
 }
@@ -40,12 +37,15 @@ impl<'a> DesignColumns<'a> {
     /// The inputs of `join` gain those columns that must be computed.
     pub(super) fn add_to(join: &mut LogicalJoin, design: &'a JoinDesign) -> Result<Self> {
         let lost = || internal_datafusion_err!("no input has the columns of a design");
-        let (mut values, mut factors, mut stratified) = (Vec::new(), Vec::new(), 0);
+        let (mut values, mut terms, mut stratified) = (Vec::new(), Vec::new(), 0);
         if let Some(weights) = &design.weights {
-            for (input, factor) in by_input(&weights.factors, join).ok_or_else(lost)? {
-                let in_input = join.where_present(input, &factor).ok_or_else(lost)?;
-                values.push((input, class_of(&in_input, weights.weighting)?, DataType::Int32));
-                factors.push(factor);
+            for factors in &weights.terms {
+                let factors = by_input(factors, join).ok_or_else(lost)?;
+                for (&input, factor) in &factors {
+                    let in_input = join.where_present(input, factor).ok_or_else(lost)?;
+                    values.push((input, class_of(&in_input, weights.weighting)?, DataType::Int32));
+                }
+                terms.push(factors.into_values().collect());
             }
         }
         if let Some(strata) = &design.strata {
@@ -55,17 +55,22 @@ impl<'a> DesignColumns<'a> {
         }
         let columns =
             values.into_iter().map(|(input, value, data_type)| column_for(join, input, value, data_type));
-        Ok(Self { design, columns: columns.collect::<Result<_>>()?, factors, stratified })
+        Ok(Self { design, columns: columns.collect::<Result<_>>()?, terms, stratified })
     }
 
     /// What `EXPLAIN` says of the design.
     pub(super) fn remarks(&self) -> Vec<(&'static str, String)> {
         let listed =
             |values: &[Expr]| format!("[{}]", values.iter().map(text_of).collect::<Vec<_>>().join(", "));
-        let mut remarks =
-            Vec::from_iter(self.design.weights.as_ref().map(|_| ("weight", listed(&self.factors))));
-        if let Some(Stratification { keys, quota, lookups, .. }) = &self.design.strata {
-            remarks.extend([("group_by", listed(keys)), ("per_group", quota.rows.to_string())]);
+        let terms: Vec<String> = self.terms.iter().map(|factors| listed(factors)).collect();
+        let mut remarks = Vec::from_iter((!terms.is_empty()).then(|| ("weight", terms.join(" + "))));
+        if let Some(Stratification { keys, quota, lookups, quota_of_row, unique, gives_sizes, .. }) =
+            &self.design.strata
+        {
+            let per_group = quota_of_row.as_ref().map_or(quota.rows.to_string(), text_of);
+            remarks.push(("group_by", listed(keys)));
+            remarks.push(if *gives_sizes { ("sizes", true.to_string()) } else { ("per_group", per_group) });
+            remarks.extend((!unique.is_empty()).then(|| ("unique", listed(unique))));
             remarks.extend(lookups.iter().map(|lookup| ("match", listed(&lookup.conditions))));
         }
         remarks
@@ -77,19 +82,20 @@ impl<'a> DesignColumns<'a> {
         columns: &Columns<'_>,
         session: &dyn Session,
     ) -> Result<Option<(JoinStrata, Vec<LogicalPlan>)>> {
-        let Some(Stratification { quota, lookups, on_marks, .. }) = &self.design.strata else {
+        let Some(strata @ &Stratification { quota, gives_sizes, .. }) = self.design.strata.as_ref() else {
             return Ok(None);
         };
-        let filter = conjunction(on_marks.clone())
-            .map(|predicate| lookup_filter(predicate, lookups, columns, session));
-        let (lookup_filter, others) = filter.transpose()?.unzip();
-        let variables: BTreeSet<usize> =
-            columns.variables.of_design[self.factors.len()..].iter().copied().collect();
+        let has_checks =
+            !strata.on_marks.is_empty() || strata.quota_of_row.is_some() || !strata.unique.is_empty();
+        let (checks, others) = has_checks.then(|| row_checks(strata, columns, session)).transpose()?.unzip();
+        let factors = self.terms.iter().map(Vec::len).sum();
+        let variables: BTreeSet<usize> = columns.variables.of_design[factors..].iter().copied().collect();
         let strata = JoinStrata {
             input: self.stratified,
             variables: Vec::from_iter(variables),
-            quota: *quota,
-            lookup_filter,
+            quota,
+            gives_sizes,
+            checks,
         };
         Ok(Some((strata, others.unwrap_or_default())))
     }
@@ -100,24 +106,33 @@ impl<'a> DesignColumns<'a> {
         columns: &Columns<'_>,
         session: &dyn Session,
     ) -> Result<Option<JoinWeights>> {
-        let Some(WeightFactors { weighting, .. }) = self.design.weights else {
+        let Some(WeightTerms { weight, weighting, .. }) = &self.design.weights else {
             return Ok(None);
         };
-        let (mut factors, mut slack) = (Vec::new(), lit(1.0));
-        for ((factor, (column, _)), &variable) in
-            self.factors.iter().zip(&self.columns).zip(&columns.variables.of_design)
-        {
-            let class = class_of(factor, weighting)?;
-            let is_always_there = is_required(&join.links, column.input);
-            let absent = if is_always_there { 0 } else { class_where_absent(class.clone(), join, session) };
-            factors.push(Factor { input: column.input, variable, absent });
-            let top = power(lit(2.0), cast(class, DataType::Float64) / lit(Factor::CLASSES_PER_BIT));
-            slack = slack * (top / factor.clone());
+        let mut variables = self.columns.iter().zip(&columns.variables.of_design);
+        // Each factor of a single product is divided out by itself, which is what order version 1 rounds like.
+        let is_product = self.terms.len() == 1;
+        let (mut terms, mut products) = (Vec::new(), Vec::new());
+        for factors in &self.terms {
+            let (mut term, mut product) = (Vec::new(), lit(1.0));
+            for (factor, ((column, _), &variable)) in factors.iter().zip(&mut variables) {
+                let class = class_of(factor, *weighting)?;
+                let is_always_there = is_required(&join.links, column.input);
+                let absent =
+                    if is_always_there { 0 } else { class_where_absent(class.clone(), join, session) };
+                term.push(Factor { input: column.input, variable, absent });
+                let top = power(lit(2.0), cast(class, DataType::Float64) / lit(Factor::CLASSES_PER_BIT));
+                product = product * if is_product { top / factor.clone() } else { top };
+            }
+            terms.push(term);
+            products.push(product);
         }
+        let sum = products.into_iter().reduce(Add::add).unwrap_or(lit(1.0));
+        let slack = if is_product { sum } else { sum / weight.clone() };
         let projection = columns.read_by([&slack])?;
         let slack =
             session.create_physical_expr(slack, &DFSchema::try_from(Arc::clone(&projection.schema))?)?;
-        Ok(Some(JoinWeights { factors, slack, projection }))
+        Ok(Some(JoinWeights { terms, slack, projection }))
     }
 }
 
@@ -197,27 +212,35 @@ fn class_of(factor: &Expr, weighting: Weighting) -> Result<Expr> {
         .otherwise(lit(Factor::IRREGULAR))
 }
 
-/// The filter for a `predicate` on the marks of `lookups`, and the other side of each.
-fn lookup_filter(
-    predicate: Expr,
-    lookups: &[Lookup],
+/// What the join evaluates on drawn rows for these `strata`, and the other sides of its lookups.
+fn row_checks(
+    strata: &Stratification,
     columns: &Columns<'_>,
     session: &dyn Session,
-) -> Result<(LookupFilter, Vec<LogicalPlan>)> {
-    let projection =
-        columns.read_by(lookups.iter().flat_map(|lookup| &lookup.conditions).chain([&predicate]))?;
+) -> Result<(RowChecks, Vec<LogicalPlan>)> {
+    let Stratification { lookups, on_marks, quota_of_row, unique, .. } = strata;
+    let conditions = lookups.iter().flat_map(|lookup| &lookup.conditions);
+    let values: Vec<&Expr> = conditions.chain(on_marks).chain(quota_of_row).chain(unique).collect();
+    let projection = columns.read_by(values.iter().copied())?;
+    let is_read = |field: &Field| {
+        values.iter().flat_map(|value| value.column_refs()).any(|column| column.name == *field.name())
+    };
     let mut schema = DFSchema::try_from(Arc::clone(&projection.schema))?;
-    let (mut lowered, mut others) = (Vec::new(), Vec::new());
+    let (mut steps, mut others) = (Vec::new(), Vec::new());
     for lookup in lookups {
-        let row = one_row(Arc::new(schema.clone()));
-        let (hashed, drawn, other) =
-            hash_lookup(&row, lookup, LookupPurpose::default(), &Schema::empty(), session)?;
-        let drawn = drawn.into_iter().map(|value| session.create_physical_expr(value, &schema));
-        lowered.push(FilterLookup { lookup: Arc::new(hashed), drawn: drawn.collect::<Result<_>>()? });
-        others.push(other);
-        let mark = vec![Field::new(&lookup.mark, DataType::Boolean, false)];
-        schema = schema.join(&DFSchema::from_unqualified_fields(mark.into(), HashMap::new())?)?;
+        let added = Arc::new(Schema::new(lookup.added_fields().filter(is_read).collect::<Vec<_>>()));
+        let (step, sides) = lookup_step(&one_row(Arc::new(schema.clone())), lookup, &added, session)?;
+        steps.push(step);
+        others.extend(sides);
+        schema = schema.join(&DFSchema::try_from(added)?)?;
     }
-    let predicate = session.create_physical_expr(predicate, &schema)?;
-    Ok((LookupFilter { projection, lookups: lowered, predicate }, others))
+    let physical = |value: &Expr| session.create_physical_expr(value.clone(), &schema);
+    let checks = RowChecks {
+        projection,
+        lookups: steps,
+        predicate: physical(&conjunction(on_marks.clone()).unwrap_or(lit(true)))?,
+        quota: quota_of_row.as_ref().map(physical).transpose()?,
+        unique: unique.iter().map(physical).collect::<Result<_>>()?,
+    };
+    Ok((checks, others))
 }

@@ -19,13 +19,14 @@ use super::passes::Passes;
 use super::scans::{Scan, renumber, used_columns};
 use super::variables::remarks;
 use crate::exec::{RandomJoinExec, RandomJoinFetchExec, RandomJoinScanExec};
-use crate::plan::children::plan_children;
 use crate::plan::join::Predicates;
+use crate::plan::lower::computed::Subplans;
 use crate::plan::lower::files::{bytes_in_files, find_files};
 use crate::plan::tables::Pushdown;
 use crate::plan::tree::JoinNode;
 use crate::plan::varying::Variation;
 use crate::run::SwitchPlan;
+use crate::spec::obstacle::LOOKED_UP;
 use crate::spec::{FingerprintSource, Input, LogicalJoin, PhysicalJoin, Role, Slice, Task};
 
 /// Runs joins somewhere else than in one operator of this process.
@@ -46,9 +47,9 @@ pub(in crate::plan::lower) async fn lower_join(
     node: &JoinNode,
     needed: &Pushdown,
     cluster: Option<&Arc<dyn Cluster>>,
-    session: &dyn Session,
+    subplans: Subplans<'_>,
 ) -> Result<Arc<dyn ExecutionPlan>> {
-    let is_on_cluster = cluster.is_some();
+    let (is_on_cluster, session) = (cluster.is_some(), subplans.session);
     let is_alone = node.role == Role::Join && !node.options.is_sharded() && !is_on_cluster;
     if node.slice.is_scattered && !is_alone {
         return Err(SwitchPlan::UNSCATTERED.into());
@@ -62,7 +63,7 @@ pub(in crate::plan::lower) async fn lower_join(
     let design = DesignColumns::add_to(&mut logical, &node.design)?;
     let Draft { mut join, mut scans, others } =
         Draft::new(node, &logical, &design, fingerprints, needed, is_on_cluster, session)?;
-    let mut children = plan_scans(&logical, &mut join, &scans, session).await?;
+    let mut children = plan_scans(&logical, &mut join, &scans, subplans).await?;
 
     let pool = match session.runtime_env().memory_pool.memory_limit() {
         MemoryLimit::Finite(bytes) => bytes,
@@ -79,7 +80,9 @@ pub(in crate::plan::lower) async fn lower_join(
     }
     let fetch = passes.plan(&mut join, &mut scans);
     finish_scans(&mut join, scans, &mut children);
-    children.extend(plan_children(session, &others).await?);
+    for other in others {
+        children.push(subplans.plan(&other, Some(LOOKED_UP)).await?);
+    }
 
     let drawn = match cluster {
         Some(cluster) => cluster.stages(join, children, limit, session).await?,
@@ -187,13 +190,12 @@ async fn plan_scans(
     logical: &LogicalJoin,
     join: &mut PhysicalJoin,
     scans: &[Scan<'_>],
-    session: &dyn Session,
+    subplans: Subplans<'_>,
 ) -> Result<Vec<Arc<dyn ExecutionPlan>>> {
     let used = used_columns(join, scans.len());
-    let plans =
-        scans.iter().zip(&used).map(|(scan, used)| scan.narrowed(used)).collect::<Result<Vec<_>>>()?;
     let mut children = Vec::new();
-    for (scan, child) in scans.iter().zip(plan_children(session, &plans).await?) {
+    for (scan, used) in scans.iter().zip(&used) {
+        let child = subplans.plan(&scan.narrowed(used)?, logical.inputs[scan.input].obstacle).await?;
         if child.boundedness().is_unbounded() {
             return plan_err!(
                 "random_join: argument {}: {} is unbounded, and a uniform order needs all of its rows; \
@@ -202,7 +204,7 @@ async fn plan_scans(
                 logical.inputs[scan.input].label
             );
         }
-        children.push(split_files(child, session)?);
+        children.push(split_files(child, subplans.session)?);
     }
     Ok(children)
 }

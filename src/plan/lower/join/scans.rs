@@ -96,8 +96,8 @@ pub(super) fn renumber(join: &mut PhysicalJoin, used: &[BTreeSet<usize>]) {
 fn references(join: &mut PhysicalJoin) -> Vec<(usize, &mut usize)> {
     let compared = join.filter.iter_mut().flat_map(|filter| &mut filter.projection.columns);
     let weighed = join.weights.iter_mut().flat_map(|weights| &mut weights.projection.columns);
-    let lookup_filter = join.strata.iter_mut().flat_map(|strata| &mut strata.lookup_filter);
-    let designed = weighed.chain(lookup_filter.flat_map(|filter| &mut filter.projection.columns));
+    let checks = join.strata.iter_mut().flat_map(|strata| &mut strata.checks);
+    let designed = weighed.chain(checks.flat_map(|checks| &mut checks.projection.columns));
     let mut references = Vec::new();
     for origin in join.output.columns.iter_mut().chain(compared).chain(designed) {
         if let ColumnSource::Gathered { input, column } = origin {

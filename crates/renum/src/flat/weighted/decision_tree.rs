@@ -15,27 +15,48 @@ use crate::flat::layout::{Component, DegreePartition, Ear, Factor, Layout, Membe
 use crate::support::Word;
 use crate::{Buffer, LinkKind, Result, Workers};
 
-/// The levels of all components.
+/// The levels of all components, for each term of the weight.
 pub(super) struct DecisionTree<W> {
     pub all: Vec<Level<W>>,
     pub first: Next,
     /// The mass of the whole join.
     pub mass: f64,
+    /// For each term: the first level of the last component, and the mass of the other components.
+    last_components: Vec<(usize, f64)>,
 }
 
 impl<W: Word> DecisionTree<W> {
-    pub(super) fn new(layout: &Layout<W>, weights: &[Weights], workers: &Workers) -> Result<Self> {
-        let mut builder = Builder { layout, weights, workers, levels: Vec::new() };
-        let (mut first, mut mass) = (None, 0.0);
-        if layout.slots > W::ZERO {
-            mass = 1.0;
+    /// The weight is the sum of some `terms`, each of which is a product.
+    pub(super) fn new(layout: &Layout<W>, terms: &[Vec<Weights>], workers: &Workers) -> Result<Self> {
+        let mut builder = Builder { layout, weights: &[], workers, levels: Vec::new() };
+        let (mut last_components, mut masses) = (Vec::new(), Vec::new());
+        for weights in terms.iter().filter(|_| layout.slots > W::ZERO) {
+            builder.weights = weights;
+            let (mut last, mut mass) = (None, 1.0);
             for component in &layout.components {
-                let root = builder.component(component, first)?;
+                let root = builder.component(component, last.map(|(level, _)| level))?;
+                last = Some((root, mass));
                 mass *= builder.levels[root].expected(&mut Chosen::new(&layout.outputs));
-                first = Some(root);
             }
+            last_components.extend(last);
+            masses.push(mass);
         }
-        Ok(Self { all: builder.levels, first, mass })
+        let firsts: Vec<Next> = last_components.iter().map(|&(level, _)| Some(level)).collect();
+        let first = if firsts.len() > 1 {
+            Some(builder.choice(&masses, firsts)?)
+        } else {
+            firsts.first().copied().flatten()
+        };
+        Ok(Self { all: builder.levels, first, mass: masses.iter().sum(), last_components })
+    }
+
+    /// For each term: the level that chooses the root tuple of the last component, which has one partition, and the mass
+    /// of the other components.
+    pub(super) fn roots(&self) -> impl Iterator<Item = (usize, f64)> {
+        self.last_components.iter().filter_map(|&(first, others)| match self.all[first].options {
+            Options::Parts { .. } => Some((self.all[first].next(0)?, others)),
+            _ => Some((first, others)),
+        })
     }
 }
 
@@ -84,11 +105,16 @@ impl<W: Word> Builder<'_, W> {
             masses.push(root_masses.within(0..root.node.index.len()));
             firsts.push(Some(self.root(&root.node, root_masses, None, after)));
         }
+        self.choice(&masses, firsts)
+    }
+
+    /// A level that chooses among parts with these `masses`, and goes on at the first level of each.
+    fn choice(&mut self, masses: &[f64], firsts: Vec<Next>) -> Result<usize> {
         let len = masses.len() as u32;
         let masses = SumTree::new(len, self.workers, |first, leaves| {
             leaves.copy_from_slice(&masses[first..first + leaves.len()]);
         })?;
-        Ok(self.add(Options::Partitions { len, masses }, After::ByOption(firsts)))
+        Ok(self.add(Options::Parts { len, masses }, After::ByOption(firsts)))
     }
 
     fn root(&mut self, node: &Node<W>, masses: Arc<SumTree>, atom: Option<usize>, after: After) -> usize {

@@ -45,8 +45,8 @@ pub(super) struct Level<W> {
 /// What a level chooses among.
 pub(super) enum Options<W> {
     Tuples(Tuples<W>),
-    /// The partitions of a component.
-    Partitions {
+    /// The partitions of a component, or the terms of a weight.
+    Parts {
         len: u32,
         masses: SumTree,
     },
@@ -101,7 +101,7 @@ impl<W: Word> Level<W> {
     pub(super) fn offer(&self, chosen: &mut Chosen) -> Offer {
         let tuples = match &self.options {
             Options::Tuples(tuples) => tuples,
-            Options::Partitions { len, masses } => {
+            Options::Parts { len, masses } => {
                 let mass = masses.within(0..*len);
                 return Offer::Options { options: 0..*len, mass, expected: mass };
             }
@@ -139,7 +139,7 @@ impl<W: Word> Level<W> {
     pub(super) fn mass_of(&self, options: Range<u32>) -> f64 {
         match &self.options {
             Options::Tuples(tuples) => tuples.masses.within(options),
-            Options::Partitions { masses, .. } => masses.within(options),
+            Options::Parts { masses, .. } => masses.within(options),
             Options::Copies { .. } => options.len() as f64,
         }
     }
@@ -149,7 +149,7 @@ impl<W: Word> Level<W> {
         match &self.options {
             _ if options.len() == 1 => options.start,
             Options::Tuples(tuples) => tuples.masses.holder(options, mass * rng.random::<f64>()),
-            Options::Partitions { masses, .. } => masses.holder(options, mass * rng.random::<f64>()),
+            Options::Parts { masses, .. } => masses.holder(options, mass * rng.random::<f64>()),
             Options::Copies { .. } => rng.random_range(options),
         }
     }
@@ -157,7 +157,7 @@ impl<W: Word> Level<W> {
     /// Chooses `option`, and tells whether it agrees with the earlier choices.
     pub(super) fn choose(&self, option: u32, chosen: &mut Chosen) -> bool {
         match &self.options {
-            Options::Partitions { .. } => true,
+            Options::Parts { .. } => true,
             Options::Copies { atom, .. } => {
                 chosen.picks[*atom].copy = option;
                 true

@@ -3,15 +3,14 @@
 //! A draw of the rejection sampler has a cost that does not depend on the size of the join. Once the draws have cost as
 //! much as reading the whole join would, the passes take over. That moment depends on the data and the seed alone.
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use rand::prelude::*;
 
-use super::decision_tree::DecisionTree;
+use super::join::WeightedJoin;
 use super::passes::Passes;
 use super::rejection::RejectionSampler;
-use super::weights::{TupleWeights, Weights};
+use super::weights::Weights;
 use crate::costs::order::{MIN_WEIGHTED_DRAWS, WEIGHTED_COUNT_ERROR, WEIGHTED_DRAW_NS, WEIGHTED_PASS_ROW_NS};
 use crate::flat::layout::Layout;
 use crate::flat::uniform::FlatOrder;
@@ -19,9 +18,6 @@ use crate::order::Method;
 use crate::support::Word;
 use crate::{Lease, Progress, Result, Rows, Strategy, Tuning, Workers};
 
-/// The most powers of two by which a product of factors may differ from 1. Sums of up to 2^126 of them are still normal
-/// floats.
-const WIDEST: f64 = 800.0;
 /// The most draws of one round.
 const ROUND_DRAWS: usize = 1 << 14;
 
@@ -32,50 +28,29 @@ enum Stage<W> {
 
 pub(crate) struct WeightedOrder<W> {
     layout: Arc<Layout<W>>,
-    factors: Vec<TupleWeights>,
+    join: WeightedJoin<W>,
     stage: Stage<W>,
     /// The seed of the passes.
     seed: u64,
     draws: u128,
-    /// The variables and the atoms that a row has values for.
-    variables: BTreeSet<usize>,
-    atoms: Vec<usize>,
 }
 
 impl<W: Word> WeightedOrder<W> {
     /// Returns `None` if the weights have no finite sum, or are too far from 1.
     pub(crate) fn boxed(
         layout: &Arc<Layout<W>>,
-        weights: &[Weights],
+        weights: &[Vec<Weights>],
         seed: u64,
         workers: &Workers,
     ) -> Result<Option<Box<dyn Method>>> {
-        let factors: Vec<TupleWeights> =
-            weights.iter().filter_map(|weights| TupleWeights::new(weights, layout)).collect();
-        let levels = DecisionTree::new(layout, weights, workers)?;
-        if !levels.mass.is_finite() || factors.iter().map(TupleWeights::width).sum::<f64>() > WIDEST {
+        let Some(join) = WeightedJoin::new(layout, weights, workers)? else {
             return Ok(None);
-        }
+        };
         let mut rng = StdRng::seed_from_u64(seed);
-        let (mut variables, mut atoms) = (BTreeSet::new(), Vec::new());
-        for (atom, node, is_linked) in layout.atoms() {
-            variables.extend(node.variables.iter().filter(|_| !is_linked));
-            atoms.push(atom);
-        }
         let seed = rng.random();
-        let stage = Stage::Rejection(
-            Box::new(RejectionSampler::new(levels, &layout.outputs, rng)),
-            workers.lease(0)?,
-        );
-        Ok(Some(Box::new(Self {
-            layout: Arc::clone(layout),
-            factors,
-            stage,
-            seed,
-            draws: 0,
-            variables,
-            atoms,
-        })))
+        let sampler = RejectionSampler::new(&join.levels, &layout.outputs, rng);
+        let stage = Stage::Rejection(Box::new(sampler), workers.lease(0)?);
+        Ok(Some(Box::new(Self { layout: Arc::clone(layout), join, stage, seed, draws: 0 })))
     }
 
     /// Whether a pass would cost less than the draws so far have.
@@ -95,7 +70,7 @@ impl<W: Word> WeightedOrder<W> {
 impl<W: Word> Method for WeightedOrder<W> {
     fn round(&mut self, wanted: usize, _: Option<u64>, workers: &Workers) -> Result<Option<Vec<Rows>>> {
         let (sampler, lease) = match &mut self.stage {
-            Stage::Passes(passes) => return passes.next_rows(&self.layout, &self.factors, workers),
+            Stage::Passes(passes) => return passes.next_rows(&self.layout, &self.join.terms, workers),
             Stage::Rejection(sampler, _) if sampler.is_over() => return Ok(None),
             Stage::Rejection(sampler, lease) => (sampler, lease),
         };
@@ -105,12 +80,7 @@ impl<W: Word> Method for WeightedOrder<W> {
         while rows.len < wanted && self.draws < end && !sampler.is_over() {
             self.draws += 1;
             if sampler.draw() {
-                self.variables
-                    .iter()
-                    .for_each(|&variable| rows.codes[variable].push(sampler.chosen.codes[variable]));
-                self.atoms.iter().for_each(|&atom| rows.picks[atom].push(sampler.chosen.picks[atom]));
-                rows.arrivals.push(sampler.now);
-                rows.len += 1;
+                self.join.push(&sampler.chosen, sampler.now, &mut rows);
             }
         }
         lease.resize(sampler.bytes())?;

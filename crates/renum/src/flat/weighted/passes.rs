@@ -40,7 +40,7 @@ impl Passes {
     pub(super) fn next_rows<W: Word>(
         &mut self,
         layout: &Arc<Layout<W>>,
-        factors: &[TupleWeights],
+        terms: &[Vec<TupleWeights>],
         workers: &Workers,
     ) -> Result<Option<Vec<Rows>>> {
         if let Some(pieces) =
@@ -52,14 +52,14 @@ impl Passes {
         if self.reached >= f64::MAX {
             return Ok(None);
         }
-        self.lineup = Some(self.pass(layout, factors, workers)?);
+        self.lineup = Some(self.pass(layout, terms, workers)?);
         Ok(Some(Vec::new()))
     }
 
     fn pass<W: Word>(
         &mut self,
         layout: &Arc<Layout<W>>,
-        factors: &[TupleWeights],
+        terms: &[Vec<TupleWeights>],
         workers: &Workers,
     ) -> Result<Lineup> {
         let most_bytes = PASS_BYTES.saturating_mul(1 << self.count.min(16));
@@ -68,9 +68,7 @@ impl Passes {
             FlatOrder::new(Arc::clone(layout), Tuning { timed: true, ..Tuning::default() }, self.seed);
         let (mut earliest, mut lease, mut deadline) = (Rows::default(), workers.lease(0)?, f64::MAX);
         while let Some(pieces) = order.round(TASK_ROWS * workers.threads(), Some(u64::MAX), workers)? {
-            for rows in
-                workers.map(pieces, |rows| Ok::<_, crate::Error>(self.due(rows, factors, deadline)))?
-            {
+            for rows in workers.map(pieces, |rows| Ok::<_, crate::Error>(self.due(rows, terms, deadline)))? {
                 earliest.append(rows);
             }
             // Sorting them takes as much again, and so does a vector that grows.
@@ -90,12 +88,12 @@ impl Passes {
     }
 
     /// Those of `rows` that belong to a pass with this `deadline`, with their times. A weight of zero never arrives.
-    fn due(&self, mut rows: Rows, factors: &[TupleWeights], deadline: f64) -> Rows {
+    fn due(&self, mut rows: Rows, terms: &[Vec<TupleWeights>], deadline: f64) -> Rows {
         let (mut places, mut picks) = (Vec::new(), Vec::new());
         for (row, time) in rows.arrivals.iter_mut().enumerate() {
             picks.clear();
             picks.extend(rows.picks.iter().map(|picks| picks.get(row).copied().unwrap_or(Pick::ABSENT)));
-            *time = self.start + *time / weight_of(&picks, factors);
+            *time = self.start + *time / weight_of(&picks, terms);
             if *time > self.reached && *time <= deadline && !self.seen.contains(&picks) {
                 places.push(row);
             }

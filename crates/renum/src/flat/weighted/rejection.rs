@@ -76,7 +76,7 @@ enum End {
 }
 
 pub(super) struct RejectionSampler<W> {
-    levels: DecisionTree<W>,
+    levels: Arc<DecisionTree<W>>,
     spaces: BinaryHeap<Reverse<Space>>,
     rng: StdRng,
     pub now: f64,
@@ -88,14 +88,38 @@ pub(super) struct RejectionSampler<W> {
 }
 
 impl<W: Word> RejectionSampler<W> {
-    pub(super) fn new(levels: DecisionTree<W>, outputs: &Outputs, rng: StdRng) -> Self {
-        let (spaces, chosen) = (BinaryHeap::new(), Chosen::new(outputs));
-        let mut sampler =
-            Self { levels, spaces, rng, now: 0.0, seen: Seen::default(), chosen, trail: Vec::new() };
-        if let Some((fork, _)) = sampler.fork(sampler.levels.first, sampler.levels.mass) {
+    /// A sampler of the whole join.
+    pub(super) fn new(levels: &Arc<DecisionTree<W>>, outputs: &Outputs, rng: StdRng) -> Self {
+        let mut sampler = Self::without_spaces(levels, outputs, rng);
+        if let Some((fork, _)) = sampler.fork(levels.first, levels.mass) {
             sampler.enter(&Arc::from([]), 0, fork);
         }
         sampler
+    }
+
+    /// A sampler of the rows under some root `tuples` of the last component.
+    pub(super) fn within(
+        levels: &Arc<DecisionTree<W>>,
+        tuples: Range<u32>,
+        outputs: &Outputs,
+        rng: StdRng,
+    ) -> Self {
+        let (mut sampler, start) = (Self::without_spaces(levels, outputs, rng), Arc::from([]));
+        for (level, factor) in levels.roots() {
+            let mass = levels.all[level].mass_of(tuples.clone());
+            sampler.enter(&start, 0, Fork { level, options: tuples.clone(), mass, factor });
+        }
+        sampler
+    }
+
+    fn without_spaces(levels: &Arc<DecisionTree<W>>, outputs: &Outputs, rng: StdRng) -> Self {
+        let (levels, spaces, chosen) = (Arc::clone(levels), BinaryHeap::new(), Chosen::new(outputs));
+        Self { levels, spaces, rng, now: 0.0, seen: Seen::default(), chosen, trail: Vec::new() }
+    }
+
+    /// The time of the next draw, which is infinite after the last.
+    pub(super) fn next_time(&self) -> f64 {
+        self.spaces.peek().map_or(f64::INFINITY, |space| space.0.next_time)
     }
 
     pub(super) fn is_over(&self) -> bool {

@@ -1,4 +1,4 @@
-//! A row's weight, as a product with a factor for each atom.
+//! A row's weight, as a sum of products with a factor for each atom.
 
 use std::sync::Arc;
 
@@ -10,7 +10,7 @@ use crate::support::Word;
 /// One atom's factor of a row's weight. It is 1 for an atom that has none.
 #[derive(Debug, Clone)]
 pub struct Weights {
-    /// The atom, which has no other factor.
+    /// The atom, which has no other factor in the same product.
     pub atom: usize,
     /// The variable that decides the factor. No other atom has it.
     pub variable: usize,
@@ -42,11 +42,11 @@ impl TupleWeights {
     }
 }
 
-/// The weight of the row with these `picks`.
-pub(super) fn weight_of(picks: &[Pick], factors: &[TupleWeights]) -> f64 {
+/// The weight of the row with these `picks`: the sum of some `terms`, each a product of factors.
+pub(super) fn weight_of(picks: &[Pick], terms: &[Vec<TupleWeights>]) -> f64 {
     let factor = |TupleWeights { weights, codes }: &TupleWeights| match picks[weights.atom] {
         Pick::ABSENT => weights.absent,
         pick => weights.by_code[codes[pick.tuple as usize] as usize],
     };
-    factors.iter().map(factor).product()
+    terms.iter().map(|factors| factors.iter().map(factor).product::<f64>()).sum()
 }

@@ -1,0 +1,10 @@
+//! The operators around a part of a query that is computed in full.
+
+mod full_pass;
+mod listing;
+mod once;
+
+pub use full_pass::Announcer;
+pub(crate) use full_pass::FullPass;
+pub(crate) use listing::CheaperListing;
+pub(crate) use once::{ComputedOnce, HeldRows};

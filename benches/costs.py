@@ -115,24 +115,22 @@ def table_cases(data: Data) -> Iterator[Case]:
     some = Workload("", chain.atoms[:2], chain.tables, 400_000)
     again = call(some, some.sampled(some.limit), some.sampled(some.limit))
     yield Case("400k rows of a key join, again", again, "PREFETCH", {"PREFETCH_LEAST_ROWS": NEVER})
-    wide = f"SELECT a.dest, b.flight, a.distance, b.minute {PLANE} ORDER BY random() LIMIT 200000"
-    largest = f"SELECT max(dest), max(flight), max(distance), max(minute) FROM ({wide})"
-    yield Case(
-        "200k pairs of flights, again",
-        [flights, largest, largest, largest],
-        "CONCAT",
-        {"CONCATENATED_COLUMN_BYTES": 0},
-    )
-    named = "SELECT max(upper(x)), min(y), max(y) FROM (SELECT * FROM random_join('edge(x, y)', 'edge(z, _)') LIMIT 2000000)"
+    few = "CREATE TABLE few AS SELECT * FROM flights LIMIT 60000"
+    wide = "SELECT a.dest, b.flight, a.distance, b.minute FROM few a JOIN few b ON a.dest = b.dest"
+    wide += " ORDER BY random() LIMIT 10000000"
+    pairs_of_few = [flights, few, f"SELECT max(dest), max(flight), max(distance), max(minute) FROM ({wide})"]
+    yield Case("10M pairs of 60k flights", pairs_of_few, "CONCAT", {"CONCATENATED_COLUMN_BYTES": 0})
+    by_plane = stored(f"SELECT a.dest, b.flight {PLANE} ORDER BY random() LIMIT 50000")
+    yield Case("50k seeded pairs", [flights, SEEDED, by_plane], "ALL_FINGER", {"ALL_FINGERPRINTS_RATIO": 1})
+    ends = "SELECT * FROM random_join('edge(_, x)', 'edge(y, _)') LIMIT 2000000"
+    named = f"SELECT max(upper(x)), min(y), max(y) FROM ({ends})"
     yield Case("2M rows with texts", [*texts.loads(), named, named], "COPIED", {"COPIED_TEXT_BYTES": 0})
-    yield Case("a seeded key join", call(chain, SEEDED), "DRAW_AHEAD", {"DRAW_AHEAD_ROWS": 1})
-    seeded = call(whole, SEEDED)
-    yield Case("all seeded rows of a key join", seeded, "ALL_FINGER", {"ALL_FINGERPRINTS_RATIO": 1})
+    yield Case("a seeded key join", call(chain, SEEDED), "DRAW_AHEAD_INDEX")
     pairs = f"SELECT a.dest, b.flight {PLANE} AND"
     ranged = stored(f"{pairs} a.minute < b.minute - 400000 ORDER BY random() LIMIT 10000")
     yield Case("a range beside a key", [flights, ranged], "RANGE|PILOT_(LEAST|PASSING|SKIPPED)")
     rare = stored(f"{pairs} (a.distance * b.flight) % 1000 = 7 ORDER BY random() LIMIT 10000")
-    yield Case("a filter that few pairs pass", [flights, rare], "PREJOIN|PLAIN_JOIN|PILOT_ASSUMED")
+    yield Case("a filter that few pairs pass", [flights, rare], "PREJOIN|PLAIN_JOIN|PILOT_ASSUMED|^DRAW_NS")
     either = stored(f"{pairs} true UNION ALL {pairs} true ORDER BY random() LIMIT 1000 OFFSET 5000000")
     yield Case("a far offset in a union", [flights, SEEDED, either], "RESUME", {"RESUME_LEAST_OFFSET": NEVER})
 

@@ -1,9 +1,10 @@
 //! Thresholds that can decide which rows a seed gives. Changing one needs a new order version.
 //!
-//! No measurement is on record for any of them. A few constants of algorithms decide an order too, such as the number
-//! of classes that weights are rounded to, and stay with their algorithms.
+//! A few constants of algorithms decide an order too, such as the number of classes
+//! that weights are rounded to, and stay with their algorithms.
 
 // Decomposing a query. What passes one of these is computed, as one input.
+// They are limits on the time to plan, and are not timed.
 
 /// The most branches of one query. Each is indexed by itself.
 pub(crate) const MOST_BRANCHES: usize = 32;
@@ -13,6 +14,8 @@ pub(crate) const MOST_DECOMPOSED_INPUTS: usize = 256;
 pub(crate) const MOST_EXPRESSION_TERMS: usize = 256;
 
 // Pilot samples, which switch to another plan if few drawn rows pass a predicate.
+// Flat on a range beside a key. A filter that one pair of flights in 1,000 passes is twice as quick if a plain join is taken
+// to be four times cheaper, which waits for the next order version.
 
 /// A join with no more slots than this gets no pilot sample, whatever its filter.
 pub(crate) const PILOT_SKIPPED_SLOTS: u128 = 1 << 16;
@@ -24,19 +27,23 @@ pub(crate) const PILOT_DRAWS_BEFORE_PREJOIN: u128 = 512;
 pub(crate) const PILOT_DRAWS_FOR_RANGE: u128 = 48;
 /// The size of sample that is assumed where the limit is unknown, or must not matter because there is a seed.
 pub(crate) const PILOT_ASSUMED_LIMIT: usize = 1024;
-/// Cost: the rows that one of DataFusion's joins looks at in the time of one draw.
-pub(crate) const PLAIN_JOIN_ROWS_PER_DRAW: u128 = 4;
+/// The cost of reading one slot at random, and checking a predicate on its row.
+pub(crate) const DRAW_NS: u128 = 64;
+/// The cost of one pair of rows in a join of DataFusion's.
+pub(crate) const PLAIN_JOIN_ROW_NS: u128 = 16;
 /// The most alternatives of one join that each join some of its inputs first.
 pub(crate) const MOST_PREJOINS: usize = 4;
 /// The most times that some inputs of one join are joined first, one time after the other.
 pub(crate) const MOST_PREJOIN_DEPTH: usize = 2;
 
 // Lookups above a sample.
+// Not timed.
 
 /// If a lookup keeps none of so many first rows, another plan runs. That favours no kept row over another.
 pub(crate) const LOOKUP_ROWS_BEFORE_SWITCH: usize = 1 << 16;
 
 // Shards, each of which has a seed of its own.
+// Flat on 500 triangles in 8 shards.
 
 /// How many numbers of shards, down from the one asked for, are tried for a grid. A prime makes a poor grid.
 pub(crate) const SHARD_COUNTS_TRIED: usize = 64;
@@ -48,6 +55,7 @@ pub(crate) const OVERFULL_SHARD_LEAST_ROWS: usize = 4096;
 pub(crate) const SUBSHARD_LOAD_FACTOR: f64 = 1.5;
 
 // Dense codes or a dictionary. The core chooses layouts by the ranges of codes.
+// Flat on 500 triangles.
 
 /// The most codes for each row of an integer key that has no dictionary. An index takes four bytes for each code.
 pub(crate) const DENSE_CODES_PER_ROW: i128 = 4;
@@ -55,11 +63,13 @@ pub(crate) const DENSE_CODES_PER_ROW: i128 = 4;
 pub(crate) const DENSE_FREE_CODES: i128 = 1024;
 
 // Counts, whose estimate a seed fixes too.
+// It bounds the work of a count to a fraction of a second, and is not timed.
 
 /// A result whose arrival times suggest no more rows than this is read to its end, for an exact count.
 pub(crate) const EXACT_COUNT_ROWS: f64 = 1e6;
 
 // Joins that are looked into, or computed.
+// They bound the work that is done in full to about a second, and are not timed.
 
 /// A join with at most this many rows is computed where `DISTINCT`, a subquery or a key needs its rows. Looking into it
 /// for each drawn row costs more than that if most rows are read.
@@ -71,6 +81,7 @@ pub(crate) const MOST_GROUP_COMBINATIONS: usize = 1 << 21;
 pub(crate) const MOST_WEIGHT_TERMS: usize = 16;
 
 // The choice among ranges.
+// They bound the time to plan and to choose, and are not timed.
 
 /// The most bands, and the most `<>` conditions, that a join chooses from.
 pub(crate) const MOST_RIVAL_RANGES: usize = 4;

@@ -1,21 +1,22 @@
 //! Thresholds that decide only time and memory. Every seeded order stays the same if one of them changes.
-//!
-//! No measurement is on record for them, except where a constant's comment names one.
 
 // Pilot samples of a join with a limit and no seed.
+// Flat on a range beside a key.
 
 /// The least size of sample that is assumed, so that the pilot stays cheaper than the join that it may save.
 /// It must not exceed the limit that is assumed for a seed, or it would decide seeded orders.
 pub(crate) const PILOT_LEAST_LIMIT: usize = 64;
-/// Cost: the input rows that are sorted by a range in the time of one draw.
-pub(crate) const RANGE_SORT_ROWS_PER_DRAW: u128 = 1;
+/// The cost of sorting one input row by a range.
+pub(crate) const RANGE_SORT_ROW_NS: u128 = 64;
 
 // Foreign-key sampling, which is only for a join with no seed.
+// Flat on a key join of TPC-H, which takes nearly 3 times as long without it.
 
 /// A sample of more than one row in this many of the fact table is no quicker than an index.
 pub(crate) const FACT_ROWS_PER_SAMPLED_ROW: usize = 16;
 
 // Semi-join reduction, which is only for a join with no seed.
+// Paths from a few vertices with text keys take 3.4 times as long without it.
 
 /// An input with fewer rows is indexed in no time, and is not reduced.
 pub(crate) const SEMI_JOIN_LEAST_ROWS: u32 = 1 << 13;
@@ -27,11 +28,12 @@ pub(crate) const SEMI_JOIN_PILOT_ROWS: u64 = 256;
 pub(crate) const SEMI_JOIN_PILOT_MOST_KEPT: usize = SEMI_JOIN_PILOT_ROWS as usize / 4;
 
 // Delta joins, which are only for a join with no seed.
+// Flat on 500 triangles after inserts, which take 11 times as long without them.
 
-/// Cost: the input rows that are merged into their indexes and laid out anew in the time of one draw.
-pub(crate) const MERGE_ROWS_PER_DRAW: f64 = 32.0;
-/// Cost: the draws from delta joins that any sample may take, which last about a millisecond.
-pub(crate) const DELTA_FREE_DRAWS: f64 = 16_384.0;
+/// The cost of merging one input row into its indexes and laying it out anew.
+pub(crate) const MERGE_ROW_NS: f64 = 2.0;
+/// What any sample may spend on draws from delta joins.
+pub(crate) const DELTA_FREE_NS: f64 = (1 << 20) as f64;
 /// The rows that a pilot sample of delta joins looks for.
 pub(crate) const DELTA_PILOT_ROWS: f64 = 16.0;
 /// Each delta join takes some time to lay out, however few its rows. This many allow six inputs that have grown.
@@ -44,6 +46,7 @@ pub(crate) const DELTA_LEVEL_LEAST_ROWS: u32 = 4096;
 pub(crate) const DELTA_BASE_ROWS_PER_NEW_ROW: u32 = 64;
 
 // Memory, in bytes.
+// They are sizes of data structures, and are not timed.
 
 /// About what the indexes of a join take for each input row. `docs/performance.md` measures 13.5 to 33.5 for cycles.
 pub(crate) const INDEX_BYTES_PER_ROW: usize = 16;
@@ -57,6 +60,8 @@ pub(crate) const OPEN_SHARD_BYTES: usize = 256 << 10;
 pub(crate) const READ_ONCE_BYTES: usize = 2 << 30;
 
 // Gathering.
+// Flat on key joins of TPC-H. Without drawing ahead a seeded star in files takes 3.3 times as long, without records a whole
+// key join 1.3 times, and without prefetching a part of one 1.1 to 1.2 times.
 
 /// Up to this limit, all rows are drawn before any is gathered, so that files are read once for all of them.
 pub(crate) const DRAW_AHEAD_ROWS: usize = 1 << 16;
@@ -76,11 +81,14 @@ pub(crate) const CONCATENATED_COLUMN_BYTES: usize = 16 << 20;
 pub(crate) const PREFETCH_LEAST_ROWS: u32 = 1 << 16;
 
 // Offsets.
+// A far offset in a union takes 8 times as long without the second run.
 
 /// Fewer rows cost less to gather and drop than it costs to run a plan twice.
 pub(crate) const RESUME_LEAST_OFFSET: usize = 1 << 16;
 
 // Late materialisation from files.
+// Flat on a star of TPC-H in Parquet files, which takes 3 times as long without it, and with a seed 1.5 times as long
+// if no rows are kept. The sizes for other formats are not timed.
 
 /// Smaller files are read as any other input is.
 pub(crate) const LARGE_FILES_BYTES: usize = 4 << 20;
@@ -106,6 +114,7 @@ pub(crate) const FETCH_WHOLE_BYTES: usize = 64 << 20;
 pub(crate) const FETCH_WHOLE_RATIO: usize = 64;
 
 // Joins that are computed in full.
+// Not timed. The first two keep a count from costing a small query anything.
 
 /// A computed join is counted, to see whether it must be announced, once it has run for so many milliseconds.
 pub(crate) const UNCOUNTED_MILLISECONDS: u64 = 700;

@@ -1,4 +1,4 @@
-//! The operators that DataFusion executes. Each hands its work to `run`.
+//! The operators that DataFusion executes. Those that draw, merge, look up or fetch rows hand that work to `run`.
 //!
 //! All but the scan of large files and the watch over a full pass are an [`Operation`], for which one type
 //! implements `ExecutionPlan`.

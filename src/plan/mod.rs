@@ -20,6 +20,8 @@
 //! | `join` | Builds and rearranges one logical join |
 //! | `tables` | The tables that stand for requests and shared subplans in DataFusion's plans |
 //! | `analysis`, `varying` | Questions about DataFusion's plans and expressions |
+//! | `children` | Has DataFusion plan the subplans of a request |
+//! | `fresh_times`, `functions` | Arrival times that follow no seed, and the scalar functions that only these plans call |
 
 mod analysis;
 mod build;

@@ -7,7 +7,7 @@
 //!    ^                               |
 //!  files --> fetch <--- gather <--- draw
 //!              |
-//!            reader
+//!        record batches
 //! ```
 //!
 //! A [`Job`] reads the inputs, and runs the `pipeline` of the stages from `encode` to `gather`: once for a `whole` join,
@@ -16,6 +16,8 @@
 //!
 //! Three modules work on rows that have been drawn. `fetch` gets the columns that were left in large files, `lookup`
 //! compares the rows with another input, and `stream` merges, reorders or repeats them by their arrival times.
+//!
+//! `resources` has a job's memory, disk, threads and metrics. `advice` says in an error how many shards would fit.
 //!
 //! Nothing heavy runs on the runtime's threads, and dropping the stream raises a flag that every stage looks at.
 

@@ -56,9 +56,10 @@ pub(crate) struct NamedInput {
     pub columns: Vec<(usize, String)>,
 }
 
-/// A way to draw. A [`Slice`] and a [`Design`] may leave rows out, and weights take the place of the uniform order.
+/// What a request gives: rows in some order, their times, or their number. "Every row" means those that its [`Slice`] and
+/// its [`Design`] keep, and weights take the place of the uniform order.
 ///
-/// Some ways give each row an *arrival time* in a last column: an exponential random number with
+/// Some kinds give each row an *arrival time* in a last column: an exponential random number with
 /// mean 1, independent of all others. It stands in for the `random()` of a plain query.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[cfg_attr(feature = "cluster", derive(serde::Serialize, serde::Deserialize))]

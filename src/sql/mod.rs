@@ -3,6 +3,8 @@
 //! `planners` reads a call from the syntax tree, and `table_function` does the rest: it parses the
 //! `arguments`, finds each `input` in the `catalog`, resolves the column `names`, and adds the design of its `draws`.
 //! `statement`, `letter_case` and `spellings` plan a whole text, for a query argument and for the shell and Python.
+//! `function` names the two table functions and words their errors. `files` serves a call that names a file's columns by
+//! position. `stable_random` is the scalar function of that name.
 
 mod arguments;
 mod catalog;

@@ -256,7 +256,7 @@ def test_quotas_replacement_and_unique_values_are_keywords():
 
 @pytest.mark.filterwarnings("error::datafusion_random_join.FullPassWarning")
 def test_a_huge_computation_warns():
-    pairs = "SELECT a.value, sum(b.value) FROM range({}) a JOIN range(200000) b ON a.value % 4 = b.value % 4 GROUP BY 1"
+    pairs = "SELECT x, sum(y) FROM range({}) a(x) JOIN range(200000) b(y) ON x % 4 = y % 4 GROUP BY x"
     assert rj.sample(pairs.format(3), rows=5).to_arrow().num_rows == 3
-    with pytest.raises(rj.FullPassWarning, match="10.0 billion rows, because of an aggregate"):
+    with pytest.raises(rj.FullPassWarning, match=r"10\.0 billion rows, because of an aggregate"):
         rj.sample(pairs.format(200_000), rows=5)

@@ -19,7 +19,8 @@ use crate::run::SwitchPlan;
 use crate::spec::{Draw, LookupPurpose};
 use crate::support::logical::{all_columns, is_row_wise, named_as, sorts, with_input};
 
-const LOSES_WEIGHTS: &str = "random_join: a join, a union or a grouping above a call with weight, replace or unique would lose its order; \
+const LOSES_WEIGHTS: &str = "random_join: a join, a union or a grouping above a call with a weight would lose its order, \
+    as it would with replace or unique; \
     give the call its LIMIT in a subquery, or make the other tables inputs of the call";
 
 /// The rule for [`Draw::Kept`] and [`Draw::KeptOrRefused`]. It leaves the first to a shuffle if the order cannot be kept.

@@ -1,4 +1,8 @@
-//! Makes the tree of sampling operators for a request. `builder` lists the rules, one for each way to draw.
+//! Makes the tree of sampling operators for a request.
+//!
+//! `builder` tries the rules in `slices`, `designs`, `keep_order`, `computed` and `calls`. If none applies, `queries` gives a
+//! uniform order. Each rule reads a `sample`, which is a request with its final seed and filters. `branches` makes the tree
+//! for a union of joins, and `sharing` has their common subplans computed once.
 
 mod branches;
 mod builder;

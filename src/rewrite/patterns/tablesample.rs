@@ -97,9 +97,10 @@ impl SampleClause {
         builder: RequestBuilder<'_>,
     ) -> Result<LogicalPlan> {
         if has_weights(&rows, builder.config) {
-            return Err(
-                self.refusal("it gives each row the same chance, and these rows have weights, replace or unique; write LIMIT")
-            );
+            return Err(self.refusal(
+                "it gives each row the same chance, and these rows have weights; write LIMIT, \
+                 as also above replace or unique",
+            ));
         }
         let seed = match text_of(&self.seed, builder.config) {
             Some(text) => {

@@ -6,10 +6,10 @@
 use renum::{Sampler, Tuning, Workers};
 
 use crate::costs::order::{
-    PILOT_ASSUMED_LIMIT, PILOT_DRAWS_BEFORE_PREJOIN, PILOT_DRAWS_FOR_BANDS, PILOT_DRAWS_FOR_RANGE,
-    PILOT_PASSING_ROWS, PILOT_SKIPPED_SLOTS, PLAIN_JOIN_ROWS_PER_DRAW,
+    DRAW_NS, PILOT_ASSUMED_LIMIT, PILOT_DRAWS_BEFORE_PREJOIN, PILOT_DRAWS_FOR_BANDS, PILOT_DRAWS_FOR_RANGE,
+    PILOT_PASSING_ROWS, PILOT_SKIPPED_SLOTS, PLAIN_JOIN_ROW_NS,
 };
-use crate::costs::time::{PILOT_LEAST_LIMIT, RANGE_SORT_ROWS_PER_DRAW};
+use crate::costs::time::{PILOT_LEAST_LIMIT, RANGE_SORT_ROW_NS};
 use crate::run::gather::Gatherer;
 use crate::run::resources::RunResult;
 use crate::spec::{Alternative, Filter, JoinProjection, PhysicalJoin, PilotPredicate};
@@ -45,13 +45,15 @@ impl PilotSample<'_> {
             let has_passed = match &pilot.alternative {
                 Alternative::Ranges => passes(
                     limit
-                        .map_or(0, |_| draws_within(self.input_rows / RANGE_SORT_ROWS_PER_DRAW))
+                        .map_or(0, |_| draws_within(self.input_rows * RANGE_SORT_ROW_NS / DRAW_NS))
                         .max(PILOT_DRAWS_FOR_RANGE),
                 )?,
                 Alternative::Band => true,
                 Alternative::Prejoin(inputs) => {
                     passes(PILOT_DRAWS_BEFORE_PREJOIN)?
-                        || passes(draws_within(slots_of(inputs)? / PLAIN_JOIN_ROWS_PER_DRAW))?
+                        || passes(draws_within(
+                            slots_of(inputs)?.saturating_mul(PLAIN_JOIN_ROW_NS) / DRAW_NS,
+                        ))?
                 }
             };
             if !has_passed {

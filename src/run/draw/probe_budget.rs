@@ -5,7 +5,8 @@
 use renum::{Sampler, Tuning, Workers};
 
 use super::demand::Demand;
-use crate::costs::time::{DELTA_FREE_DRAWS, DELTA_PILOT_ROWS, MERGE_ROWS_PER_DRAW};
+use crate::costs::order::DRAW_NS;
+use crate::costs::time::{DELTA_FREE_NS, DELTA_PILOT_ROWS, MERGE_ROW_NS};
 use crate::run::gather::Gatherer;
 use crate::run::resources::RunResult;
 use crate::spec::{Method, PhysicalJoin, Task};
@@ -28,7 +29,7 @@ impl ProbeBudget {
         }
         let limit = demand.fetch.or(demand.likely).filter(|_| join.slice.start().is_none());
         Some(Self {
-            probes: DELTA_FREE_DRAWS.max(input_rows as f64 / MERGE_ROWS_PER_DRAW),
+            probes: DELTA_FREE_NS.max(input_rows as f64 * MERGE_ROW_NS) / DRAW_NS as f64,
             rows: limit.map_or(f64::INFINITY, |limit| limit as f64 + join.slice.offset as f64),
             share: -(-join.slice.deadline()).exp_m1(),
         })

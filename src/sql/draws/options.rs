@@ -108,7 +108,7 @@ impl DrawOptions {
         } else if (has_groups || self.weight.is_some() || self.unique.is_some())
             && options.method == Some(Method::Tree)
         {
-            "the tree method knows no groups, weights or unique values; leave method out"
+            "the tree method knows no groups or weights, nor unique; leave method out"
         } else {
             let fraction = match self.fraction {
                 Some(Amount::Constant(chance)) if !has_groups => Some(Fraction::first(chance)),

@@ -64,8 +64,10 @@ impl RelationPlanner for CallPlanner {
         // A subquery in the WHERE would apply after the strata are drawn.
         let renames = alias.as_ref().is_some_and(|alias| !alias.columns.is_empty());
         if renames && source.get_logical_plan().is_some_and(|plan| draws_a_subset(&plan)) {
-            return Err(function
-                .error("a call with group_by, unique or a chance for each row cannot have a list of column names; name them in its inputs"));
+            return Err(function.error(
+                "a call with group_by cannot have a list of column names, nor can one with unique or a \
+                 chance for each row; name them in its inputs",
+            ));
         }
         let name = TableReference::bare(if renames {
             RENAMED_CALL.to_owned()

@@ -1,12 +1,10 @@
 //! Constants that can decide a seeded order or a seeded count. Changing one needs a new order version.
 //!
-//! No measurement is on record for any of them. They are estimates, and each doc gives the reasoning where there is
-//! any.
-//!
 //! The constants of the permutation and of the timetable fix seeded orders too. They are no costs, and are with their
 //! code.
 
 // The first layout of a component.
+// Flat on 500 triangles and on 100,000 4-cycles.
 
 /// With at most this many slots for each input row, a component needs no further spanning tree or layout. Trying all
 /// its slots costs about one read of the inputs, and so would the indexes that further trees need.
@@ -21,6 +19,8 @@ pub(crate) const MAX_SPANNING_TREES: usize = 8;
 pub(crate) const HEAVY_WEIGHT_RATIO: f64 = 8.0;
 
 // Laying a sparse component out anew.
+// On 100,000 5-cliques, four times the slots for a sparse row take 6 times as long. The others are flat, there or on linked
+// triangles.
 
 /// The slots that are probed to see how full a component is.
 pub(crate) const DENSITY_PILOT_SLOTS: usize = 2048;
@@ -40,6 +40,7 @@ pub(crate) const SEMI_JOIN_TUPLES_PER_DROP: u64 = 8;
 pub(crate) const MAX_SEMI_JOIN_ROUNDS: usize = 16;
 
 // Materialising a nearly empty component.
+// Flat on linked triangles that have no row.
 
 /// The most rows of a component that is materialised.
 pub(crate) const MAX_MATERIALISED_ROWS: u128 = 1 << 16;
@@ -50,6 +51,7 @@ pub(crate) const MIN_SLOTS_BESIDE_MATERIALISED: f64 = (1 << 20) as f64;
 
 // The estimated cost of a walk over a join. It chooses layouts, ends counts and starts weighted passes. The choice
 // between probing and sweeping reads the same estimate.
+// Flat on 3 million 4-cliques.
 
 /// The random descents into each partition from which the cost of a walk is estimated.
 pub(crate) const WALK_PILOT_DESCENTS: usize = 256;
@@ -65,6 +67,7 @@ pub(crate) const INTERSECTION_MAX_CODES_PER_LOOKUP: usize = 128;
 pub(crate) const MAX_ASSUMED_DEAD_ENDS: usize = 1 << 18;
 
 // The estimated cost of probing, where it chooses a layout or ends a count.
+// On 100,000 5-cliques, a quarter of the cost of a check takes 1.7 times as long. The others are flat, there or on a count.
 
 /// The cost of reading a slot, for each step of a spanning tree.
 const VERSIONED_PROBE_STEP_NS: f64 = 10.0;
@@ -80,6 +83,7 @@ pub(crate) fn versioned_probe_ns(steps: usize) -> f64 {
 pub(crate) const FIRST_COUNT_PROBES: f64 = 4096.0;
 
 // When an order by weight turns from rejection sampling to passes.
+// Flat on 100,000 triangles by weight.
 
 /// The draws after which rejection sampling is first compared with passes, and again whenever they have doubled.
 pub(crate) const MIN_WEIGHTED_DRAWS: u128 = 1 << 12;
@@ -91,6 +95,8 @@ pub(crate) const WEIGHTED_PASS_ROW_NS: f64 = 200.0;
 pub(crate) const WEIGHTED_COUNT_ERROR: f64 = 0.3;
 
 // The `tree` method.
+// On 100,000 triangles, four times the accesses for a pick take 1.4 times as long, and the others are flat. The advantage
+// is not timed on a join that the tree wins.
 
 /// How many times fewer slots the tree must have for `auto` to take it. One access costs about a hundred probes.
 pub(crate) const MIN_TREE_ADVANTAGE: u128 = 256;

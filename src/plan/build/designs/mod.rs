@@ -4,9 +4,9 @@
 //! |---|---|---|
 //! | With replacement | The same sample without, whose rows come again between the new ones | `replacement` |
 //! | A chance for each row | The fraction of the largest chance, thinned | `chances` |
-//! | A quota or a share of each stratum | Strata, each drawn up to a bound on its quota | `quotas` |
+//! | A quota that is an expression, or a share of each stratum | Strata, each drawn up to a bound on its quota | `quotas` |
 //! | No value twice, without strata | The earliest row of each value | `unique` |
-//! | Strata, weights, no value twice within strata | Random joins, once each branch has the design | `joins`, `branch` |
+//! | Strata with one quota, weights, no value twice within strata | Random joins, once each branch has the design | `joins`, `branch` |
 //!
 //! What the joins cannot draw takes a `full_pass`, which is also their fallback.
 

@@ -143,7 +143,15 @@ impl Quotas {
     /// once more for that.
     fn table(&self, sample: &Sample<'_>, input: &LogicalPlan) -> Result<Option<LogicalPlan>> {
         let branches = sample.inspect(input.clone())?;
-        if sample.is_on_cluster() || branches.is_empty() || !branches.iter().all(Branch::is_cheap_to_repeat) {
+        // One full pass is better than computing all rows twice, where there can be one.
+        let is_computed =
+            matches!(&branches[..], [only] if only.is_one_input() && !only.is_cheap_to_repeat());
+        let is_better_read_once = is_computed && sample.request().design.unique == 0;
+        if sample.is_on_cluster()
+            || branches.is_empty()
+            || is_better_read_once
+            || !branches.iter().all(Branch::is_repeatable)
+        {
             return Ok(None);
         }
         // The strata are counted apart by all that their quotas read.

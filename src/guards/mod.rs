@@ -6,7 +6,7 @@
 //! | When | Guards |
 //! |---|---|
 //! | On the syntax tree | `using_names` |
-//! | Before the logical optimizer | `using_chains`, `set_operations`, `set_comparisons`, `not_in`, `correlated_names`, `correlated_shapes`, `table_functions`, `intervals`, `far_timestamps`, `lossy_casts` |
+//! | Before the logical optimizer | `using_chains`, `set_operations`, `subqueries_in_on`, `set_comparisons`, `not_in`, `correlated_names`, `correlated_shapes`, `table_functions`, `intervals`, `far_timestamps`, `lossy_casts` |
 //! | After it | `dropped_conditions` |
 //! | Before files are listed | `stale_listings`, `stale_footers` |
 //! | Around physical rules | `namesakes`, `nans`, `thresholds`, `nested_loops` |
@@ -32,6 +32,7 @@ mod set_operations;
 mod spill_files;
 mod stale_footers;
 mod stale_listings;
+mod subqueries_in_on;
 mod table_functions;
 mod thresholds;
 mod using_chains;

@@ -13,8 +13,8 @@ use datafusion::physical_plan::ExecutionPlan;
 
 use super::{
     correlated_names, correlated_shapes, dropped_conditions, far_timestamps, int96, intervals, lossy_casts,
-    namesakes, nans, nested_loops, not_in, set_comparisons, set_operations, spill_files, table_functions,
-    thresholds, using_chains,
+    namesakes, nans, nested_loops, not_in, set_comparisons, set_operations, spill_files, subqueries_in_on,
+    table_functions, thresholds, using_chains,
 };
 use crate::spec::Settings;
 use crate::support::logical::{one_row, project};
@@ -26,9 +26,10 @@ type NodeGuard = fn(LogicalPlan) -> Result<Transformed<LogicalPlan>>;
 
 /// The guards that are tried on every logical node, from the root down. Each is idempotent, since a plan may
 /// be analyzed twice.
-const NODE_GUARDS: [NodeGuard; 9] = [
+const NODE_GUARDS: [NodeGuard; 10] = [
     using_chains::guard,
     set_operations::guard,
+    subqueries_in_on::guard,
     set_comparisons::guard,
     not_in::guard,
     correlated_shapes::guard,

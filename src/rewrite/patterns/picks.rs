@@ -5,11 +5,13 @@
 
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode, TreeNodeRecursion};
 use datafusion::common::{Column, plan_err};
+use datafusion::config::ConfigOptions;
 use datafusion::error::Result;
 use datafusion::functions::math::expr_fn::random;
 use datafusion::functions_window::expr_fn::row_number;
 use datafusion::logical_expr::expr_rewriter::NamePreserver;
-use datafusion::logical_expr::logical_plan::{FetchType, SkipType};
+use datafusion::logical_expr::logical_plan::SkipType;
+use datafusion::logical_expr::utils::split_conjunction_owned;
 use datafusion::logical_expr::{
     Expr, ExprFunctionExt, Join, JoinType, LogicalPlan, LogicalPlanBuilder, SortExpr, lit,
 };
@@ -17,14 +19,14 @@ use datafusion::logical_expr::{
 use crate::rewrite::builder::RequestBuilder;
 use crate::rewrite::numbers::with_columns_of;
 use crate::support::logical::{
-    all_columns, any_expr, any_node, any_own_expr, filtered, has_random, has_subquery, is_row_wise,
+    all_columns, any_expr, any_node, any_own_expr, as_float, filtered, has_random, has_subquery, is_row_wise,
     last_column, named_as, only_if, project, subquery_of, substitute, unaliased, under_aliases, with_input,
 };
 use crate::support::stack::with_room;
 
-const SPELLING: &str = "DataFusion cannot run this sample for each outer row; write it as [LEFT] JOIN LATERAL (SELECT ... \
-    WHERE <all that reads the outer row> ORDER BY random() LIMIT k) ON true, or as a join with QUALIFY row_number() OVER \
-    (PARTITION BY <the outer row's key> ORDER BY random()) <= k";
+const SPELLING: &str = "DataFusion cannot run this sample for each outer row; write CROSS JOIN LATERAL (SELECT <no \
+    random()> ... WHERE <all that reads the outer row> ORDER BY random() LIMIT k), or a join with QUALIFY row_number() \
+    OVER (PARTITION BY <the outer row's key> ORDER BY random()) <= k";
 
 /// Rewrites the picks of `node`. Returns `None` if it has none.
 pub(in crate::rewrite) fn for_each_outer_row(
@@ -179,11 +181,14 @@ impl Pick {
                 }
                 pick.order = sort.expr.iter().zip(values).map(|(key, value)| key.with_expr(value)).collect();
             }
-            LogicalPlan::Limit(limit) => match (limit.get_skip_type()?, limit.get_fetch_type()?) {
-                (SkipType::Literal(0), FetchType::Literal(Some(rows @ 1..))) => pick.rows = rows as u64,
-                _ => return Ok(None),
-            },
-            _ => pick.conditions.extend(values),
+            LogicalPlan::Limit(limit) => {
+                let rows = limit.fetch.as_ref().and_then(|rows| as_float(rows, &ConfigOptions::default()));
+                match (limit.get_skip_type()?, rows) {
+                    (SkipType::Literal(0), Some(rows @ 1.0..)) => pick.rows = rows as u64,
+                    _ => return Ok(None),
+                }
+            }
+            _ => pick.conditions.extend(values.into_iter().flat_map(split_conjunction_owned)),
         }
         Ok(Some(pick))
     }
@@ -224,9 +229,20 @@ impl Pick {
             .window([number.alias(format!("random_join#outer{width}"))])?;
         let stratum = last_column(numbered.plan());
         let pairs = match join_type {
-            JoinType::Left => numbered
-                .join_on(self.table, join_type, self.conditions.into_iter().chain([lit(true)]))?
-                .build()?,
+            JoinType::Left => {
+                // DataFusion gives wrong rows for a subquery in an `ON`.
+                let (on_table, on): (Vec<Expr>, Vec<Expr>) =
+                    self.conditions.into_iter().partition(has_subquery);
+                let reads_outer =
+                    |columns: Vec<Column>| columns.iter().any(|column| outer.schema().has_column(column));
+                let read_directly = on_table.iter().flat_map(Expr::column_refs).cloned().collect();
+                let table =
+                    (!reads_outer(read_directly)).then(|| filtered(self.table, &on_table)).transpose()?;
+                let Some(table) = table.filter(|table| !reads_outer(outer_columns(table))) else {
+                    return plan_err!("{SPELLING}");
+                };
+                numbered.join_on(table, join_type, on.into_iter().chain([lit(true)]))?.build()?
+            }
             _ => filtered(numbered.cross_join(self.table)?.build()?, &self.conditions)?,
         };
         let rank = row_number().partition_by(vec![stratum]).order_by(self.order).build()?;

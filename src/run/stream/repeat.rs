@@ -7,6 +7,7 @@
 use arrow::array::{Array, RecordBatch};
 use arrow::datatypes::SchemaRef;
 use datafusion::common::cast::as_float64_array;
+use datafusion::common::exec_datafusion_err;
 use datafusion::error::Result;
 use datafusion::execution::TaskContext;
 use datafusion::physical_plan::metrics::Count;
@@ -105,6 +106,10 @@ impl Repeater<'_> {
         for (row, (number, draws)) in numbers.into_iter().zip(as_float64_array(&rest[1])?).enumerate() {
             self.strata.resize_with(self.strata.len().max(number + 1), Stratum::default);
             if self.strata[number].seen.is_empty() {
+                if self.keys > 0 && draws.is_some_and(|draws| draws.is_nan() || draws == f64::INFINITY) {
+                    let complaint = "a quota is NaN or infinite, so with replace its group would never end";
+                    return Err(exec_datafusion_err!("random_join: {complaint}").into());
+                }
                 self.strata[number].draws_left = whole_rows(draws);
                 self.order.extend((whole_rows(draws) > 0).then_some(number));
             }

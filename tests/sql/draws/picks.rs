@@ -48,6 +48,7 @@ async fn a_pick_has_the_rows_that_sql_defines() {
         "(SELECT 7 AS seven, dst + o.value AS sum FROM e WHERE src = o.value ORDER BY random() LIMIT 2) p";
     for (query, wanted) in [
         (format!("SELECT value, count(*), count(seven) FROM range(1, 5) o LEFT JOIN LATERAL {pick} ON true GROUP BY 1"), "1 1 1, 2 2 2, 3 1 1, 4 1 0"),
+        ("SELECT (SELECT dst FROM e WHERE src = o.value AND EXISTS (SELECT 1 FROM e f WHERE f.src = e.dst + 2) ORDER BY random() LIMIT 1) FROM (VALUES (0), (3)) o(value)".into(), "1, NULL"),
         (format!("SELECT value, sum FROM range(2) o JOIN LATERAL {pick} ON sum < 2"), "0 1, 1 1"),
         ("SELECT src, (SELECT e.dst FROM e WHERE e.src = o.dst + 2 ORDER BY random() LIMIT 1) FROM e o WHERE dst IN (1, 3)".into(), "0 3, 2 3, 2 NULL, 3 NULL"),
         (
@@ -58,6 +59,10 @@ async fn a_pick_has_the_rows_that_sql_defines() {
     ] {
         assert_eq!(sorted_rows(&ctx, &query).await, of(wanted), "{query}");
     }
+    rows(&ctx, "PREPARE pick AS SELECT dst FROM range(3) o, LATERAL (SELECT dst FROM e WHERE src = o.value ORDER BY random() LIMIT $1) p").await;
+    assert_eq!(rows(&ctx, "EXECUTE pick(2)").await.len(), 5);
+    let unseen = "SELECT (SELECT v FROM n WHERE NOT EXISTS (SELECT 1 FROM e WHERE src = o.value AND dst = v) ORDER BY random() LIMIT 1) FROM range(3) o";
+    assert!(try_rows(&ctx, unseen).await.unwrap_err().to_string().contains("CROSS JOIN LATERAL"));
     let grouped = "SELECT * FROM n, LATERAL (SELECT count(*) FROM e WHERE src = v GROUP BY dst ORDER BY random() LIMIT 1) p";
     assert!(try_rows(&ctx, grouped).await.unwrap_err().to_string().contains("QUALIFY row_number()"));
 }

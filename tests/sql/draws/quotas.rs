@@ -103,3 +103,18 @@ async fn the_first_value_in_random_order_is_one_row_of_each_group() {
     assert!(sample.len() == 900 && sample.iter().all(|row| row[0] == row[1]));
     assert!(is_spread(&sample, 100_000) && !is_spread(&sample, 150_000));
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn floats_make_the_groups_that_sql_defines() {
+    let ctx = seeded().await;
+    rows(&ctx, "CREATE TABLE l(k INT, x DOUBLE) AS VALUES (1, 0.0), (2, -0.0)").await;
+    rows(&ctx, "CREATE TABLE r(k INT, y DOUBLE) AS VALUES (1, 3.5), (1, 4.5)").await;
+    let first = |keys| format!("QUALIFY row_number() OVER (PARTITION BY {keys} ORDER BY random()) <= 1");
+    assert_eq!(
+        sorted_rows(&ctx, &format!("SELECT y / x FROM l, r {}", first("y / x"))).await,
+        [["-inf"], ["inf"]]
+    );
+    let sized =
+        format!("SELECT count(*) OVER (PARTITION BY x, y) FROM l LEFT JOIN r USING (k) {}", first("x, y"));
+    assert_eq!(rows(&ctx, &sized).await, [["1"]; 3]);
+}

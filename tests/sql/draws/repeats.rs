@@ -57,6 +57,9 @@ async fn what_needs_all_of_an_endless_sample_is_refused() {
     ] {
         assert!(try_rows(&ctx, &query).await.unwrap_err().to_string().contains("never end"), "{query}");
     }
+    let endless =
+        "SELECT * FROM random_join('n', group_by => 'v', per_group => 'sqrt(v) / 0', replace => true)";
+    assert!(try_rows(&ctx, endless).await.unwrap_err().to_string().contains("never end"));
     assert_eq!(rows(&ctx, &format!("SELECT * FROM {call} JOIN n USING (v) LIMIT 3")).await.len(), 3);
 }
 

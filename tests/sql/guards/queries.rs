@@ -270,3 +270,18 @@ async fn dropped_conditions() {
         assert_eq!(sessions.guarded(count).await.unwrap(), "6");
     }
 }
+
+#[tokio::test]
+async fn subqueries_in_on() {
+    let sessions = Sessions::with(&[
+        "CREATE TABLE o(id INT) AS VALUES (1), (2)",
+        "CREATE TABLE t(v INT) AS VALUES (1), (2)",
+    ])
+    .await;
+    let on = "ON t.v = o.id AND EXISTS (SELECT 1 FROM t t2 WHERE t2.v > t.v)";
+    sessions.corrects(&format!("SELECT id, v FROM o LEFT JOIN t {on}"), "1 1, 2 NULL").await;
+    sessions.corrects(&format!("SELECT id, v FROM t RIGHT JOIN o {on}"), "1 1, 2 NULL").await;
+    sessions.corrects(&format!("SELECT id, v FROM o JOIN t {on}"), "1 1").await;
+    let reads_kept_side = format!("SELECT id, v FROM t LEFT JOIN o {on}");
+    sessions.refuses(&reads_kept_side, "1 1, NULL 2", "the side whose rows are kept").await;
+}

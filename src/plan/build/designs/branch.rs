@@ -13,7 +13,7 @@ use datafusion::functions_aggregate::expr_fn::max;
 use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, LogicalPlanBuilder, ident, lit, when};
 use renum::Quota;
 
-use super::full_pass::group_keys;
+use super::full_pass::with_keys;
 use crate::plan::analysis::is_repeatable;
 use crate::plan::decompose::Branch;
 use crate::plan::join::{
@@ -22,7 +22,7 @@ use crate::plan::join::{
 use crate::spec::obstacle::{READ_ONCE, SPREAD_GROUPS, SPREAD_WEIGHT};
 use crate::spec::{Design, LogicalJoin, LookupPurpose, Obstacle, Weighting};
 use crate::support::grouping::{canonical, null_safe_equalities};
-use crate::support::logical::{all_columns, has_join, project};
+use crate::support::logical::has_join;
 
 /// The column of a table of strata that bounds their quotas.
 pub(super) const QUOTA: &str = "random_join#quota";
@@ -147,13 +147,8 @@ pub(super) fn largest_quotas(
     quota: Expr,
     further: impl IntoIterator<Item = Expr>,
 ) -> Result<LogicalPlan> {
-    // Two keys may be the same expression, which an aggregate would merge.
-    let name = |place: usize| format!("random_join#stratum{place}");
-    let named = group_keys(keys, &rows)?.into_iter().enumerate().map(|(place, key)| key.alias(name(place)));
-    let columns: Vec<Expr> = all_columns(&rows).into_iter().chain(named).collect();
-    let keyed = project(rows, columns)?;
+    let (keyed, keys) = with_keys(rows, keys)?;
     let largest = max(nanvl(quota, lit(f64::INFINITY))).alias(QUOTA);
-    let keys = (0..keys.len()).map(|place| ident(name(place)));
     LogicalPlanBuilder::new(keyed).aggregate(keys, [largest].into_iter().chain(further))?.build()
 }
 

@@ -89,9 +89,18 @@ pub(super) fn drawn_with(columns: &[Expr], design: Design, time: Expr) -> Vec<Ex
     drawn.iter().cloned().chain([time.alias(format!("random_join#time{}", drawn.len()))]).collect()
 }
 
-/// These `keys` of `rows`, as a window or an aggregate must have them.
-pub(super) fn group_keys(keys: &[Expr], rows: &LogicalPlan) -> Result<Vec<Expr>> {
-    keys.iter().map(|key| Ok(canonical(key.clone(), &key.get_type(rows.schema())?))).collect()
+/// `rows` with a column for each of some `keys` as a window or an aggregate must have it, and those columns. DataFusion
+/// cannot always tell that rows are sorted by an expression.
+pub(super) fn with_keys(rows: LogicalPlan, keys: &[Expr]) -> Result<(LogicalPlan, Vec<Expr>)> {
+    let mut columns = all_columns(&rows);
+    let width = columns.len();
+    for key in keys {
+        let name = format!("random_join#stratum{}", columns.len());
+        columns.push(canonical(key.clone(), &key.get_type(rows.schema())?).alias(name));
+    }
+    let keyed = project(rows, columns)?;
+    let keys = all_columns(&keyed).split_off(width);
+    Ok((keyed, keys))
 }
 
 /// The first so many rows of each group of `keys` in this `order`, with their ranks in a last column.
@@ -101,7 +110,8 @@ pub(super) fn ranked(
     order: Vec<SortExpr>,
     most: u64,
 ) -> Result<LogicalPlan> {
-    let rank = row_number().partition_by(group_keys(keys, &rows)?).order_by(order).build()?;
+    let (rows, keys) = with_keys(rows, keys)?;
+    let rank = row_number().partition_by(keys).order_by(order).build()?;
     let ranked = LogicalPlanBuilder::new(rows).window([rank.alias("random_join#rank")])?.build()?;
     filtered(ranked.clone(), &[last_column(&ranked).lt_eq(lit(most))])
 }

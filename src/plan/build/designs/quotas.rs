@@ -15,7 +15,7 @@ use datafusion::logical_expr::expr::WindowFunction;
 use datafusion::logical_expr::{Expr, ExprFunctionExt, LogicalPlan, LogicalPlanBuilder, cast, ident, lit};
 
 use super::branch::{largest_quotas, lookup_of_strata};
-use super::full_pass::{earliest_rows, group_keys, shuffled_if_ranked};
+use super::full_pass::{earliest_rows, shuffled_if_ranked, with_keys};
 use super::joins::{by_joins, or_full_pass};
 use crate::plan::analysis::unique_scan;
 use crate::plan::build::sample::Sample;
@@ -87,9 +87,9 @@ pub(in crate::plan::build) fn by_quotas(sample: &Sample<'_>) -> Result<Option<Sa
         let mut ranked = earliest_rows(&with_rows(u64::MAX)?, rows.clone())?;
         let time = last_column(&ranked);
         if needs_sizes {
-            let size =
-                count_all_window().unalias().partition_by(group_keys(&quotas.keys, &ranked)?).build()?;
-            ranked = LogicalPlanBuilder::new(ranked).window([size.alias(SIZE)])?.build()?;
+            let (keyed, keys) = with_keys(ranked, &quotas.keys)?;
+            let size = count_all_window().unalias().partition_by(keys).build()?;
+            ranked = LogicalPlanBuilder::new(keyed).window([size.alias(SIZE)])?.build()?;
         }
         let columns = quotas
             .columns
@@ -169,7 +169,8 @@ impl Quotas {
         let keys: Vec<Expr> = (0..self.keys.len()).map(|place| ident(key_name(place))).collect();
         let total =
             Expr::from(WindowFunction::new(sum_udaf(), vec![cast(last_column(&counted), DataType::Int64)]));
-        let total = total.partition_by(group_keys(&keys, &counted)?).build()?.alias(SIZE);
+        let (counted, keys) = with_keys(counted, &keys)?;
+        let total = total.partition_by(keys.clone()).build()?.alias(SIZE);
         let sized = LogicalPlanBuilder::new(counted).window([total])?.build()?;
         let plan = largest_quotas(
             sized,

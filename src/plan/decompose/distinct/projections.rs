@@ -3,19 +3,31 @@
 use arrow::datatypes::DataType;
 use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
 use datafusion::error::Result;
-use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, lit};
+use datafusion::logical_expr::{BinaryExpr, Expr, LogicalPlan, LogicalPlanBuilder, Operator, lit};
 use renum::Relation;
 
 use crate::plan::analysis::{is_movable, type_to_compare_in};
 use crate::plan::decompose::conditions::InputExpr;
 use crate::plan::decompose::partial::PartialBranch;
 use crate::plan::decompose::sources::Sources;
+use crate::spec::hides_floats;
 use crate::support::grouping::canonical;
 use crate::support::logical::{filtered, project};
 
 #[derive(Default)]
 pub(super) struct Projections {
     pub values: Vec<InputExpr>,
+    /// Whether the values meet in an operation that may tell -0.0 from 0.0, as a division does. Their distinct rows do not.
+    tells_zeros_apart: bool,
+}
+
+fn may_tell_zeros_apart(operation: &Expr) -> bool {
+    match operation {
+        Expr::BinaryExpr(BinaryExpr { op, .. }) => matches!(op, Operator::Divide | Operator::StringConcat),
+        Expr::Cast(cast) => !cast.field.data_type().is_numeric(),
+        Expr::ScalarFunction(call) => call.name() != "abs",
+        _ => matches!(operation, Expr::TryCast(_)),
+    }
 }
 
 /// The name of the column that has the value at this `place`.
@@ -28,6 +40,7 @@ impl Projections {
     pub(super) fn add(&mut self, expr: &Expr, sources: &Sources) -> Result<()> {
         let visited = expr.apply(|subexpr| {
             let Some(value) = InputExpr::of(subexpr, sources) else {
+                self.tells_zeros_apart |= may_tell_zeros_apart(subexpr);
                 return Ok(TreeNodeRecursion::Continue);
             };
             if !self.values.contains(&value) {
@@ -38,11 +51,19 @@ impl Projections {
         visited.map(drop)
     }
 
-    /// The type of each value. `None` if one of them has no order.
+    /// The type of each value. `None` if one of them has no order, or cannot do with one zero.
     pub(super) fn types(&self, sources: &Sources) -> Option<Vec<DataType>> {
         let is_ordered =
             |data_type: &DataType| type_to_compare_in(data_type, Relation::Below, data_type).is_some();
-        self.values.iter().map(|value| value.data_type(sources).filter(is_ordered)).collect()
+        self.values
+            .iter()
+            .map(|value| {
+                value
+                    .data_type(sources)
+                    .filter(is_ordered)
+                    .filter(|data_type| !(self.tells_zeros_apart && hides_floats(data_type)))
+            })
+            .collect()
     }
 
     /// The places of the values of `input`.

@@ -77,7 +77,7 @@ impl<'a> Deduplicated<'a> {
             return Ok(None);
         }
         let mut projections = Projections::default();
-        let (single, mixed): (Vec<&Expr>, _) =
+        let (single, mixed): (Vec<&Expr>, Vec<&Expr>) =
             branch.columns.iter().partition(|column| sources.sole_input(column).is_some());
         single.into_iter().try_for_each(|column| projections.add(column, sources))?;
         let shown = projections.values.len();
@@ -87,7 +87,7 @@ impl<'a> Deduplicated<'a> {
         }
         let mut across = branch.all_conditions();
         across.retain(|condition| sources.sole_input(condition).is_none());
-        across.iter().try_for_each(|condition| projections.add(condition, sources))?;
+        across.iter().chain(mixed).try_for_each(|value| projections.add(value, sources))?;
         let Some(types) = projections.types(sources) else {
             return Ok(None);
         };

@@ -343,7 +343,7 @@ impl JoinDecomposer<'_> {
         let (oriented, mut found) = (self.oriented, Vec::new());
         let sides = if self.looks_into(other) {
             self.avoided.iter_mut().for_each(|avoided| {
-                avoided.push(LogicalPlan::Distinct(Distinct::All(oriented.other.clone().into())))
+                avoided.push(LogicalPlan::Distinct(Distinct::All(oriented.other.clone().into())));
             });
             other.to_vec()
         } else {

@@ -253,7 +253,11 @@ fn a_seeded_query_gives_the_rows_of_one_machine_in_their_order() {
             same(&statements, least);
         }
     }
+}
 
+#[test]
+fn a_query_without_a_seed_is_a_fresh_and_fair_sample() {
+    let cluster = Cluster::start();
     let unseeded = format!("SELECT * FROM random_join({TRIANGLE}, shards => 2) LIMIT 9");
     assert_ne!(cluster.rows(&unseeded), cluster.rows(&unseeded));
     let ids = cluster.rows("SELECT id FROM same ORDER BY random() LIMIT 2000");

@@ -1,13 +1,14 @@
-//! Has a subplan that differs from run to run computed once, where several joins of one sample read it.
+//! Has a subplan computed once, where several joins of one sample read it.
 //!
-//! The two branches of a full join must agree on which rows match. They would not if each had an `any_value` of its own,
-//! or a mean that is rounded in another way.
+//! One that differs from run to run must be. The two branches of a full join would not agree on which rows match if each
+//! had an `any_value` of its own, or a mean that is rounded in another way. An input that is made distinct is shared to
+//! save time, since a join of distinct rows reads it again to look for witnesses.
 
 use std::sync::Arc;
 
-use datafusion::common::tree_node::{Transformed, TreeNodeRecursion};
+use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
 use datafusion::error::Result;
-use datafusion::logical_expr::LogicalPlan;
+use datafusion::logical_expr::{Distinct, LogicalPlan};
 
 use super::sample::Sample;
 use crate::exec::HeldRows;
@@ -27,11 +28,12 @@ struct Subplan {
     /// Plans that compare equal may still read different tables.
     provenance: Provenance,
     readers: usize,
+    varies: bool,
     rows: Arc<HeldRows>,
 }
 
 impl SharedSubplans {
-    /// Shares the varying subplans that `branches` read twice, or all of them if another plan has them `read_again`.
+    /// Shares the subplans that `branches` read twice, and all varying ones if another plan has them `read_again`.
     /// Nothing is shared with shards, which could not spill such rows, or on a cluster.
     pub(super) fn among(sample: &Sample<'_>, branches: &mut [Branch], read_again: bool) -> Result<Self> {
         let mut shared = Self::default();
@@ -39,7 +41,7 @@ impl SharedSubplans {
             return Ok(shared);
         }
         branches.iter().flat_map(Branch::plans).try_for_each(|plan| shared.count_in(plan))?;
-        shared.0.retain(|subplan| read_again || subplan.readers > 1);
+        shared.0.retain(|subplan| subplan.readers > 1 || (read_again && subplan.varies));
         for Branch { join, unlinked, lookups, .. } in branches.iter_mut().filter(|_| !shared.is_empty()) {
             let others = unlinked.iter_mut().flat_map(|Unlinked { join, rivals, .. }| {
                 rivals.iter_mut().flat_map(|rival| &mut rival.joins).chain([join])
@@ -62,8 +64,9 @@ impl SharedSubplans {
             let Some(subplan) = self.place_of(&node).map(|place| &self.0[place]) else {
                 return Ok(Transformed::no(node));
             };
+            let computed = node.clone().map_children(|child| self.read_by(child).map(Transformed::yes))?.data;
             let table = SharedTable {
-                plan: project(node.clone(), numbered_columns(&node))?,
+                plan: project(computed, numbered_columns(&node))?,
                 rows: Arc::clone(&subplan.rows),
             };
             let scan = unique_scan(Arc::new(table))?;
@@ -73,21 +76,38 @@ impl SharedSubplans {
     }
 
     fn count_in(&mut self, plan: &LogicalPlan) -> Result<()> {
+        let mut rows = plan;
+        while let LogicalPlan::Projection(projection) = rows {
+            rows = &projection.input;
+        }
+        if matches!(rows, LogicalPlan::Distinct(Distinct::All(_))) {
+            self.add_reader(rows, false);
+        }
         plan.apply_with_subqueries(|node| {
             let varies = matches!(node, LogicalPlan::Aggregate(aggregate) if has_varying_result(aggregate));
-            let can_share = varies && node.all_out_ref_exprs().is_empty();
-            let Some(provenance) = can_share.then(|| provenance_of(node, &[])).flatten() else {
-                return Ok(TreeNodeRecursion::Continue);
-            };
-            match self.place_of(node) {
-                Some(place) => self.0[place].readers += 1,
-                None => {
-                    self.0.push(Subplan { plan: node.clone(), provenance, readers: 1, rows: Arc::default() });
-                }
-            }
-            Ok(TreeNodeRecursion::Jump)
+            let is_counted = varies && self.add_reader(node, true);
+            Ok(if is_counted { TreeNodeRecursion::Jump } else { TreeNodeRecursion::Continue })
         })?;
         Ok(())
+    }
+
+    /// Returns whether `node` can be shared.
+    fn add_reader(&mut self, node: &LogicalPlan, varies: bool) -> bool {
+        let Some(provenance) = provenance_of(node, &[]).filter(|_| node.all_out_ref_exprs().is_empty())
+        else {
+            return false;
+        };
+        match self.place_of(node) {
+            Some(place) => self.0[place].readers += 1,
+            None => self.0.push(Subplan {
+                plan: node.clone(),
+                provenance,
+                readers: 1,
+                varies,
+                rows: Arc::default(),
+            }),
+        }
+        true
     }
 
     fn place_of(&self, node: &LogicalPlan) -> Option<usize> {

@@ -146,6 +146,15 @@ impl Sources {
         Ok(Input { plan, ..self.described(input).clone() })
     }
 
+    /// Some `values` of the rows of `input` that pass some `filters`. The plan does not name the input, so the two sides
+    /// of a self-join may get the same.
+    pub(super) fn selected(&self, input: usize, values: &[Expr], filters: &[Expr]) -> Result<LogicalPlan> {
+        let restated = |exprs: &[Expr]| {
+            exprs.iter().map(|expr| self.in_terms_of_its_plan(expr)).collect::<Result<Vec<_>>>()
+        };
+        project(filtered(self.table(input).plan.clone(), &restated(filters)?)?, restated(values)?)
+    }
+
     /// The rows of `input`, with its own columns under their names here.
     pub(super) fn renamed(&self, input: usize) -> Result<LogicalPlan> {
         let Table { plan, columns, .. } = self.table(input);

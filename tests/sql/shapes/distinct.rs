@@ -101,3 +101,14 @@ async fn a_key_from_two_tables_is_looked_up_unless_it_repeats() {
             == sorted_rows(&ctx, repeating).await
     );
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_table_is_made_distinct_once_for_a_self_join_and_its_witnesses() {
+    let ctx = rewriting(session(2, 7)).await;
+    rows(&ctx, "CREATE TABLE t AS SELECT value % 3000 AS v, value % 7 AS k FROM range(60000)").await;
+    let pairs = "SELECT DISTINCT a.v, b.v AS w FROM t a JOIN t b ON a.k = b.k";
+    let plan =
+        explain(&ctx, &format!("EXPLAIN ANALYZE SELECT * FROM ({pairs}) ORDER BY random() LIMIT 5")).await;
+    let has_run = |line: &&str| line.contains("mode=Final") && line.contains("output_rows=21.00 K");
+    assert_eq!(plan.lines().filter(has_run).count(), 1, "{plan}");
+}

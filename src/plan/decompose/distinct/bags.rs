@@ -7,6 +7,7 @@
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::ops::Range;
 
+use datafusion::common::Column;
 use datafusion::error::Result;
 use datafusion::functions_aggregate::count::count_all_window;
 use datafusion::logical_expr::{JoinType, LogicalPlan, LogicalPlanBuilder, ident, lit};
@@ -21,7 +22,7 @@ use crate::plan::functions::InternalFunction;
 use crate::spec::hides_floats;
 use crate::spec::obstacle::SPREAD_GROUPS;
 use crate::support::grouping::null_safe_equalities;
-use crate::support::logical::{filtered, last_column, project};
+use crate::support::logical::{filtered, last_column, project, renamed};
 
 /// Has the columns of `branch` at the places `keys` read a bag, if they need one and it can be made.
 pub(in crate::plan::decompose) fn add_bag(
@@ -52,16 +53,20 @@ pub(in crate::plan::decompose) fn add_bag(
     };
 
     let place_of = |side: &InputExpr| projections.values.iter().position(|value| value == side).unwrap_or(0);
-    let mut combinations = LogicalPlanBuilder::new(projections.rows(inputs[0], &types, branch, sources)?);
+    let rows_of = |input: usize| {
+        let rows = projections.rows(input, &types, branch, sources)?;
+        let names = projections.places_of(input).map(|place| Column::from_name(name_of(place))).collect();
+        project(rows.clone(), renamed(&rows, names))
+    };
+    let mut combinations = LogicalPlanBuilder::new(rows_of(inputs[0])?);
     for (number, &input) in inputs.iter().enumerate().skip(1) {
         let equality = |class: &Vec<InputExpr>| {
             let column_in =
                 |inputs: &[usize]| class.iter().find(|side| inputs.contains(&side.input)).map(place_of);
             Some(ident(name_of(column_in(&inputs[..number])?)).eq(ident(name_of(column_in(&[input])?))))
         };
-        let rows = projections.rows(input, &types, branch, sources)?;
         combinations = combinations.join_on(
-            rows,
+            rows_of(input)?,
             JoinType::Inner,
             classes.iter().filter_map(equality).chain([lit(true)]),
         )?;

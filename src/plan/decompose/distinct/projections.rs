@@ -12,7 +12,6 @@ use crate::plan::decompose::partial::PartialBranch;
 use crate::plan::decompose::sources::Sources;
 use crate::spec::hides_floats;
 use crate::support::grouping::canonical;
-use crate::support::logical::{filtered, project};
 
 #[derive(Default)]
 pub(super) struct Projections {
@@ -30,7 +29,7 @@ fn may_tell_zeros_apart(operation: &Expr) -> bool {
     }
 }
 
-/// The name of the column that has the value at this `place`.
+/// The name of the column of values at this `place`.
 pub(super) fn name_of(place: usize) -> String {
     format!("value#{place}")
 }
@@ -82,15 +81,14 @@ impl Projections {
         let is_local =
             |condition: &&Expr| sources.sole_input(condition) == Some(input) && is_movable(condition);
         let filters: Vec<Expr> = branch.conditions.iter().filter(is_local).cloned().collect();
-        let value =
-            |place: usize| canonical(self.values[place].value.clone(), &types[place]).alias(name_of(place));
-        let mut columns: Vec<Expr> = self.places_of(input).map(value).collect();
+        let value = |(number, place): (usize, usize)| {
+            canonical(self.values[place].value.clone(), &types[place]).alias(name_of(number))
+        };
+        let mut columns: Vec<Expr> = self.places_of(input).enumerate().map(value).collect();
         if columns.is_empty() {
-            columns.push(lit(true).alias(format!("present#{input}")));
+            columns.push(lit(true).alias("present"));
         }
-        LogicalPlanBuilder::new(project(filtered(sources.renamed(input)?, &filters)?, columns)?)
-            .distinct()?
-            .build()
+        LogicalPlanBuilder::new(sources.selected(input, &columns, &filters)?).distinct()?.build()
     }
 
     /// An `expr` that has been added, over these `columns` in place of the values.

@@ -107,11 +107,6 @@ fn unseeded_filter(
     {
         conditions.remove(place);
         rows = by_chance(rows, chance, Draw::Shuffle, builder)?;
-    } else if has_join(&rows) && !has_request(&rows) {
-        // As a request, the join is watched.
-        let numbers =
-            RandomNumbers::of_times(builder.draw_timed(rows.clone(), Draw::Times)?, draws_in(&conditions));
-        return filter_by_numbers(&rows, conditions, numbers);
     }
     let numbers = RandomNumbers::fresh(rows.clone(), draws_in(&conditions))?;
     filter_by_numbers(&rows, conditions, numbers)

@@ -89,14 +89,18 @@ pub(super) fn drawn_with(columns: &[Expr], design: Design, time: Expr) -> Vec<Ex
     drawn.iter().cloned().chain([time.alias(format!("random_join#time{}", drawn.len()))]).collect()
 }
 
-/// `rows` with a column for each of some `keys` as a window or an aggregate must have it, and those columns. DataFusion
-/// cannot always tell that rows are sorted by an expression.
+/// These `keys` of `rows`, as a window or an aggregate must have them.
+fn group_keys(keys: &[Expr], rows: &LogicalPlan) -> Result<Vec<Expr>> {
+    keys.iter().map(|key| Ok(canonical(key.clone(), &key.get_type(rows.schema())?))).collect()
+}
+
+/// `rows` with a column for each of their [`group_keys`], and those columns. DataFusion cannot always tell that rows are
+/// sorted by an expression.
 pub(super) fn with_keys(rows: LogicalPlan, keys: &[Expr]) -> Result<(LogicalPlan, Vec<Expr>)> {
     let mut columns = all_columns(&rows);
     let width = columns.len();
-    for key in keys {
-        let name = format!("random_join#stratum{}", columns.len());
-        columns.push(canonical(key.clone(), &key.get_type(rows.schema())?).alias(name));
+    for key in group_keys(keys, &rows)? {
+        columns.push(key.alias(format!("random_join#stratum{}", columns.len())));
     }
     let keyed = project(rows, columns)?;
     let keys = all_columns(&keyed).split_off(width);
@@ -110,8 +114,8 @@ pub(super) fn ranked(
     order: Vec<SortExpr>,
     most: u64,
 ) -> Result<LogicalPlan> {
-    let (rows, keys) = with_keys(rows, keys)?;
-    let rank = row_number().partition_by(keys).order_by(order).build()?;
+    // The keys get no columns, since a seeded shuffle of these rows depends on all the columns that they have.
+    let rank = row_number().partition_by(group_keys(keys, &rows)?).order_by(order).build()?;
     let ranked = LogicalPlanBuilder::new(rows).window([rank.alias("random_join#rank")])?.build()?;
     filtered(ranked.clone(), &[last_column(&ranked).lt_eq(lit(most))])
 }

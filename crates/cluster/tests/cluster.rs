@@ -230,7 +230,6 @@ fn a_seeded_query_gives_the_rows_of_one_machine_in_their_order() {
             "SELECT * FROM random_join('e(x, y)', names, group_by => 'name', per_group => 2, weight => 'x + y')",
             50,
         ),
-        ("SELECT * FROM random_join('e(x, y)', names, unique => 'name') LIMIT 20", 20),
         ("SELECT * FROM random_join('e(x, y)', names, fraction => 'y / 900.0') ORDER BY 1, 2", 99),
         (
             "SELECT name, count(*) FROM random_join('e(x, y)', names, group_by => 'name', fraction => 0.1) GROUP BY 1 ORDER BY 1",
@@ -268,9 +267,17 @@ fn a_query_without_a_seed_is_a_fresh_and_fair_sample() {
     );
     let odd = weighted.lines().filter(|&line| line == "1").count();
     assert!((250..345).contains(&odd), "{odd} of 400 ids are odd");
-    let in_memory =
-        cluster.send("CREATE TABLE m(x INT); SELECT * FROM random_join(m)").wait_with_output().unwrap();
-    assert!(String::from_utf8_lossy(&in_memory.stderr).contains("the table m cannot be sent to a cluster"));
+    for (statements, refusal) in [
+        ("CREATE TABLE m(x INT); SELECT * FROM random_join(m)", "the table m cannot be sent to a cluster"),
+        ("SELECT * FROM random_join(names, unique => 'name')", "unique is not available on a cluster"),
+        (
+            "SELECT * FROM random_join(names, replace => true) LIMIT 9",
+            "replace is not available on a cluster",
+        ),
+    ] {
+        let refused = cluster.send(statements).wait_with_output().unwrap();
+        assert!(String::from_utf8_lossy(&refused.stderr).contains(refusal), "{statements}");
+    }
 }
 
 #[test]

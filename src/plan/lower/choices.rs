@@ -4,6 +4,9 @@ use std::sync::Arc;
 
 use arrow::datatypes::SchemaRef;
 use datafusion::common::tree_node::TreeNode;
+use datafusion::physical_expr::PhysicalExpr;
+use datafusion::physical_expr::expressions::Column;
+use datafusion::physical_plan::projection::ProjectionExec;
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
 
 use super::operators::{Lowered, Lowering};
@@ -34,7 +37,7 @@ impl Lowering<'_> {
                     return alternative(place, needed).await;
                 }
                 if self.cluster.is_some() {
-                    return first;
+                    return with_names_of(&schema, first?);
                 }
                 let (first, mut plans) = (first?, Vec::new());
                 for (&signal, input) in signals.iter().zip(&inputs[1..]) {
@@ -47,7 +50,7 @@ impl Lowering<'_> {
                 Ok(self.operator(Choose::OnSignal { reason, plans, counts }, vec![first], schema))
             }
             // A cluster knows only the stages of joins.
-            Choice::OnFailure { .. } if self.cluster.is_some() => first,
+            Choice::OnFailure { .. } if self.cluster.is_some() => with_names_of(&schema, first?),
             &Choice::OnFailure { keeps_the_seed, is_sort, .. } => {
                 let first = keeping_its_sort(first?, self.session.config().target_partitions())?;
                 let mut fallback = None;
@@ -78,4 +81,17 @@ impl Lowering<'_> {
             }
         }
     }
+}
+
+/// `rows` under the names of `schema`, which the operator of a choice would have given them.
+fn with_names_of(schema: &SchemaRef, rows: Arc<dyn ExecutionPlan>) -> Lowered {
+    let given = rows.schema();
+    let names = given.fields().iter().zip(schema.fields()).map(|(old, new)| (old.name(), new.name()));
+    if names.clone().all(|(old, new)| old == new) {
+        return Ok(rows);
+    }
+    let renamed = names
+        .enumerate()
+        .map(|(place, (old, new))| (Arc::new(Column::new(old, place)) as Arc<dyn PhysicalExpr>, new.clone()));
+    Ok(Arc::new(ProjectionExec::try_new(renamed, rows)?))
 }

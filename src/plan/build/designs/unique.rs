@@ -1,5 +1,6 @@
 //! The rule for a sample without strata in which no value comes twice.
 
+use datafusion::common::plan_err;
 use datafusion::error::Result;
 use datafusion::logical_expr::Expr;
 
@@ -15,6 +16,12 @@ pub(in crate::plan::build) fn first_of_each_value(sample: &Sample<'_>) -> Result
     let design = sample.request().design;
     if design.unique == 0 || design.groups.is_some() {
         return Ok(None);
+    }
+    // Across two stages, Ballista forgets that a value's copy is sorted as the value is, and its window then fails.
+    if sample.is_on_cluster() {
+        return plan_err!(
+            "random_join: unique is not available on a cluster; draw this sample on one machine"
+        );
     }
     let (input, values) = sample.select_list()?;
     let hidden = design.split(&values);

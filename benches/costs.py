@@ -122,9 +122,6 @@ def table_cases(data: Data) -> Iterator[Case]:
     yield Case("10M pairs of 60k flights", pairs_of_few, "CONCAT", {"CONCATENATED_COLUMN_BYTES": 0})
     by_plane = stored(f"SELECT a.dest, b.flight {PLANE} ORDER BY random() LIMIT 50000")
     yield Case("50k seeded pairs", [flights, SEEDED, by_plane], "ALL_FINGER", {"ALL_FINGERPRINTS_RATIO": 1})
-    ends = "SELECT * FROM random_join('edge(_, x)', 'edge(y, _)') LIMIT 2000000"
-    named = f"SELECT max(upper(x)), min(y), max(y) FROM ({ends})"
-    yield Case("2M rows with texts", [*texts.loads(), named, named], "COPIED", {"COPIED_TEXT_BYTES": 0})
     yield Case("a seeded key join", call(chain, SEEDED), "DRAW_AHEAD_INDEX")
     pairs = f"SELECT a.dest, b.flight {PLANE} AND"
     ranged = stored(f"{pairs} a.minute < b.minute - 400000 ORDER BY random() LIMIT 10000")

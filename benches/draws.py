@@ -42,10 +42,10 @@ def ranked(name: str, table: str, rows: str, groups: str, key: str, bound: str) 
     """`rows` is a query with a place for one more column."""
     first = f"QUALIFY row_number() OVER (PARTITION BY {groups} ORDER BY {{}}) <= {bound}"
     ours = f"SELECT * FROM ({rows.format('')}) {first.format(key)}"
-    return Draw(name, table, ours, f"SELECT * FROM ({rows.format(f'{key} AS r,')}) {first.format('r')}")
+    return Draw(name, table, ours, f"SELECT * FROM ({rows.format(f', {key} AS r')}) {first.format('r')}")
 
 
-PAIRS = f"SELECT {{}} a.dest AS x, b.dest AS y, b.distance {PLANE}"
+PAIRS = f"SELECT a.dest AS x, b.dest AS y, b.distance AS miles {{}} {PLANE}"
 
 DRAWS = [
     plain("one in 100,000 paths of 3", "routes", f"SELECT a.origin, c.dest {PATHS} WHERE random() < 0.00001"),
@@ -74,9 +74,9 @@ DRAWS = [
     plain(
         "pairs of flights, each with its own chance",
         "flights",
-        f"SELECT a.dest, b.flight {PLANE} WHERE random() < a.distance * 1e-7",
+        f"SELECT a.dest, b.flight {PLANE} WHERE random() < a.distance * b.distance * 1e-10",
     ),
-    ranked("10 pairs for each airport, by weight", "flights", PAIRS, "x", "-ln(random()) / distance", "10"),
+    ranked("10 pairs for each airport, by weight", "flights", PAIRS, "x", "-ln(random()) / miles", "10"),
     ranked(
         "one in 10,000 pairs for each airport",
         "flights",
@@ -87,10 +87,10 @@ DRAWS = [
     ),
     ranked("10 pairs for each two airports", "flights", PAIRS, "x, y", "random()", "10"),
     plain(
-        "10,000 distinct ends of paths of 3 edges",
+        "100 distinct ends of paths of 3 edges",
         "edge",
         """SELECT * FROM (SELECT DISTINCT a.src, c.dst FROM edge a JOIN edge b ON a.dst = b.src
-        JOIN edge c ON b.dst = c.src) ORDER BY random() LIMIT 10000""",
+        JOIN edge c ON b.dst = c.src) ORDER BY random() LIMIT 100""",
     ),
     Draw(
         "one of 64 parts of the pairs of flights",

@@ -61,7 +61,8 @@ pub(crate) const READ_ONCE_BYTES: usize = 2 << 30;
 
 // Gathering.
 // Flat on key joins of TPC-H. Without drawing ahead a seeded star in files takes 3.3 times as long, without records a whole
-// key join 1.3 times, and without prefetching a part of one 1.1 to 1.2 times.
+// key join 1.3 times, and without prefetching a part of one 1.1 to 1.2 times. Pairs of flights take 1.15 times as long
+// without concatenated columns, and seeded ones 1.6 times if fingerprints are never got all at once.
 
 /// Up to this limit, all rows are drawn before any is gathered, so that files are read once for all of them.
 pub(crate) const DRAW_AHEAD_ROWS: usize = 1 << 16;
@@ -73,8 +74,6 @@ pub(crate) const ALL_FINGERPRINTS_RATIO: usize = 8;
 pub(crate) const UNLIMITED_READER_GROWTH: usize = 16;
 /// An input with fewer rows stays in the processor's cache, and gains nothing from being packed as records.
 pub(crate) const RECORDS_LEAST_ROWS: usize = 1 << 16;
-/// Gathered texts with at most this many bytes on average are copied side by side.
-pub(crate) const COPIED_TEXT_BYTES: usize = 32;
 /// The largest column that is copied into one array. In larger ones, cache misses dominate anyway.
 pub(crate) const CONCATENATED_COLUMN_BYTES: usize = 16 << 20;
 /// A scan with fewer rows stays in the processor's cache, so its values are not prefetched.

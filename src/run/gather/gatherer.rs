@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, AsArray, Float64Array, RecordBatch};
+use arrow::array::{Array, ArrayRef, Float64Array, RecordBatch};
 use datafusion::common::cast::as_boolean_array;
 use datafusion::physical_plan::PhysicalExpr;
 use renum::{Pick, Rows, Workers};
@@ -12,7 +12,7 @@ use renum::{Pick, Rows, Workers};
 use super::finder::RowFinder;
 use super::fingerprints::FingerprintReader;
 use super::records::Records;
-use crate::costs::time::{COPIED_TEXT_BYTES, RECORDS_LEAST_ROWS};
+use crate::costs::time::RECORDS_LEAST_ROWS;
 use crate::run::encode::{ExtendedDomain, IndexedJoin};
 use crate::run::files::Rereader;
 use crate::run::read::LoadedScan;
@@ -210,20 +210,7 @@ impl<'a> Gatherer<'a> {
         }
         let others: Vec<usize> =
             columns.iter().copied().filter(|column| !taken.contains_key(column)).collect();
-        taken.extend(
-            others.iter().copied().zip(scan.take(&others, rows)?.into_iter().map(with_texts_in_order)),
-        );
+        taken.extend(others.iter().copied().zip(scan.take(&others, rows)?));
         Ok(columns.iter().map(|column| Arc::clone(&taken[column])).collect())
-    }
-}
-
-/// Views that were taken at random lead each of their readers to a cache miss for each row. If the texts are short, it
-/// is cheaper to copy them side by side, since those misses overlap.
-fn with_texts_in_order(array: ArrayRef) -> ArrayRef {
-    match array.as_string_view_opt() {
-        Some(views) if (1..=COPIED_TEXT_BYTES * views.len()).contains(&views.total_buffer_bytes_used()) => {
-            Arc::new(views.gc())
-        }
-        _ => array,
     }
 }

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, Float64Array, RecordBatch};
+use arrow::array::{ArrayRef, Float64Array, RecordBatch};
 use datafusion::common::cast::as_boolean_array;
 use datafusion::physical_plan::PhysicalExpr;
 use renum::{Pick, Rows, Workers};

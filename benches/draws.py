@@ -1,6 +1,10 @@
 """Fractions, rows of each group, weights, parts and far offsets, beside the same sample in DuckDB."""
 
+import time
 from dataclasses import dataclass
+
+import duckdb
+import numpy as np
 
 import engines
 import shapes
@@ -12,6 +16,7 @@ TRIANGLES = "FROM edge a JOIN edge b ON a.dst = b.src JOIN edge c ON b.dst = c.s
 PLANE = "FROM flights a JOIN flights b ON a.plane = b.plane"
 NO_EDGE = """FROM (SELECT DISTINCT src FROM edge) a, (SELECT DISTINCT dst FROM edge) b
     WHERE NOT EXISTS (SELECT 1 FROM edge c WHERE c.src = a.src AND c.dst = b.dst)"""
+WALKS, STEPS = 10, 40
 
 
 @dataclass
@@ -106,6 +111,29 @@ DRAWS = [
 ]
 
 
+def walk_in_numpy(src: np.ndarray, dst: np.ndarray) -> float:
+    """The seconds that it takes to build adjacency arrays, and to take all walks at once."""
+    start, generator = time.perf_counter(), np.random.default_rng()
+    neighbours, degrees = dst[np.argsort(src)], np.bincount(src)
+    firsts = np.cumsum(degrees) - degrees
+    steps = [np.repeat(np.flatnonzero(degrees), WALKS)]
+    for _ in range(STEPS):
+        here = steps[-1]
+        steps.append(neighbours[firsts[here] + (generator.random(len(here)) * degrees[here]).astype(np.int64)])
+    return time.perf_counter() - start
+
+
+def compare_walks(shell: Shell, load: str) -> None:
+    pick = "CROSS JOIN LATERAL (SELECT dst AS v FROM edge WHERE src = w{}.v ORDER BY random() LIMIT 1) w{}"
+    columns = ", ".join(f"w{step}.v AS v{step}" for step in range(STEPS + 1))
+    starts = f"(SELECT DISTINCT src AS v FROM edge) w0 CROSS JOIN range({WALKS})"
+    steps = " ".join(pick.format(step, step + 1) for step in range(STEPS))
+    ours = shell.time_statement([load], f"SELECT {columns} FROM {starts} {steps}")
+    edges = duckdb.connect().execute(load).execute("SELECT src, dst FROM edge").fetchnumpy()
+    theirs = min(walk_in_numpy(np.asarray(edges["src"]), np.asarray(edges["dst"])) for _ in range(3))
+    print(f"\n{WALKS} walks of {STEPS} steps from each vertex: {ours:.3f} s, and {theirs:.3f} s in NumPy")
+
+
 def compare(shell: Shell, data: Data, cap: float) -> None:
     print("\n| Sample | random_join | DuckDB | Times faster |\n|---|--:|--:|--:|")
     statements = shapes.loads(data)
@@ -115,3 +143,4 @@ def compare(shell: Shell, data: Data, cap: float) -> None:
         peer = engines.time_query("DuckDB", setup, draw.peer, None, cap)
         cell, floor = (f"{peer:.2f} s", "") if peer < cap else (f"> {cap:g} s", "> ")
         print(f"| {draw.name} | {ours:.3f} s | {cell} | {floor}{peer / ours:,.0f} |", flush=True)
+    compare_walks(shell, statements["edge"])

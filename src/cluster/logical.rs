@@ -79,6 +79,10 @@ pub fn decode_table(
     let missing = match &mut request.rows {
         Rows::Natural(inputs) => inputs.iter_mut().map(|input| &mut input.plan).collect(),
         Rows::Query(plan) => vec![plan],
+        Rows::Picks(picks) => {
+            picks.plans.resize(places.len(), LogicalPlan::default());
+            picks.plans.iter_mut().collect()
+        }
     };
     for (plan, place) in missing.into_iter().zip(places) {
         *plan = plans.get(place).cloned().ok_or_else(|| wire::damaged("no plan"))?;

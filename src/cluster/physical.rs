@@ -13,8 +13,8 @@ use super::files::FilesMessage;
 use super::stage::StageExec;
 use super::steps::{Split, Step};
 use super::wire::{self, Encoded};
-use crate::exec::{RandomJoinFetchExec, RandomJoinScanExec};
-use crate::spec::{Fetch, Fetched, FileColumn, PhysicalJoin};
+use crate::exec::{OperationExec, RandomJoinFetchExec, RandomJoinScanExec, operator_for};
+use crate::spec::{Fetch, Fetched, FileColumn, PhysicalJoin, PhysicalPicks};
 
 #[derive(Serialize, Deserialize)]
 enum OperatorMessage {
@@ -38,6 +38,11 @@ enum OperatorMessage {
         columns: Vec<Fetched>,
         limit: Option<usize>,
     },
+    Picks {
+        picks: PhysicalPicks,
+        #[serde(with = "crate::support::proto::schema")]
+        schema: SchemaRef,
+    },
 }
 
 /// Encodes an operator. `None` if `plan` is not one of this crate's operators. `codec` encodes the functions in its
@@ -59,6 +64,8 @@ pub fn encode_plan(plan: &dyn ExecutionPlan, codec: &dyn PhysicalExtensionCodec)
             columns: columns.clone(),
             limit: operation.limit,
         }
+    } else if let Some(OperationExec::<PhysicalPicks> { operation, .. }) = plan.downcast_ref() {
+        OperatorMessage::Picks { picks: PhysicalPicks::clone(operation), schema: plan.schema() }
     } else {
         return Ok(None);
     };
@@ -82,6 +89,7 @@ pub fn decode_plan(
             let split = Split { join: join.into(), fetch, sizes, partitions };
             StageExec::try_new(step, Arc::new(split), children.to_vec())?
         }
+        Some(OperatorMessage::Picks { picks, schema }) => operator_for(picks, children.to_vec(), schema, 1),
         Some(OperatorMessage::Scan { files, columns }) => {
             Arc::new(RandomJoinScanExec::new(files.files(context, codec)?, columns, child))
         }

@@ -1,4 +1,4 @@
-//! The operations that stand above random joins where one of them is not enough: unions, lookups and their counts.
+//! The operations that stand above random joins where one of them is not enough: unions, lookups, picks and counts.
 
 use std::sync::Arc;
 
@@ -6,8 +6,8 @@ use datafusion::error::Result;
 use futures::{StreamExt, stream};
 
 use super::operation::{Execution, Operation};
-use crate::run::{count_branches, count_by_arrivals, count_row, look_up_rows, merge_branches};
-use crate::spec::HashLookup;
+use crate::run::{count_branches, count_by_arrivals, count_row, look_up_rows, merge_branches, pick_rows};
+use crate::spec::{HashLookup, PhysicalPicks};
 use crate::support::batch::Batches;
 
 /// Merges its children by the arrival times in their last columns.
@@ -45,6 +45,31 @@ impl Operation for HashLookup {
         let output_rows = execution.output_rows();
         let Execution { mut children, context, .. } = execution;
         Ok(look_up_rows(self, children.remove(0), children, output_rows, &context)?.boxed())
+    }
+}
+
+/// The first child gives the outer rows, and the others are the tables that those pick from.
+impl Operation for PhysicalPicks {
+    fn name(&self) -> &'static str {
+        "RandomJoinPickExec"
+    }
+
+    fn shown(&self) -> Vec<(&'static str, String)> {
+        let rows: Vec<usize> = self.steps.iter().map(|step| step.rows).collect();
+        [("picks", format!("{rows:?}"))]
+            .into_iter()
+            .chain(self.seed.map(|seed| ("seed", seed.to_string())))
+            .collect()
+    }
+
+    fn reads_one_partition(&self) -> bool {
+        true
+    }
+
+    async fn rows(self: Arc<Self>, execution: Execution) -> Result<Batches> {
+        let output_rows = execution.output_rows();
+        let Execution { mut children, context, schema, .. } = execution;
+        Ok(pick_rows(self, children.remove(0), children, schema, output_rows, &context)?.boxed())
     }
 }
 

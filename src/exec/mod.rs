@@ -24,9 +24,9 @@ pub(crate) use fetch::RandomJoinFetchExec;
 pub use computed::Announcer;
 pub(crate) use computed::{CheaperListing, ComputedOnce, FullPass, HeldRows};
 pub(crate) use join::RandomJoinExec;
-#[cfg(feature = "cluster")]
-pub(crate) use operation::show;
 pub(crate) use operation::{Operation, operator_for};
+#[cfg(feature = "cluster")]
+pub(crate) use operation::{OperationExec, show};
 pub(crate) use resume::Resume;
 pub(crate) use scan::RandomJoinScanExec;
 pub(crate) use sorted::keeping_its_sort;

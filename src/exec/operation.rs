@@ -42,6 +42,11 @@ pub(crate) trait Operation: fmt::Debug + Send + Sync + Sized + 'static {
         None
     }
 
+    /// Whether each child must have one partition. A task of a cluster is given only its own partition of a scan.
+    fn reads_one_partition(&self) -> bool {
+        self.input_order().is_some()
+    }
+
     /// The predicate that DataFusion's rules may inspect.
     fn predicate(&self) -> Option<&Arc<dyn PhysicalExpr>> {
         None
@@ -194,9 +199,11 @@ impl<O: Operation> ExecutionPlan for OperationExec<O> {
     }
 
     fn input_distribution_requirements(&self) -> InputDistributionRequirements {
-        let is_ordered = self.operation.input_order().is_some();
-        let each =
-            if is_ordered { Distribution::SinglePartition } else { Distribution::UnspecifiedDistribution };
+        let each = if self.operation.reads_one_partition() {
+            Distribution::SinglePartition
+        } else {
+            Distribution::UnspecifiedDistribution
+        };
         InputDistributionRequirements::new(vec![each; self.children.len()])
     }
 

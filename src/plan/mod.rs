@@ -37,7 +37,7 @@ mod tables;
 mod tree;
 mod varying;
 
-pub(crate) use analysis::Bounds;
+pub(crate) use analysis::{Bounds, provenance_of, type_to_compare_in};
 pub(crate) use children::keep_view_types;
 pub(crate) use fresh_times::{earliest_first, fraction_by_fresh_times, with_fresh_times};
 pub(crate) use functions::InternalFunction;
@@ -45,5 +45,6 @@ pub(crate) use join::{Refusal, join_by_name};
 pub(crate) use lower::OffsetsIntoTables;
 pub(crate) use planner::request_table;
 pub(crate) use tables::{RequestTable, has_fixed_rows, has_request};
+pub(crate) use varying::has_varying_column;
 #[cfg(feature = "cluster")]
-pub(crate) use {analysis::provenance_of, lower::Cluster, planner::request_table_on};
+pub(crate) use {lower::Cluster, planner::request_table_on};

@@ -16,8 +16,8 @@ use super::join::{JoinDesign, Lookup, Unlinked};
 use crate::exec::Counting;
 use crate::run::SwitchPlan;
 use crate::spec::{
-    Alternative, LogicalJoin, Obstacle, Options, Resumption, Role, Slice, Task, arrival_field, count_schema,
-    drawn_schema,
+    Alternative, LogicalJoin, Obstacle, Options, PickStep, Resumption, Role, Slice, Task, arrival_field,
+    count_schema, drawn_schema,
 };
 use crate::support::logical::{all_columns, last_column, named_as, one_row};
 
@@ -43,6 +43,11 @@ pub(super) enum Operator {
     Project(Vec<Expr>),
     /// Looks each row up in a hash table, and keeps the order. The columns that it adds come after the time.
     Lookup(Lookup),
+    /// Draws rows of its further inputs for each row of the first, and keeps the order of those.
+    Pick {
+        steps: Vec<PickStep>,
+        seed: Option<i64>,
+    },
     /// Merges its inputs by arrival time.
     Merge,
     /// Gives the rows of each input in turn. The text says in `EXPLAIN` what the later ones are.

@@ -49,6 +49,11 @@ pub(super) fn has_varying_result(aggregate: &Aggregate) -> bool {
     })
 }
 
+/// Whether a column of `plan` may differ from run to run.
+pub(crate) fn has_varying_column(plan: &LogicalPlan) -> bool {
+    Variation { options: Options::default() }.of_columns(plan).contains(&true)
+}
+
 pub(super) struct Variation {
     /// The order version decides what varies. Version 1 trusts an `ORDER BY` to leave no ties, and so keeps the
     /// samples that could be repeated when it was released.
@@ -113,6 +118,10 @@ impl Variation {
                 let mut varying = self.of_columns(query);
                 varying.truncate(varying.len() - request.design.hidden_columns());
                 varying
+            }
+            Rows::Picks(picks) => {
+                let varying: Vec<_> = picks.plans.iter().map(|plan| self.of_columns(plan)).collect();
+                picks.sources().map(|(plan, column)| varying[plan][column]).collect()
             }
             Rows::Natural(inputs) => {
                 let mut names = Vec::new();

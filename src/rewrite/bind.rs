@@ -86,6 +86,7 @@ impl Binder<'_> {
                     |input| Ok(NamedInput { written: None, ..(self.rewrite_input)(input, passed_on)? });
                 Rows::Natural(inputs.into_iter().map(rewritten).collect::<Result<_>>()?)
             }
+            picks @ Rows::Picks(_) => picks,
             // These are the rows of the same call without its strata or weights, which takes the same seed.
             Rows::Query(rows) => {
                 let rows = Self { shows_order: request.inherited.seed.is_some(), ..self }.bind(rows)?;

@@ -14,7 +14,7 @@ use super::order::{OrderLoss, numbered_request_options, restoring_draw, samples_
 use crate::plan::{
     InternalFunction, RequestTable, earliest_first, fraction_by_fresh_times, request_table, with_fresh_times,
 };
-use crate::spec::{Design, Draw, Options, Request, Rows, Slice, with_hidden};
+use crate::spec::{Design, Draw, Options, Picks, Request, Rows, Slice, with_hidden};
 use crate::support::logical::{any_expr, project, reads_enclosing_recursion, renamed, under_aliases};
 
 /// Makes the requests for one place in a statement.
@@ -150,6 +150,16 @@ impl RequestBuilder<'_> {
         })
     }
 
+    /// Returns the scan of a request for `picks`, whose outer rows are a shuffle of `outer`.
+    pub(super) fn pick(&self, picks: Picks, outer: &LogicalPlan) -> Result<LogicalPlan> {
+        self.scan_of(Request::new(Rows::Picks(picks), Draw::Shuffle, self.options_for(outer)))
+    }
+
+    fn scan_of(&self, request: Request) -> Result<LogicalPlan> {
+        let number = self.made.replace(self.made.get() + 1);
+        request_table(Request { number, inherited: self.inherited, ..request })?.into_scan()
+    }
+
     /// Returns the options for a sample of `rows`. A call in `rows` lends its options to that sample, as it
     /// does to a shuffle that restores its order.
     fn options_for(&self, rows: &LogicalPlan) -> Options {
@@ -161,6 +171,11 @@ impl RequestBuilder<'_> {
 
     fn seed_for(&self, rows: &LogicalPlan) -> Option<i64> {
         self.options_for(rows).or(self.inherited).seed
+    }
+
+    /// Whether a sample of `rows` would be drawn in shards.
+    pub(super) fn is_sharded(&self, rows: &LogicalPlan) -> bool {
+        self.options_for(rows).or(self.inherited).is_sharded()
     }
 
     /// Whether a sample of `rows` would have a seed.
@@ -211,9 +226,7 @@ impl RequestBuilder<'_> {
         // A table's columns need names that differ without their qualifiers.
         let plain = |(place, value): (usize, Expr)| value.alias(format!("{}#{place}", columns[place].name));
         let rows = with_hidden(rows, values.into_iter().enumerate().map(plain).collect(), hidden)?;
-        let number = self.made.replace(self.made.get() + 1);
-        let request = Request { number, inherited: self.inherited, ..request(Rows::Query(rows)) };
-        let scan = request_table(request)?.into_scan()?;
+        let scan = self.scan_of(request(Rows::Query(rows)))?;
         project(scan.clone(), renamed(&scan, columns))
     }
 

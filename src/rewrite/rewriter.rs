@@ -8,7 +8,7 @@ use std::cell::Cell;
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::config::ConfigOptions;
 use datafusion::error::Result;
-use datafusion::logical_expr::{Distinct, Expr, Filter, LogicalPlan, LogicalPlanBuilder, Sort};
+use datafusion::logical_expr::{Distinct, Expr, Filter, LogicalPlan, LogicalPlanBuilder, Sort, TableScan};
 
 use super::bind::Binder;
 use super::builder::RequestBuilder;
@@ -132,11 +132,12 @@ impl<'a> Rewriter<'a> {
         if !self.applies_to(&node) {
             return Ok(Transformed::no(node));
         }
-        let picked = picks::for_each_outer_row(&node, &self.builder())?;
+        let rewrite = &|rows| with_room(|| self.orders_and_conditions(rows));
+        let picked = picks::for_each_outer_row(&node, &self.builder(), rewrite)?;
         let node = picked.map_or(Transformed::no(node), Transformed::yes);
         let node = node.transform_data(|node| pull_up::move_shuffles(node, &self.builder()))?;
         node.transform_data(|node| {
-            let (rewrite, builder) = (&|rows| self.orders_and_conditions(rows), &self.builder());
+            let builder = &self.builder();
             let drawn = match &node {
                 LogicalPlan::Filter(_) if SampleClause::of(&node).is_some() => None,
                 LogicalPlan::Filter(filter) => strata::first_rows_per_stratum(filter, builder, rewrite)?,
@@ -191,18 +192,10 @@ impl<'a> Rewriter<'a> {
     fn select_list(&self, node: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
         let has_draws = any_own_expr(&node, has_random) && self.applies_to(&node);
         let changed = match &node {
-            LogicalPlan::TableScan(scan) => {
-                match RequestTable::scanned_by(&node).as_ref().map(|table| (table, &table.request().rows)) {
-                    Some((table, Rows::Query(rows))) => {
-                        let rows = with_room(|| self.select_lists(rows.clone()))?;
-                        let replace = || {
-                            table.changed(|request| request.rows = Rows::Query(rows.data))?.in_place_of(scan)
-                        };
-                        rows.transformed.then(replace).transpose()?
-                    }
-                    _ => None,
-                }
-            }
+            LogicalPlan::TableScan(scan) => RequestTable::scanned_by(&node)
+                .map(|table| self.select_lists_inside(&table, scan))
+                .transpose()?
+                .flatten(),
             LogicalPlan::Projection(_) if has_draws && self.is_dml => dml::drawn_once(&node, self.config)?,
             LogicalPlan::Projection(_)
             | LogicalPlan::Aggregate(_)
@@ -217,6 +210,22 @@ impl<'a> Rewriter<'a> {
         changed
             .map_or(Transformed::no(node), Transformed::yes)
             .transform_data(|node| self.shuffle_inputs_if_by_number(node))
+    }
+
+    /// The `scan` of `table` after the third walk over its rows. `None` if that changes nothing.
+    fn select_lists_inside(&self, table: &RequestTable, scan: &TableScan) -> Result<Option<LogicalPlan>> {
+        let mut rows = table.request().rows.clone();
+        let query = match &mut rows {
+            Rows::Query(query) => query,
+            Rows::Picks(picks) => &mut picks.plans[0],
+            Rows::Natural(_) => return Ok(None),
+        };
+        let numbered = with_room(|| self.select_lists(query.clone()))?;
+        *query = numbered.data;
+        numbered
+            .transformed
+            .then(|| table.changed(|request| request.rows = rows)?.in_place_of(scan))
+            .transpose()
     }
 
     /// Shuffles the input of `node`, if `node` depends on its order and its rows come by their numbers.

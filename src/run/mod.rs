@@ -49,7 +49,7 @@ pub(crate) use draw::resume::start_after;
 pub(crate) use fetch::fetch_late;
 pub(crate) use files::{Pass, PrefetchedRows, present_version, row_groups_in_footer};
 pub(crate) use job::Job;
-pub(crate) use lookup::look_up_rows;
+pub(crate) use lookup::{look_up_rows, pick_rows};
 
 pub(crate) use read::exact_rows;
 pub(crate) use resources::{Failure, RunningJobs, SwitchPlan, bytes_read, memory_limit, with_half_the_pool};

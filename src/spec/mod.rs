@@ -17,6 +17,7 @@ mod join;
 pub(crate) mod obstacle;
 mod options;
 mod physical;
+mod picks;
 mod provenance;
 mod request;
 mod settings;
@@ -34,6 +35,7 @@ pub(crate) use physical::{
     JoinWeights, LookupColumn, LookupPurpose, LookupStep, PhysicalInput, PhysicalJoin, PhysicalScan,
     PilotPredicate, Resumption, Role, RowChecks, Task, Timetables, Variable,
 };
+pub(crate) use picks::{PhysicalPicks, PickStep, Picks};
 pub(crate) use provenance::Provenance;
 pub(crate) use request::{Draw, NamedInput, Request, Rows, arrival_field, count_schema, drawn_schema};
 pub(crate) use settings::Settings;

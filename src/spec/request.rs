@@ -7,6 +7,7 @@ use datafusion::logical_expr::{Expr, LogicalPlan};
 
 use super::design::Design;
 use super::options::Options;
+use super::picks::Picks;
 use super::slice::Slice;
 
 #[derive(Debug, Clone)]
@@ -38,6 +39,8 @@ pub(crate) enum Rows {
     Natural(Vec<NamedInput>),
     /// The rows of any query. Its columns have no qualifiers.
     Query(#[cfg_attr(feature = "cluster", serde(skip))] LogicalPlan),
+    /// Rows that are themselves drawn. They are only ever shuffled or listed, and all of them are.
+    Picks(Picks),
 }
 
 /// An input of a call.
@@ -105,7 +108,9 @@ impl Request {
 
     /// Whether it gives all of its rows, and favours none.
     pub(crate) fn is_whole(&self) -> bool {
-        self.slice == Slice::default() && self.design == Design::default()
+        self.slice == Slice::default()
+            && self.design == Design::default()
+            && !matches!(self.rows, Rows::Picks(_))
     }
 }
 
@@ -115,6 +120,7 @@ impl Rows {
         match self {
             Self::Natural(inputs) => inputs.iter().map(|input| &input.plan).collect(),
             Self::Query(plan) => vec![plan],
+            Self::Picks(picks) => picks.plans.iter().collect(),
         }
     }
 }

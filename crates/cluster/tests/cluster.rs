@@ -236,6 +236,17 @@ fn a_seeded_query_gives_the_rows_of_one_machine_in_their_order() {
             20,
         ),
         ("SELECT * FROM random_join('e(x, y)', names) WHERE stable_random(1, name) < 0.5 LIMIT 99", 99),
+        (
+            "SELECT x, p.dst, q.dst AS far FROM names CROSS JOIN LATERAL (SELECT dst FROM e WHERE src = x ORDER BY random() LIMIT 2) p
+             CROSS JOIN LATERAL (SELECT dst FROM e WHERE src = p.dst ORDER BY random() LIMIT 1) q",
+            99,
+        ),
+        (
+            "SET random_join.shards = 1; SELECT x, p.dst, q.dst AS far FROM names
+             CROSS JOIN LATERAL (SELECT dst FROM e WHERE src = x ORDER BY random() LIMIT 1) p
+             CROSS JOIN LATERAL (SELECT dst FROM e WHERE src = p.dst ORDER BY random() LIMIT 1) q",
+            40,
+        ),
         ("SELECT count(*) FROM random_join('e(x, y)', names)", 1),
         ("SELECT count(*) FROM random_join('e(x, y)', names) WHERE y + 1 < 0", 1),
         ("SELECT high, exact FROM random_join_count('e(x, y)', 'e(y, z)', 'e(z, x)', error => 0.2)", 1),

@@ -41,11 +41,7 @@ pub(in crate::plan) fn common_type(types: &[&DataType]) -> Result<DataType, Mism
 }
 
 /// The type in which a link or a match can compare values of these two types by their codes or hashes.
-pub(in crate::plan) fn type_to_compare_in(
-    a: &DataType,
-    relation: Relation,
-    b: &DataType,
-) -> Option<DataType> {
+pub(crate) fn type_to_compare_in(a: &DataType, relation: Relation, b: &DataType) -> Option<DataType> {
     let common = widest_type(&[decoded_type(a), decoded_type(b)]).ok().filter(|common| !common.is_null())?;
     let is_ordered = !common.is_nested() && !matches!(common, DataType::Interval(_));
     (relation == Relation::Equal || is_ordered).then_some(common)

@@ -9,7 +9,8 @@ mod scans;
 
 pub(crate) use bounds::Bounds;
 pub(super) use comparisons::{comparison, is_movable, mirrored, operator_of, text_of};
-pub(super) use key_type::{Mismatch, common_type, type_to_compare_in};
+pub(crate) use key_type::type_to_compare_in;
+pub(super) use key_type::{Mismatch, common_type};
 pub(super) use obstacles::{has_joins_or_unions, is_repeatable, obstacle_in};
 pub(crate) use provenance::provenance_of;
 pub(super) use scans::{is_parquet_table, is_unique_scan, unique_scan};

@@ -3,6 +3,7 @@
 //! | The rows are | They run as | If that fails |
 //! |---|---|---|
 //! | The inputs of a call | See `calls` | |
+//! | Picks for each row | Those picks, for shuffled outer rows | An error |
 //! | A query over a sample | That sample | An error |
 //! | A query over joins or a union | Random joins | A sort, or one for each table of a seeded union of tables |
 //! | A large table of Parquet files | A random join of one input | A sort |
@@ -17,19 +18,20 @@ use datafusion::logical_expr::{Expr, LogicalPlan};
 use super::branches::{plan_of, should_resume, union_of};
 use super::calls;
 use super::computed::watched;
-use super::sample::Sample;
+use super::sample::{Nested, Sample};
 use crate::plan::analysis::{is_movable, is_parquet_table};
 use crate::plan::decompose::{Branch, Decomposition, as_one_input};
 use crate::plan::fresh_times::{earliest_first, fraction_by_fresh_times};
 use crate::plan::tables::{RequestTable, has_request};
 use crate::plan::tree::{Choice, JoinNode, Operator, SamplePlan};
-use crate::spec::{Draw, Method, Options, Request, Role, Rows, Task};
+use crate::spec::{Draw, Method, Options, Picks, Request, Role, Rows, Task};
 use crate::support::logical::{any_expr, any_own_expr, asks_its_file, filtered, is_row_wise};
 
 pub(super) fn uniform(sample: &Sample<'_>) -> Result<SamplePlan> {
     let Request { rows, draw, slice, .. } = sample.request();
     let rows = match rows {
         Rows::Natural(inputs) => return calls::uniform(sample, inputs),
+        Rows::Picks(picks) => return picked(sample, picks),
         Rows::Query(query) => filtered(query.clone(), &sample.filters)?,
     };
     let in_any_order = || fraction_by_fresh_times(rows.clone(), *slice).map(SamplePlan::computed);
@@ -49,6 +51,17 @@ pub(super) fn uniform(sample: &Sample<'_>) -> Result<SamplePlan> {
         return Ok(shuffled.under(Operator::Choose(Choice::IfUnbounded), [in_any_order()?]));
     }
     Ok(shuffled)
+}
+
+/// One pick for each row keeps the order of the outer rows. The several picks of one row come together, and are shuffled.
+fn picked(sample: &Sample<'_>, picks: &Picks) -> Result<SamplePlan> {
+    if sample.request().draw == Draw::Shuffle && picks.steps.iter().any(|step| step.rows > 1) {
+        let listed = sample.changed(|request| request.draw = Draw::Listed)?;
+        return Ok(SamplePlan::computed(sample.nested(listed, Nested::Shuffle)?));
+    }
+    let inputs = picks.plans.iter().cloned().map(SamplePlan::computed).collect();
+    let operator = Operator::Pick { steps: picks.steps.clone(), seed: sample.options.seed };
+    SamplePlan::new(operator, inputs, picks.schema())
 }
 
 /// The tree for `rows` that have been optimized.

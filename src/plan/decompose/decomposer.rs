@@ -261,19 +261,16 @@ impl<'a> Decomposer<'a> {
                 && (inner.method, inner.shards) == (self.options.method, self.options.shards)
         };
         let table = RequestTable::scanned_by(plan);
-        let Some(request) = table.as_ref().map(RequestTable::request).filter(|request| runs_alike(request))
-        else {
-            return Ok(vec![PartialBranch::of_scan(
-                scan,
-                alias.unwrap_or(scan.table_name.table()),
-                &mut self.sources,
-            )?]);
-        };
+        let request = table.as_ref().map(RequestTable::request).filter(|request| runs_alike(request));
         let filters = unnormalize_cols(scan.filters.clone());
-        let branches = match &request.rows {
-            Rows::Natural(inputs) => self.natural(&join_by_name(inputs)?, &filters)?,
-            Rows::Query(query) => {
+        let branches = match request.map(|request| &request.rows) {
+            Some(Rows::Natural(inputs)) => self.natural(&join_by_name(inputs)?, &filters)?,
+            Some(Rows::Query(query)) => {
                 self.branches(&self.planner.optimize_rows(filtered(query.clone(), &filters)?)?, alias)?
+            }
+            Some(Rows::Picks(_)) | None => {
+                let label = alias.unwrap_or(scan.table_name.table());
+                return Ok(vec![PartialBranch::of_scan(scan, label, &mut self.sources)?]);
             }
         };
         Ok(branches.into_iter().map(|branch| branch.selecting(scan.projection.as_ref())).collect())

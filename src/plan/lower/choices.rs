@@ -4,12 +4,9 @@ use std::sync::Arc;
 
 use arrow::datatypes::SchemaRef;
 use datafusion::common::tree_node::TreeNode;
-use datafusion::physical_expr::PhysicalExpr;
-use datafusion::physical_expr::expressions::Column;
-use datafusion::physical_plan::projection::ProjectionExec;
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
 
-use super::operators::{Lowered, Lowering};
+use super::operators::{Lowered, Lowering, renaming};
 use crate::exec::{Choose, Fallback, RandomJoinFetchExec, keeping_its_sort};
 use crate::plan::tables::Pushdown;
 use crate::plan::tree::{Choice, SamplePlan};
@@ -85,13 +82,8 @@ impl Lowering<'_> {
 
 /// `rows` under the names of `schema`, which the operator of a choice would have given them.
 fn with_names_of(schema: &SchemaRef, rows: Arc<dyn ExecutionPlan>) -> Lowered {
+    let names = schema.fields().iter().map(|field| field.name());
     let given = rows.schema();
-    let names = given.fields().iter().zip(schema.fields()).map(|(old, new)| (old.name(), new.name()));
-    if names.clone().all(|(old, new)| old == new) {
-        return Ok(rows);
-    }
-    let renamed = names
-        .enumerate()
-        .map(|(place, (old, new))| (Arc::new(Column::new(old, place)) as Arc<dyn PhysicalExpr>, new.clone()));
-    Ok(Arc::new(ProjectionExec::try_new(renamed, rows)?))
+    let are_given = given.fields().iter().zip(names.clone()).all(|(field, name)| field.name() == name);
+    if are_given { Ok(rows) } else { renaming(rows, names.take(given.fields().len()).enumerate()) }
 }

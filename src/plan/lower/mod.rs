@@ -11,6 +11,7 @@ mod join;
 mod lookup;
 mod offsets;
 mod operators;
+mod picks;
 
 #[cfg(feature = "cluster")]
 pub(crate) use join::Cluster;

@@ -82,6 +82,7 @@ impl<'a> Lowering<'a> {
                 node.task == Task::Draw && !node.options.is_sharded() && self.cluster.is_none()
             }
             Operator::Lookup(..)
+            | Operator::Pick { .. }
             | Operator::Merge
             | Operator::Concat(_)
             | Operator::Postpone
@@ -116,6 +117,7 @@ impl<'a> Lowering<'a> {
                 }
                 self.operator(lookup, children, schema)
             }
+            Operator::Pick { steps, seed } => self.picks(steps, *seed, inputs, needed, schema).await?,
             Operator::Merge => {
                 let mut branches = Vec::new();
                 for branch in inputs {
@@ -183,7 +185,9 @@ impl<'a> Lowering<'a> {
         children: Vec<Arc<dyn ExecutionPlan>>,
         schema: SchemaRef,
     ) -> Arc<dyn ExecutionPlan> {
-        operator_for(operation, children, schema, self.session.config().target_partitions())
+        // Ballista would run the operation once for each partition, as the first of its task.
+        let partitions = if self.cluster.is_some() { 1 } else { self.session.config().target_partitions() };
+        operator_for(operation, children, schema, partitions)
     }
 
     /// A projection that only picks and renames columns needs no run of the optimizer.
@@ -196,15 +200,8 @@ impl<'a> Lowering<'a> {
         };
         let read: BTreeSet<usize> = sources.iter().copied().collect();
         let rows = self.lower(input, needed.with_columns(read.iter().copied())).await?;
-        let renamed = |(&place, source): (&usize, usize)| -> (Arc<dyn PhysicalExpr>, String) {
-            let index = read.range(..source).count();
-            (
-                Arc::new(Column::new(rows.schema().field(index).name(), index)),
-                plan.schema.field(place).name().clone(),
-            )
-        };
-        let columns: Vec<_> = needed.columns.iter().zip(sources).map(renamed).collect();
-        Ok(Arc::new(ProjectionExec::try_new(columns, rows)?))
+        let places = sources.into_iter().map(|source| read.range(..source).count());
+        renaming(rows, places.zip(needed.columns.iter().map(|&place| plan.schema.field(place).name())))
     }
 
     /// What is `needed` of `plan`, and then some `further` columns by which the operator above orders the rows.
@@ -251,6 +248,18 @@ impl<'a> Lowering<'a> {
             cause: None,
         }))
     }
+}
+
+/// Gives the `columns` of `rows` at some places, each under a new name.
+pub(super) fn renaming<'n>(
+    rows: Arc<dyn ExecutionPlan>,
+    columns: impl Iterator<Item = (usize, &'n String)>,
+) -> Lowered {
+    let renamed = |(place, name): (usize, &String)| -> (Arc<dyn PhysicalExpr>, String) {
+        (Arc::new(Column::new(rows.schema().field(place).name(), place)), name.clone())
+    };
+    let columns: Vec<_> = columns.map(renamed).collect();
+    Ok(Arc::new(ProjectionExec::try_new(columns, rows)?))
 }
 
 /// What is `needed` of `rows`. The samples that they read learn how many rows are likely to be taken.

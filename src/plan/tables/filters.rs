@@ -38,7 +38,9 @@ fn may_run_first(filter: &Expr, request: &Request) -> bool {
     let Request { rows, draw, design, .. } = request;
     match (rows, draw) {
         // Fewer rows would get other times from a seed, and two filters over one view would disagree.
-        (_, Draw::Count) | (Rows::Query(_), Draw::TimedShuffle | Draw::Times | Draw::Numbered) => false,
+        (_, Draw::Count)
+        | (Rows::Picks(_), _)
+        | (Rows::Query(_), Draw::TimedShuffle | Draw::Times | Draw::Numbered) => false,
         _ if has_fixed_rows(request) => false,
         (Rows::Query(query), Draw::Ranked) => {
             let mut columns = filter.column_refs().into_iter();

@@ -53,6 +53,7 @@ impl RequestTable {
     pub(in crate::plan) fn new(request: Request, planner: Arc<dyn RequestPlanner>) -> Result<Self, Refusal> {
         let columns = match &request.rows {
             Rows::Natural(inputs) => join_by_name(inputs)?.schema,
+            Rows::Picks(picks) => picks.schema(),
             Rows::Query(plan) => {
                 let (all, width) =
                     (plan.schema().inner(), plan.schema().fields().len() - request.design.hidden_columns());

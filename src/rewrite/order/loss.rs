@@ -74,6 +74,19 @@ pub(in crate::rewrite) fn has_weights(plan: &LogicalPlan, config: &ConfigOptions
     samples_in(plan, config).iter().any(|table| table.request().design.is_order())
 }
 
+/// Whether a join with `plan` would undo such an order, because the sample has no limit of its own.
+pub(in crate::rewrite) fn would_lose_weights(plan: &LogicalPlan, config: &ConfigOptions) -> bool {
+    let is_weighted = |table: RequestTable| {
+        let design = table.request().design;
+        design.is_order() && !matches!(design.weight, Some(Weighting::Sorted { .. }))
+    };
+    let sources = order_sources(plan, OrderLoss::Joined, config).into_iter();
+    sources
+        .filter(|&(_, loss)| loss == OrderLoss::Joined)
+        .filter_map(|(node, _)| RequestTable::scanned_by(node))
+        .any(is_weighted)
+}
+
 /// The nodes whose order `plan` would have had, each with what has happened to it instead.
 fn order_sources<'a>(
     plan: &'a LogicalPlan,

@@ -8,6 +8,7 @@ mod windows;
 
 pub(super) use loss::{
     OrderLoss, has_weights, loses_a_shuffle, numbered_request_options, restoring_draw, samples_in,
+    would_lose_weights,
 };
 pub(super) use operators::{becomes_join, is_by_row, is_computed_by_row, is_sample};
 pub(crate) use repartitions::KeepOrder;

@@ -8,7 +8,7 @@
 //! | `row_number() OVER (ORDER BY random())` | A shuffle that is numbered as it streams | `row_numbers` |
 //! | `WHERE random() < p` | A shuffle with a fraction | `fractions` |
 //! | `WHERE random() < p * q` over a join | A request with a chance for each row | `fractions` |
-//! | `LATERAL (... ORDER BY random() LIMIT k)`, or such a scalar subquery | A join with a stratum for each outer row | `picks` |
+//! | `LATERAL (... ORDER BY random() LIMIT k)`, or such a scalar subquery | A chain of picks, or a join with a stratum for each outer row | `picks` |
 //! | `TABLESAMPLE` | A shuffle with a fraction or a limit | `tablesample` |
 //! | `row_number() OVER (PARTITION BY g ORDER BY random()) <= k` | A request with strata | `strata` |
 //! | `DISTINCT ON (g) ... ORDER BY g, random()`, `first_value(x ORDER BY random())` | A request with strata | `sort_keys` |

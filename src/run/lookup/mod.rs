@@ -4,12 +4,17 @@
 //! inputs or with other conditions, and an inner or left join above a sample. That last is fair only if the other input's
 //! keys are unique, which is checked before the first row. Unlike DataFusion's hash join, it stops at a row's first match,
 //! and leaves the rows without one in their places.
+//!
+//! `picks` is a lookup that draws among the matches of each row.
 
 mod chains;
 mod checks;
 mod intern;
+mod picks;
+mod runs;
 mod table;
 
 pub(crate) use checks::{RowChecker, whole_rows};
 pub(crate) use intern::Interner;
+pub(crate) use picks::pick_rows;
 pub(crate) use table::look_up_rows;

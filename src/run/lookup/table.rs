@@ -58,6 +58,19 @@ pub(crate) fn look_up_rows(
     })
 }
 
+/// All rows of `plan`, whose partitions are read as `watched` gives them.
+pub(super) async fn load_whole(
+    plan: &Arc<dyn ExecutionPlan>,
+    watched: impl Fn(ScanPartition) -> ScanPartition,
+    context: &Arc<TaskContext>,
+    budget: &Arc<PoolBudget>,
+) -> RunResult<Arc<LoadedScan>> {
+    let sizes = Arc::new(ScanSizes::new([None].into_iter()));
+    let reader = Reader { sizes, rows_read: Count::new(), counts_rows_that_do_not_fit: false };
+    let sources = open([(0, plan)].into_iter(), context)?.into_iter().map(watched).collect();
+    Ok(load(&reader, sources, &[Packing::default()], budget).await?.remove(0))
+}
+
 /// `source`, which ends at once if its first batch shows that a key repeats. Most tables that are no lookup do.
 fn failing_early(ScanPartition { scan, rows }: ScanPartition, lookup: Arc<HashLookup>) -> ScanPartition {
     let schema = rows.schema();
@@ -91,17 +104,11 @@ impl LookupTable {
     ) -> RunResult<Self> {
         let other =
             others.split_off_first().ok_or_else(|| internal_datafusion_err!("a lookup has no other side"))?;
-        let sizes = Arc::new(ScanSizes::new([None].into_iter()));
-        let reader = Reader { sizes, rows_read: Count::new(), counts_rows_that_do_not_fit: false };
-        let read = async {
-            let mut sources = open([(0, other)].into_iter(), context)?;
-            if lookup.purpose.is_lookup {
-                sources =
-                    sources.into_iter().map(|source| failing_early(source, Arc::clone(lookup))).collect();
-            }
-            load(&reader, sources, &[Packing::default()], budget).await
+        let checked = |source| {
+            if lookup.purpose.is_lookup { failing_early(source, Arc::clone(lookup)) } else { source }
         };
-        let (other, workers) = (threads.wait(read)?.remove(0), threads.workers(budget));
+        let (other, workers) =
+            (threads.wait(load_whole(other, checked, context, budget))?, threads.workers(budget));
         let chains = HashChains::new(&other, &lookup.keys, &workers)?;
         if lookup.purpose.is_lookup && chains.has_repeats(&workers)? {
             return Err(SwitchPlan(0).into());

@@ -1,7 +1,7 @@
 //! Picks for each row.
 
 use super::{follows, law_of, seeded};
-use crate::support::{Row, rewriting, rows, seed, session, sorted_rows, try_rows};
+use crate::support::{Row, explain, rewriting, rows, seed, session, sorted_rows, try_rows};
 
 const EDGES: &str =
     "CREATE TABLE e(src INT, dst INT) AS VALUES (0, 1), (0, 2), (1, 0), (2, 0), (2, 1), (2, 3), (3, 3)";
@@ -65,4 +65,104 @@ async fn a_pick_has_the_rows_that_sql_defines() {
     assert!(try_rows(&ctx, unseen).await.unwrap_err().to_string().contains("CROSS JOIN LATERAL"));
     let grouped = "SELECT * FROM n, LATERAL (SELECT count(*) FROM e WHERE src = v GROUP BY dst ORDER BY random() LIMIT 1) p";
     assert!(try_rows(&ctx, grouped).await.unwrap_err().to_string().contains("QUALIFY row_number()"));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn several_picks_are_a_uniform_subset_and_each_walks_on_by_itself() {
+    let ctx = seeded().await;
+    for table in [EDGES, STARTS, "CREATE TABLE five AS SELECT 0 AS k, value AS x FROM range(5)"] {
+        rows(&ctx, table).await;
+    }
+    let numbered = "(SELECT value AS id, 0 AS k FROM range(4000)) o";
+    let pairs = "FROM five a JOIN five b ON a.x < b.x";
+    let uniform = law_of(&ctx, &format!("SELECT a.x, b.x, 1 {pairs}")).await;
+    let neighbours = law_of(&ctx, &format!("SELECT a.x, b.x, 1 + CAST(b.x = a.x + 1 AS INT) {pairs}")).await;
+    let any_two = law_of(&ctx, "SELECT a.x, b.x, 1 FROM five a, five b").await;
+    // The second way is a join with strata.
+    for (key, is_chain) in [("k = o.k", true), ("k <= o.k", false)] {
+        let pick = |rows, name| {
+            format!("LATERAL (SELECT x FROM five WHERE {key} ORDER BY random() LIMIT {rows}) {name}")
+        };
+        let query = format!("SELECT min(x), max(x) FROM {numbered}, {} GROUP BY id", pick(2, "p"));
+        assert_eq!(explain(&ctx, &format!("EXPLAIN {query}")).await.contains("RandomJoinPickExec"), is_chain);
+        let subsets = rows(&ctx, &query).await;
+        assert!(follows(&subsets, uniform.clone()) && !follows(&subsets, neighbours.clone()), "{query}");
+
+        let (first, second) = (pick(2, "p"), pick(1, "q"));
+        let query = format!(
+            "SELECT first_value(q.x ORDER BY p.x), last_value(q.x ORDER BY p.x) FROM {numbered} CROSS JOIN {first} CROSS JOIN {second} GROUP BY id"
+        );
+        assert!(follows(&rows(&ctx, &query).await, any_two.clone()), "{query}");
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_first_rows_of_picks_are_a_uniform_sample_of_them() {
+    let ctx = seeded().await;
+    rows(&ctx, "CREATE TABLE t AS SELECT v % 10 AS k, v FROM n WHERE v < 1000").await;
+    for picks in [1, 50] {
+        let query = format!(
+            "SELECT o.v / 1000 FROM (SELECT v FROM n WHERE v < 5000) o,
+             LATERAL (SELECT v FROM t WHERE k = o.v % 10 ORDER BY random() LIMIT {picks}) p LIMIT 500"
+        );
+        assert!(follows(&rows(&ctx, &query).await, (0..5).map(|fifth| (vec![fifth.to_string()], 1.0))));
+    }
+    let pick = "(SELECT v FROM t WHERE k = a % 10 ORDER BY random() LIMIT 1)";
+    assert_eq!(
+        rows(&ctx, &format!("SELECT a, b, {pick} FROM random_join('n(a)', 'n(b)') LIMIT 3")).await.len(),
+        3
+    );
+    let weighted = format!("SELECT {pick} FROM random_join('n(a)', weight => 'a') LIMIT 3");
+    assert!(try_rows(&ctx, &weighted).await.unwrap_err().to_string().contains("LIMIT in a subquery"));
+    let limited = format!("SELECT {pick} FROM (SELECT a FROM random_join('n(a)', weight => 'a') LIMIT 3)");
+    assert_eq!(rows(&ctx, &limited).await.len(), 3);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn later_steps_and_the_order_of_a_table_leave_a_seeded_walk_as_it_is() {
+    let ctx = seeded().await;
+    let edges = "SELECT v % 50 AS src, v * v % 47 AS dst FROM n WHERE v < 900";
+    rows(&ctx, &format!("CREATE TABLE e AS {edges}")).await;
+    let short = format!("FROM (SELECT v FROM n WHERE v < 50) o {}", step("o", "a"));
+    let first = sorted_rows(&ctx, &format!("SELECT o.v, a.v {short}")).await;
+    rows(&ctx, &format!("CREATE OR REPLACE TABLE e AS {edges} ORDER BY v DESC")).await;
+    assert_eq!(sorted_rows(&ctx, &format!("SELECT o.v, a.v {short} {}", step("a", "b"))).await, first);
+    seed(&ctx, Some(2)).await;
+    assert_ne!(sorted_rows(&ctx, &format!("SELECT o.v, a.v {short}")).await, first);
+}
+
+/// With a limit that no run reaches, a pick is a join.
+#[tokio::test(flavor = "multi_thread")]
+async fn a_pick_of_all_matches_is_the_join() {
+    let ctx = seeded().await;
+    let keys = "nullif(v % 7, 0) AS a, CAST(v % 3 AS VARCHAR) AS b, (v % 5 - 2) * 0.5 * (1 - v % 2 * 2) AS f, CAST(v % 9 AS TINYINT) AS s";
+    rows(&ctx, &format!("CREATE TABLE t AS SELECT v, {keys} FROM n WHERE v < 130")).await;
+    for on in [
+        "x.a = o.a",
+        "o.b = x.b AND x.a = o.s",
+        "x.s = o.v + 1 AND x.v > 20",
+        "x.f = o.f",
+        "x.s = o.a",
+        "x.a = o.a AND x.v < 0",
+    ] {
+        for join in ["JOIN", "LEFT JOIN"] {
+            let further = "y.v = x.v * 9";
+            let plain = format!(
+                "SELECT o.v, x.v, x.v + o.v, y.b FROM t o {join} t x ON {on} {join} t y ON {further}"
+            );
+            let picked = format!(
+                "SELECT o.v, x.v, total, y.b FROM t o
+                 {join} LATERAL (SELECT x.v, x.v + o.v AS total FROM t x WHERE {on} ORDER BY random() LIMIT 999) x ON true
+                 {join} LATERAL (SELECT y.b FROM t y WHERE {further} ORDER BY random() LIMIT 1) y ON true"
+            );
+            assert_eq!(sorted_rows(&ctx, &picked).await, sorted_rows(&ctx, &plain).await, "{picked}");
+        }
+    }
+    let all = "LATERAL (SELECT x.v FROM t x WHERE x.b = o.b ORDER BY random() LIMIT 999)";
+    let picked = rows(&ctx, &format!("SELECT count(*), sum(p.v * q.v) FROM t o, {all} p, {all} q")).await;
+    assert_eq!(
+        picked,
+        rows(&ctx, "SELECT count(*), sum(p.v * q.v) FROM t o JOIN t p ON p.b = o.b JOIN t q ON q.b = o.b")
+            .await
+    );
 }

@@ -60,7 +60,7 @@ use crate::run::{Cache, TrimCache, YieldingPool};
 use crate::spec::Settings;
 use crate::sql::{CallPlanner, DropSorts, Function, SamplePlanner, TableFunction, stable_random};
 
-/// Adds `random_join`, `random_join_count`, `stable_random` and the `random_join.*` settings to a session.
+/// Adds `random_join`, `random_join_count`, `random_join_estimate`, `stable_random` and the `random_join.*` settings to a session.
 ///
 /// Call it before preparing statements, which DataFusion forgets when a session's optimizer rules
 /// are replaced. A memory pool with a limit is wrapped, so that cached indexes give way to any query

@@ -13,6 +13,29 @@ pub(crate) const MOST_DECOMPOSED_INPUTS: usize = 256;
 /// The most terms of a column's expression. Each layer of views may multiply them.
 pub(crate) const MOST_EXPRESSION_TERMS: usize = 256;
 
+// Estimates. They are chosen for the coverage of the intervals, which `benches/run speed --only estimates` measures.
+
+/// The most products that an aggregate's value is multiplied out to. With more it is estimated.
+pub(crate) const MOST_EXACT_TERMS: usize = 64;
+/// The rows of each group in the first round, which finds the groups.
+pub(crate) const FIRST_ROUND_ROWS: u64 = 128;
+/// The fewest rows that a group's last interval rests on.
+pub(crate) const LEAST_GROUP_ROWS: f64 = 1000.0;
+/// The most times as many rows as it has had that a group gets in one round.
+pub(crate) const ROUND_GROWTH: f64 = 64.0;
+/// The rows that a group is given, over those that its interval so far calls for.
+pub(crate) const ROUND_MARGIN: f64 = 1.15;
+/// The most rows of a round after the first. They are held in memory.
+pub(crate) const MOST_ROUND_ROWS: f64 = 2e6;
+/// All groups get the same rows in a round, if that draws no more than so many times the rows that they need.
+pub(crate) const EVEN_ROUND_WASTE: f64 = 1.3;
+/// A value is heavy-tailed if its largest size is so many times its mean size.
+pub(crate) const HEAVY_TAIL_REACH: f64 = 100.0;
+/// The most rows of a join that is computed, where no sample will do.
+pub(crate) const MOST_UNASKED_ROWS: f64 = 1e8;
+/// The most rows that one group may need. A quantile keeps its rows, and may have a tenth of that.
+pub(crate) const MOST_GROUP_DRAWS: f64 = 1e9;
+
 // Pilot samples, which switch to another plan if few drawn rows pass a predicate.
 // Flat on a range beside a key. A filter that one pair of flights in 1,000 passes is twice as quick if a plain join is taken
 // to be four times cheaper, which waits for the next order version.

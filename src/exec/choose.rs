@@ -6,12 +6,11 @@
 
 use std::sync::Arc;
 
-use datafusion::error::{DataFusionError, Result, SharedResult};
+use datafusion::error::{DataFusionError, Result};
 use datafusion::execution::TaskContext;
 use datafusion::execution::memory_pool::MemoryConsumer;
 use datafusion::physical_plan::execution_plan::reset_plan_states;
 use datafusion::physical_plan::{ExecutionPlan, collect, execute_stream};
-use futures::future::{BoxFuture, Shared};
 use futures::{StreamExt, TryStreamExt, stream};
 use renum::Count;
 
@@ -20,6 +19,7 @@ use crate::costs::order::SMALL_JOIN_ROWS;
 use crate::run::{Failure, RunningJobs, SwitchPlan, count_in, memory_limit};
 use crate::support::batch::{Batches, own_size};
 use crate::support::context::with_config;
+use crate::support::later::{LaterPlan, fresh};
 
 const TRY_SHARDS: &str = "the sample ran out of memory both as a random join and when it was computed; with a LIMIT, \
     SET random_join.shards = 32 or more lets the inputs spill to disk";
@@ -27,14 +27,6 @@ const NEEDS_MEMORY: &str = "the sample would have another order for this seed wi
     limit, SET random_join.shards, or SET random_join.seed = '' for a sample that is not repeatable";
 const NEEDS_ALL_KEYS: &str = "a seeded sample reads all rows of its tables, and computes its keys and conditions also \
     for those that join nothing; if a function fails on those, leave them out with WHERE";
-
-/// A plan that is not made before it is awaited, since planning a join can take longer than sampling it.
-pub(crate) type LaterPlan = Shared<BoxFuture<'static, SharedResult<Arc<dyn ExecutionPlan>>>>;
-
-/// A copy of `plan` that has not run.
-pub(super) async fn fresh(plan: &LaterPlan) -> Result<Arc<dyn ExecutionPlan>> {
-    reset_plan_states(plan.clone().await.map_err(DataFusionError::Shared)?)
-}
 
 /// The count that `plan` gives, if it gives one.
 pub(super) async fn counted_by(plan: &LaterPlan, context: &Arc<TaskContext>) -> Result<Option<Count>> {

@@ -1,4 +1,4 @@
-//! The operations that stand above random joins where one of them is not enough: unions, lookups, picks and counts.
+//! The operations that stand above random joins where one of them is not enough: unions, lookups, picks, counts and estimates.
 
 use std::sync::Arc;
 
@@ -6,8 +6,11 @@ use datafusion::error::Result;
 use futures::{StreamExt, stream};
 
 use super::operation::{Execution, Operation};
-use crate::run::{count_branches, count_by_arrivals, count_row, look_up_rows, merge_branches, pick_rows};
-use crate::spec::{HashLookup, PhysicalPicks};
+use crate::run::{
+    EstimatePlans, count_branches, count_by_arrivals, count_row, estimate, look_up_rows, merge_branches,
+    pick_rows,
+};
+use crate::spec::{Estimator, HashLookup, PhysicalPicks};
 use crate::support::batch::Batches;
 
 /// Merges its children by the arrival times in their last columns.
@@ -98,5 +101,29 @@ impl Operation for Counting {
             Self::ByArrivals { error } => count_by_arrivals(children.remove(0), error).await?,
         };
         Ok(stream::iter([count_row(&execution.schema, count)]).boxed())
+    }
+}
+
+/// Gives the `selected` columns of `random_join_estimate`. Its children give the aggregates that are exact.
+#[derive(Debug)]
+pub(crate) struct Estimate {
+    pub estimator: Arc<Estimator>,
+    pub plans: EstimatePlans,
+    pub selected: Vec<usize>,
+}
+
+impl Operation for Estimate {
+    fn name(&self) -> &'static str {
+        "RandomJoinEstimateExec"
+    }
+
+    fn shown(&self) -> Vec<(&'static str, String)> {
+        self.estimator.shown.clone()
+    }
+
+    async fn rows(self: Arc<Self>, execution: Execution) -> Result<Batches> {
+        let Execution { children, context, metrics, .. } = execution;
+        let tables = estimate(Arc::clone(&self.estimator), self.plans.clone(), children, &metrics, context)?;
+        Ok(tables.map(move |table| Ok(table?.project(&self.selected)?)).boxed())
     }
 }

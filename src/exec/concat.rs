@@ -6,9 +6,9 @@ use datafusion::error::Result;
 use datafusion::physical_plan::execute_stream;
 use futures::{StreamExt, TryStreamExt, stream};
 
-use super::choose::{LaterPlan, fresh};
 use super::operation::{Execution, Operation};
 use crate::support::batch::{Batches, first_rows};
+use crate::support::later::{LaterPlan, fresh};
 
 /// Gives the rows of its child, and then those of some `later` plans. None starts before it is needed.
 #[derive(Debug)]

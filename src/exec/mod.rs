@@ -16,8 +16,8 @@ mod scan;
 mod sorted;
 mod timed;
 
-pub(crate) use choose::{Choose, Fallback, LaterPlan};
-pub(crate) use combine::{Counting, Merge};
+pub(crate) use choose::{Choose, Fallback};
+pub(crate) use combine::{Counting, Estimate, Merge};
 pub(crate) use concat::Concat;
 pub(crate) use fetch::RandomJoinFetchExec;
 

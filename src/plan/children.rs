@@ -20,8 +20,8 @@ use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::physical_plan::ExecutionPlan;
 use futures::{FutureExt, TryFutureExt};
 
-use crate::exec::LaterPlan;
 use crate::spec::Settings;
+use crate::support::later::LaterPlan;
 use crate::support::logical::{coerced, filtered};
 use crate::support::stack::{with_room, with_room_to_poll};
 
@@ -92,6 +92,15 @@ impl<'a> ChildPlanner<'a> {
         Ok(Self(Cow::Owned(child.build())))
     }
 
+    /// A copy that outlives the session. If it `spills`, its joins are those that can spill to disk.
+    pub(super) fn owned(&self, spills: bool) -> ChildPlanner<'static> {
+        let mut state = (*self.0).clone();
+        if spills {
+            state.config_mut().options_mut().optimizer.prefer_hash_join = false;
+        }
+        ChildPlanner(Cow::Owned(state))
+    }
+
     pub(super) fn session(&self) -> &dyn Session {
         &*self.0
     }
@@ -136,7 +145,7 @@ impl<'a> ChildPlanner<'a> {
         &self,
         optimized: impl FnOnce(&ChildPlanner<'_>) -> Result<LogicalPlan> + Send + 'static,
     ) -> LaterPlan {
-        let planner = ChildPlanner(Cow::Owned((*self.0).clone()));
+        let planner = self.owned(false);
         let later =
             async move { planner.plan_alone(&optimized(&planner)?).await }.map_err(Arc::new).boxed().shared();
         if Settings::of(self.0.config_options()).plans_ahead {
@@ -146,7 +155,8 @@ impl<'a> ChildPlanner<'a> {
         later
     }
 
-    async fn plan_alone(&self, optimized: &LogicalPlan) -> Result<Arc<dyn ExecutionPlan>> {
+    /// A plan to be executed by itself.
+    pub(super) async fn plan_alone(&self, optimized: &LogicalPlan) -> Result<Arc<dyn ExecutionPlan>> {
         let rules = [self.0.physical_optimizers(), rules_set_aside(&self.0).unwrap_or_default()].concat();
         physical_plan(&Box::new(with_physical_rules(&self.0, rules).build()), optimized).await
     }

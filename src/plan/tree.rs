@@ -5,6 +5,7 @@
 //! rows merge into one. A join gives the time as its last column, and the operators above it pass that on. It costs
 //! nothing where it is not needed, since lowering drops such columns.
 
+use std::fmt;
 use std::sync::Arc;
 
 use arrow::datatypes::{Field, Schema, SchemaRef};
@@ -16,8 +17,8 @@ use super::join::{JoinDesign, Lookup, Unlinked};
 use crate::exec::Counting;
 use crate::run::SwitchPlan;
 use crate::spec::{
-    Alternative, LogicalJoin, Obstacle, Options, PickStep, Resumption, Role, Slice, Task, arrival_field,
-    count_schema, drawn_schema,
+    Alternative, Estimator, LogicalJoin, Obstacle, Options, PickStep, Resumption, Role, RoundRequest, Slice,
+    Task, arrival_field, count_schema, drawn_schema,
 };
 use crate::support::logical::{all_columns, last_column, named_as, one_row};
 
@@ -71,6 +72,8 @@ pub(super) enum Operator {
     Resume,
     /// Gives the one row of `random_join_count`.
     Count(Counting),
+    /// Gives the rows of `random_join_estimate`. It is a leaf, since it asks for its samples while it runs.
+    Estimate(Arc<EstimateNode>),
     /// Gives the rows of its first input, or those of another input if the first turns out not to suit them.
     Choose(Choice),
     /// Fails with this message. It is an alternative where no other plan would give a right sample.
@@ -120,6 +123,46 @@ pub(super) struct JoinNode {
     /// Set when an [`Operator::Resume`] above the join is lowered.
     pub resumption: Option<Resumption>,
     pub role: Role,
+}
+
+/// An estimate, with the plans that it runs.
+#[derive(Debug)]
+pub(super) struct EstimateNode {
+    pub estimator: Arc<Estimator>,
+    pub exact: Vec<ExactPart>,
+    pub rounds: Option<RoundPlans>,
+    /// The plan that looks at every row, unless that is the exact one already.
+    pub full_pass: Option<ExactPart>,
+    /// Why a large join is computed, if one is.
+    pub cause: Obstacle,
+    /// Whether its joins must be able to spill to disk.
+    pub spills: bool,
+}
+
+/// A plan with a row for every group: its keys, and then some aggregates.
+#[derive(Debug)]
+pub(super) struct ExactPart {
+    pub plan: LogicalPlan,
+    /// Their places among the keys and aggregates of the query.
+    pub aggregates: Vec<usize>,
+    /// Whether one of its joins may have more rows than any table.
+    pub may_be_large: bool,
+}
+
+/// Gives the plan for the sample of a round.
+pub(super) type RoundPlanner = dyn Fn(&RoundRequest<'_>) -> Result<LogicalPlan> + Send + Sync;
+
+pub(super) struct RoundPlans {
+    /// Measures the tails of some values. For each of those, whether it is `squared`.
+    pub tails: Option<LogicalPlan>,
+    pub squared: Vec<bool>,
+    pub sample: Arc<RoundPlanner>,
+}
+
+impl fmt::Debug for RoundPlans {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("RoundPlans").finish_non_exhaustive()
+    }
 }
 
 impl JoinNode {

@@ -10,7 +10,7 @@ use datafusion::logical_expr::{
 };
 
 use super::tables::{RequestTable, SharedTable};
-use crate::spec::{Options, Rows};
+use crate::spec::{Draw, Options, Rows};
 use crate::support::logical::{any_subexpr, unaliased};
 use crate::support::stack::with_room;
 
@@ -113,6 +113,9 @@ impl Variation {
             return SharedTable::plan_behind(scan).map(|shared| self.of_columns(&shared)).unwrap_or_default();
         };
         let request = table.request();
+        if let (Draw::Estimate(_), [query]) = (request.draw, &request.rows.plans()[..]) {
+            return vec![self.of_columns(query).contains(&true); scan.source.schema().fields().len()];
+        }
         match &request.rows {
             Rows::Query(query) => {
                 let mut varying = self.of_columns(query);

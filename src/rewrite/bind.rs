@@ -23,7 +23,7 @@ use datafusion::logical_expr::{Distinct, Expr, Filter, LogicalPlan, TableScan};
 use super::order::move_subqueries;
 use super::patterns::tablesample::SampleClause;
 use crate::plan::{RequestTable, has_fixed_rows};
-use crate::spec::{Draw, NamedInput, Options, Request, Rows, Settings, Slice};
+use crate::spec::{NamedInput, Options, Request, Rows, Settings, Slice};
 use crate::support::logical::{
     all_columns, any_own_expr, filtered, has_subquery, ignores_order, named_as, project, substitute,
     under_aliases, with_input,
@@ -102,7 +102,7 @@ impl Binder<'_> {
     /// A call that gives all of its rows needs no seed unless their order shows. It then takes none from a
     /// call around it, whose own order would otherwise be that of a sample of a sample.
     fn inheriting(self, call: &Request) -> Request {
-        let is_all_rows = call.draw != Draw::Count
+        let is_all_rows = !call.draw.is_summary()
             && call.slice == Slice::default()
             && !call.design.is_subset()
             && !call.design.replaces;

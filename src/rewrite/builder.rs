@@ -251,7 +251,13 @@ impl RequestBuilder<'_> {
                 "a join above a call with a weight loses its order in the step of a recursive CTE; give the call its \
                  LIMIT in a subquery"
             ),
-            Draw::Shuffle | Draw::Kept | Draw::Ranked | Draw::Count | Draw::Sizes | Draw::Listed => {
+            Draw::Shuffle
+            | Draw::Kept
+            | Draw::Ranked
+            | Draw::Count
+            | Draw::Estimate(_)
+            | Draw::Sizes
+            | Draw::Listed => {
                 let columns = rows.schema().columns();
                 project(earliest_first(with_fresh_times(rows)?)?, columns)
             }

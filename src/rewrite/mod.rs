@@ -13,6 +13,7 @@
 mod analyzer;
 mod bind;
 mod builder;
+mod counts;
 mod endless;
 mod lineage;
 mod numbers;

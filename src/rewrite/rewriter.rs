@@ -12,6 +12,7 @@ use datafusion::logical_expr::{Distinct, Expr, Filter, LogicalPlan, LogicalPlanB
 
 use super::bind::Binder;
 use super::builder::RequestBuilder;
+use super::counts::count_calls;
 use super::endless::refuse_endless;
 use super::lineage::ColumnLineage;
 use super::order::{OrderLoss, is_sample, keep_order_through};
@@ -29,7 +30,7 @@ pub(super) fn rewrite_statement(plan: LogicalPlan, config: &ConfigOptions) -> Re
     refuse_endless(&plan, false)?;
     let rewriter = Rewriter::new(Settings::of(config).rewrite, Options::default(), config);
     let rewriter = Rewriter { is_dml: any_node(&plan, &is_delete_or_update), ..rewriter };
-    Ok(rewriter.order_for_reader(rewriter.rewrite(plan, &Ok)?)?.data)
+    count_calls(rewriter.order_for_reader(rewriter.rewrite(plan, &Ok)?)?.data)
 }
 
 /// Rewrites an `input` of a call, whatever the setting. Its samples inherit the options of the calls `around` them. A

@@ -17,6 +17,8 @@
 //! Three modules work on rows that have been drawn. `fetch` gets the columns that were left in large files, `lookup`
 //! compares the rows with another input, and `stream` merges, reorders or repeats them by their arrival times.
 //!
+//! `estimate` draws round after round of such samples, and makes intervals of them.
+//!
 //! `resources` has a job's memory, disk, threads and metrics. `advice` says in an error how many shards would fit.
 //!
 //! Nothing heavy runs on the runtime's threads, and dropping the stream raises a flag that every stage looks at.
@@ -26,6 +28,7 @@ mod cache;
 mod delta;
 mod draw;
 mod encode;
+mod estimate;
 mod fetch;
 mod files;
 mod foreign_key;
@@ -46,6 +49,7 @@ pub(crate) use cache::{Cache, TrimCache, YieldingPool};
 pub(crate) use draw::count::{count_by_arrivals, count_in, count_row};
 pub(crate) use draw::merge::arrivals;
 pub(crate) use draw::resume::start_after;
+pub(crate) use estimate::{EstimatePlans, RoundSampler, estimate};
 pub(crate) use fetch::fetch_late;
 pub(crate) use files::{Pass, PrefetchedRows, present_version, row_groups_in_footer};
 pub(crate) use job::Job;

@@ -31,12 +31,15 @@ pub(crate) use join::{
 pub(crate) use obstacle::Obstacle;
 pub(crate) use options::{Complaint, MAX_SHARDS, Method, Options, option_names};
 pub(crate) use physical::{
-    Alternative, ColumnSource, Factor, Filter, FingerprintSource, HashLookup, JoinProjection, JoinStrata,
-    JoinWeights, LookupColumn, LookupPurpose, LookupStep, PhysicalInput, PhysicalJoin, PhysicalScan,
-    PilotPredicate, Resumption, Role, RowChecks, Task, Timetables, Variable,
+    Alternative, ColumnSource, EstimatedColumn, Estimator, Factor, Filter, FingerprintSource, HashLookup,
+    JoinProjection, JoinStrata, JoinWeights, LookupColumn, LookupPurpose, LookupStep, PhysicalInput,
+    PhysicalJoin, PhysicalScan, PilotPredicate, Resumption, Role, RoundRequest, RowChecks, Statistic, Tail,
+    Task, Timetables, Variable,
 };
 pub(crate) use picks::{PhysicalPicks, PickStep, Picks};
 pub(crate) use provenance::Provenance;
-pub(crate) use request::{Draw, NamedInput, Request, Rows, arrival_field, count_schema, drawn_schema};
+pub(crate) use request::{
+    Draw, Estimation, NamedInput, Request, Rows, arrival_field, count_schema, drawn_schema,
+};
 pub(crate) use settings::Settings;
 pub(crate) use slice::{Fraction, Slice, time_of};

@@ -19,11 +19,14 @@ pub(crate) const RANDOM_VALUES: Obstacle = "an order or a value that needs a ran
 pub(crate) const READ_ONCE: Obstacle = "quotas or sizes of rows that cannot be read twice";
 pub(crate) const SIZES: Obstacle = "the sizes of groups, with a cycle or a condition across tables";
 pub(crate) const SPREAD_CHANCE: Obstacle = "a chance with no known upper bound";
+pub(crate) const EXACT_AGGREGATES: Obstacle =
+    "aggregates that must be exact, and do not follow from the single tables";
 pub(crate) const FALLBACK: Obstacle = "a random join that failed";
 
 pub(crate) fn advice_for(obstacle: Obstacle) -> Option<&'static str> {
     Some(match obstacle {
-        AGGREGATE => "aggregate a sample of the join, or each table before it is joined",
+        AGGREGATE => "use random_join_estimate, or aggregate each table before it is joined",
+        EXACT_AGGREGATES => "ask for an error above 0",
         WINDOW => "sample in a subquery, and apply the window to that sample",
         VOLATILE => "call that function above the sample",
         NO_KEY => "join on columns of one table, or store one side with CREATE TABLE",

@@ -16,7 +16,7 @@ pub(crate) struct Options {
     pub seed: Option<i64>,
     pub method: Option<Method>,
     pub shards: Option<usize>,
-    /// For counts: the largest relative error.
+    /// For counts and estimates: the largest relative error.
     pub error: Option<f64>,
     /// Which release's sample a seed gives.
     pub order_version: Option<u8>,
@@ -48,7 +48,7 @@ pub(super) const OPTIONS: [(&str, &str); 5] = [
     ("seed", "The seed of calls that give none. Set it to '' for a fresh seed in each execution."),
     ("method", "The method of calls that give none: auto, flat or tree."),
     ("shards", "The number of shards of calls that give none. The default is 1."),
-    ("error", "The relative error of random_join_count calls that give none. The default is 0.01."),
+    ("error", "The relative error of counts and estimates that give none. The default is 0.01."),
     (
         "order_version",
         "Which release's sample a seed gives: 1 is the first release's. The default is the newest, 2.",
@@ -125,6 +125,11 @@ impl Options {
         /// The golden ratio in fixed point, whose multiples are far apart.
         const STEP: i64 = 0x9e37_79b9_7f4a_7c15_u64.cast_signed();
         Self { seed: self.seed.map(|seed| seed.wrapping_add(STEP.wrapping_mul(stream))), ..self }
+    }
+
+    /// The relative error that is asked for.
+    pub(crate) fn error_or_default(&self) -> f64 {
+        self.error.unwrap_or(0.01)
     }
 
     pub(crate) fn is_sharded(&self) -> bool {

@@ -30,6 +30,9 @@ pub(crate) struct Request {
     pub awaits_filter: bool,
     /// Requests with different numbers are independent, even if they have the same rows and seed.
     pub number: u32,
+    /// For the times of strata: the keys of those that are wanted, each with the rows that it needs at most.
+    #[cfg_attr(feature = "cluster", serde(skip))]
+    pub quotas: Option<LogicalPlan>,
 }
 
 #[derive(Debug, Clone)]
@@ -64,7 +67,7 @@ pub(crate) struct NamedInput {
 ///
 /// Some kinds give each row an *arrival time* in a last column: an exponential random number with
 /// mean 1, independent of all others. It stands in for the `random()` of a plain query.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq)]
 #[cfg_attr(feature = "cluster", derive(serde::Serialize, serde::Deserialize))]
 pub(crate) enum Draw {
     /// Every row once, in uniformly random order.
@@ -84,6 +87,8 @@ pub(crate) enum Draw {
     /// One row, with the number of rows of a call. Of a query it is the number of rows that its random joins would look
     /// at, and there is no row if those cannot be counted cheaply.
     Count,
+    /// The rows of a call whose one input is a query with aggregates, with an interval for each of those.
+    Estimate(Estimation),
     /// Rows with the keys of strata, and numbers in place of arrival times. Those of a stratum add up to its size.
     Sizes,
     /// Every row once, in any order, by random joins that follow their ranges and have no alternative.
@@ -95,10 +100,31 @@ pub(crate) enum Draw {
     Postponed,
 }
 
+/// The options that only an estimate has.
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+#[cfg_attr(feature = "cluster", derive(serde::Serialize, serde::Deserialize))]
+pub(crate) struct Estimation {
+    pub confidence: Option<f64>,
+    pub seconds: Option<f64>,
+    /// Whether the table after each round is given, as one batch, and not only the last. It is for Python.
+    pub gives_rounds: bool,
+}
+
 impl Request {
     pub(crate) fn new(rows: Rows, draw: Draw, options: Options) -> Self {
         let (slice, design, inherited, filters) = Default::default();
-        Self { rows, draw, slice, design, options, inherited, filters, awaits_filter: false, number: 0 }
+        Self {
+            rows,
+            draw,
+            slice,
+            design,
+            options,
+            inherited,
+            filters,
+            awaits_filter: false,
+            number: 0,
+            quotas: None,
+        }
     }
 
     /// The request's options, with the gaps filled from those that it inherits.
@@ -132,7 +158,12 @@ impl Draw {
 
     /// Whether the order of its rows is part of the sample.
     pub(crate) fn is_shuffle(self) -> bool {
-        !matches!(self, Self::Times | Self::Count | Self::Numbered | Self::Sizes | Self::Listed)
+        !self.is_summary() && !matches!(self, Self::Times | Self::Numbered | Self::Sizes | Self::Listed)
+    }
+
+    /// Whether it gives figures about the rows, and none of them.
+    pub(crate) fn is_summary(self) -> bool {
+        matches!(self, Self::Count | Self::Estimate(_))
     }
 }
 

@@ -10,22 +10,25 @@ use datafusion::logical_expr::Expr;
 use renum::MAX_ATOMS;
 
 use super::catalog::Scope;
-use super::draws::{self, DrawOptions};
-use super::function::Function;
-use crate::spec::{Complaint, Options, option_names};
+use super::draws::DrawOptions;
+use super::function::{DRAW_OPTIONS, Function};
+use crate::spec::{Complaint, Estimation, Options, option_names};
 use crate::support::logical::has_placeholder;
 
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub(super) struct Call {
+    function: Function,
     pub inputs: Vec<String>,
     pub options: Options,
     pub draw_options: DrawOptions,
+    pub estimation: Estimation,
     pub scope: Scope,
 }
 
 impl Call {
     pub(super) fn parse(function: Function, mut arguments: &[Expr]) -> Result<Self> {
-        let mut call = Self::default();
+        let (inputs, options, draw_options, estimation, scope) = Default::default();
+        let mut call = Self { function, inputs, options, draw_options, estimation, scope };
         while let Some((last, rest)) = arguments.split_last()
             && call.scope.absorb(last)
         {
@@ -36,17 +39,18 @@ impl Call {
         for (place, argument) in arguments.iter().enumerate() {
             let added = call.add(argument, &mut given);
             added.map_err(|complaint| function.error_at(place, complaint))?;
-            if function == Function::Join && call.options.error.is_some() {
-                return Err(function.error_at(place, "error is an option of random_join_count; leave it out"));
-            }
-            if let Some(name) =
-                draws::NAMES.iter().find(|&&name| function == Function::Count && given.contains(name))
+            if let Some((name, others)) =
+                given.iter().find_map(|name| Some((name, function.others_with(name)?)))
             {
-                return Err(function
-                    .error_at(place, format_args!("{name} is an option of random_join; leave it out")));
+                return Err(
+                    function.error_at(place, format_args!("{name} is an option of {others}; leave it out"))
+                );
             }
         }
         match call.inputs.len() {
+            count if count != 1 && function == Function::Estimate => Err(function.error(
+                "write one query with aggregates, as in random_join_estimate('SELECT count(*) FROM r JOIN s USING (k)')",
+            )),
             0 => Err(function.error(format_args!(
                 "there is no input; name at least one, as in {}('R', 'S')",
                 function.name()
@@ -94,14 +98,27 @@ impl Call {
         }
         let text = value.cast_to(&DataType::Utf8).ok().filter(|_| value.data_type().is_decimal());
         let text = text.as_ref().unwrap_or(value).to_string();
-        if draws::NAMES.contains(&name) {
-            self.draw_options.parse(name, &text)
-        } else if option_names().contains(&name) {
-            self.options.parse(name, &text)
-        } else {
-            let names = [&option_names()[..], &draws::NAMES].concat().join(", ");
-            Err(format!("there is no option '{name}'; the options are: {names}"))
+        let number = |is_valid: fn(&f64) -> bool, what: &str| {
+            text.parse().ok().filter(is_valid).ok_or_else(|| format!("{name} must be {what}, not '{text}'"))
+        };
+        match name {
+            "confidence" => {
+                let what = "a share from 0.5 to below 1, such as 0.95";
+                self.estimation.confidence = Some(number(|share| (0.5..1.0).contains(share), what)?);
+            }
+            "seconds" => {
+                self.estimation.seconds = Some(number(|&seconds| seconds > 0.0, "a number above 0")?)
+            }
+            "#rounds" => self.estimation.gives_rounds = true,
+            _ if DRAW_OPTIONS.contains(&name) => self.draw_options.parse(name, &text)?,
+            _ if option_names().contains(&name) => self.options.parse(name, &text)?,
+            _ => {
+                let mut names = [&option_names()[..], &DRAW_OPTIONS, &["confidence", "seconds"]].concat();
+                names.retain(|name| self.function.others_with(name).is_none());
+                return Err(format!("there is no option '{name}'; the options are: {}", names.join(", ")));
+            }
         }
+        Ok(())
     }
 }
 

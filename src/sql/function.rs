@@ -1,4 +1,4 @@
-//! The two table functions, and how their errors name the place of a mistake.
+//! The table functions, and how their errors name the place of a mistake.
 
 use std::fmt::Display;
 
@@ -10,20 +10,36 @@ use crate::plan::Refusal;
 /// The most calls inside each other's inputs.
 pub(super) const MAX_NESTING: usize = 8;
 
+/// The options that say how to draw rows.
+pub(super) const DRAW_OPTIONS: [&str; 8] =
+    ["fraction", "group_by", "per_group", "weight", "replace", "unique", "part", "parts"];
+
 /// A table function of this crate.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Function {
     Join,
     Count,
+    Estimate,
 }
 
 impl Function {
-    pub(crate) const ALL: [Self; 2] = [Self::Join, Self::Count];
+    pub(crate) const ALL: [Self; 3] = [Self::Join, Self::Count, Self::Estimate];
 
     pub(crate) fn name(self) -> &'static str {
         match self {
             Self::Join => "random_join",
             Self::Count => "random_join_count",
+            Self::Estimate => "random_join_estimate",
+        }
+    }
+
+    /// Where this function does not take the option `name`: the functions that do.
+    pub(super) fn others_with(self, name: &str) -> Option<&'static str> {
+        match name {
+            "error" => (self == Self::Join).then_some("random_join_count and random_join_estimate"),
+            "method" => (self == Self::Estimate).then_some("random_join"),
+            "confidence" | "seconds" => (self != Self::Estimate).then_some("random_join_estimate"),
+            _ => (self != Self::Join && DRAW_OPTIONS.contains(&name)).then_some("random_join"),
         }
     }
 

@@ -54,6 +54,7 @@ impl TableFunction {
         let draw = match self.0 {
             Function::Join => Draw::Shuffle,
             Function::Count => Draw::Count,
+            Function::Estimate => Draw::Estimate(call.estimation),
         };
         let request =
             Request { awaits_filter: true, ..Request::new(Rows::Natural(inputs), draw, call.options) };

@@ -10,7 +10,7 @@ use datafusion::config::ConfigOptions;
 use datafusion::datasource::source_as_provider;
 use datafusion::error::Result;
 use datafusion::functions::math::random::RandomFunc;
-use datafusion::logical_expr::expr::WindowFunction;
+use datafusion::logical_expr::expr::{AggregateFunction, WindowFunction};
 use datafusion::logical_expr::expr_rewriter::NamePreserver;
 use datafusion::logical_expr::simplify::SimplifyContext;
 use datafusion::logical_expr::type_coercion::binary::binary_numeric_coercion;
@@ -179,6 +179,16 @@ pub(crate) fn ignores_order(call: &Expr) -> bool {
     // DataFusion does not say of these two that they are indifferent to order.
     matches!(unaliased(call), Expr::AggregateFunction(call)
         if call.func.order_sensitivity().is_insensitive() || ["count", "avg"].contains(&call.func.name()))
+}
+
+/// Whether `call` is `count(*)`.
+pub(crate) fn counts_rows(call: &Expr) -> bool {
+    let Expr::AggregateFunction(AggregateFunction { func, params }) = unaliased(call) else { return false };
+    let is_constant = |value: &Expr| matches!(value, Expr::Literal(value, _) if !value.is_null());
+    func.name() == "count"
+        && !params.distinct
+        && params.filter.is_none()
+        && params.args.iter().all(is_constant)
 }
 
 /// The window functions of `window`, in the order of its last columns.

@@ -7,6 +7,7 @@ pub(crate) mod files;
 pub(crate) mod fingerprint;
 pub(crate) mod grouping;
 pub(crate) mod integers;
+pub(crate) mod later;
 pub(crate) mod logical;
 #[cfg(feature = "cluster")]
 pub(crate) mod proto;

@@ -15,23 +15,28 @@ pub struct Status {
     joins: Vec<Arc<dyn ExecutionPlan>>,
     /// The second passes over large files.
     fetches: Vec<Arc<dyn ExecutionPlan>>,
+    estimates: Vec<Arc<dyn ExecutionPlan>>,
 }
 
 impl Status {
-    /// Returns `None` if `plan` has no random join.
+    /// Returns `None` if `plan` has no random join and no estimate.
     pub fn of(plan: &Arc<dyn ExecutionPlan>) -> Result<Option<Self>> {
-        let (mut joins, mut fetches) = (Vec::new(), Vec::new());
+        let (mut joins, mut fetches, mut estimates) = <(Vec<_>, Vec<_>, Vec<_>)>::default();
         plan.apply(|node| {
-            joins.extend((node.name() == "RandomJoinExec").then(|| Arc::clone(node)));
-            fetches.extend((node.name() == "RandomJoinFetchExec").then(|| Arc::clone(node)));
+            match node.name() {
+                "RandomJoinExec" => joins.push(Arc::clone(node)),
+                "RandomJoinFetchExec" => fetches.push(Arc::clone(node)),
+                "RandomJoinEstimateExec" => estimates.push(Arc::clone(node)),
+                _ => {}
+            }
             Ok(TreeNodeRecursion::Continue)
         })?;
-        Ok((!joins.is_empty()).then_some(Self { joins, fetches }))
+        Ok((joins.len() + estimates.len() > 0).then_some(Self { joins, fetches, estimates }))
     }
 
-    /// Whether any join has a limit.
+    /// Whether any join has a limit, or is read only as far as an estimate needs.
     pub fn is_limited(&self) -> bool {
-        self.joins.iter().any(|join| join.fetch().is_some())
+        !self.estimates.is_empty() || self.joins.iter().any(|join| join.fetch().is_some())
     }
 
     /// The rows of the whole joins, as far as is known.
@@ -42,6 +47,17 @@ impl Status {
 
 impl fmt::Display for Status {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if !self.estimates.is_empty() {
+            let [rounds, drawn, widest] =
+                ["rounds", "rows_drawn", "widest_error_ppm"].map(|name| total(&self.estimates, name));
+            return match (rounds.0, widest.0) {
+                (0, _) => f.write_str("reading the tables"),
+                (round, 0 | usize::MAX) => write!(f, "round {round}, {drawn} rows drawn"),
+                (round, ppm) => {
+                    write!(f, "round {round}, {drawn} rows drawn, widest interval ±{:.3}%", ppm as f64 / 1e4)
+                }
+            };
+        }
         let [read, drawn, estimate] =
             ["rows_read", "output_rows", "estimated_rows"].map(|name| total(&self.joins, name));
         let [fetched, wanted] = ["rows_fetched", "rows_wanted"].map(|name| total(&self.fetches, name));

@@ -22,10 +22,11 @@ use renum::{Count, lock};
 use tokio::sync::{Notify, OnceCell};
 
 use crate::costs::time::{UNCOUNTED_MILLISECONDS, UNCOUNTED_ROWS};
-use crate::exec::choose::{LaterPlan, counted_by};
+use crate::exec::choose::counted_by;
 use crate::run::with_half_the_pool;
 use crate::spec::Obstacle;
 use crate::spec::obstacle::advice_for;
+use crate::support::later::LaterPlan;
 use crate::support::wrapper::{Wrapper, wrapped};
 
 /// A computed join with more rows than this is announced.

@@ -7,10 +7,11 @@ use datafusion::error::Result;
 
 use crate::costs::order::SMALL_JOIN_ROWS;
 use crate::costs::time::PAIRS_PER_LISTED_ROW;
-use crate::exec::choose::{LaterPlan, counted_by, fresh, start};
+use crate::exec::choose::{counted_by, start};
 use crate::exec::operation::{Execution, Operation};
 use crate::run::Failure;
 use crate::support::batch::Batches;
+use crate::support::later::{LaterPlan, fresh};
 
 /// Gives the rows of its child, which is DataFusion's join, unless those of a random join cost less.
 #[derive(Debug)]

@@ -1,5 +1,7 @@
 //! Questions about DataFusion's plans, expressions and types that the planner asks at several of its steps.
 
+mod aggregate_calls;
+mod aggregate_query;
 mod bounds;
 mod comparisons;
 mod key_type;
@@ -7,6 +9,8 @@ mod obstacles;
 mod provenance;
 mod scans;
 
+pub(super) use aggregate_calls::AggregateCall;
+pub(super) use aggregate_query::AggregateQuery;
 pub(crate) use bounds::Bounds;
 pub(super) use comparisons::{comparison, is_movable, mirrored, operator_of, text_of};
 pub(crate) use key_type::type_to_compare_in;

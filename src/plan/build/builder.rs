@@ -4,14 +4,15 @@ use datafusion::error::Result;
 use renum::lock;
 
 use super::sample::Sample;
-use super::{calls, computed, designs, keep_order, queries, slices};
+use super::{calls, computed, designs, estimate, keep_order, queries, slices};
 use crate::plan::tree::{Choice, Operator, SamplePlan};
 use crate::run::SwitchPlan;
 
 /// Gives the tree for a sample that has its feature, and `None` for any other.
 type Rule = fn(&Sample<'_>) -> Result<Option<SamplePlan>>;
 
-const RULES: [Rule; 11] = [
+const RULES: [Rule; 12] = [
+    estimate::aggregates,
     slices::part_of_a_subset,
     designs::with_replacement,
     designs::by_chances,

@@ -17,7 +17,7 @@ use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
 use futures::{FutureExt, TryFutureExt};
 
 use crate::costs::order::SMALL_JOIN_ROWS;
-use crate::exec::{CheaperListing, FullPass, LaterPlan, operator_for};
+use crate::exec::{CheaperListing, FullPass, operator_for};
 use crate::plan::analysis::{is_movable, is_unique_scan, obstacle_in, unique_scan};
 use crate::plan::children::ChildPlanner;
 use crate::plan::decompose::OrientedJoin;
@@ -25,6 +25,7 @@ use crate::plan::tables::{RequestPlanner, RequestTable};
 use crate::run::exact_rows;
 use crate::spec::obstacle::RANDOM_VALUES;
 use crate::spec::{Draw, Obstacle, Options, Request, Rows, Settings};
+use crate::support::later::LaterPlan;
 use crate::support::logical::{has_join, is_row_wise, numbered_columns, project, renamed};
 use crate::support::stack::{with_room, with_room_to_poll};
 

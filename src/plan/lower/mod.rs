@@ -6,6 +6,7 @@
 
 mod choices;
 mod computed;
+mod estimate;
 mod files;
 mod join;
 mod lookup;

@@ -24,9 +24,7 @@ use futures::future::BoxFuture;
 use super::computed::Subplans;
 use super::join::{Cluster, lower_join};
 use super::lookup::hash_lookup;
-use crate::exec::{
-    Concat, LaterPlan, Merge, Operation, Postponing, Resume, Until, keeping_its_sort, operator_for,
-};
+use crate::exec::{Concat, Merge, Operation, Postponing, Resume, Until, keeping_its_sort, operator_for};
 use crate::plan::analysis::unique_scan;
 use crate::plan::children::ChildPlanner;
 use crate::plan::optimizer::optimize;
@@ -35,6 +33,7 @@ use crate::plan::tree::{Operator, SamplePlan};
 use crate::run::Replacement;
 use crate::spec::obstacle::LOOKED_UP;
 use crate::spec::{Obstacle, Resumption, Task};
+use crate::support::later::LaterPlan;
 use crate::support::logical::{column_at, filtered, project, unaliased};
 use crate::support::stack::with_room_to_poll;
 
@@ -88,6 +87,7 @@ impl<'a> Lowering<'a> {
             | Operator::Postpone
             | Operator::Until
             | Operator::Repeat { .. }
+            | Operator::Estimate(_)
             | Operator::Count(_) => false,
             Operator::Computed(_)
             | Operator::Filter { .. }
@@ -174,6 +174,7 @@ impl<'a> Lowering<'a> {
                 }
                 operator_for(*counting, children, schema, 1)
             }
+            Operator::Estimate(node) => self.estimate(node, needed.columns, schema).await?,
             Operator::Choose(choice) => self.choose(choice, inputs, needed, schema).await?,
             Operator::Refuse(message) => return plan_err!("{message}"),
         })

@@ -38,7 +38,7 @@ fn may_run_first(filter: &Expr, request: &Request) -> bool {
     let Request { rows, draw, design, .. } = request;
     match (rows, draw) {
         // Fewer rows would get other times from a seed, and two filters over one view would disagree.
-        (_, Draw::Count)
+        (_, Draw::Count | Draw::Estimate(_))
         | (Rows::Picks(_), _)
         | (Rows::Query(_), Draw::TimedShuffle | Draw::Times | Draw::Numbered) => false,
         _ if has_fixed_rows(request) => false,

@@ -9,7 +9,7 @@ use datafusion::catalog::{Session, TableProvider};
 use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::config::ConfigOptions;
 use datafusion::datasource::source_as_provider;
-use datafusion::error::Result;
+use datafusion::error::{DataFusionError, Result};
 use datafusion::logical_expr::{
     Expr, LogicalPlan, LogicalPlanBuilder, TableProviderFilterPushDown, TableScan, TableType,
 };
@@ -18,7 +18,7 @@ use datafusion::physical_plan::ExecutionPlan;
 use super::filters::support;
 use super::pushdown::{Pushdown, fits_a_limit};
 use super::refresh::refresh_tables;
-use crate::plan::analysis::unique_scan;
+use crate::plan::analysis::{AggregateQuery, unique_scan};
 use crate::plan::children::plans_subplans;
 use crate::plan::join::{Refusal, join_by_name};
 use crate::spec::{Draw, Obstacle, Options, Request, Rows, Settings, Weighting, count_schema, drawn_schema};
@@ -52,6 +52,11 @@ pub(crate) struct RequestTable {
 impl RequestTable {
     pub(in crate::plan) fn new(request: Request, planner: Arc<dyn RequestPlanner>) -> Result<Self, Refusal> {
         let columns = match &request.rows {
+            Rows::Natural(inputs) if matches!(request.draw, Draw::Estimate(_)) => {
+                AggregateQuery::of(&inputs[0].plan)
+                    .map_err(|error| Refusal { input: None, complaint: complaint_in(&error) })?
+                    .schema
+            }
             Rows::Natural(inputs) => join_by_name(inputs)?.schema,
             Rows::Picks(picks) => picks.schema(),
             Rows::Query(plan) => {
@@ -148,7 +153,7 @@ impl RequestTable {
             return Ok(options);
         }
         let has_the_seed = |inner: &Request| inner.resolved_options().or(settings).seed == options.seed;
-        let levels = self.nesting(&|inner| inner.draw != Draw::Count && has_the_seed(inner))?;
+        let levels = self.nesting(&|inner| !inner.draw.is_summary() && has_the_seed(inner))?;
         Ok(options.for_stream(i64::from(self.request.number) << 32 | levels as i64))
     }
 
@@ -177,6 +182,14 @@ impl RequestTable {
             && !matches!(design.weight, Some(Weighting::Sorted { .. }));
         let offset = slice.offset.checked_add(rows).filter(|&offset| is_one_order && fits_a_limit(offset))?;
         self.changed(|request| request.slice.offset = offset).ok()
+    }
+}
+
+fn complaint_in(error: &DataFusionError) -> String {
+    if let DataFusionError::Plan(complaint) = error.find_root() {
+        complaint.clone()
+    } else {
+        error.strip_backtrace()
     }
 }
 

@@ -66,7 +66,7 @@ pub(in crate::rewrite) fn samples_in(plan: &LogicalPlan, config: &ConfigOptions)
     let tables = sources
         .filter(|&(_, loss)| loss <= OrderLoss::Joined)
         .filter_map(|(node, _)| RequestTable::scanned_by(node));
-    tables.filter(|table| !matches!(table.request().draw, Draw::Times | Draw::Count)).collect()
+    tables.filter(|table| table.request().draw != Draw::Times && !table.request().draw.is_summary()).collect()
 }
 
 /// Whether one of the [`samples_in`] `plan` is in an order that a shuffle would undo, such as one by weight.

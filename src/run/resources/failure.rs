@@ -60,7 +60,8 @@ impl Failure {
         matches!(self, Self::Weight | Self::Groups | Self::Value)
     }
 
-    fn of_evaluation(root: &DataFusionError) -> Option<Self> {
+    /// The failure that an error is, if it may be one of evaluating an expression.
+    pub(crate) fn of_evaluation(root: &DataFusionError) -> Option<Self> {
         use ArrowError::{
             ArithmeticOverflow, CastError, ComputeError, DivideByZero, InvalidArgumentError, ParseError,
         };

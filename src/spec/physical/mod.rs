@@ -1,6 +1,7 @@
 //! A join and its lookups as they are executed.
 
 mod design;
+mod estimate;
 mod join;
 mod lookup;
 mod projection;
@@ -11,3 +12,5 @@ pub(crate) use join::{FingerprintSource, PhysicalInput, PhysicalJoin, PhysicalSc
 pub(crate) use lookup::{HashLookup, LookupColumn, LookupPurpose, LookupStep};
 pub(crate) use projection::{Alternative, ColumnSource, Filter, JoinProjection, PilotPredicate};
 pub(crate) use resumption::{Resumption, Timetables};
+
+pub(crate) use estimate::{EstimatedColumn, Estimator, RoundRequest, Statistic, Tail};

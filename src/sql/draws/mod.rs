@@ -4,4 +4,4 @@ mod design;
 mod options;
 
 pub(super) use design::with_design;
-pub(super) use options::{DrawOptions, NAMES};
+pub(super) use options::DrawOptions;

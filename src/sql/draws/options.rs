@@ -6,9 +6,6 @@ use renum::Share;
 
 use crate::spec::{Complaint, Fraction, Method, Options, Slice};
 
-pub(in crate::sql) const NAMES: [&str; 8] =
-    ["fraction", "group_by", "per_group", "weight", "replace", "unique", "part", "parts"];
-
 /// The most parts of one order.
 const MAX_PARTS: u32 = 1 << 30;
 
@@ -42,7 +39,7 @@ pub(in crate::sql) struct DrawOptions {
 }
 
 impl DrawOptions {
-    /// Sets the option with one of the [`NAMES`].
+    /// Sets the option with this `name`, which is one of those that say how to draw.
     pub(in crate::sql) fn parse(&mut self, name: &str, text: &str) -> Result<(), Complaint> {
         let expected = |what: &str| format!("{name} must be {what}, not '{text}'");
         match name {

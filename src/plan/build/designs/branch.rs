@@ -25,7 +25,7 @@ use crate::support::grouping::{canonical, null_safe_equalities};
 use crate::support::logical::has_join;
 
 /// The column of a table of strata that bounds their quotas.
-pub(super) const QUOTA: &str = "random_join#quota";
+pub(in crate::plan::build) const QUOTA: &str = "random_join#quota";
 
 /// What a plain sort's rows with a weight of zero count as within strata: 2^-799, which is after all others.
 const LAST_WEIGHT: f64 = f64::from_bits((1023 - 799) << 52);

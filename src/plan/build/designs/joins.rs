@@ -24,7 +24,7 @@ use crate::spec::{Design, Draw, Method, Obstacle, Options, Task, Weighting};
 use crate::support::logical::{all_columns, any_subexpr, filtered, last_column};
 
 /// The tree in which joins draw a design, or what keeps them from that.
-pub(super) type Drawn = Result<SamplePlan, Obstacle>;
+pub(in crate::plan::build) type Drawn = Result<SamplePlan, Obstacle>;
 
 pub(in crate::plan::build) fn by_strata_or_weights(sample: &Sample<'_>) -> Result<Option<SamplePlan>> {
     if sample.request().design == Design::default() {
@@ -33,7 +33,10 @@ pub(in crate::plan::build) fn by_strata_or_weights(sample: &Sample<'_>) -> Resul
     let Some(rows) = sample.query()? else {
         return Ok(None);
     };
-    or_full_pass(sample, by_joins(sample, &rows, None)?, || by_full_pass(sample, rows)).map(Some)
+    or_full_pass(sample, by_joins(sample, &rows, sample.request().quotas.as_ref())?, || {
+        by_full_pass(sample, rows)
+    })
+    .map(Some)
 }
 
 /// What has been `drawn` by joins, with a `full_pass` as its fallback or in its place.
@@ -59,7 +62,7 @@ pub(super) fn or_full_pass(
 }
 
 /// The sample of the `rows` of a request. `quotas` is as in [`BranchDesign`].
-pub(super) fn by_joins(
+pub(in crate::plan::build) fn by_joins(
     sample: &Sample<'_>,
     rows: &LogicalPlan,
     quotas: Option<&LogicalPlan>,
@@ -152,7 +155,7 @@ fn may_underflow(branch: &Branch) -> bool {
 }
 
 /// Whether the sizes of the strata of `branch` take a look at each of its rows.
-fn has_empty_slots(branch: &Branch) -> bool {
+pub(in crate::plan::build) fn has_empty_slots(branch: &Branch) -> bool {
     let has_lookups = branch.design.strata.as_ref().is_some_and(|strata| !strata.on_marks.is_empty());
     let drops_rows =
         !Predicates::place(&branch.join, &branch.predicates).is_ok_and(|placed| placed.across.is_empty());

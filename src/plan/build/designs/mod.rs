@@ -18,8 +18,9 @@ mod quotas;
 mod replacement;
 mod unique;
 
+pub(super) use branch::QUOTA;
 pub(super) use chances::by_chances;
-pub(super) use joins::by_strata_or_weights;
+pub(super) use joins::{by_joins, by_strata_or_weights, has_empty_slots};
 pub(super) use quotas::by_quotas;
 pub(super) use replacement::with_replacement;
 pub(super) use unique::first_of_each_value;

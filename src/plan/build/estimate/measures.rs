@@ -1,0 +1,171 @@
+//! Writes the value of an aggregate as a sum of products, each of whose factors reads one input.
+//!
+//! A factor is NULL in a row that must not count. A product with a NULL is NULL and a sum passes over it, so the rows that
+//! an aggregate ignores, and the NULL of an empty sum, come out as SQL has them.
+
+use std::collections::BTreeMap;
+
+use arrow::datatypes::DataType;
+use datafusion::common::DFSchema;
+use datafusion::logical_expr::utils::{conjunction, split_conjunction};
+use datafusion::logical_expr::{BinaryExpr, Case, Cast, Expr, ExprSchemable, Operator, cast, lit};
+
+use super::rows::in_one_input;
+use crate::costs::order::MOST_EXACT_TERMS;
+use crate::plan::decompose::Branch;
+use crate::support::logical::{keeps_every_value, only_if};
+
+/// How the values of a measure are put together.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Fold {
+    /// A sum with no rounding.
+    Decimals,
+    Floats,
+    Min,
+    Max,
+}
+
+/// The fold over a join's rows of a product. With no factors, it is their number.
+#[derive(Debug, Clone, PartialEq)]
+pub(super) struct Measure {
+    pub fold: Fold,
+    /// For some inputs, a value in terms of that input.
+    pub factors: BTreeMap<usize, Expr>,
+}
+
+/// Values of single inputs.
+type Product = Vec<(usize, Expr)>;
+
+pub(super) struct Measures<'a> {
+    pub branch: &'a Branch,
+    pub schema: DFSchema,
+    /// The input that takes the constants.
+    pub root: usize,
+}
+
+impl Measures<'_> {
+    /// The measures that add up to the sum of `value` over the rows that pass `filter`, and those that add up to the number
+    /// of its values there. With no `fold`, `value` may be of any type, and there are only the latter.
+    pub(super) fn of_sum(
+        &self,
+        value: &Expr,
+        filter: Option<&Expr>,
+        fold: Option<Fold>,
+    ) -> Option<[Vec<Measure>; 2]> {
+        let (mut sums, mut counts) = (Vec::new(), Vec::new());
+        for (conditions, value) in self.cases(value, self.conditions(filter)?)? {
+            let terms = self.terms(value)?;
+            let present = |(input, factor): &(usize, Expr)| (*input, factor.clone().is_not_null());
+            let may_be_null =
+                |(_, factor): &&(usize, Expr)| !matches!(factor, Expr::Literal(value, _) if !value.is_null());
+            let beside = |term: &Product| {
+                let others =
+                    terms.iter().flatten().filter(may_be_null).filter(|factor| !term.contains(factor));
+                conditions.iter().cloned().chain(others.map(present)).collect()
+            };
+            counts.push(self.measure(Fold::Decimals, &Vec::new(), &beside(&Vec::new()))?);
+            if let Some(fold) = fold {
+                for term in &terms {
+                    sums.push(self.measure(fold, term, &beside(term))?);
+                }
+            }
+        }
+        Some([sums, counts])
+    }
+
+    /// The measure for the least or the greatest `value` of one input.
+    pub(super) fn of_extreme(&self, value: &Expr, filter: Option<&Expr>, fold: Fold) -> Option<Measure> {
+        let value = filter.map_or_else(|| value.clone(), |filter| only_if(filter.clone(), value.clone()));
+        Some(Measure { fold, factors: [self.leaf(&value)?].into() })
+    }
+
+    fn leaf(&self, value: &Expr) -> Option<(usize, Expr)> {
+        in_one_input(value, self.branch, self.root)
+    }
+
+    fn conditions(&self, filter: Option<&Expr>) -> Option<Product> {
+        filter.into_iter().flat_map(split_conjunction).map(|condition| self.leaf(condition)).collect()
+    }
+
+    /// The values of a `CASE` over several inputs, each with all that a row needs to have that value.
+    fn cases<'v>(&self, value: &'v Expr, mut conditions: Product) -> Option<Vec<(Product, &'v Expr)>> {
+        let (whens, otherwise) = match value {
+            _ if self.leaf(value).is_some() => return Some(vec![(conditions, value)]),
+            Expr::Cast(Cast { expr, .. }) if self.loses_nothing(expr, value) => {
+                return self.cases(expr, conditions);
+            }
+            Expr::Case(Case { expr: None, when_then_expr, else_expr }) => (when_then_expr, else_expr),
+            _ => return Some(vec![(conditions, value)]),
+        };
+        let mut cases = Vec::new();
+        for (when, then) in whens {
+            let (input, when) = self.leaf(when)?;
+            cases.extend(self.cases(then, [&conditions[..], &[(input, when.clone())]].concat())?);
+            conditions.push((input, when.is_not_true()));
+        }
+        if let Some(otherwise) = otherwise {
+            cases.extend(self.cases(otherwise, conditions)?);
+        }
+        (cases.len() <= MOST_EXACT_TERMS).then_some(cases)
+    }
+
+    fn loses_nothing(&self, from: &Expr, to: &Expr) -> bool {
+        match (from.get_type(&self.schema), to.get_type(&self.schema)) {
+            (Ok(DataType::Decimal128(_, from)), Ok(DataType::Decimal128(_, to))) => from == to,
+            (Ok(from), Ok(to)) => from.is_numeric() && keeps_every_value(&from, &to),
+            _ => false,
+        }
+    }
+
+    /// `value`, multiplied out.
+    fn terms(&self, value: &Expr) -> Option<Vec<Product>> {
+        if let Some(leaf) = self.leaf(value) {
+            return Some(vec![vec![leaf]]);
+        }
+        let times = |a: Vec<Product>, b: Vec<Product>| {
+            let pairs = a.iter().flat_map(|a| b.iter().map(move |b| [&a[..], b].concat()));
+            (a.len() * b.len() <= MOST_EXACT_TERMS).then(|| pairs.collect::<Vec<_>>())
+        };
+        let negated = |value: &Expr| times(self.terms(value)?, vec![vec![(self.root, lit(-1))]]);
+        let data_type = value.get_type(&self.schema).ok().filter(DataType::is_numeric)?;
+        match value {
+            Expr::Cast(Cast { expr, .. }) if self.loses_nothing(expr, value) => self.terms(expr),
+            Expr::Negative(value) => negated(value),
+            Expr::BinaryExpr(BinaryExpr { left, op, right }) => match op {
+                Operator::Plus => Some([self.terms(left)?, self.terms(right)?].concat()),
+                Operator::Minus => Some([self.terms(left)?, negated(right)?].concat()),
+                Operator::Multiply => times(self.terms(left)?, self.terms(right)?),
+                Operator::Divide if data_type.is_floating() => {
+                    let (input, divisor) = self.leaf(right)?;
+                    times(self.terms(left)?, vec![vec![(input, lit(1.0) / cast(divisor, DataType::Float64))]])
+                }
+                _ => None,
+            },
+            _ => None,
+        }
+    }
+
+    /// The measure of a `product`, in the rows that satisfy all `conditions`.
+    fn measure(&self, fold: Fold, product: &Product, conditions: &Product) -> Option<Measure> {
+        let mut factors = BTreeMap::new();
+        for (input, described) in self.branch.join.inputs.iter().enumerate() {
+            let of_input = |values: &Product| -> Vec<Expr> {
+                values.iter().filter(|value| value.0 == input).map(|value| value.1.clone()).collect()
+            };
+            let number = |value: Expr| match (fold, value.get_type(described.plan.schema()).ok()?) {
+                (Fold::Floats, _) => Some(cast(value, DataType::Float64)),
+                (_, DataType::Decimal128(..)) => Some(value),
+                (_, other) => {
+                    (other.is_integer() || other.is_null()).then(|| cast(value, DataType::Decimal128(20, 0)))
+                }
+            };
+            let numbers: Vec<Expr> = of_input(product).into_iter().map(number).collect::<Option<_>>()?;
+            let factor = match (numbers.into_iter().reduce(|a, b| a * b), conjunction(of_input(conditions))) {
+                (factor, Some(condition)) => Some(only_if(condition, factor.or_else(|| number(lit(1)))?)),
+                (factor, None) => factor,
+            };
+            factors.extend(factor.map(|factor| (input, factor)));
+        }
+        Some(Measure { fold, factors })
+    }
+}

@@ -3,6 +3,7 @@
 mod differential;
 mod draws;
 mod encodings;
+mod estimates;
 mod files;
 mod filters;
 mod growth;

@@ -3,10 +3,11 @@
 use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, BooleanArray, Float64Array, RecordBatch, UInt32Array};
-use arrow::compute::{SortColumn, SortOptions, lexsort_to_indices, take_record_batch};
+use arrow::compute::{SortColumn, SortOptions, cast_with_options, lexsort_to_indices, take_record_batch};
 use arrow::datatypes::DataType;
 use datafusion::common::cast::as_boolean_array;
 use datafusion::common::exec_datafusion_err;
+use datafusion::common::format::DEFAULT_CAST_OPTIONS;
 use datafusion::error::Result;
 use datafusion::physical_expr::PhysicalExpr;
 
@@ -60,12 +61,14 @@ pub(super) fn table(estimator: &Estimator, findings: Findings<'_>) -> Result<Rec
     }
     columns.push(Arc::new(are_exact));
     let shown = columns.iter().zip(estimator.result.fields()).map(|(column, field)| {
-        cast_exactly(column, field.data_type()).map_err(|error| match field.data_type() {
-            DataType::Decimal128(..) => exec_datafusion_err!(
-                "random_join_estimate: {} has more than 38 digits; multiply it by 1.0",
-                field.name()
-            ),
-            _ => error.into(),
+        cast_with_options(column, field.data_type(), &DEFAULT_CAST_OPTIONS).map_err(|error| {
+            match field.data_type() {
+                DataType::Decimal128(..) => exec_datafusion_err!(
+                    "random_join_estimate: {} has more than 38 digits; multiply it by 1.0",
+                    field.name()
+                ),
+                _ => error.into(),
+            }
         })
     });
     let table = batch_of(&estimator.result, shown.collect::<Result<_>>()?, rows)?;

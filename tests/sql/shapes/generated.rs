@@ -14,7 +14,7 @@ const TABLES: usize = 5;
 const COLUMNS: [&str; 5] = ["a", "b", "s", "f", "d"];
 
 /// The statements that create them.
-pub(super) fn tables(rng: &mut StdRng) -> Vec<String> {
+pub(crate) fn tables(rng: &mut StdRng) -> Vec<String> {
     let mut statements = Vec::new();
     let values: [&[&str]; 5] = [
         &["0", "1", "2", "3"],
@@ -63,6 +63,11 @@ pub(super) fn inner_join(rng: &mut StdRng) -> impl Fn(&str) -> String + use<> {
     let columns =
         ["a", "s", "f + 0.0 AS f"].map(|column| format!("{}.{column}", generator.pick(&aliases))).join(", ");
     move |further| format!("SELECT {columns} FROM {from}{further}")
+}
+
+/// A query of any shape, with all columns.
+pub(crate) fn any_query(rng: &mut StdRng) -> String {
+    Generator { rng, aliases: 0, budget: 5 }.query()
 }
 
 impl Generator<'_> {
@@ -194,7 +199,7 @@ impl Generator<'_> {
 }
 
 /// `RANDOM_JOIN_QUERIES=1000..5000` tries other queries.
-pub(super) fn cases() -> std::ops::Range<u64> {
+pub(crate) fn cases() -> std::ops::Range<u64> {
     let range = std::env::var("RANDOM_JOIN_QUERIES").unwrap_or("0..100".to_owned());
     let (start, end) = range.split_once("..").unwrap();
     start.parse().unwrap()..end.parse().unwrap()
@@ -202,7 +207,7 @@ pub(super) fn cases() -> std::ops::Range<u64> {
 
 /// DataFusion without the physical rule that pushes filters down, which can take a column for its namesake. Users have
 /// a guard against that, and the oracle does without the rule so that it shares nothing with the guard.
-pub(super) fn oracle() -> SessionContext {
+pub(crate) fn oracle() -> SessionContext {
     let mut rules = PhysicalOptimizer::new().rules;
     rules.retain(|rule| !rule.name().starts_with("FilterPushdown"));
     let state = SessionStateBuilder::new().with_config(SessionConfig::new().with_target_partitions(1));
@@ -280,7 +285,7 @@ async fn generated_queries_have_the_rows_that_datafusion_gives() {
         {
             rows(ctx, statement).await;
         }
-        let query = Generator { rng, aliases: 0, budget: 5 }.query();
+        let query = any_query(rng);
         // DataFusion cannot plan a few of these.
         let Ok(mut wanted) = try_rows(&plain, &query).await else { continue };
         wanted.sort();

@@ -3,7 +3,7 @@
 mod computed;
 mod distinct;
 mod fairness;
-mod generated;
+pub(crate) mod generated;
 mod kept;
 mod ranges;
 mod resources;

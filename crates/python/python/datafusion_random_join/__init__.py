@@ -6,8 +6,9 @@
 >>> rj.sample(pairs, {"n": n}, rows=500).to_arrow().shape
 (500, 2)
 
-`sample` is one call from tables to a sample. A `Session` keeps tables and indexes for many, a `Loader`
-feeds a training loop, and `register` adds the table functions to a context of the `datafusion` package.
+`sample` is one call from tables to a sample, and `estimate` one to aggregates with error bars. A `Session`
+keeps tables and indexes for many, a `Loader` feeds a training loop, and `register` adds the table functions
+to a context of the `datafusion` package.
 """
 
 import atexit
@@ -16,13 +17,13 @@ from typing import TYPE_CHECKING
 from . import _native
 from ._loader import Loader
 from ._native import FullPassWarning
-from ._result import Result
-from ._session import Count, Session, sample
+from ._result import Estimate, Result
+from ._session import Count, Session, estimate, sample
 
 if TYPE_CHECKING:
     import datafusion
 
-__all__ = ["Count", "FullPassWarning", "Loader", "Result", "Session", "register", "sample"]
+__all__ = ["Count", "Estimate", "FullPassWarning", "Loader", "Result", "Session", "estimate", "register", "sample"]
 
 atexit.register(_native.stop_all)
 

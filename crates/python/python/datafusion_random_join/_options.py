@@ -26,6 +26,17 @@ class Options(TypedDict, total=False):
     order_version: int | None
 
 
+class EstimateOptions(TypedDict, total=False):
+    """The options of `random_join_estimate`. One that is None is left out."""
+
+    error: float | None
+    confidence: float | None
+    seconds: float | None
+    seed: int | None
+    shards: int | None
+    order_version: int | None
+
+
 def whole_number(name: str, value: object, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} must be a whole number, not {value!r}")
@@ -50,11 +61,11 @@ def _value(name: str, value: Any) -> str | list[str]:
     return str(value)
 
 
-def refuse_unknown(options: Mapping[str, object]) -> None:
-    for name in options.keys() - Options.__annotations__.keys():
-        raise TypeError(
-            f"there is no option {name!r}; the options are: rows, {', '.join(Options.__annotations__)}"
-        )
+def refuse_unknown(
+    options: Mapping[str, object], known: Sequence[str] = ("rows", *Options.__annotations__)
+) -> None:
+    for name in options.keys() - known:
+        raise TypeError(f"there is no option {name!r}; the options are: {', '.join(known)}")
 
 
 @dataclass

@@ -7,9 +7,9 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 from . import _native
-from ._options import Call, Options, refuse_unknown, whole_number
+from ._options import Call, EstimateOptions, Options, refuse_unknown, whole_number
 from ._progress import Progress
-from ._result import Result
+from ._result import Estimate, Result
 from ._tables import Tables, open_session, sources_of
 from ._types import Types
 
@@ -31,6 +31,13 @@ class Count(int):
     low: int
     high: int
     exact: bool
+
+    def __repr__(self) -> str:
+        return str(self) if self.exact else f"about {self} (from {self.low} to {self.high})"
+
+    def __str__(self) -> str:
+        """Only its digits, which may go into SQL or a file."""
+        return int.__repr__(self)
 
 
 def _count(session: _native.Session, query: str, options: Mapping[str, object]) -> Count:
@@ -104,6 +111,36 @@ def sample(
     return _sample(open_session(sources, None, keeps_indexes=False), sources.types, query, rows, options)
 
 
+def _estimate(session: _native.Session, query: str, options: EstimateOptions) -> Estimate:
+    refuse_unknown(options, tuple(EstimateOptions.__annotations__))
+    return Estimate(partial(Call.of("random_join_estimate", query, {**options, "#rounds": 1}).start, session))
+
+
+def estimate(query: str, tables: Tables | None = None, **options: "Unpack[EstimateOptions]") -> Estimate:
+    """The aggregates of `query` without computing its joins: exact where they allow, or with intervals.
+
+    Each column that is no key of a group is followed by `NAME_low` and `NAME_high`, and `exact` comes last.
+
+    Args:
+        query: An SQL query that ends in aggregates, with or without `GROUP BY`.
+        tables: As for `sample`.
+        error: Each interval ends within this share of its estimate. The default is 0.01, and 0 asks for
+            exact answers.
+        confidence: The share of intervals that hold the truth. The default is 0.95.
+        seconds: Stops then, with the intervals as wide as they are.
+        seed: Fixes the answer, unless `seconds` ends it.
+        shards: Splits a join whose inputs are larger than memory.
+        order_version: As for `sample`.
+
+    >>> query = "SELECT count(*) AS pairs, avg(abs(a.value - b.value)) AS gap"
+    >>> [row] = estimate(f"{query} FROM range(100000) a, range(100000) b", seed=1).to_arrow().to_pylist()
+    >>> int(row["pairs"]), round(row["gap"], -3), row["exact"]
+    (10000000000, 33000.0, False)
+    """
+    # Each round reads the same tables, and reuses the indexes of the first.
+    return _estimate(open_session(sources_of(tables, copies=False), None, keeps_indexes=True), query, options)
+
+
 class Session:
     """Keeps tables, and the indexes that queries build on them. Several threads may use one session.
 
@@ -151,6 +188,14 @@ class Session:
         """
         options = {"error": error, "seed": seed, "shards": shards, "order_version": order_version}
         return _count(self._session, query, options)
+
+    def estimate(self, query: str, **options: "Unpack[EstimateOptions]") -> Estimate:
+        """As the function `estimate`, over the session's tables.
+
+        >>> Session().estimate("SELECT max(a.value) AS top FROM range(9) a, range(9) b").to_arrow()["top"][0]
+        <pyarrow.Int64Scalar: 8>
+        """
+        return _estimate(self._session, query, options)
 
     def sql(self, statement: str) -> Result:
         """Runs one statement as the shell would, where `ORDER BY random()` and its like are sampled.

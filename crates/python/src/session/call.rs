@@ -59,7 +59,7 @@ impl Call {
             || matches!(query, LogicalPlan::Explain(_) | LogicalPlan::Analyze(_))
         {
             return plan_err!(
-                "only a query can be sampled or counted; run other statements with Session.sql"
+                "only a query can be sampled, counted or estimated; run other statements with Session.sql"
             );
         }
         let query = with_distinct_names(query)?;

@@ -34,7 +34,7 @@ pub(super) struct ExactPlans<'a> {
     pub rows: &'a AggregatedRows,
 }
 
-/// What one branch adds to an aggregate: the measures for its value, and for its number of values.
+/// What one branch adds to an aggregate: the measures for its value, and for a mean those for its number of values.
 type Contribution = [Vec<Measure>; 2];
 
 impl ExactPlans<'_> {
@@ -74,10 +74,8 @@ impl ExactPlans<'_> {
             };
             folds.extend([fold(pair[0].clone()).alias(&value), sum(pair[1].clone()).alias(&count)]);
             values.push(match call.statistic {
-                Statistic::Count => coalesce(vec![ident(count), lit(0)]),
-                Statistic::Mean => {
-                    cast(ident(value), DataType::Float64) / cast(ident(count), DataType::Float64)
-                }
+                Statistic::Count => coalesce(vec![ident(value), lit(0)]),
+                Statistic::Mean => ident(value) / ident(count),
                 _ => ident(value),
             });
         }
@@ -247,20 +245,23 @@ impl<'a> BranchPass<'a> {
         let value = rows.in_branch(&call.value, self.branch).ok()?;
         let filter =
             call.filter.as_ref().map(|filter| rows.in_branch(filter, self.branch)).transpose().ok()?;
-        let measures = Measures { branch: self.branch, schema, root: self.tree.root };
-        let extreme = |fold| Some([vec![measures.of_extreme(&value, filter.as_ref(), fold)?], Vec::new()]);
-        let is_decimal = matches!(call.data_type, DataType::Decimal128(_, 0..=MOST_SCALE));
-        match call.statistic {
-            Statistic::Count => measures.of_sum(&value, filter.as_ref(), None),
-            Statistic::Sum | Statistic::Mean => measures.of_sum(
-                &value,
-                filter.as_ref(),
-                Some(if is_decimal { Fold::Decimals } else { Fold::Floats }),
-            ),
-            Statistic::Min => extreme(Fold::Min),
-            Statistic::Max => extreme(Fold::Max),
-            _ => None,
-        }
+        let (measures, filter) =
+            (Measures { branch: self.branch, schema, root: self.tree.root }, filter.as_ref());
+        let fold = if matches!(call.data_type, DataType::Decimal128(_, 0..=MOST_SCALE)) {
+            Fold::Decimals
+        } else {
+            Fold::Floats
+        };
+        Some(match call.statistic {
+            Statistic::Count => [measures.of_count(&value, filter, fold)?, Vec::new()],
+            Statistic::Sum => [measures.of_sum(&value, filter, fold)?, Vec::new()],
+            Statistic::Mean => {
+                [measures.of_sum(&value, filter, fold)?, measures.of_count(&value, filter, fold)?]
+            }
+            Statistic::Min => [vec![measures.of_extreme(&value, filter, Fold::Min)?], Vec::new()],
+            Statistic::Max => [vec![measures.of_extreme(&value, filter, Fold::Max)?], Vec::new()],
+            _ => return None,
+        })
     }
 
     /// Rows with the keys, and with a value and a number of values for each of the `calls`. Keys may repeat.
@@ -292,7 +293,7 @@ impl<'a> BranchPass<'a> {
         };
         let mut columns = self.keys.clone();
         for (call, [values, counts]) in calls {
-            columns.extend([total(values, &call.data_type), total(counts, &DataType::Decimal128(38, 0))]);
+            columns.extend([total(values, &call.data_type), total(counts, &DataType::Float64)]);
         }
         let message = self.tree.message(root, &Pass { groups: &self.groups, measures: &measures })?;
         // A message with no keys has a row even if the join has none.

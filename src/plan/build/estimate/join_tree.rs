@@ -105,7 +105,11 @@ impl<'a> JoinTree<'a> {
             keys.push((group_name(place), value));
         }
 
-        let all_rows = Measure { fold: Fold::Decimals, factors: BTreeMap::new() };
+        let has_decimals = pass.measures.iter().any(|measure| measure.fold == Fold::Decimals);
+        let all_rows = Measure {
+            fold: if has_decimals { Fold::Decimals } else { Fold::Floats },
+            factors: BTreeMap::new(),
+        };
         let measures =
             pass.measures.iter().enumerate().filter(|(_, measure)| self.has_factor(measure, input));
         let (mut columns, mut folds) = (Vec::new(), Vec::new());

@@ -33,8 +33,16 @@ pub(super) struct Measure {
     pub factors: BTreeMap<usize, Expr>,
 }
 
-/// Values of single inputs.
-type Product = Vec<(usize, Expr)>;
+/// An input, and a value in terms of it.
+type Leaf = (usize, Expr);
+type Product = Vec<Leaf>;
+
+/// The conditions that no factor of some `terms` is NULL, other than those of one `term`. A NULL makes their whole sum NULL.
+fn others_present(terms: &[Product], term: &[Leaf]) -> Product {
+    let may_be_null = |(_, factor): &&Leaf| !matches!(factor, Expr::Literal(value, _) if !value.is_null());
+    let others = terms.iter().flatten().filter(may_be_null).filter(|factor| !term.contains(factor));
+    others.map(|(input, factor)| (*input, factor.clone().is_not_null())).collect()
+}
 
 pub(super) struct Measures<'a> {
     pub branch: &'a Branch,
@@ -44,33 +52,28 @@ pub(super) struct Measures<'a> {
 }
 
 impl Measures<'_> {
-    /// The measures that add up to the sum of `value` over the rows that pass `filter`, and those that add up to the number
-    /// of its values there. With no `fold`, `value` may be of any type, and there are only the latter.
-    pub(super) fn of_sum(
-        &self,
-        value: &Expr,
-        filter: Option<&Expr>,
-        fold: Option<Fold>,
-    ) -> Option<[Vec<Measure>; 2]> {
-        let (mut sums, mut counts) = (Vec::new(), Vec::new());
+    /// The measures that add up to the sum of `value` over the rows that pass `filter`.
+    pub(super) fn of_sum(&self, value: &Expr, filter: Option<&Expr>, fold: Fold) -> Option<Vec<Measure>> {
+        let mut measures = Vec::new();
         for (conditions, value) in self.cases(value, self.conditions(filter)?)? {
             let terms = self.terms(value)?;
-            let present = |(input, factor): &(usize, Expr)| (*input, factor.clone().is_not_null());
-            let may_be_null =
-                |(_, factor): &&(usize, Expr)| !matches!(factor, Expr::Literal(value, _) if !value.is_null());
-            let beside = |term: &Product| {
-                let others =
-                    terms.iter().flatten().filter(may_be_null).filter(|factor| !term.contains(factor));
-                conditions.iter().cloned().chain(others.map(present)).collect()
-            };
-            counts.push(self.measure(Fold::Decimals, &Vec::new(), &beside(&Vec::new()))?);
-            if let Some(fold) = fold {
-                for term in &terms {
-                    sums.push(self.measure(fold, term, &beside(term))?);
-                }
+            for term in &terms {
+                measures.push(self.measure(
+                    fold,
+                    term,
+                    &[&conditions[..], &others_present(&terms, term)].concat(),
+                )?);
             }
         }
-        Some([sums, counts])
+        Some(measures)
+    }
+
+    /// The measures that add up to the number of rows that pass `filter` and have a `value`.
+    pub(super) fn of_count(&self, value: &Expr, filter: Option<&Expr>, fold: Fold) -> Option<Vec<Measure>> {
+        let count = |(conditions, value): (Product, &Expr)| {
+            self.measure(fold, &[], &[conditions, others_present(&self.terms(value)?, &[])].concat())
+        };
+        self.cases(value, self.conditions(filter)?)?.into_iter().map(count).collect()
     }
 
     /// The measure for the least or the greatest `value` of one input.
@@ -79,7 +82,7 @@ impl Measures<'_> {
         Some(Measure { fold, factors: [self.leaf(&value)?].into() })
     }
 
-    fn leaf(&self, value: &Expr) -> Option<(usize, Expr)> {
+    fn leaf(&self, value: &Expr) -> Option<Leaf> {
         in_one_input(value, self.branch, self.root)
     }
 
@@ -146,10 +149,10 @@ impl Measures<'_> {
     }
 
     /// The measure of a `product`, in the rows that satisfy all `conditions`.
-    fn measure(&self, fold: Fold, product: &Product, conditions: &Product) -> Option<Measure> {
+    fn measure(&self, fold: Fold, product: &[Leaf], conditions: &[Leaf]) -> Option<Measure> {
         let mut factors = BTreeMap::new();
         for (input, described) in self.branch.join.inputs.iter().enumerate() {
-            let of_input = |values: &Product| -> Vec<Expr> {
+            let of_input = |values: &[Leaf]| -> Vec<Expr> {
                 values.iter().filter(|value| value.0 == input).map(|value| value.1.clone()).collect()
             };
             let number = |value: Expr| match (fold, value.get_type(described.plan.schema()).ok()?) {

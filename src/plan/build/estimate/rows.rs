@@ -14,7 +14,7 @@ use crate::support::logical::{all_columns, project, substitute};
 
 #[derive(Clone)]
 pub(super) struct AggregatedRows {
-    /// It has only the columns that the query reads, so that a seed needs no others.
+    /// It has only the columns that the query reads.
     pub plan: LogicalPlan,
     /// None if the rows have no join to avoid, or may differ each time that they are read.
     pub branches: Vec<Branch>,

@@ -50,7 +50,7 @@ class Result:
         #: The start of the rows, for as long as it is kept.
         self._first: Link | None = Link(Run(rows))
         # Mistakes show here, and a small sample is complete before its tables can change.
-        self._read(first_rows)
+        self._collect(first_rows)
 
     def _from_the_start(self) -> Link:
         first = self._first
@@ -60,6 +60,9 @@ class Result:
 
     def _read(self, rows: float) -> tuple[pa.Table, bool]:
         """At least so many first rows or all, and whether they are all."""
+        return self._collect(rows)
+
+    def _collect(self, rows: float) -> tuple[pa.Table, bool]:
         link, batches, count, size = self._from_the_start(), [], 0, 0
         allowance = Allowance(self._least_rows)
         with Progress(link.run.status) as tick:
@@ -135,23 +138,33 @@ class Result:
     def _shown(self) -> tuple[list[list[str]], str]:
         """The names and the first rows as text, and a line on how many there are."""
         table, is_all = self._read(SHOWN_ROWS + 1)
-        columns = [list(map(_cell, as_python_times(column))) for column in table.slice(0, SHOWN_ROWS).columns]
         size = f"{table.num_rows:,} row{'s' * (table.num_rows != 1)}{'' if is_all else ' so far'}"
-        return [table.column_names, *map(list, zip(*columns, strict=True))], size
+        return cells_of(table), size
 
     def __repr__(self) -> str:
-        lines, size = self._shown()
-        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-        return "\n".join([*("  ".join(map(str.rjust, line, widths)) for line in lines), size])
+        return as_text(*self._shown())
 
     def _repr_html_(self) -> str:
-        (names, *lines), size = self._shown()
+        return as_html(*self._shown())
 
-        def row(tag: str, cells: list[str]) -> str:
-            return f"<tr>{''.join(f'<{tag}>{html.escape(cell)}</{tag}>' for cell in cells)}</tr>"
 
-        body = "".join(row("td", line) for line in lines)
-        return f"<table><thead>{row('th', names)}</thead><tbody>{body}</tbody></table><p>{size}</p>"
+def cells_of(table: pa.Table) -> list[list[str]]:
+    """The names and the first rows, as text."""
+    columns = [list(map(_cell, as_python_times(column))) for column in table.slice(0, SHOWN_ROWS).columns]
+    return [table.column_names, *map(list, zip(*columns, strict=True))]
+
+
+def as_text(lines: list[list[str]], note: str) -> str:
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    return "\n".join([*("  ".join(map(str.rjust, line, widths)) for line in lines), note])
+
+
+def as_html(lines: list[list[str]], note: str) -> str:
+    def row(tag: str, cells: list[str]) -> str:
+        return f"<tr>{''.join(f'<{tag}>{html.escape(cell)}</{tag}>' for cell in cells)}</tr>"
+
+    body = "".join(row("td", line) for line in lines[1:])
+    return f"<table><thead>{row('th', lines[0])}</thead><tbody>{body}</tbody></table><p>{note}</p>"
 
 
 def _cell(value: pa.Scalar) -> str:

@@ -119,7 +119,9 @@ def walk_in_numpy(src: np.ndarray, dst: np.ndarray) -> float:
     steps = [np.repeat(np.flatnonzero(degrees), WALKS)]
     for _ in range(STEPS):
         here = steps[-1]
-        steps.append(neighbours[firsts[here] + (generator.random(len(here)) * degrees[here]).astype(np.int64)])
+        steps.append(
+            neighbours[firsts[here] + (generator.random(len(here)) * degrees[here]).astype(np.int64)]
+        )
     return time.perf_counter() - start
 
 

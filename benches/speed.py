@@ -15,6 +15,7 @@ import costly
 import costs
 import draws
 import engines
+import estimates
 import generated
 import growth
 import lake
@@ -156,6 +157,7 @@ def main() -> None:
             "costly",
             "shapes",
             "draws",
+            "estimates",
             "growth",
             "python",
             "tpch",
@@ -181,6 +183,9 @@ def main() -> None:
         "costly": lambda: costly.compare(shell, data),
         "shapes": lambda: shapes.compare(shell, data, options.cap),
         "draws": lambda: draws.compare(shell, data, options.cap),
+        "estimates": lambda: estimates.compare(
+            shell, data, options.cap, options.figure.with_name("interval.png")
+        ),
         "growth": lambda: growth.compare(shell, data, options.figure.with_name("growth.png")),
         "python": lambda: package.compare(shell, data),
         "tpch": lambda: shapes.tpch(shell, data),

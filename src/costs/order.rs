@@ -31,6 +31,8 @@ pub(crate) const MOST_ROUND_ROWS: f64 = 2e6;
 pub(crate) const EVEN_ROUND_WASTE: f64 = 1.3;
 /// A value is heavy-tailed if its largest size is so many times its mean size.
 pub(crate) const HEAVY_TAIL_REACH: f64 = 100.0;
+/// The most control variates. Each takes a degree of freedom from the replicates.
+pub(crate) const MOST_CONTROLS: usize = 8;
 /// The most rows of a join that is computed, where no sample will do.
 pub(crate) const MOST_UNASKED_ROWS: f64 = 1e8;
 /// The most rows that one group may need. A quantile keeps its rows, and may have a tenth of that.

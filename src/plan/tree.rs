@@ -156,6 +156,8 @@ pub(super) struct RoundPlans {
     /// Measures the tails of some values. For each of those, whether it is `squared`.
     pub tails: Option<LogicalPlan>,
     pub squared: Vec<bool>,
+    /// Gives the true sums of the controls, if a join tree can.
+    pub controls: Option<ExactPart>,
     pub sample: Arc<RoundPlanner>,
 }
 

@@ -23,7 +23,7 @@ pub(in crate::plan) struct AggregateCall {
 }
 
 impl AggregateCall {
-    pub(super) fn of(call: &Expr, schema: &DFSchema) -> Result<Self> {
+    pub(in crate::plan) fn of(call: &Expr, schema: &DFSchema) -> Result<Self> {
         let Expr::AggregateFunction(function) = unaliased(call) else {
             return internal_err!("{call} is no aggregate");
         };

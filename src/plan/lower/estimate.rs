@@ -9,7 +9,7 @@ use super::computed::Subplans;
 use super::operators::{Lowered, Lowering};
 use crate::exec::Estimate;
 use crate::plan::children::ChildPlanner;
-use crate::plan::tree::EstimateNode;
+use crate::plan::tree::{EstimateNode, ExactPart};
 use crate::run::{EstimatePlans, RoundSampler};
 
 impl Lowering<'_> {
@@ -34,6 +34,10 @@ impl Lowering<'_> {
             if let Some(tails) = &rounds.tails {
                 plans.tails =
                     Some((watched.later(tails.clone(), Some(node.cause)).await?, rounds.squared.clone()));
+            }
+            if let Some(ExactPart { plan, aggregates, .. }) = &rounds.controls {
+                let unwatched = Subplans { requests: None, ..watched };
+                plans.controls = Some((unwatched.later(plan.clone(), None).await?, aggregates.len()));
             }
             let (sample, planner) =
                 (Arc::clone(&rounds.sample), Arc::new(ChildPlanner::new(self.session)?.owned(false)));

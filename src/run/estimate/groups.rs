@@ -5,12 +5,18 @@ use std::sync::Arc;
 use arrow::array::{Array, ArrayRef, AsArray, RecordBatch, UInt32Array, new_empty_array};
 use arrow::compute::concat;
 use arrow::datatypes::{FieldRef, Float64Type};
-use datafusion::error::Result;
+use datafusion::common::exec_datafusion_err;
+use datafusion::error::{DataFusionError, Result};
 
 use super::sums::{GroupSums, NULL};
 use crate::run::lookup::Interner;
 use crate::spec::{Estimator, Statistic};
 use crate::support::arrays::{cast_exactly, detach, take};
+
+/// The error for two reads that disagree on the groups.
+pub(super) fn table_changed() -> DataFusionError {
+    exec_datafusion_err!("random_join_estimate: a table changed while it was read; try again")
+}
 
 pub(super) struct Groups<'a> {
     estimator: &'a Estimator,
@@ -56,25 +62,28 @@ impl<'a> Groups<'a> {
         Ok(numbers)
     }
 
-    /// Takes some `parts`, which each have a row for every group, and the aggregates at some places after their keys.
-    pub(super) fn add_exact(&mut self, parts: &[(&[usize], Vec<RecordBatch>)]) -> Result<()> {
-        let mut numbers = Vec::new();
-        for (_, batches) in parts {
-            numbers
-                .push(batches.iter().map(|batch| self.numbers(batch)).collect::<Result<Vec<_>>>()?.concat());
-        }
-        for ((places, batches), numbers) in
-            parts.iter().zip(numbers).filter(|((_, batches), _)| !batches.is_empty())
-        {
-            let mut rows = vec![None; self.count];
-            (0..).zip(numbers).for_each(|(row, number)| rows[number] = Some(row));
-            for (column, &place) in (self.estimator.keys..).zip(*places) {
-                let pieces: Vec<&dyn Array> =
-                    batches.iter().map(|batch| batch.column(column).as_ref()).collect();
-                self.columns[place] = vec![take(&concat(&pieces)?, &UInt32Array::from(rows.clone()))?];
-            }
+    /// Takes a `part` that has a row for every group, with the aggregates at some `places` after its keys.
+    pub(super) fn add_exact(&mut self, places: &[usize], part: &[RecordBatch]) -> Result<()> {
+        for (&place, column) in places.iter().zip(self.by_group(part)?) {
+            self.columns[place] = vec![column];
         }
         Ok(())
+    }
+
+    /// The columns after the keys of a `part` that has a row for every group, in the order of the groups.
+    pub(super) fn by_group(&mut self, part: &[RecordBatch]) -> Result<Vec<ArrayRef>> {
+        let numbers = part.iter().map(|batch| self.numbers(batch)).collect::<Result<Vec<_>>>()?.concat();
+        if numbers.len() != self.count {
+            return Err(table_changed());
+        }
+        let mut rows = vec![0; self.count];
+        (0..).zip(numbers).for_each(|(row, number)| rows[number] = row);
+        let rows = UInt32Array::from(rows);
+        let column = |column: usize| {
+            let pieces: Vec<&dyn Array> = part.iter().map(|batch| batch.column(column).as_ref()).collect();
+            Ok(take(&concat(&pieces)?, &rows)?)
+        };
+        (self.estimator.keys..part.first().map_or(0, RecordBatch::num_columns)).map(column).collect()
     }
 
     /// The key or the exact aggregate at `place`, for all groups. An aggregate has the type that its plan gave it.

@@ -11,7 +11,8 @@ use datafusion::common::internal_datafusion_err;
 use datafusion::error::Result;
 use statrs::distribution::{ContinuousCDF, StudentsT};
 
-use super::sums::{GroupSums, REPLICATES};
+use super::moments::REPLICATES;
+use super::sums::GroupSums;
 use crate::spec::{EstimatedColumn, Estimator, Statistic};
 use crate::support::arrays::{cast_exactly, take};
 use crate::support::batch::batch_of;

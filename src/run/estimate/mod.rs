@@ -12,8 +12,10 @@
 //! |---|---|
 //! | `driver` | Runs the rounds, and ends them |
 //! | `schedule` | Decides how many rows each group gets next |
+//! | `progress` | Holds what the rounds have found |
 //! | `groups` | Numbers the groups, and sorts the rows of a round into them |
 //! | `sums` | What the rounds have told about one group |
+//! | `moments` | The errors of its sums, and the control variates that shrink them |
 //! | `intervals` | Makes the value and the interval of each column from that |
 //! | `table` | Puts the result together |
 //! | `tails` | Tells which values are heavy-tailed |
@@ -21,6 +23,8 @@
 mod driver;
 mod groups;
 mod intervals;
+mod moments;
+mod progress;
 mod schedule;
 mod sums;
 mod table;

@@ -14,7 +14,7 @@ pub(super) struct Need {
     likely_rows: f64,
     pub least_rows: f64,
     drawn: f64,
-    pub size: f64,
+    size: f64,
 }
 
 impl Need {
@@ -38,6 +38,11 @@ impl Need {
         };
         let (likely_rows, least_rows) = (most(Interval::error), most(Interval::least_error));
         Some(Self { group, widest, likely_rows, least_rows, drawn: sums.drawn, size: sums.size() })
+    }
+
+    /// About the rows that are still to be drawn of the group.
+    pub(super) fn rows(&self) -> f64 {
+        (self.likely_rows - self.drawn).min(self.size)
     }
 
     /// Whether one round can have all rows of the group.

@@ -1,13 +1,11 @@
 //! What the rounds have told about one group.
 //!
-//! Each aggregate but a quantile is a function of three sums: of 1, of its values and of their squares. To see how far such a
-//! function may be off, the rows are dealt into *replicates* with random signs. A replicate's sum is a draw of the error of the
-//! whole sum, once it is scaled. So the function is evaluated with each of those errors added, and needs no derivative.
+//! Each aggregate but a quantile is a function of three sums: of 1, of its values and of their squares. It is evaluated with the
+//! error of each replicate added to those, and so needs no derivative.
 
+use super::moments::{Moments, REPLICATES, Regression};
 use crate::spec::Statistic;
 use crate::support::fingerprint::mix;
-
-pub(super) const REPLICATES: usize = 128;
 
 /// A drawn row is its time, its weight, and its value for each aggregate. A value that is NULL has these bits, which are a NaN
 /// that no arithmetic gives.
@@ -30,8 +28,9 @@ struct AggregateSums {
     values: f64,
     /// The first value. A variance is taken of the distances from it, so that large values lose no digits.
     origin: Option<f64>,
-    sums: [f64; 3],
-    replicates: Vec<[f64; 3]>,
+    raw: Moments,
+    /// The same, once the controls have corrected them.
+    controlled: Option<Moments>,
     /// For a quantile, each value with its weight and the variance of that. They are sorted after each round.
     points: Vec<[f64; 3]>,
 }
@@ -51,7 +50,7 @@ impl GroupSums {
         self.drawn += share;
         self.aggregates.resize_with(statistics.len(), AggregateSums::default);
         for sums in self.aggregates.iter_mut().filter(|_| !self.is_whole) {
-            sums.replicates.resize(REPLICATES, [0.0; 3]);
+            sums.raw.replicates.resize(REPLICATES, [0.0; 3]);
         }
         // Most samples have one weight for all rows.
         let (mut last_rate, mut weight, mut spread) = (f64::NAN, share, 0.0);
@@ -74,6 +73,20 @@ impl GroupSums {
         self.aggregates.iter_mut().for_each(|sums| sums.points.sort_by(|a, b| a[0].total_cmp(&b[0])));
     }
 
+    /// Corrects the sums by the last aggregates, which are controls whose true `totals` are known.
+    pub(super) fn control(&mut self, totals: &[f64]) {
+        if self.is_whole {
+            return;
+        }
+        let first = self.aggregates.len() - totals.len();
+        let (aggregates, controls) = self.aggregates.split_at_mut(first);
+        let controls = controls.iter().zip(totals).map(|(control, total)| (&control.raw, total * self.drawn));
+        let regression = Regression::on(controls);
+        for sums in aggregates {
+            sums.controlled = Some(regression.corrected(&sums.raw));
+        }
+    }
+
     /// The estimated rows of the group.
     pub(super) fn size(&self) -> f64 {
         self.size / self.drawn
@@ -86,12 +99,15 @@ impl GroupSums {
 
     /// Whether a drawn value was NaN or infinite, as the true sum then is.
     pub(super) fn is_irregular(&self, place: usize) -> bool {
-        !self.aggregates[place].sums[1].is_finite()
+        !self.aggregates[place].raw.sums[1].is_finite()
     }
 
     pub(super) fn bytes(&self) -> usize {
-        let triples: usize =
-            self.aggregates.iter().map(|sums| sums.replicates.capacity() + sums.points.capacity()).sum();
+        let triples: usize = self
+            .aggregates
+            .iter()
+            .map(|sums| 2 * sums.raw.replicates.capacity() + sums.points.capacity())
+            .sum();
         size_of::<Self>() + size_of_val(&self.aggregates[..]) + triples * size_of::<[f64; 3]>()
     }
 
@@ -111,9 +127,10 @@ impl GroupSums {
         replicate: Option<usize>,
     ) -> Option<f64> {
         let sums = &self.aggregates[place];
-        let errors = replicate.map_or([0.0; 3], |replicate| sums.replicates[replicate]);
+        let moments = sums.controlled.as_ref().unwrap_or(&sums.raw);
+        let errors = replicate.map_or([0.0; 3], |replicate| moments.replicates[replicate]);
         let [count, sum, squares] = [0, 1, 2]
-            .map(|power| (sums.sums[power] + errors[power] * (REPLICATES as f64).sqrt()) / self.drawn);
+            .map(|power| (moments.sums[power] + errors[power] * (REPLICATES as f64).sqrt()) / self.drawn);
         match statistic {
             Statistic::Count => Some(count),
             _ if sums.values == 0.0 => None,
@@ -131,7 +148,7 @@ impl GroupSums {
     /// The quantile at `share` of the aggregate at `place`, and the ends of its interval, which is so many `deviations` wide each way.
     /// That is the interval of the share of rows below it, as Woodruff has it. An end past all drawn values is not known.
     pub(super) fn quantile(&self, place: usize, share: f64, deviations: f64) -> Option<[f64; 3]> {
-        let AggregateSums { points, sums: [total, ..], .. } = &self.aggregates[place];
+        let AggregateSums { points, raw: Moments { sums: [total, ..], .. }, .. } = &self.aggregates[place];
         if self.is_whole {
             let rank = share * points.len().checked_sub(1)? as f64;
             let (below, above) = (points[rank.floor() as usize][0], points[rank.ceil() as usize][0]);
@@ -170,8 +187,8 @@ impl AggregateSums {
             }
             _ => [1.0, value, 0.0],
         };
-        self.sums.iter_mut().zip(powers).for_each(|(sum, power)| *sum += weight * power);
-        if let Some(errors) = self.replicates.get_mut(replicate) {
+        self.raw.sums.iter_mut().zip(powers).for_each(|(sum, power)| *sum += weight * power);
+        if let Some(errors) = self.raw.replicates.get_mut(replicate) {
             errors.iter_mut().zip(powers).for_each(|(sum, power)| *sum += signed * power);
         }
     }

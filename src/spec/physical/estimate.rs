@@ -85,4 +85,6 @@ pub(crate) struct RoundRequest<'a> {
     pub quotas: Option<RecordBatch>,
     /// For each value whose tail was measured, that tail if rows are to be drawn in proportion to it.
     pub heavy_tails: &'a [Option<Tail>],
+    /// Whether the values of the controls follow those of the aggregates.
+    pub has_controls: bool,
 }

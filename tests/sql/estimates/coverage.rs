@@ -113,3 +113,30 @@ async fn a_rare_group_and_a_few_rows_that_hold_most_of_a_sum_are_not_missed() {
     }
     assert!(are_missed > 5);
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn sums_that_are_known_save_rows_and_keep_the_coverage() {
+    let ctx = session(2, 8192);
+    let delay =
+        "round(-ln(1 - stable_random(1, value)) * CASE WHEN value % 17 = 0 THEN 90 ELSE 5 END) - 3 AS delay";
+    rows(&ctx, &format!("CREATE TABLE f AS SELECT value % 3 AS k, value % 8 AS g, {delay} FROM range(1500)"))
+        .await;
+    let query = |on: &str| {
+        format!(
+            "SELECT a.g, avg(abs(a.delay - b.delay)), sum(greatest(a.delay, b.delay)), stddev(a.delay + b.delay)
+             FROM f a JOIN f b ON a.k = b.k{on} GROUP BY 1 ORDER BY 1"
+        )
+    };
+    let truth = rows(&ctx, &query("")).await;
+    for misses in misses(&ctx, &query(""), &truth, 0.04, "", 20).await {
+        assert!(cover(&misses, 0.95, 1.0) && !cover(&misses, 0.95, 0.05), "{misses:.1?}");
+    }
+    // No join tree gives sums under a condition across tables, even if all rows pass it.
+    let drawn = async |on| {
+        let plan =
+            explain(&ctx, &format!("EXPLAIN ANALYZE {}", estimate(&query(on), ", error => 0.04, seed => 1")))
+                .await;
+        plan.split_once("rows_drawn=").unwrap().1.split_once(" K").unwrap().0.parse::<f64>().unwrap()
+    };
+    assert!(2.0 * drawn("").await < drawn(" AND (a.g + b.g) % 99 < 98").await);
+}

@@ -23,7 +23,17 @@ from ._session import Count, Session, estimate, sample
 if TYPE_CHECKING:
     import datafusion
 
-__all__ = ["Count", "Estimate", "FullPassWarning", "Loader", "Result", "Session", "estimate", "register", "sample"]
+__all__ = [
+    "Count",
+    "Estimate",
+    "FullPassWarning",
+    "Loader",
+    "Result",
+    "Session",
+    "estimate",
+    "register",
+    "sample",
+]
 
 atexit.register(_native.stop_all)
 

@@ -2,6 +2,8 @@
 //!
 //! A uniform sample misses the few rows that hold most of a heavy-tailed sum. So one pass over the inputs first measures the
 //! *tails* of the values that the aggregates read, and where one is heavy, rows are drawn in proportion to it.
+//!
+//! The sizes of those values are also the *controls*: where a join tree gives their sums, those correct the other estimates.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -13,12 +15,14 @@ use datafusion::datasource::MemTable;
 use datafusion::error::Result;
 use datafusion::functions::core::expr_fn::coalesce;
 use datafusion::functions::math::expr_fn::abs;
-use datafusion::functions_aggregate::expr_fn::{avg, max, min, var_pop};
+use datafusion::functions_aggregate::expr_fn::{avg, max, min, sum, var_pop};
 use datafusion::logical_expr::{
     BinaryExpr, Expr, ExprSchemable, LogicalPlan, LogicalPlanBuilder, Operator, cast, ident, lit,
 };
 
+use super::exact::ExactPlans;
 use super::rows::{AggregatedRows, in_one_input, union_all};
+use crate::costs::order::MOST_CONTROLS;
 use crate::plan::analysis::{AggregateCall, comparison, unique_scan};
 use crate::plan::build::designs::{QUOTA, by_joins};
 use crate::plan::build::sample::Sample;
@@ -37,6 +41,7 @@ pub(super) struct Rounds {
     keys: Vec<Expr>,
     values: Vec<Expr>,
     measured: Vec<Measured>,
+    controls: Vec<Expr>,
     table: RequestTable,
     options: Options,
 }
@@ -55,11 +60,11 @@ struct Measured {
 impl Rounds {
     /// The plans that sample these `calls`, or what keeps the joins from drawing such a sample.
     pub(super) fn plans(
-        rows: &AggregatedRows,
-        keys: Vec<Expr>,
+        exact: &ExactPlans<'_>,
         calls: &[&AggregateCall],
         sample: &Sample<'_>,
     ) -> Result<Result<RoundPlans, Obstacle>> {
+        let (rows, keys) = (exact.rows, exact.canonical_keys()?);
         let (mut values, mut measured) = (Vec::new(), Vec::new());
         for call in calls {
             let value = match call.statistic {
@@ -77,11 +82,20 @@ impl Rounds {
             }
             call.filter.iter().for_each(|filter| add_measured(filter, false, rows, &mut measured));
         }
+        let of_value = |Measured { value, is_squared, .. }: &Measured| {
+            [abs(value.clone())].into_iter().chain(is_squared.then(|| value.clone() * value.clone()))
+        };
+        let mut controls: Vec<Expr> =
+            [lit(1.0)].into_iter().chain(measured.iter().flat_map(of_value)).collect();
+        controls.truncate(MOST_CONTROLS);
+        // Their pass holds a message for each input in memory.
+        let totals = exact.sums(&controls)?.filter(|part| !part.may_be_large && !sample.options.is_sharded());
         let rounds = Self {
             rows: rows.plan.clone(),
             keys,
             values,
             measured,
+            controls,
             table: sample.table.clone(),
             options: sample.options,
         };
@@ -91,7 +105,13 @@ impl Rounds {
         let mut fields = rounds.keys.iter().enumerate().map(key).collect::<Result<Vec<_>>>()?;
         fields.push(Field::new(QUOTA, DataType::Float64, false));
         let quotas = Some(RecordBatch::new_empty(Arc::new(Schema::new(fields))));
-        let trial = rounds.request(&RoundRequest { number: 0, rows: 1, quotas, heavy_tails: &[] })?;
+        let trial = rounds.request(&RoundRequest {
+            number: 0,
+            rows: 1,
+            quotas,
+            heavy_tails: &[],
+            has_controls: false,
+        })?;
         if let (Rows::Query(drawn), Some(_)) = (&trial.rows, trial.design.groups)
             && let Err(obstacle) = by_joins(
                 &sample.of_rows(drawn.clone(), trial.draw, trial.design)?,
@@ -103,10 +123,15 @@ impl Rounds {
         }
         let tails = rounds.tails(rows)?;
         let squared = rounds.measured.iter().map(|measured| measured.is_squared).collect();
-        Ok(Ok(RoundPlans { tails, squared, sample: Arc::new(move |round| rounds.plan(round)) }))
+        Ok(Ok(RoundPlans {
+            tails,
+            squared,
+            controls: totals,
+            sample: Arc::new(move |round| rounds.plan(round)),
+        }))
     }
 
-    /// A row for each measured value: the mean of its size, its mean, its least, its greatest, and its place.
+    /// A row for each measured value: the mean of its size, its mean, its least, its greatest, its rows and its place.
     fn tails(&self, rows: &AggregatedRows) -> Result<Option<LogicalPlan>> {
         let mut tails = Vec::new();
         for (place, measured) in self.measured.iter().enumerate() {
@@ -130,6 +155,7 @@ impl Rounds {
                 avg(value()).alias("mean"),
                 min(value()).alias("least"),
                 max(value()).alias("greatest"),
+                sum(lit(1.0)).alias("rows"),
             ];
             let figures = LogicalPlanBuilder::new(union_all(values)?)
                 .aggregate(Vec::<Expr>::new(), figures)?
@@ -151,7 +177,14 @@ impl Rounds {
 
     fn request(&self, round: &RoundRequest<'_>) -> Result<Request> {
         let weight = self.weight(round.heavy_tails);
-        let drawn = self.keys.iter().chain(&self.values).cloned().chain([weight.clone().unwrap_or(lit(1.0))]);
+        let controls = self.controls.iter().filter(|_| round.has_controls);
+        let drawn = self
+            .keys
+            .iter()
+            .chain(&self.values)
+            .chain(controls)
+            .cloned()
+            .chain([weight.clone().unwrap_or(lit(1.0))]);
         let drawn = drawn.enumerate().map(|(place, value)| value.alias(format!("#{place}"))).collect();
         let design = Design {
             groups: (!self.keys.is_empty()).then_some(Strata {

@@ -49,7 +49,7 @@ pub(in crate::plan::build) fn aggregates(sample: &Sample<'_>) -> Result<Option<S
             cause = obstacle_in(&rows.plan).unwrap_or(AGGREGATE);
         } else if !is_exact {
             let calls: Vec<_> = sampled.iter().map(|&place| query.call_at(place)).collect();
-            match Rounds::plans(rows, plans.canonical_keys()?, &calls, sample)? {
+            match Rounds::plans(&plans, &calls, sample)? {
                 Ok(plans) => rounds = Some(plans),
                 Err(obstacle) => cause = obstacle,
             }

@@ -28,7 +28,7 @@ pub(crate) const ROUND_MARGIN: f64 = 1.15;
 /// The most rows of a round after the first. They are held in memory.
 pub(crate) const MOST_ROUND_ROWS: f64 = 2e6;
 /// All groups get the same rows in a round, if that draws no more than so many times the rows that they need.
-pub(crate) const EVEN_ROUND_WASTE: f64 = 1.3;
+pub(crate) const EVEN_ROUND_WASTE: f64 = 1.1;
 /// A value is heavy-tailed if its largest size is so many times its mean size.
 pub(crate) const HEAVY_TAIL_REACH: f64 = 100.0;
 /// The most control variates. Each takes a degree of freedom from the replicates.

@@ -70,7 +70,7 @@ impl<'a> Progress<'a> {
             RoundRows::with_quota(if wanted.is_none() { most } else { 0 })
         });
         if let Some(wanted) = wanted {
-            // A quota for each group costs a lookup for each row.
+            // Quotas cost a table and its lookups.
             let needed: f64 = wanted.iter().map(|&(_, rows)| rows as f64).sum();
             let is_even = most as f64 * rows.len() as f64 <= EVEN_ROUND_WASTE * needed;
             wanted

@@ -17,7 +17,7 @@ pub(super) struct Tails {
 }
 
 impl Tails {
-    /// `figures` have a row for each value: its mean size, its mean, its least, its greatest, its rows and its place. For a value that is
+    /// `figures` have a row for each value: its mean size, its centre, its least, its greatest, its rows and its place. For a value that is
     /// `squared`, the size is the square of its distance from its mean.
     pub(super) fn of(figures: &[RecordBatch], squared: &[bool]) -> Self {
         let mut tails = Self { heavy: vec![None; squared.len()], reach: 1.0, rows: 0.0 };
@@ -26,16 +26,13 @@ impl Tails {
         {
             let figure =
                 |column: usize| batch.column(column).as_primitive::<Float64Type>().iter().nth(row).flatten();
-            let [size, mean, least, greatest, rows, place] =
+            let [size, centre, least, greatest, rows, place] =
                 [0, 1, 2, 3, 4, 5].map(|column| figure(column).unwrap_or(f64::NAN));
             tails.rows = tails.rows.max(rows);
             // The last digits of a mean vary from run to run, and must not reach a seeded sample.
             let scale = size.log2().round().exp2();
-            let (centre, power) = if squared[place as usize] {
-                ((mean / scale.sqrt()).round() * scale.sqrt(), 2)
-            } else {
-                (0.0, 1)
-            };
+            let (centre, power) =
+                ((centre / scale.sqrt()).round() * scale.sqrt(), if squared[place as usize] { 2 } else { 1 });
             let reach = (least - centre).abs().max((greatest - centre).abs()).powi(power) / scale;
             match reach {
                 _ if !reach.is_finite() => {}

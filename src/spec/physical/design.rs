@@ -73,4 +73,6 @@ pub(crate) struct RowChecks {
     pub quota: Option<Arc<dyn PhysicalExpr>>,
     /// The values that no two rows of the sample may share.
     pub unique: Vec<Arc<dyn PhysicalExpr>>,
+    /// Whether all rows count, so that one row of a stratum tells all there is to know.
+    pub is_only_quota: bool,
 }

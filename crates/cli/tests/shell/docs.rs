@@ -21,7 +21,7 @@ fn examples(page: &str) -> Vec<(&str, &str)> {
 /// The examples of one page run in one session, from the top.
 #[test]
 fn examples_print_what_the_pages_show() {
-    for name in ["README.md", "docs/tasks.md", "docs/sql.md"] {
+    for name in ["README.md", "docs/tasks.md", "docs/sql.md", "docs/estimates.md"] {
         let page = std::fs::read_to_string(format!("{ROOT}/{name}")).unwrap();
         let (script, shown): (String, String) = examples(&page).into_iter().unzip();
         let run =

@@ -15,7 +15,8 @@ use datafusion::datasource::MemTable;
 use datafusion::error::Result;
 use datafusion::functions::core::expr_fn::coalesce;
 use datafusion::functions::math::expr_fn::abs;
-use datafusion::functions_aggregate::expr_fn::{avg, max, min, sum, var_pop};
+use datafusion::functions_aggregate::expr_fn::{avg, count, max, min, sum, var_pop};
+use datafusion::logical_expr::utils::find_aggregate_exprs;
 use datafusion::logical_expr::{
     BinaryExpr, Expr, ExprSchemable, LogicalPlan, LogicalPlanBuilder, Operator, cast, ident, lit,
 };
@@ -34,7 +35,7 @@ use crate::spec::{
     with_hidden,
 };
 use crate::support::batch::batch_of;
-use crate::support::logical::{all_columns, filtered, only_if, operands_of, project, without_overflow};
+use crate::support::logical::{filtered, only_if, operands_of, project, without_overflow};
 
 pub(super) struct Rounds {
     rows: LogicalPlan,
@@ -131,7 +132,7 @@ impl Rounds {
         }))
     }
 
-    /// A row for each measured value: the mean of its size, its mean, its least, its greatest, its rows and its place.
+    /// A row for each measured value: the mean of its size, the point that is measured from, its least, its greatest, its rows and its place.
     fn tails(&self, rows: &AggregatedRows) -> Result<Option<LogicalPlan>> {
         let mut tails = Vec::new();
         for (place, measured) in self.measured.iter().enumerate() {
@@ -141,29 +142,26 @@ impl Rounds {
                     Predicates::place(&branch.join, &branch.predicates)?.on_inputs.swap_remove(*input);
                 values.push(project(
                     filtered(branch.join.inputs[*input].plan.clone(), &predicates)?,
-                    [value.clone().alias("value")],
+                    [if measured.is_squared { value.clone() } else { abs(value.clone()) }.alias("value")],
                 )?);
             }
             let value = || ident("value");
-            let spread = if measured.is_squared {
-                var_pop(value())
+            let (size, centre, ends) = if measured.is_squared {
+                (var_pop(value()), avg(value()), [min(value()), max(value())])
             } else {
-                avg(abs(coalesce(vec![value(), lit(0.0)])))
+                (sum(value()) / cast(count(lit(1)), DataType::Float64), lit(0.0), [lit(0.0), max(value())])
             };
-            let figures = [
-                spread.alias("size"),
-                avg(value()).alias("mean"),
-                min(value()).alias("least"),
-                max(value()).alias("greatest"),
-                sum(lit(1.0)).alias("rows"),
-            ];
-            let figures = LogicalPlanBuilder::new(union_all(values)?)
-                .aggregate(Vec::<Expr>::new(), figures)?
-                .build()?;
-            tails.push(project(
-                figures.clone(),
-                all_columns(&figures).into_iter().chain([lit(place as f64).alias("place")]),
-            )?);
+            let [least, greatest] = ends;
+            let rows = cast(count(lit(1)), DataType::Float64);
+            let figures = [size, centre, least, greatest, rows, lit(place as f64)];
+            let figures: Vec<Expr> = figures
+                .into_iter()
+                .enumerate()
+                .map(|(place, figure)| figure.alias(format!("#{place}")))
+                .collect();
+            let calls = find_aggregate_exprs(&figures);
+            let found = LogicalPlanBuilder::new(union_all(values)?).aggregate(Vec::<Expr>::new(), calls)?;
+            tails.push(found.project(figures)?.build()?);
         }
         (!tails.is_empty()).then(|| union_all(tails)).transpose()
     }

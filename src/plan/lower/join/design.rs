@@ -241,6 +241,7 @@ fn row_checks(
         predicate: physical(&conjunction(on_marks.clone()).unwrap_or(lit(true)))?,
         quota: quota_of_row.as_ref().map(physical).transpose()?,
         unique: unique.iter().map(physical).collect::<Result<_>>()?,
+        is_only_quota: on_marks.is_empty() && unique.is_empty(),
     };
     Ok((checks, others))
 }

@@ -37,6 +37,22 @@ impl StrataSampler<'_> {
         Ok(lineup.ok_or_else(Failure::irregular_weight)?)
     }
 
+    /// The quota of each of `rows`. Those of a stratum come together, and only the first of them is looked up.
+    fn quotas(&self, mut rows: Rows, checker: &RowChecker) -> RunResult<Vec<u64>> {
+        let keys: Vec<&[u32]> =
+            self.strata.variables.iter().map(|&variable| &rows.codes[variable][..]).collect();
+        let is_first = |&row: &usize| row == 0 || keys.iter().any(|codes| codes[row] != codes[row - 1]);
+        let (firsts, len): (Vec<usize>, _) = ((0..rows.len).filter(is_first).collect(), rows.len);
+        rows.keep(&firsts);
+        let checked =
+            checker.verdicts(self.gatherer.gather(&checker.checks.projection, &rows, self.workers)?)?;
+        let mut quotas = Vec::with_capacity(len);
+        for (quota, end) in checked.quotas.into_iter().zip(firsts.into_iter().skip(1).chain([len])) {
+            quotas.resize(end, quota);
+        }
+        Ok(quotas)
+    }
+
     /// One row of each stratum, which arrives at the stratum's size.
     fn sizes(&self) -> RunResult<Lineup> {
         let drops_rows = self.gatherer.has_filter() || self.checker.is_some();
@@ -66,6 +82,14 @@ impl StrataSampler<'_> {
         let Some(checker) = self.checker.filter(|_| rows.len > 0) else {
             return Ok(Verdicts { places, slacks, ..Verdicts::default() });
         };
+        if checker.checks.is_only_quota {
+            return Ok(Verdicts {
+                places,
+                slacks,
+                quotas: self.quotas(rows, checker)?,
+                ..Verdicts::default()
+            });
+        }
         let checked = checker.verdicts(gatherer.gather(&checker.checks.projection, &rows, workers)?)?;
         Ok(Verdicts { places: at(&places, &checked.places), slacks: at(&slacks, &checked.places), ..checked })
     }

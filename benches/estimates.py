@@ -152,7 +152,7 @@ def compare(shell: Shell, data: Data, cap: float, figure: Path) -> None:
         queries = dict.fromkeys([question.query, question.by_hand])
         peers = [engines.time_query("DuckDB", setup, query, None, cap) for query in queries]
         cells = " | ".join(f"{peer:.3f} s" if peer < cap else f"> {cap:g} s" for peer in peers)
-        print(f"| {question.name} | {ours:.3f} s | {cells} |", flush=True)
+        print(f"| {question.name} | {ours:.3f} s | {cells} |{' |' * (2 - len(peers))}", flush=True)
 
     print("\n| Aggregate | Intervals | Hold the truth | Median width each way |\n|---|--:|--:|--:|")
     for question in COVERED:

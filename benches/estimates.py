@@ -126,7 +126,7 @@ def intervals(shell: Shell, setup: list[str], calls: list[str]) -> list[tuple[st
 
 def draw(shell: Shell, setup: list[str], truths: dict[str, float], path: Path) -> None:
     """One group's interval, against the seconds that the query is given."""
-    budgets, key = [0.02 * 2**power for power in range(9)], min(truths)
+    budgets, key = [0.1 * 2**power for power in range(7)], min(truths)
     calls = [call(MEAN, f"error => 1e-6, seconds => {seconds}, seed => 1") for seconds in budgets]
     _, values, lows, highs = zip(
         *(row for row in intervals(shell, setup, calls) if row[0] == key), strict=True

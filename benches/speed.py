@@ -20,6 +20,7 @@ import generated
 import growth
 import lake
 import package
+import patterns
 import shapes
 import workloads
 from engines import Shell
@@ -158,6 +159,7 @@ def main() -> None:
             "shapes",
             "draws",
             "estimates",
+            "patterns",
             "growth",
             "python",
             "tpch",
@@ -186,6 +188,7 @@ def main() -> None:
         "estimates": lambda: estimates.compare(
             shell, data, options.cap, options.figure.with_name("interval.png")
         ),
+        "patterns": lambda: patterns.compare(shell, data),
         "growth": lambda: growth.compare(shell, data, options.figure.with_name("growth.png")),
         "python": lambda: package.compare(shell, data),
         "tpch": lambda: shapes.tpch(shell, data),

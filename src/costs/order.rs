@@ -10,6 +10,10 @@
 pub(crate) const MOST_BRANCHES: usize = 32;
 /// A side of a join may be decomposed several times. Once so many inputs have been met, further joins are computed.
 pub(crate) const MOST_DECOMPOSED_INPUTS: usize = 256;
+/// The most inputs of one join in order version 1.
+pub(crate) const MOST_RELEASED_INPUTS: usize = 64;
+/// From order version 2 on, an inner join of so many tables is put in order without DataFusion's optimizer.
+pub(crate) const WIDE_JOIN_TABLES: usize = 10;
 /// The most terms of a column's expression. Each layer of views may multiply them.
 pub(crate) const MOST_EXPRESSION_TERMS: usize = 256;
 
@@ -92,6 +96,8 @@ pub(crate) const DENSE_FREE_CODES: i128 = 1024;
 
 /// A result whose arrival times suggest no more rows than this is read to its end, for an exact count.
 pub(crate) const EXACT_COUNT_ROWS: f64 = 1e6;
+/// From order version 2 on, it must also have no more than so many times the rows that its error calls for.
+pub(crate) const EXACT_COUNT_TIMES: f64 = 25.0;
 
 // Joins that are looked into, or computed.
 // They bound the work that is done in full to about a second, and are not timed.

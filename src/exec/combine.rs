@@ -10,7 +10,7 @@ use crate::run::{
     EstimatePlans, count_branches, count_by_arrivals, count_row, estimate, look_up_rows, merge_branches,
     pick_rows,
 };
-use crate::spec::{Estimator, HashLookup, PhysicalPicks};
+use crate::spec::{Estimator, HashLookup, Options, PhysicalPicks};
 use crate::support::batch::Batches;
 
 /// Merges its children by the arrival times in their last columns.
@@ -82,7 +82,7 @@ pub(crate) enum Counting {
     /// Each child gives the count of a branch.
     Sum,
     /// The child gives rows with their arrival times, the earliest first.
-    ByArrivals { error: Option<f64> },
+    ByArrivals(Options),
 }
 
 impl Operation for Counting {
@@ -98,7 +98,7 @@ impl Operation for Counting {
         let mut children = execution.streams();
         let count = match *self {
             Self::Sum => count_branches(children).await?,
-            Self::ByArrivals { error } => count_by_arrivals(children.remove(0), error).await?,
+            Self::ByArrivals(options) => count_by_arrivals(children.remove(0), options).await?,
         };
         Ok(stream::iter([count_row(&execution.schema, count)]).boxed())
     }

@@ -13,16 +13,17 @@ use datafusion::config::ConfigOptions;
 use datafusion::error::Result;
 use datafusion::execution::{SessionState, SessionStateBuilder};
 use datafusion::logical_expr::expr_rewriter::unnormalize_cols;
-use datafusion::logical_expr::utils::split_conjunction;
+use datafusion::logical_expr::utils::{split_conjunction, split_conjunction_owned};
 use datafusion::logical_expr::{Expr, LogicalPlan, lit};
 use datafusion::optimizer::Optimizer;
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::physical_plan::ExecutionPlan;
 use futures::{FutureExt, TryFutureExt};
 
+use super::wide_joins::{WideJoin, is_long_chain};
 use crate::spec::Settings;
 use crate::support::later::LaterPlan;
-use crate::support::logical::{coerced, filtered};
+use crate::support::logical::{any_node, coerced, filtered, one_row, with_input};
 use crate::support::stack::{with_room, with_room_to_poll};
 
 type PhysicalRule = Arc<dyn PhysicalOptimizerRule + Send + Sync>;
@@ -64,7 +65,11 @@ pub(super) fn plans_subplans(session: &dyn Session) -> bool {
 }
 
 /// The session in which subplans are planned.
-pub(super) struct ChildPlanner<'a>(Cow<'a, SessionState>);
+pub(super) struct ChildPlanner<'a> {
+    state: Cow<'a, SessionState>,
+    /// Whether it puts joins of many tables in order by itself, which gives a seed another order.
+    pub orders_wide_joins: bool,
+}
 
 /// A subplan is not the output of its statement, so its columns keep the types that were promised.
 pub(crate) fn keep_view_types(options: &mut ConfigOptions) {
@@ -78,7 +83,7 @@ impl<'a> ChildPlanner<'a> {
         let state = state.ok_or_else(|| internal_datafusion_err!("a shuffle needs a SessionState"))?;
         let set_aside = rules_set_aside(state);
         if set_aside.is_some() && state.physical_optimizers().len() == 1 {
-            return Ok(Self(Cow::Borrowed(state)));
+            return Ok(Self { state: Cow::Borrowed(state), orders_wide_joins: false });
         }
         let set_aside = SetAside(set_aside.unwrap_or(state.physical_optimizers()).to_vec());
         let mut child = with_physical_rules(state, vec![Arc::new(set_aside)]);
@@ -89,31 +94,62 @@ impl<'a> ChildPlanner<'a> {
         if let Some(settings) = options.extensions.get_mut::<Settings>() {
             settings.guards_every_query = true;
         }
-        Ok(Self(Cow::Owned(child.build())))
+        Ok(Self { state: Cow::Owned(child.build()), orders_wide_joins: false })
     }
 
     /// A copy that outlives the session. If it `spills`, its joins are those that can spill to disk.
     pub(super) fn owned(&self, spills: bool) -> ChildPlanner<'static> {
-        let mut state = (*self.0).clone();
+        let mut state = (*self.state).clone();
         if spills {
             state.config_mut().options_mut().optimizer.prefer_hash_join = false;
         }
-        ChildPlanner(Cow::Owned(state))
+        ChildPlanner { state: Cow::Owned(state), orders_wide_joins: self.orders_wide_joins }
     }
 
     pub(super) fn session(&self) -> &dyn Session {
-        &*self.0
+        &*self.state
     }
 
     /// `plan` as DataFusion optimizes it, but with every column still in it. A seeded order depends on
     /// all columns of its rows, so that it does not depend on which of them are selected.
     pub(super) fn optimize_rows(&self, plan: LogicalPlan) -> Result<LogicalPlan> {
-        let rules = self.0.optimizers().iter().filter(|rule| !SELECTION_RULES.contains(&rule.name()));
-        Optimizer::with_rules(rules.cloned().collect()).optimize(plan, &*self.0, |_, _| {})
+        let Some(wide) = WideJoin::under(&plan).filter(|_| self.orders_wide_joins) else {
+            return self.apply_rules(plan);
+        };
+        let row = one_row(Arc::clone(wide.node.schema()));
+        let tables =
+            wide.tables.iter().map(|&table| self.apply_rules(table.clone())).collect::<Result<_>>()?;
+        let conditions = match self.apply_rules(filtered(row.clone(), &wide.conditions)?)? {
+            LogicalPlan::Filter(filter) => split_conjunction_owned(filter.predicate),
+            LogicalPlan::EmptyRelation(relation) if relation.produce_one_row => Vec::new(),
+            _ => return self.apply_rules(plan),
+        };
+        let above = self.apply_rules(with_foot(&plan, &|node| std::ptr::eq(node, wide.node), row)?)?;
+        with_foot(
+            &above,
+            &|node| matches!(node, LogicalPlan::EmptyRelation(row) if row.produce_one_row),
+            wide.joined(tables, conditions)?,
+        )
+    }
+
+    fn apply_rules(&self, plan: LogicalPlan) -> Result<LogicalPlan> {
+        let rules = self.state.optimizers().iter().filter(|rule| !SELECTION_RULES.contains(&rule.name()));
+        Optimizer::with_rules(rules.cloned().collect()).optimize(plan, &*self.state, |_, _| {})
     }
 
     pub(super) fn optimize(&self, plan: &LogicalPlan) -> Result<LogicalPlan> {
-        with_room(|| self.0.optimize(plan))
+        if !any_node(plan, &is_long_chain) {
+            return with_room(|| self.state.optimize(plan));
+        }
+        let rules = self.state.optimizers().iter().filter(|rule| rule.name() != "eliminate_cross_join");
+        with_room(|| {
+            let analyzed = self.state.analyzer().execute_and_check(
+                plan.clone(),
+                self.state.config_options(),
+                |_, _| {},
+            )?;
+            Optimizer::with_rules(rules.cloned().collect()).optimize(analyzed, &*self.state, |_, _| {})
+        })
     }
 
     /// `predicates` as the optimizer would hand them to a table: simplified, split at each `AND`, and the cheapest
@@ -133,7 +169,7 @@ impl<'a> ChildPlanner<'a> {
 
     /// A physical plan for an `optimized` one, which will become part of another.
     pub(super) async fn plan_child(&self, optimized: &LogicalPlan) -> Result<Arc<dyn ExecutionPlan>> {
-        match physical_plan(&self.0, optimized).await {
+        match physical_plan(&self.state, optimized).await {
             // DataFusion refuses such a plan with a sort-merge join, whose inputs are not yet partitioned.
             Err(_) => self.plan_alone(optimized).await,
             planned => planned,
@@ -148,7 +184,7 @@ impl<'a> ChildPlanner<'a> {
         let planner = self.owned(false);
         let later =
             async move { planner.plan_alone(&optimized(&planner)?).await }.map_err(Arc::new).boxed().shared();
-        if Settings::of(self.0.config_options()).plans_ahead {
+        if Settings::of(self.state.config_options()).plans_ahead {
             // A failure matters only if the plan is needed, and is kept until then.
             let _ = later.clone().await;
         }
@@ -157,8 +193,22 @@ impl<'a> ChildPlanner<'a> {
 
     /// A plan to be executed by itself.
     pub(super) async fn plan_alone(&self, optimized: &LogicalPlan) -> Result<Arc<dyn ExecutionPlan>> {
-        let rules = [self.0.physical_optimizers(), rules_set_aside(&self.0).unwrap_or_default()].concat();
-        physical_plan(&Box::new(with_physical_rules(&self.0, rules).build()), optimized).await
+        let rules =
+            [self.state.physical_optimizers(), rules_set_aside(&self.state).unwrap_or_default()].concat();
+        physical_plan(&Box::new(with_physical_rules(&self.state, rules).build()), optimized).await
+    }
+}
+
+/// A `plan` whose nodes have one input each, with `foot` in the place of the node that `is_replaced`.
+fn with_foot(
+    plan: &LogicalPlan,
+    is_replaced: &dyn Fn(&LogicalPlan) -> bool,
+    foot: LogicalPlan,
+) -> Result<LogicalPlan> {
+    match plan.inputs()[..] {
+        _ if is_replaced(plan) => Ok(foot),
+        [input] => with_input(plan, &with_foot(input, is_replaced, foot)?),
+        _ => Ok(plan.clone()),
     }
 }
 

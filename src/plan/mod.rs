@@ -20,7 +20,7 @@
 //! | `join` | Builds and rearranges one logical join |
 //! | `tables` | The tables that stand for requests and shared subplans in DataFusion's plans |
 //! | `analysis`, `varying` | Questions about DataFusion's plans and expressions |
-//! | `children` | Has DataFusion plan the subplans of a request |
+//! | `children`, `wide_joins` | Have DataFusion plan the subplans of a request, but for joins of very many tables |
 //! | `fresh_times`, `functions` | Arrival times that follow no seed, and the scalar functions that only these plans call |
 
 mod analysis;
@@ -36,6 +36,7 @@ mod planner;
 mod tables;
 mod tree;
 mod varying;
+mod wide_joins;
 
 pub(crate) use analysis::{Bounds, provenance_of, type_to_compare_in};
 pub(crate) use children::keep_view_types;

@@ -96,7 +96,13 @@ impl<'a> Pipeline<'a> {
 
     pub(crate) fn count(&self, OpenJoin { indexed, scans, seed }: OpenJoin) -> RunResult<Count> {
         drop(scans);
-        count(&indexed, seed, self.join.options.error, &self.resources.metrics.draw, &self.workers)
+        count(
+            &indexed,
+            seed,
+            self.join.options.error_or_default(),
+            &self.resources.metrics.draw,
+            &self.workers,
+        )
     }
 
     /// The rows of an `open` join. This takes its scans, and lets go of those that nothing is gathered from.

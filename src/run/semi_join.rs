@@ -40,7 +40,7 @@ pub(super) fn reduce(
 ) -> RunResult<Option<ReducedJoin>> {
     // An alternative plan would join the whole inputs, so the pilot sample that chooses it must see those.
     let may_switch = join.filter.as_ref().is_some_and(|filter| !filter.pilot_predicates.is_empty());
-    if join.options.seed.is_some() || !join.links.is_empty() || may_switch {
+    if join.options.seed.is_some() || !join.has_only_keys() || may_switch {
         return Ok(None);
     }
     let mut inputs: Vec<_> = join.inputs.iter().map(|input| Arc::clone(&scans[input.scan])).collect();

@@ -141,6 +141,13 @@ impl LogicalJoin {
         replaced.ok().filter(|_| complete).map(|replaced| replaced.data)
     }
 
+    /// The inputs that have one of the join's columns, or a column that equals it.
+    pub(crate) fn holders_of(&self, column: &Column) -> Vec<usize> {
+        let Some((index, _)) = self.schema.column_with_name(&column.name) else { return Vec::new() };
+        let key = self.keys.iter().find(|key| key.places.contains(&self.columns[index]));
+        key.map_or(&self.columns[index..=index], |key| &key.places).iter().map(|place| place.input).collect()
+    }
+
     /// What `input` has in place of one of the join's columns: that column, or one that equals it.
     fn stand_in(&self, input: usize, column: &Column) -> Option<Expr> {
         let place = self.columns[self.schema.index_of(&column.name).ok()?];

@@ -45,11 +45,13 @@ struct LaidOut {
 }
 
 impl DeltaJoins {
-    /// Starts from the `sampler` of a `base`. Returns `None` unless that is a connected join with no links or strata,
+    /// Starts from the `sampler` of a `base`. Returns `None` unless that is a connected join with no links, strata or unequal variables,
     /// laid out by the `flat` method.
     pub fn new(base: &Arc<Join>, sampler: &Sampler) -> Option<Self> {
         let layout = sampler.narrow_layout().filter(|layout| layout.components.len() == 1)?;
-        let is_plain = base.links().is_empty() && (0..base.atoms().len()).all(|atom| !base.has_strata(atom));
+        let is_plain = base.links().is_empty()
+            && base.unequal_pairs().is_empty()
+            && (0..base.atoms().len()).all(|atom| !base.has_strata(atom));
         is_plain.then(|| Self { base: Arc::clone(base), layout: Arc::clone(layout), known: HashMap::new() })
     }
 

@@ -8,7 +8,7 @@
 //! their variables and any [`Link`]s between them, a [`Sampler`] fixes the slots, and an [`Order`] draws them.
 //! Few empty slots make that fast, but the order is uniform however many there are.
 //!
-//! Each module uses only those before it: `costs`, `support`, `index`, `change`, `join`, `order`, `flat`, `tree`,
+//! Each module uses only those before it: `costs`, `support`, `index`, `change`, `join`, `bags`, `order`, `flat`, `tree`,
 //! `sampler` and `delta`.
 //!
 //! ```
@@ -34,6 +34,7 @@
 #![allow(clippy::must_use_candidate, reason = "the crate has one caller")]
 #![allow(clippy::inline_always, reason = "`vectorised` reaches only inlined code")]
 
+mod bags;
 mod change;
 mod costs;
 mod delta;

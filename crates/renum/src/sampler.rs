@@ -5,8 +5,16 @@
 
 use std::sync::Arc;
 
-use crate::costs::order::MIN_TREE_ADVANTAGE;
-use crate::flat::{FlatOrder, Layout, Union, UnionOrder, WeightedOrder, has_cyclic_component_among_several};
+use rand::prelude::*;
+
+use crate::bags::with_bags;
+use crate::costs::order::{
+    BAGGED_SLOTS_PER_ROW, DENSITY_PILOT_SLOTS, FEW_BAGGED_ROWS, FEW_SLOTS, MIN_TREE_ADVANTAGE,
+    MOST_BAGGED_ROWS, MOST_REFINED_MEMBERS,
+};
+use crate::flat::{
+    FlatOrder, Layout, Union, UnionOrder, WeightedOrder, cores, has_cyclic_component_among_several,
+};
 use crate::index::unsorted;
 use crate::join::Outputs;
 use crate::order::Method;
@@ -23,6 +31,7 @@ pub struct Sampler {
     slots: Slots,
     primaries: Vec<Option<Arc<Index>>>,
     row_bytes: usize,
+    has_bags: bool,
 }
 
 #[derive(Debug)]
@@ -36,15 +45,67 @@ enum Slots {
 impl Sampler {
     /// Builds the indexes and the layout of the `flat` method.
     pub fn flat(join: &Join, workers: &Workers) -> Result<Self> {
-        let (primaries, slots) = match Layout::new(join, workers) {
+        let rows: u64 = join.free_atoms().map(|(_, atom)| u64::from(atom.table.rows())).sum();
+        let is_large = || cores(join).iter().any(|core| core.len() > MOST_REFINED_MEMBERS);
+        if !join.may_get_bags() || rows > MOST_BAGGED_ROWS || (rows > FEW_BAGGED_ROWS && !is_large()) {
+            return Self::laid_out(join, true, workers);
+        }
+        match Self::laid_out(join, false, workers) {
+            Ok(first) if !first.is_sparse(join) => return Ok(first),
+            Ok(_) | Err(Error::TooManySlots) => {}
+            Err(error) => return Err(error),
+        }
+        let bagged = match with_bags(join, workers).and_then(|bagged| Self::laid_out(&bagged, true, workers))
+        {
+            // A seed's order must not depend on the memory.
+            Err(Error::OutOfMemory { .. }) if !join.is_repeatable() => {
+                return Self::laid_out(join, true, workers);
+            }
+            bagged => Self { has_bags: true, ..bagged? },
+        };
+        if is_large() || !bagged.is_sparse(join) {
+            return Ok(bagged);
+        }
+        match Self::laid_out(join, true, workers) {
+            Ok(refined) if refined.bound() < bagged.bound() => Ok(refined),
+            Ok(_) | Err(Error::TooManySlots) => Ok(bagged),
+            Err(error) => Err(error),
+        }
+    }
+
+    fn laid_out(join: &Join, refines: bool, workers: &Workers) -> Result<Self> {
+        let (primaries, slots) = match Layout::assembled(join, refines, workers) {
             Ok(layout) => (layout.primaries(), Slots::Flat(Arc::new(layout))),
             Err(Error::TooManySlots) => {
-                let layout = Layout::new(join, workers)?;
+                let layout = Layout::assembled(join, refines, workers)?;
                 (layout.primaries(), Slots::WideFlat(Arc::new(layout)))
             }
             Err(error) => return Err(error),
         };
-        Ok(Self { slots, primaries, row_bytes: Outputs::of(join).row_bytes() })
+        Ok(Self { slots, primaries, row_bytes: Outputs::of(join).row_bytes(), has_bags: false })
+    }
+
+    /// Whether there are many slots, and few of a pilot sample of them hold a row of `join` whose unequal variables differ.
+    fn is_sparse(&self, join: &Join) -> bool {
+        if self.bound() <= FEW_SLOTS || (self.is_exact() && join.unequal_pairs().is_empty()) {
+            return false;
+        }
+        let mut rng = StdRng::seed_from_u64(0);
+        let slots: Vec<u128> = (0..DENSITY_PILOT_SLOTS).map(|_| rng.random_range(0..self.bound())).collect();
+        let rows = match &self.slots {
+            Slots::Flat(layout) => layout.read(&slots),
+            Slots::WideFlat(layout) => layout.read(&slots),
+            Slots::Tree(_) | Slots::Union(_) => return false,
+        };
+        let is_row = |&row: &usize| {
+            join.unequal_pairs().iter().all(|&[a, b]| rows.codes[a][row] != rows.codes[b][row])
+        };
+        (0..rows.len).filter(is_row).count() * BAGGED_SLOTS_PER_ROW < DENSITY_PILOT_SLOTS
+    }
+
+    /// Whether its slots lie on parts of the join that were computed whole, as [`Join::tightened`] allows.
+    pub fn has_bags(&self) -> bool {
+        self.has_bags
     }
 
     /// Builds the indexes and the bounds of the `tree` method, for a join that has no links.
@@ -66,6 +127,7 @@ impl Sampler {
             primaries: tree.primaries(),
             row_bytes: Outputs::of(join).row_bytes(),
             slots: Slots::Tree(Arc::new(tree)),
+            has_bags: false,
         })
     }
 
@@ -84,7 +146,11 @@ impl Sampler {
         let rivalled = flat.bound() / MIN_TREE_ADVANTAGE;
         let rows = join.atoms().iter().map(|atom| u128::from(atom.table.rows())).sum();
         let indexes: Vec<_> = flat.primaries.iter().flatten().collect();
-        if flat.is_exact() || rivalled <= rows || rivalled as f64 <= least_agm_bound(join, &indexes) {
+        if flat.is_exact()
+            || flat.has_bags
+            || rivalled <= rows
+            || rivalled as f64 <= least_agm_bound(join, &indexes)
+        {
             return Ok(flat);
         }
         match tree() {
@@ -102,12 +168,19 @@ impl Sampler {
             primaries: primaries.collect::<Result<_>>()?,
             row_bytes: Outputs::of(base).row_bytes(),
             slots: Slots::Union(Arc::new(union)),
+            has_bags: false,
         })
     }
 
-    /// The layout, if it is of the `flat` method and its slots fit 64 bits.
+    /// The layout, if it is of the `flat` method, has no bags, and its slots fit 64 bits.
     pub(crate) fn narrow_layout(&self) -> Option<&Arc<Layout<u64>>> {
-        if let Slots::Flat(layout) = &self.slots { Some(layout) } else { None }
+        if let Slots::Flat(layout) = &self.slots
+            && !self.has_bags
+        {
+            Some(layout)
+        } else {
+            None
+        }
     }
 
     /// Whether this is the `tree` method.

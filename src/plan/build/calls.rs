@@ -71,7 +71,7 @@ pub(super) fn count_branches(sample: &Sample<'_>, mut branches: Vec<Branch>) -> 
             branch.columns.clear();
         }
         let times = union_of(sample, branches, Vec::new(), Task::Draw, false)?;
-        let by_arrivals = Operator::Count(Counting::ByArrivals { error: sample.options.error });
+        let by_arrivals = Operator::Count(Counting::ByArrivals(sample.options));
         return SamplePlan::new(by_arrivals, vec![times], count_schema()).map(Some);
     }
     SharedSubplans::among(sample, &mut branches, false)?;

@@ -98,7 +98,9 @@ impl<'a> Sample<'a> {
     }
 
     pub(super) fn planner(&self) -> Result<ChildPlanner<'a>> {
-        ChildPlanner::new(self.lowering.session)
+        let mut planner = ChildPlanner::new(self.lowering.session)?;
+        planner.orders_wide_joins = self.options.has_order_version(2);
+        Ok(planner)
     }
 
     /// A decomposer for joins that are drawn by this `method`.

@@ -20,7 +20,9 @@ use super::oriented::{JoinKind, OrientedJoin};
 use super::partial::PartialBranch;
 use super::ranges::add_implied_bounds;
 use super::sources::Sources;
-use crate::costs::order::{MOST_BRANCHES, MOST_DECOMPOSED_INPUTS, MOST_EXPRESSION_TERMS, MOST_PREJOIN_DEPTH};
+use crate::costs::order::{
+    MOST_BRANCHES, MOST_DECOMPOSED_INPUTS, MOST_EXPRESSION_TERMS, MOST_PREJOIN_DEPTH, MOST_RELEASED_INPUTS,
+};
 use crate::plan::analysis::{has_joins_or_unions, is_movable, is_parquet_table, obstacle_in};
 use crate::plan::children::ChildPlanner;
 use crate::plan::join::{Predicates, join_by_name};
@@ -146,6 +148,11 @@ impl<'a> Decomposer<'a> {
             (true, false) => Ranges::First,
             (true, true) => Ranges::Narrowest,
         };
+        if !self.options.has_order_version(2)
+            && branches.iter().any(|branch| branch.all_inputs().len() > MOST_RELEASED_INPUTS)
+        {
+            return Ok(None);
+        }
         if self.takes_any_shape {
             let (most, sources) = (MOST_BRANCHES / branches.len(), &self.sources);
             // Each branch would have to join some of its inputs first, for the alternatives that are left.

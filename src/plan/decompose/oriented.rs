@@ -174,10 +174,9 @@ impl<'a> OrientedJoin<'a> {
     }
 
     fn columns_of(&self, is_right: bool) -> Vec<Expr> {
-        let left = if self.is_swapped { self.other } else { self.kept };
-        let mut columns: Vec<Expr> = self.schema.columns().into_iter().map(Expr::Column).collect();
-        let right = columns.split_off(left.schema().fields().len());
-        if is_right { right } else { columns }
+        let left = if self.is_swapped { self.other } else { self.kept }.schema().fields().len();
+        let places = if is_right { left..self.schema.fields().len() } else { 0..left };
+        places.map(|place| Expr::Column(self.schema.qualified_field(place).into())).collect()
     }
 
     pub(in crate::plan) fn kept_columns(&self) -> Vec<Expr> {
@@ -212,8 +211,11 @@ impl<'a> OrientedJoin<'a> {
 
     /// Whether `value` is over the other side. `None` if it is over both, or neither.
     pub(super) fn is_over_other(&self, value: &Expr) -> Option<bool> {
-        let others = self.other_columns();
-        let is_other = |column: &Column| others.iter().any(|other| other.try_as_col() == Some(column));
+        let is_other = |column: &Column| {
+            self.schema
+                .maybe_index_of_column(column)
+                .is_some_and(|place| !self.kept_places().contains(&place))
+        };
         let sides: Vec<bool> = value.column_refs().into_iter().map(is_other).collect();
         sides.first().copied().filter(|first| sides.iter().all(|side| side == first))
     }

@@ -44,7 +44,12 @@ impl Predicates {
         let mut across = Vec::new();
         for filter in filters {
             let mut is_placed = false;
-            for (input, predicates) in on_inputs.iter_mut().enumerate() {
+            let holders =
+                filter.column_refs().into_iter().map(|column| join.holders_of(column)).min_by_key(Vec::len);
+            let may_have_it = |input: &usize| holders.as_ref().is_none_or(|holders| holders.contains(input));
+            for (input, predicates) in
+                on_inputs.iter_mut().enumerate().filter(|(input, _)| may_have_it(input))
+            {
                 if let Some(predicate) = join.in_terms_of(input, filter) {
                     predicates.push(predicate);
                     is_placed = true;

@@ -18,6 +18,7 @@ pub(crate) struct JoinShape {
     links: Vec<Link>,
     /// The input that has the strata, and their variables.
     strata: Option<(usize, Vec<usize>)>,
+    unequal: Option<Vec<[usize; 2]>>,
     method: Method,
     is_seeded: bool,
 }
@@ -45,6 +46,7 @@ impl JoinShape {
             inputs,
             links: join.links.clone(),
             strata: join.strata.as_ref().map(|strata| (strata.input, strata.variables.clone())),
+            unequal: join.tightening().map(<[_]>::to_vec),
             method: join.options.method.unwrap_or_default(),
             is_seeded: join.options.seed.is_some(),
         }

@@ -8,13 +8,11 @@ use futures::TryStreamExt;
 use renum::{Count, Progress, Workers};
 
 use super::merge::arrivals;
-use crate::costs::order::EXACT_COUNT_ROWS;
+use crate::costs::order::{EXACT_COUNT_ROWS, EXACT_COUNT_TIMES};
 use crate::run::encode::IndexedJoin;
 use crate::run::resources::{DrawMetrics, Outlet, RunError, RunResult};
+use crate::spec::Options;
 use crate::support::batch::{Batches, batch_of};
-
-/// The relative error of a count that is given none.
-const COUNT_ERROR: f64 = 0.01;
 
 /// The standard deviations each way of an interval, which makes it a little more than 95%.
 const SIGMAS: f64 = 2.0;
@@ -27,11 +25,11 @@ pub(crate) const NO_ROWS: Count = Count { estimate: 0, low: 0, high: 0, exact: t
 pub(crate) fn count(
     indexed: &IndexedJoin,
     seed: u64,
-    error: Option<f64>,
+    error: f64,
     metrics: &DrawMetrics,
     workers: &Workers,
 ) -> RunResult<Count> {
-    let count = indexed.sampler.count(seed, error.unwrap_or(COUNT_ERROR), workers)?;
+    let count = indexed.sampler.count(seed, error, workers)?;
     metrics.record(&Progress::default(), &Progress::default());
     Ok(count.ok_or_else(|| internal_datafusion_err!("a count needs the flat method"))?)
 }
@@ -40,8 +38,14 @@ pub(crate) fn count(
 ///
 /// A time stands for a uniform number, and the kth least of N such is about k / N. So the first rows tell
 /// the size, however many draws each of them took.
-pub(crate) async fn count_by_arrivals(mut rows: Batches, error: Option<f64>) -> Result<Count> {
-    let needed = (SIGMAS / error.unwrap_or(COUNT_ERROR)).powi(2).max(LEAST_ROWS).ceil();
+pub(crate) async fn count_by_arrivals(mut rows: Batches, options: Options) -> Result<Count> {
+    let for_error = (SIGMAS / options.error_or_default()).powi(2);
+    let needed = for_error.max(LEAST_ROWS).ceil();
+    let most_read = if options.has_order_version(2) {
+        EXACT_COUNT_ROWS.min(EXACT_COUNT_TIMES * for_error)
+    } else {
+        EXACT_COUNT_ROWS
+    };
     let (last, mut seen) = (needed as u128 - 1, 0);
     while let Some(batch) = rows.try_next().await? {
         let times = arrivals(&batch);
@@ -49,7 +53,7 @@ pub(crate) async fn count_by_arrivals(mut rows: Batches, error: Option<f64>) -> 
             let share = -(-time).exp_m1();
             let estimate = (needed - 1.0) / share;
             let half = SIGMAS * ((1.0 - share) / needed).sqrt() * estimate;
-            if estimate > EXACT_COUNT_ROWS {
+            if estimate > most_read {
                 let [estimate, low, high] =
                     [estimate, estimate - half, estimate + half].map(|size| size as u128);
                 return add_counts(NO_ROWS, Count { estimate, low, high, exact: false });

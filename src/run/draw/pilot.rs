@@ -35,6 +35,10 @@ impl PilotSample<'_> {
         else {
             return Ok(None);
         };
+        // No other plan does better than bags at telling variables apart.
+        if filter.is_only_unequal && self.sampler.has_bags() {
+            return Ok(None);
+        }
         let limit = self.fetch.filter(|_| self.join.options.seed.is_none());
         let draws_within = |cost: u128| {
             cost / limit.unwrap_or(PILOT_ASSUMED_LIMIT).max(PILOT_LEAST_LIMIT) as u128

@@ -23,7 +23,7 @@ pub(crate) struct ProbeBudget {
 impl ProbeBudget {
     /// The budget for a sample of `join`. `None` if the join needs one layout for all rows.
     pub(crate) fn new(join: &PhysicalJoin, demand: Demand, input_rows: u128) -> Option<Self> {
-        let is_plain = join.task == Task::Draw && join.is_uniform() && join.links.is_empty();
+        let is_plain = join.task == Task::Draw && join.is_uniform() && join.has_only_keys();
         if !is_plain || join.options.seed.is_some() || join.options.method == Some(Method::Tree) {
             return None;
         }

@@ -71,6 +71,9 @@ impl CodedJoin {
         if let Some(strata) = join.strata.as_ref() {
             core = core.grouped(strata.input, strata.variables.clone());
         }
+        if let Some(unequal) = join.tightening() {
+            core = core.tightened(unequal.to_vec());
+        }
         let domains = shared.into_iter().map(|(shared, working)| (shared.domain, working)).collect();
         Ok(Self { core: Arc::new(core), domains, domain_numbers })
     }

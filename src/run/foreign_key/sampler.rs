@@ -19,7 +19,7 @@ use crate::spec::{ColumnSource, Method, PhysicalJoin, Slice, Task};
 pub(crate) fn may_sample_by_foreign_keys(join: &PhysicalJoin, fetch: Option<usize>) -> bool {
     fetch.is_some()
         && join.task == Task::Draw
-        && join.links.is_empty()
+        && join.has_only_keys()
         && join.slice == Slice::default()
         && join.is_uniform()
         && join.options.seed.is_none()

@@ -32,6 +32,8 @@ pub(crate) struct PhysicalJoin {
     pub variables: Vec<Variable>,
     /// The links between its inputs, in terms of its variables.
     pub links: Vec<Link>,
+    /// The pairs of its variables that its filter tells apart, so that its layout may leave out rows in which they are equal.
+    pub unequal: Vec<[usize; 2]>,
     /// What else `EXPLAIN` says of its shape.
     #[cfg_attr(feature = "cluster", serde(skip))]
     pub remarks: Vec<(&'static str, String)>,
@@ -150,7 +152,7 @@ pub(crate) struct PhysicalScan {
     pub files: Option<Arc<Files>>,
 }
 
-/// A key that at least two inputs have, or a column that a link or a design needs.
+/// A key that at least two inputs have, or a column that a link, a design or a `<>` needs.
 #[derive(Debug, Clone)]
 #[cfg_attr(feature = "cluster", derive(serde::Serialize, serde::Deserialize))]
 pub(crate) struct Variable {
@@ -194,6 +196,7 @@ impl PhysicalJoin {
             task: Task::Count,
             output: JoinProjection { schema: Arc::new(Schema::empty()), columns: Vec::new() },
             filter: None,
+            unequal: Vec::new(),
             strata: None,
             weights: None,
             ..self.clone()
@@ -202,10 +205,12 @@ impl PhysicalJoin {
 
     /// The first of the variables whose codes must stand for the same values as those of `variable`.
     pub(crate) fn domain_of(&self, variable: usize) -> usize {
-        let pairs = self.links.iter().flat_map(|link| &link.comparisons);
-        let pairs = pairs.flat_map(|comparison| {
-            [(comparison.child, comparison.parent), (comparison.parent, comparison.child)]
-        });
+        let compared = self
+            .links
+            .iter()
+            .flat_map(|link| &link.comparisons)
+            .map(|comparison| [comparison.child, comparison.parent]);
+        let pairs = compared.chain(self.unequal.iter().copied()).flat_map(|[a, b]| [(a, b), (b, a)]);
         let mut reached = vec![variable];
         while let Some((_, new)) =
             pairs.clone().find(|(old, new)| reached.contains(old) && !reached.contains(new))
@@ -213,6 +218,11 @@ impl PhysicalJoin {
             reached.push(new);
         }
         reached.into_iter().fold(variable, usize::min)
+    }
+
+    /// The unequal pairs, if its layout may compute small parts of it whole. That came with order version 2.
+    pub(crate) fn tightening(&self) -> Option<&[[usize; 2]]> {
+        self.options.has_order_version(2).then_some(&self.unequal[..])
     }
 
     /// Whether a row in which `variable` is NULL may be part of a result.
@@ -223,7 +233,8 @@ impl PhysicalJoin {
                 comparison.child != variable && (comparison.parent != variable || link.kind.keeps_unmatched())
             })
         };
-        self.variables[variable].name.is_none() && self.links.iter().all(allows)
+        let must_differ = self.unequal.as_flattened().contains(&variable);
+        self.variables[variable].name.is_none() && !must_differ && self.links.iter().all(allows)
     }
 
     /// The join with one more column, for the time at which each row arrives.
@@ -231,6 +242,11 @@ impl PhysicalJoin {
         self.output.schema = drawn_schema(&self.output.schema, true);
         self.output.columns.push(ColumnSource::Arrival);
         self
+    }
+
+    /// Whether its layout compares nothing but equal keys.
+    pub(crate) fn has_only_keys(&self) -> bool {
+        self.links.is_empty() && self.unequal.is_empty()
     }
 
     /// Whether the output is the join's size and not its rows.

@@ -46,6 +46,8 @@ pub(crate) struct Filter {
     /// The conjuncts of `predicate` for which there is another plan, should few rows of a pilot sample pass them.
     #[cfg_attr(feature = "cluster", serde(skip))]
     pub pilot_predicates: Vec<PilotPredicate>,
+    /// Whether it only tells the unequal pairs of the join apart.
+    pub is_only_unequal: bool,
 }
 
 #[derive(Debug, Clone)]

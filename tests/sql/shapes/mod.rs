@@ -5,6 +5,7 @@ mod distinct;
 mod fairness;
 pub(crate) mod generated;
 mod kept;
+mod patterns;
 mod ranges;
 mod resources;
 

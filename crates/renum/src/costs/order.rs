@@ -39,6 +39,36 @@ pub(crate) const SEMI_JOIN_TUPLES_PER_DROP: u64 = 8;
 /// The most rounds of semi-joins.
 pub(crate) const MAX_SEMI_JOIN_ROUNDS: usize = 16;
 
+// Bags, from order version 2 on. Their work is counted in tuples, each of which takes about 15 ns.
+// On labelled patterns in a protein network, half or five times the work for a sparse row changes the worst times by less than half.
+
+/// With more slots for each row than this, a join gets bags.
+pub(crate) const BAGGED_SLOTS_PER_ROW: usize = 16;
+/// So few slots are quicker to read than to tighten.
+pub(crate) const FEW_SLOTS: u128 = 1 << 14;
+/// The most rows of all atoms of a join that gets bags.
+pub(crate) const MOST_BAGGED_ROWS: u64 = 1 << 23;
+/// With more rows than this, only a join with a large core gets them. A split by degree serves the others better.
+pub(crate) const FEW_BAGGED_ROWS: u64 = 1 << 19;
+/// The most members of a core that is not large.
+pub(crate) const MOST_REFINED_MEMBERS: usize = 10;
+/// The rows of the pilot sample that shows which constraints reject the most.
+pub(crate) const BAG_PILOT_ROWS: usize = 256;
+/// A constraint that rejects a smaller share of those is not taken in.
+pub(crate) const LEAST_REJECTED_SHARE: f64 = 0.02;
+/// The most tuples of a bag at first. That is raised fourfold whenever no constraint fits.
+pub(crate) const FIRST_BAG_TUPLES: usize = 1 << 11;
+/// The most tuples of a bag in the end.
+pub(crate) const MOST_BAG_TUPLES: usize = 1 << 19;
+/// How many times larger each bag on a path is expected to be than the one before, once a variable is carried along.
+pub(crate) const BAG_GROWTH: f64 = 1.5;
+/// The work that it is worth to save one empty slot for each row, as a sample of a few thousand rows has it.
+pub(crate) const BAG_WORK_PER_SLOT_OF_ROW: f64 = 2e5;
+/// The work of reading one slot. No more is spent than reading all would take.
+pub(crate) const BAG_WORK_PER_SLOT: f64 = 20.0;
+/// The most work for the bags of one join.
+pub(crate) const MOST_BAG_WORK: f64 = 2e7;
+
 // Materialising a nearly empty component.
 // Flat on linked triangles that have no row.
 

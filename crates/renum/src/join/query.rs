@@ -12,7 +12,7 @@ use crate::support::address_of;
 use crate::{Buffer, Error, Index, Result, Table, Workers, lock};
 
 /// The most atoms in a join.
-pub const MAX_ATOMS: usize = 64;
+pub const MAX_ATOMS: usize = 256;
 /// The most variables in a join.
 pub const MAX_VARIABLES: usize = 128;
 
@@ -62,6 +62,10 @@ pub struct Join {
     /// The atom and those of its variables whose codes tell strata apart.
     strata: Option<(usize, Vec<usize>)>,
     delta: Option<DeltaOf>,
+    /// The pairs of variables that must differ, if the join may get bags.
+    unequal: Option<Vec<[usize; 2]>>,
+    /// How many of the last atoms are bags.
+    bags: usize,
     /// The indexes in use, each with whether it was sorted for this join, until that is reported.
     indexes: Mutex<HashMap<IndexKey, (Arc<Index>, bool)>>,
     sum_cache: SumCache,
@@ -99,6 +103,8 @@ impl Join {
             refinement: Refinement::default(),
             strata: None,
             delta: None,
+            unequal: None,
+            bags: 0,
             indexes: Mutex::default(),
             sum_cache: SumCache::default(),
         }
@@ -167,6 +173,38 @@ impl Join {
 
     pub(crate) fn is_repeatable(&self) -> bool {
         self.repeatable
+    }
+
+    /// This join with leave to compute small parts of it whole, where its slots would be sparse. That gives a seed another order.
+    ///
+    /// Rows in which one of the `unequal` pairs of variables has equal codes may then be missing, so the caller must drop all such
+    /// rows. Those variables are of atoms that no link attaches, and are never NULL.
+    #[must_use]
+    pub fn tightened(self, unequal: Vec<[usize; 2]>) -> Self {
+        Self { unequal: Some(unequal), ..self }
+    }
+
+    pub(crate) fn may_get_bags(&self) -> bool {
+        self.unequal.is_some()
+    }
+
+    pub(crate) fn unequal_pairs(&self) -> &[[usize; 2]] {
+        self.unequal.as_deref().unwrap_or_default()
+    }
+
+    /// A copy with these `bags` after its atoms. Its slots lie on them, so it needs no refinement.
+    pub(crate) fn with_bags(&self, bags: Vec<Atom>) -> Self {
+        let (links, strata) = (self.links.clone(), self.strata.clone());
+        Self {
+            links,
+            strata,
+            bags: bags.len(),
+            ..Self::new([self.atoms.clone(), bags].concat()).refined(Refinement::Never)
+        }
+    }
+
+    pub(crate) fn is_bag(&self, atom: usize) -> bool {
+        atom + self.bags >= self.atoms.len()
     }
 
     /// This join with another `refinement` than the one that measures best. Only the `flat` method knows of it.

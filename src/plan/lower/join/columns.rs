@@ -55,6 +55,7 @@ impl<'a> Columns<'a> {
         &self,
         predicate: Expr,
         pilots: &[(Expr, Alternative)],
+        is_only_unequal: bool,
         session: &dyn Session,
     ) -> Result<Filter> {
         let projection = self.read_by(pilots.iter().map(|pilot| &pilot.0).chain([&predicate]))?;
@@ -68,6 +69,7 @@ impl<'a> Columns<'a> {
             predicate: session.create_physical_expr(predicate, &schema)?,
             projection,
             pilot_predicates,
+            is_only_unequal,
         })
     }
 

@@ -27,7 +27,7 @@ use crate::plan::tree::JoinNode;
 use crate::plan::varying::Variation;
 use crate::run::SwitchPlan;
 use crate::spec::obstacle::LOOKED_UP;
-use crate::spec::{FingerprintSource, Input, LogicalJoin, PhysicalJoin, Role, Slice, Task};
+use crate::spec::{FingerprintSource, Input, LogicalJoin, Method, PhysicalJoin, Role, Slice, Task};
 
 /// Runs joins somewhere else than in one operator of this process.
 #[async_trait]
@@ -129,15 +129,18 @@ impl<'a> Draft<'a> {
         session: &dyn Session,
     ) -> Result<Self> {
         let Predicates { on_inputs, across } = Predicates::place(&node.join, &node.predicates)?;
-        let columns = Columns::of(logical, &design.columns);
+        let mut columns = Columns::of(logical, &design.columns);
+        let may_tighten = node.options.has_order_version(2) && node.options.method != Some(Method::Tree);
+        let is_only_unequal = may_tighten && columns.variables.tell_apart(logical, &across);
         let (strata, others) = design.strata(&columns, session)?.unzip();
-        let filter = |predicate| columns.filter(predicate, &node.pilots, session);
+        let filter = |predicate| columns.filter(predicate, &node.pilots, is_only_unequal, session);
         let mut join = PhysicalJoin {
             inputs: Vec::new(),
             scans: Vec::new(),
             task: node.task,
             variables: columns.variables.described(),
             links: columns.variables.links.clone(),
+            unequal: columns.variables.unequal.clone(),
             remarks: [remarks(logical), design.remarks()].concat(),
             output: columns.select(if node.task == Task::Count { &[] } else { &needed.columns })?,
             filter: conjunction(across).map(filter).transpose()?,

@@ -1,11 +1,12 @@
 //! Numbers the columns that are joined on.
 
 use arrow::datatypes::DataType;
-use renum::{LinkKind, Relation};
+use datafusion::logical_expr::{BinaryExpr, Expr, Operator};
+use renum::{LinkKind, MAX_VARIABLES, Relation};
 
-use crate::spec::{ColumnRef, Key, Link, LogicalJoin, Variable};
+use crate::spec::{ColumnRef, Key, Link, LogicalJoin, Variable, hides_floats};
 
-/// The variables of a join: its keys first, and then the other columns that its links compare or its design needs.
+/// The variables of a join: its keys first, and then the other columns that its links compare, its design needs or a `<>` tells apart.
 pub(super) struct Variables<'a> {
     /// The keys that at least two inputs have.
     pub keys: Vec<&'a Key>,
@@ -13,17 +14,54 @@ pub(super) struct Variables<'a> {
     pub links: Vec<renum::Link>,
     /// The variable of each column of the design.
     pub of_design: Vec<usize>,
+    pub unequal: Vec<[usize; 2]>,
 }
 
 impl<'a> Variables<'a> {
     pub(super) fn of(logical: &'a LogicalJoin, of_design: &'a [(ColumnRef, DataType)]) -> Self {
         let is_shared = |key: &&Key| key.places.iter().any(|place| place.input != key.places[0].input);
         let keys = logical.keys.iter().filter(is_shared).collect();
-        let mut variables = Self { keys, compared: Vec::new(), links: Vec::new(), of_design: Vec::new() };
+        let mut variables = Self {
+            keys,
+            compared: Vec::new(),
+            links: Vec::new(),
+            of_design: Vec::new(),
+            unequal: Vec::new(),
+        };
         logical.links.iter().for_each(|link| variables.add(link));
         variables.of_design =
             of_design.iter().map(|(place, data_type)| variables.number(*place, data_type, &[])).collect();
         variables
+    }
+
+    /// Notes the pairs of columns that some `predicates` tell apart, if the join looks like a pattern in a graph: it has several
+    /// such pairs, whose columns have the type of a key beside them. Returns whether that is all that the predicates do.
+    pub(super) fn tell_apart(&mut self, logical: &'a LogicalJoin, predicates: &[Expr]) -> bool {
+        let vertex = |value: &Expr| {
+            let place = logical.columns[logical.schema.index_of(&value.try_as_col()?.name).ok()?];
+            let is_beside = |key: &&&Key| key.places.iter().any(|other| other.input == place.input);
+            let is_vertex = !hides_floats(logical.type_at(place))
+                && self.keys.iter().filter(is_beside).any(|key| key.data_type == *logical.type_at(place))
+                && logical.links.iter().all(|link| link.child != place.input);
+            is_vertex.then(|| (place, logical.type_at(place)))
+        };
+        let pair = |predicate: &Expr| match predicate {
+            Expr::BinaryExpr(BinaryExpr { left, op: Operator::NotEq, right }) => {
+                Some([vertex(left)?, vertex(right)?]).filter(|[a, b]| a.1 == b.1)
+            }
+            _ => None,
+        };
+        let pairs: Vec<_> = predicates.iter().filter_map(pair).collect();
+        if pairs.len() < 2 || logical.inputs.len() < 3 {
+            return false;
+        }
+        for pair in &pairs {
+            if self.keys.len() + self.compared.len() + 2 <= MAX_VARIABLES {
+                let [a, b] = pair.map(|(place, data_type)| self.number(place, data_type, &[]));
+                self.unequal.extend((a != b).then_some([a, b]));
+            }
+        }
+        self.unequal.len() == predicates.len()
     }
 
     fn add(&mut self, link: &'a Link) {

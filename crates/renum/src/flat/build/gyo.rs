@@ -100,17 +100,21 @@ fn shared(members: &[MemberShape], place: usize) -> VariableSet {
 }
 
 /// An ear and its parent. A parent costs a pass over its tuples and a leaf costs nothing, so
-/// narrow atoms go first, and to the smallest parent. One that a root need not sort goes last.
+/// narrow atoms go first, and to the smallest parent. One that a root need not sort goes last. Bags go after those, and take all
+/// the ears that they can, so that what is left beside them has no weight.
 fn next_ear(members: &[MemberShape], join: &Join) -> Option<(usize, usize)> {
     let rows = |place: usize| join.atoms()[members[place].atom].table.rows();
+    let is_bag = |place: usize| join.is_bag(members[place].atom);
     let with_parent = |ear: usize| {
         let key = shared(members, ear);
         let covers = |&parent: &usize| parent != ear && key & !members[parent].variables == 0;
-        let parent = (0..members.len()).filter(covers).min_by_key(|&p| rows(p));
+        let parent = (0..members.len()).filter(covers).min_by_key(|&p| (!is_bag(p), rows(p)));
         parent.filter(|_| key != 0).map(|parent| (ear, parent))
     };
     let stays_unsorted = |ear: usize| join.unsorted_atom() == Some(members[ear].atom);
-    let cost = |ear: usize| (stays_unsorted(ear), members[ear].variables.count_ones(), u32::MAX - rows(ear));
+    let cost = |ear: usize| {
+        (is_bag(ear), stays_unsorted(ear), members[ear].variables.count_ones(), u32::MAX - rows(ear))
+    };
     let ears = (0..members.len()).filter(|&ear| !join.is_root(members[ear].atom)).filter_map(with_parent);
     ears.min_by_key(|&(ear, _)| cost(ear))
 }

@@ -29,16 +29,20 @@ pub(super) struct SpanningTreeShape {
     pub slots: f64,
 }
 
-/// Spanning trees with a common root, the most promising first. Up to `enough` slots are few enough.
+/// Spanning trees with a common root, the most promising first. Up to `enough` slots are few enough. A core with
+/// bags has just the tree of those.
 pub(super) fn plan_spanning_trees(core: &[MemberShape], join: &Join, enough: f64) -> Vec<SpanningTreeShape> {
     let planner = Planner { core, join, pivot: None };
+    let fixed = core.iter().position(|member| join.is_root(member.atom));
+    if let Some(bag) = core.iter().position(|member| join.is_bag(member.atom)) {
+        return vec![planner.greedy(fixed.unwrap_or(bag))];
+    }
     let by_root: Vec<SpanningTreeShape> = (0..core.len()).map(|root| planner.greedy(root)).collect();
     let tightest = by_root.iter().map(|s| s.slots).fold(f64::INFINITY, f64::min);
     let similar = (0..core.len()).filter(|&root| by_root[root].slots <= tightest * SIMILAR_ROOT_RATIO);
     let cheapest = similar.min_by_key(|&root| planner.layout_cost(&by_root[root])).unwrap_or(0);
     let stays_unsorted =
         |&root: &usize| join.unsorted_atom() == Some(core[root].atom) && by_root[root].slots <= enough;
-    let fixed = core.iter().position(|member| join.is_root(member.atom));
     let all = plan_spanning_trees_from(
         fixed.or((0..core.len()).find(stays_unsorted)).unwrap_or(cheapest),
         None,
@@ -155,7 +159,10 @@ impl Planner<'_> {
             let rank = |e: &Extension| {
                 let ties = (usize::MAX - e.closes, e.depth, !e.anchored);
                 let has_pivot = self.pivot.is_some_and(|pivot| e.key >> pivot & 1 == 1);
-                (!has_pivot, deep && !e.anchored, e.fanout.to_bits(), ties)
+                // The bags that share the most come first, which makes their tree a join tree.
+                let as_bag =
+                    if self.join.is_bag(self.core[e.member].atom) { e.key.count_zeros() } else { u32::MAX };
+                (as_bag, !has_pivot, deep && !e.anchored, e.fanout.to_bits(), ties)
             };
             let Some(best) = open.iter().filter_map(extend).min_by_key(rank) else {
                 break;

@@ -117,7 +117,7 @@ impl<'a> ChildPlanner<'a> {
             return self.apply_rules(plan);
         };
         let row = one_row(Arc::clone(wide.node.schema()));
-        let tables =
+        let tables: Vec<_> =
             wide.tables.iter().map(|&table| self.apply_rules(table.clone())).collect::<Result<_>>()?;
         let conditions = match self.apply_rules(filtered(row.clone(), &wide.conditions)?)? {
             LogicalPlan::Filter(filter) => split_conjunction_owned(filter.predicate),
@@ -128,7 +128,7 @@ impl<'a> ChildPlanner<'a> {
         with_foot(
             &above,
             &|node| matches!(node, LogicalPlan::EmptyRelation(row) if row.produce_one_row),
-            wide.joined(tables, conditions)?,
+            wide.joined(&tables, conditions)?,
         )
     }
 

@@ -31,7 +31,7 @@ impl<'a> WideJoin<'a> {
         while let Some(node) = open.pop() {
             match node {
                 LogicalPlan::Filter(filter) if is_join(node) => {
-                    wide.conditions.push(filter.predicate.clone())
+                    wide.conditions.push(filter.predicate.clone());
                 }
                 LogicalPlan::Join(join) if is_join(node) => {
                     wide.conditions.extend(
@@ -51,7 +51,7 @@ impl<'a> WideJoin<'a> {
 
     /// The join of some `tables` under some `conditions`, which are those of this join once they have been optimized. Each table
     /// comes after one that an equality ties it to, if there is one.
-    pub(super) fn joined(&self, tables: Vec<LogicalPlan>, conditions: Vec<Expr>) -> Result<LogicalPlan> {
+    pub(super) fn joined(&self, tables: &[LogicalPlan], conditions: Vec<Expr>) -> Result<LogicalPlan> {
         let columns = |(place, table): (usize, &LogicalPlan)| {
             table.schema().columns().into_iter().map(move |column| (column, place))
         };

@@ -45,7 +45,7 @@ impl Picks {
             let is_nullable = field.is_nullable() || is_optional;
             field.with_name(format!("#{place}")).with_nullable(is_nullable)
         };
-        Arc::new(Schema::new(Vec::from_iter(self.sources().enumerate().map(field))))
+        Arc::new(Schema::new(self.sources().enumerate().map(field).collect::<Vec<_>>()))
     }
 }
 

@@ -107,7 +107,7 @@ impl Call {
                 self.estimation.confidence = Some(number(|share| (0.5..1.0).contains(share), what)?);
             }
             "seconds" => {
-                self.estimation.seconds = Some(number(|&seconds| seconds > 0.0, "a number above 0")?)
+                self.estimation.seconds = Some(number(|&seconds| seconds > 0.0, "a number above 0")?);
             }
             "#rounds" => self.estimation.gives_rounds = true,
             _ if DRAW_OPTIONS.contains(&name) => self.draw_options.parse(name, &text)?,

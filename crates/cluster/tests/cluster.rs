@@ -236,17 +236,6 @@ fn a_seeded_query_gives_the_rows_of_one_machine_in_their_order() {
             20,
         ),
         ("SELECT * FROM random_join('e(x, y)', names) WHERE stable_random(1, name) < 0.5 LIMIT 99", 99),
-        (
-            "SELECT x, p.dst, q.dst AS far FROM names CROSS JOIN LATERAL (SELECT dst FROM e WHERE src = x ORDER BY random() LIMIT 2) p
-             CROSS JOIN LATERAL (SELECT dst FROM e WHERE src = p.dst ORDER BY random() LIMIT 1) q",
-            99,
-        ),
-        (
-            "SET random_join.shards = 1; SELECT x, p.dst, q.dst AS far FROM names
-             CROSS JOIN LATERAL (SELECT dst FROM e WHERE src = x ORDER BY random() LIMIT 1) p
-             CROSS JOIN LATERAL (SELECT dst FROM e WHERE src = p.dst ORDER BY random() LIMIT 1) q",
-            40,
-        ),
         ("SELECT count(*) FROM random_join('e(x, y)', names)", 1),
         ("SELECT count(*) FROM random_join('e(x, y)', names) WHERE y + 1 < 0", 1),
         ("SELECT high, exact FROM random_join_count('e(x, y)', 'e(y, z)', 'e(z, x)', error => 0.2)", 1),
@@ -262,6 +251,22 @@ fn a_seeded_query_gives_the_rows_of_one_machine_in_their_order() {
         } else {
             same(&statements, least);
         }
+    }
+}
+
+#[test]
+fn a_seeded_walk_takes_the_steps_of_one_machine() {
+    let cluster = Cluster::start();
+    for (shards, first_steps, least) in [(4, 2, 99), (1, 1, 40)] {
+        let walk = format!(
+            "SET datafusion.execution.target_partitions = 4; SET random_join.seed = 5; SET random_join.shards = {shards};
+             SELECT x, p.dst, q.dst AS far FROM names
+             CROSS JOIN LATERAL (SELECT dst FROM e WHERE src = x ORDER BY random() LIMIT {first_steps}) p
+             CROSS JOIN LATERAL (SELECT dst FROM e WHERE src = p.dst ORDER BY random() LIMIT 1) q"
+        );
+        let local = cluster.local_rows(&walk);
+        assert!(local.lines().skip(1).count() >= least, "{local}");
+        assert_eq!(cluster.rows(&walk), local);
     }
 }
 

@@ -96,7 +96,7 @@ impl AggregateQuery {
             }
             LogicalPlan::SubqueryAlias(_) => {}
             LogicalPlan::Projection(list) => {
-                query.columns = list.expr.iter().map(restated).collect::<Result<_>>()?
+                query.columns = list.expr.iter().map(restated).collect::<Result<_>>()?;
             }
             LogicalPlan::Filter(filter) if !is_sliced => {
                 let condition = restated(&filter.predicate)?;
@@ -137,7 +137,7 @@ impl AggregateQuery {
             if call.statistic.is_estimable() { DataType::Float64 } else { call.data_type.clone() }
         }));
         let field = |(place, data_type)| Field::new(format!("#{place}"), data_type, true);
-        let grouped = Schema::new(Vec::from_iter(types.into_iter().enumerate().map(field)));
+        let grouped = Schema::new(types.into_iter().enumerate().map(field).collect::<Vec<_>>());
         let (having, order, skip, fetch) = Default::default();
         Ok(Self {
             rows: rows.clone(),

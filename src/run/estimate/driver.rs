@@ -135,7 +135,7 @@ impl Driver<'_> {
             .full_pass
             .as_ref()
             .ok_or_else(|| internal_datafusion_err!("an estimate has no full pass"))?;
-        let places = Vec::from_iter(self.estimator.keys..self.estimator.grouped.fields().len());
+        let places = (self.estimator.keys..self.estimator.grouped.fields().len()).collect::<Vec<_>>();
         self.send_exact(&[(&places, self.collect_later(plan)?)])
     }
 
@@ -199,7 +199,7 @@ impl Driver<'_> {
                 Some(_) if progress.size() <= MOST_UNASKED_ROWS => return self.full_pass(),
                 Some(reason) => return Err(exec_datafusion_err!("random_join_estimate: {reason}").into()),
                 None if wanted.is_none() => {
-                    exact.iter().try_for_each(|(places, part)| progress.groups.add_exact(places, part))?
+                    exact.iter().try_for_each(|(places, part)| progress.groups.add_exact(places, part))?;
                 }
                 None => {}
             }

@@ -39,8 +39,7 @@ impl<'a> Groups<'a> {
     }
 
     pub(super) fn bytes(&self) -> usize {
-        self.numbers.bytes()
-            + self.columns.iter().flatten().map(|piece| piece.get_array_memory_size()).sum::<usize>()
+        self.numbers.bytes() + self.columns.iter().flatten().map(Array::get_array_memory_size).sum::<usize>()
     }
 
     /// The group of each row of `batch`, which starts with the keys.
@@ -90,7 +89,7 @@ impl<'a> Groups<'a> {
     pub(super) fn column(&mut self, place: usize) -> Result<ArrayRef> {
         let pieces = &mut self.columns[place];
         if pieces.len() > 1 {
-            *pieces = vec![concat(&Vec::from_iter(pieces.iter().map(AsRef::as_ref)))?];
+            *pieces = vec![concat(&pieces.iter().map(AsRef::as_ref).collect::<Vec<_>>())?];
         }
         Ok(Arc::clone(&pieces[0]))
     }

@@ -109,7 +109,7 @@ impl<'a> Intervals<'a> {
                 intervals.push(self.interval(
                     column,
                     sums,
-                    &Vec::from_iter(values.by_ref().take(scenarios(sums))),
+                    &values.by_ref().take(scenarios(sums)).collect::<Vec<_>>(),
                 ));
             }
         }

@@ -73,9 +73,9 @@ impl<'a> Progress<'a> {
             // Quotas cost a table and its lookups.
             let needed: f64 = wanted.iter().map(|&(_, rows)| rows as f64).sum();
             let is_even = most as f64 * rows.len() as f64 <= EVEN_ROUND_WASTE * needed;
-            wanted
-                .iter()
-                .for_each(|&(group, quota)| rows[group].quota = if is_even { most } else { quota } as usize);
+            for &(group, quota) in wanted {
+                rows[group].quota = if is_even { most } else { quota } as usize;
+            }
             quotas = (!is_even).then(|| self.quotas(wanted)).transpose()?;
         }
         Ok(Round { most, quotas, rows, is_first: wanted.is_none(), bytes: 0, memory: self.workers.lease(0)? })
@@ -143,7 +143,7 @@ impl<'a> Progress<'a> {
             known.push(cast_exactly(&self.groups.column(place)?, field.data_type())?);
         }
         for &group in self.changed.iter().filter(|_| !self.totals.is_empty()) {
-            self.sums[group].control(&Vec::from_iter(self.totals.iter().map(|totals| totals[group])));
+            self.sums[group].control(&self.totals.iter().map(|totals| totals[group]).collect::<Vec<_>>());
         }
         // The controls account for most of what large values that were missed would add.
         let intervals =

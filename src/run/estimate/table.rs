@@ -54,7 +54,7 @@ pub(super) fn table(estimator: &Estimator, findings: Findings<'_>) -> Result<Rec
                 estimated += 1;
             }
             (None, &[only]) if column.is_bare => {
-                columns.extend(std::iter::repeat_n(Arc::clone(&as_given[only]), 3))
+                columns.extend(std::iter::repeat_n(Arc::clone(&as_given[only]), 3));
             }
             (None, _) => columns.extend(std::iter::repeat_n(evaluated(&column.value)?, 3)),
         }

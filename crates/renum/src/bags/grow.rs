@@ -45,7 +45,7 @@ fn relations(join: &Join, workers: &Workers) -> Result<(Vec<Arc<Relation>>, Opti
     for (number, atom) in join.free_atoms() {
         let variables = set_of(&atom.variables) & shared;
         if variables != 0 {
-            let index = join.index(number, &Vec::from_iter(members_of(variables)), workers)?;
+            let index = join.index(number, &members_of(variables).collect::<Vec<_>>(), workers)?;
             root = root.or(join.is_root(number).then_some(relations.len()));
             relations.push(Arc::new(Relation::of_index(&index, variables, workers)?));
         }

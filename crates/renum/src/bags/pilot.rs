@@ -53,7 +53,7 @@ impl Pilot {
 
         let mut rows = vec![vec![0; variables]; size];
         for (&(bag, parent), Weighted { groups, sums }) in order.iter().zip(weighted.iter().rev()) {
-            let (key, bag) = (Vec::from_iter(members_of(key_of(bag, parent))), &tree.bags[bag]);
+            let (key, bag) = (members_of(key_of(bag, parent)).collect::<Vec<_>>(), &tree.bags[bag]);
             let columns: Vec<_> =
                 members_of(bag.variables).map(|variable| (variable, bag.column(variable))).collect();
             for row in &mut rows {
@@ -61,7 +61,9 @@ impl Pilot {
                 let Some((total, earlier)) = sums[places.clone()].split_last() else { continue };
                 let point = total * rng.random::<f64>();
                 let tuple = groups.tuples()[places.start + earlier.partition_point(|&sum| sum <= point)];
-                columns.iter().for_each(|&(variable, codes)| row[variable] = codes[tuple as usize]);
+                for &(variable, codes) in &columns {
+                    row[variable] = codes[tuple as usize];
+                }
             }
         }
         Self { rows, slots }

@@ -39,7 +39,9 @@ impl BagTree {
     pub(super) fn search(&self, starts: impl Iterator<Item = usize>) -> Vec<(usize, Option<usize>)> {
         let mut reached: Vec<_> = starts.map(|start| (start, None)).collect();
         let mut is_reached = vec![false; self.bags.len()];
-        reached.iter().for_each(|&(bag, _)| is_reached[bag] = true);
+        for &(bag, _) in &reached {
+            is_reached[bag] = true;
+        }
         let mut next = 0;
         while let Some(&(bag, _)) = reached.get(next) {
             let new = self.neighbours(bag).filter(|&other| !std::mem::replace(&mut is_reached[other], true));
@@ -128,7 +130,7 @@ impl BagTree {
         let mut open: VecDeque<(usize, Option<usize>)> = shrunk.into_iter().map(|bag| (bag, None)).collect();
         while let Some((bag, cause)) = open.pop_front() {
             workers.check()?;
-            for other in Vec::from_iter(self.neighbours(bag).filter(|&other| Some(other) != cause)) {
+            for other in self.neighbours(bag).filter(|&other| Some(other) != cause).collect::<Vec<_>>() {
                 let key = self.bags[bag].variables & self.bags[other].variables;
                 self.work += self.bags[bag].len() + self.bags[other].len();
                 let known = self.bags[bag].hashes(key).into_iter().collect();

@@ -49,9 +49,12 @@ impl ExactPlans<'_> {
             return Ok(parts);
         }
         let branch = |(number, pass): (usize, &BranchPass<'_>)| {
-            pass.plan(&Vec::from_iter(
-                calls.iter().map(|(_, call, contributions)| (*call, &contributions[number])),
-            ))
+            pass.plan(
+                &calls
+                    .iter()
+                    .map(|(_, call, contributions)| (*call, &contributions[number]))
+                    .collect::<Vec<_>>(),
+            )
         };
         let all = union_all(passes.iter().enumerate().map(branch).collect::<Result<_>>()?)?;
         let (mut keys, mut folds, mut values) = (all_columns(&all), Vec::new(), Vec::new());
@@ -141,7 +144,7 @@ impl ExactPlans<'_> {
         let sizes = sizes.table.into_scan()?;
         let (size, keys) = (
             cast(last_column(&sizes), DataType::Decimal128(20, 0)),
-            Vec::from_iter((0..keys.len()).map(|place| ident(group_name(place)))),
+            (0..keys.len()).map(|place| ident(group_name(place))).collect::<Vec<_>>(),
         );
         let grouped =
             LogicalPlanBuilder::new(sizes).aggregate(keys.clone(), [sum(size).alias("size")])?.build()?;

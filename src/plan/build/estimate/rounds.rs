@@ -258,7 +258,9 @@ fn add_measured(value: &Expr, is_squared: bool, rows: &AggregatedRows, measured:
         (None, _) => (None, operands_of(value)),
     };
     measured.extend(found.filter(|found| !measured.contains(found)));
-    operands.into_iter().for_each(|operand| add_measured(operand, is_squared, rows, measured));
+    for operand in operands {
+        add_measured(operand, is_squared, rows, measured);
+    }
 }
 
 fn table_of_quotas(quotas: &RecordBatch) -> Result<LogicalPlan> {
@@ -270,7 +272,7 @@ fn table_of_quotas(quotas: &RecordBatch) -> Result<LogicalPlan> {
             true,
         )
     };
-    let schema = Arc::new(Schema::new(Vec::from_iter(quotas.columns().iter().enumerate().map(field))));
+    let schema = Arc::new(Schema::new(quotas.columns().iter().enumerate().map(field).collect::<Vec<_>>()));
     let rows = batch_of(&schema, quotas.columns().to_vec(), quotas.num_rows())?;
     unique_scan(Arc::new(MemTable::try_new(schema, vec![vec![rows]])?))
 }

@@ -1,8 +1,6 @@
 //! A uniform pick by equal keys from one table. It becomes the next step of the picks that its outer rows come from, so a
 //! walk is one request, and its table is read once.
 
-use std::sync::Arc;
-
 use datafusion::common::Column;
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::error::Result;
@@ -86,13 +84,12 @@ impl Step {
     /// Each row of `outer` with its picks, and the columns of `outer` and of the subquery in terms of those rows.
     pub(super) fn after(
         self,
-        outer: LogicalPlan,
+        outer: &LogicalPlan,
         builder: &RequestBuilder<'_>,
     ) -> Result<(LogicalPlan, Vec<Expr>)> {
-        let outer_schema = Arc::clone(outer.schema());
-        let (scan, mut values) = match self.continuing(&outer)? {
+        let (scan, mut values) = match self.continuing(outer)? {
             Some(continued) => continued,
-            None => self.starting(&outer, builder)?,
+            None => self.starting(outer, builder)?,
         };
         let picked = all_columns(&scan).split_off(scan.schema().fields().len() - self.read.len());
         let over_scan = |value: Expr| {
@@ -100,7 +97,7 @@ impl Step {
                 let Expr::Column(column) = &term else { return Ok(Transformed::no(term)) };
                 Ok(Transformed::yes(match self.read.iter().position(|read| read == column) {
                     Some(place) => picked[place].clone(),
-                    None => values[outer_schema.index_of_column(column)?].clone(),
+                    None => values[outer.schema().index_of_column(column)?].clone(),
                 }))
             });
             replaced.data()
@@ -148,7 +145,8 @@ impl Step {
             let table = &picks.plans[1 + step.table];
             step.keys.len() == keys.len() && *table == self.table && provenance_of(table, &[]) == provenance
         };
-        let table = picks.steps.iter().find(has_the_table).map(|step| step.table).unwrap_or_else(|| {
+        let shared = picks.steps.iter().find(has_the_table).map(|step| step.table);
+        let table = shared.unwrap_or_else(|| {
             picks.plans.push(self.table.clone());
             picks.plans.len() - 2
         });

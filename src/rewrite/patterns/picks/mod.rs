@@ -120,8 +120,8 @@ fn with_picks(
         return plan_err!("{LOSES_WEIGHTS}");
     }
     if let Some(step) = Step::of(&pick, outer, join_type == JoinType::Left, builder)? {
-        return step.after(rewrite(outer.clone())?, builder);
+        return step.after(&rewrite(outer.clone())?, builder);
     }
-    let (rows, picked) = pick.as_strata(outer, join_type, builder)?;
+    let (rows, picked) = pick.into_strata(outer, join_type, builder)?;
     Ok((rows, [all_columns(outer), picked].concat()))
 }

@@ -15,7 +15,7 @@ use super::subquery::{Pick, SPELLING, outer_columns};
 
 impl Pick {
     /// Each row of `outer` with its picks, and the subquery's columns in terms of those rows.
-    pub(super) fn as_strata(
+    pub(super) fn into_strata(
         self,
         outer: &LogicalPlan,
         join_type: JoinType,

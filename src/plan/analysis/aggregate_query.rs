@@ -9,7 +9,9 @@ use datafusion::common::{DFSchema, plan_err};
 use datafusion::config::ConfigOptions;
 use datafusion::error::Result;
 use datafusion::functions::math::expr_fn::trunc;
-use datafusion::logical_expr::{BinaryExpr, Expr, ExprSchemable, LogicalPlan, Operator, SortExpr, ident};
+use datafusion::logical_expr::{
+    BinaryExpr, Expr, ExprSchemable, LogicalPlan, Operator, SortExpr, ident, lit,
+};
 
 use super::aggregate_calls::AggregateCall;
 use super::comparisons::is_movable;
@@ -161,7 +163,8 @@ impl AggregateQuery {
             {
                 let quotient = self.restated(left, schema)? / self.restated(right, schema)?;
                 let is_float = quotient.get_type(&self.grouped)?.is_floating();
-                let whole = if is_float { trunc(vec![quotient]) } else { quotient };
+                // Adding zero takes the sign off a zero.
+                let whole = if is_float { trunc(vec![quotient]) + lit(0.0) } else { quotient };
                 Ok(Transformed::new(whole, true, TreeNodeRecursion::Jump))
             }
             Expr::Column(column) => Ok(Transformed::new(
@@ -169,8 +172,20 @@ impl AggregateQuery {
                 true,
                 TreeNodeRecursion::Jump,
             )),
+            Expr::Alias(_) => Ok(Transformed::no(term)),
+            _ if term.get_type(schema).is_ok_and(|own| !own.is_numeric() && own != DataType::Boolean) => {
+                let restated =
+                    term.map_children(|operand| self.in_own_type(&operand, schema).map(Transformed::yes))?;
+                Ok(Transformed::new(restated.data, true, TreeNodeRecursion::Jump))
+            }
             other => Ok(Transformed::no(other)),
         });
         coerced(restated.data()?.unalias_nested().data, &self.grouped)
+    }
+
+    /// An `operand` of a function that makes text or the like, restated. That needs a count as `12`, and not as `12.0`.
+    fn in_own_type(&self, operand: &Expr, schema: &DFSchema) -> Result<Expr> {
+        let (restated, own_type) = (self.restated(operand, schema)?, operand.get_type(schema)?);
+        if own_type.is_numeric() { restated.cast_to(&own_type, &self.grouped) } else { Ok(restated) }
     }
 }

@@ -159,8 +159,12 @@ impl<'a> Intervals<'a> {
         let deviation =
             (replicates.iter().map(|distance| distance * distance).sum::<f64>() / REPLICATES as f64).sqrt();
         let margin = (self.deviations * deviation).max(unseen * value.map_or(0.0, f64::abs));
+        // A value that some replicates leave as it is moves in steps, as `floor` does. Its interval takes each step that any took.
+        let has_steps = replicates.contains(&0.0);
         let widened = |sign: f64| {
-            margin + ends.chunks(2).map(|ends| (sign * ends[0]).max(sign * ends[1]).max(0.0)).sum::<f64>()
+            let steps = replicates.iter().filter(|_| has_steps).map(|distance| sign * distance);
+            steps.fold(margin, f64::max)
+                + ends.chunks(2).map(|ends| (sign * ends[0]).max(sign * ends[1]).max(0.0)).sum::<f64>()
         };
         Interval { value, below: widened(-1.0), above: widened(1.0), unseen }
     }

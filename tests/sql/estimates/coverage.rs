@@ -140,3 +140,14 @@ async fn sums_that_are_known_save_rows_and_keep_the_coverage() {
     };
     assert!(2.0 * drawn("").await < drawn(" AND (a.g + b.g) % 99 < 98").await);
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_interval_near_a_step_takes_in_both_sides() {
+    let ctx = session(2, 8192);
+    rows(&ctx, "CREATE TABLE o AS SELECT value % 3 AS k, value % 97 AS p FROM range(1500)").await;
+    let query =
+        "SELECT a.k, floor(avg(abs(a.p - b.p)) / 8 - 0.01) FROM o a JOIN o b USING (k) GROUP BY 1 ORDER BY 1";
+    let truth = rows(&ctx, query).await;
+    let misses = &misses(&ctx, query, &truth, 0.5, "", 30).await[0];
+    assert!(misses.iter().any(|&miss| miss > 0.0) && cover(misses, 0.95, 1.0), "{misses:.1?}");
+}

@@ -144,3 +144,37 @@ async fn what_follows_the_aggregates_means_what_it_does_in_sql() {
         assert!(!wanted.is_empty() && agree(&values(&found, keys), &wanted), "{query}: {found:?}");
     }
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn large_values_that_cancel_leave_their_difference() {
+    let ctx = session(2, 8192);
+    rows(&ctx, "CREATE TABLE o AS SELECT value % 3 AS k, 1700000000 + value % 10 AS s FROM range(1500)")
+        .await;
+    let from = "FROM (SELECT *, s * 1.0 AS t FROM o) a JOIN (SELECT *, s * 1.0 AS t FROM o) b USING (k)";
+    for (value, options, truth) in [
+        ("avg((a.s - b.s) * (a.s - b.s))", "", "16.5"),
+        ("avg(a.s * 1000000000 + 7 - b.s * 1000000000)", "", "7"),
+        ("avg(CAST(a.s AS DECIMAL(12, 1)) * b.k - b.s * a.k + 2)", "", "2"),
+        ("avg((a.t - b.t) * (a.t - b.t))", ", error => 0", "16.5"),
+        ("sum((a.t - b.t) * 2 * (a.t - b.t))", ", error => 0", "24750000"),
+    ] {
+        let found = rows(&ctx, &estimate(&format!("SELECT {value} {from}"), options)).await;
+        assert!(agree(&values(&found, 0), &[vec![truth.to_owned()]]), "{value}: {found:?}");
+        assert_eq!(found[0][3], "true");
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn any_function_may_read_the_aggregates() {
+    let ctx = with_graphs().await;
+    let from = "FROM e a JOIN few b ON a.dst = b.src";
+    let query = format!(
+        "SELECT coalesce(nullif(a.src, 3), -1) AS key, 'n=' || count(*) AS n, repeat('*', count(*) % 3) AS stars,
+         CAST(sum(b.dst) / 2 AS VARCHAR) AS half, coalesce(sum(b.dst) FILTER (WHERE b.dst < 0), 7) AS none,
+         now() > to_timestamp(max(b.dst)) AS past, arrow_cast(sum(b.dst), 'Int32') AS narrow
+         {from} GROUP BY a.src HAVING nvl(min(b.dst), 0) >= 0 ORDER BY 1"
+    );
+    let (found, wanted) = (values(&rows(&ctx, &estimate(&query, "")).await, 1), rows(&ctx, &query).await);
+    assert!(!wanted.is_empty() && agree(&found, &wanted), "{found:?}");
+    assert!(found.iter().zip(&wanted).all(|(found, wanted)| found[3] == wanted[3]), "{found:?}");
+}

@@ -56,7 +56,7 @@ impl Measures<'_> {
     pub(super) fn of_sum(&self, value: &Expr, filter: Option<&Expr>, fold: Fold) -> Option<Vec<Measure>> {
         let mut measures = Vec::new();
         for (conditions, value) in self.cases(value, self.conditions(filter)?)? {
-            let terms = self.terms(value)?;
+            let terms = self.terms(value, fold)?;
             for term in &terms {
                 measures.push(self.measure(
                     fold,
@@ -71,7 +71,11 @@ impl Measures<'_> {
     /// The measures that add up to the number of rows that pass `filter` and have a `value`.
     pub(super) fn of_count(&self, value: &Expr, filter: Option<&Expr>, fold: Fold) -> Option<Vec<Measure>> {
         let count = |(conditions, value): (Product, &Expr)| {
-            self.measure(fold, &[], &[conditions, others_present(&self.terms(value)?, &[])].concat())
+            self.measure(
+                fold,
+                &[],
+                &[conditions, others_present(&self.terms(value, Fold::Decimals)?, &[])].concat(),
+            )
         };
         self.cases(value, self.conditions(filter)?)?.into_iter().map(count).collect()
     }
@@ -120,27 +124,30 @@ impl Measures<'_> {
         }
     }
 
-    /// `value`, multiplied out.
-    fn terms(&self, value: &Expr) -> Option<Vec<Product>> {
+    /// `value`, multiplied out. A product of two sums is not in floats: the terms of `(a.t - b.t) * (a.t - b.t)` cancel, and
+    /// leave nothing but their rounding.
+    fn terms(&self, value: &Expr, fold: Fold) -> Option<Vec<Product>> {
+        let terms = |value: &Expr| self.terms(value, fold);
         if let Some(leaf) = self.leaf(value) {
             return Some(vec![vec![leaf]]);
         }
         let times = |a: Vec<Product>, b: Vec<Product>| {
             let pairs = a.iter().flat_map(|a| b.iter().map(move |b| [&a[..], b].concat()));
-            (a.len() * b.len() <= MOST_EXACT_TERMS).then(|| pairs.collect::<Vec<_>>())
+            let may_cancel = fold == Fold::Floats && a.len().min(b.len()) > 1;
+            (a.len() * b.len() <= MOST_EXACT_TERMS && !may_cancel).then(|| pairs.collect::<Vec<_>>())
         };
-        let negated = |value: &Expr| times(self.terms(value)?, vec![vec![(self.root, lit(-1))]]);
+        let negated = |value: &Expr| times(terms(value)?, vec![vec![(self.root, lit(-1))]]);
         let data_type = value.get_type(&self.schema).ok().filter(DataType::is_numeric)?;
         match value {
-            Expr::Cast(Cast { expr, .. }) if self.loses_nothing(expr, value) => self.terms(expr),
+            Expr::Cast(Cast { expr, .. }) if self.loses_nothing(expr, value) => terms(expr),
             Expr::Negative(value) => negated(value),
             Expr::BinaryExpr(BinaryExpr { left, op, right }) => match op {
-                Operator::Plus => Some([self.terms(left)?, self.terms(right)?].concat()),
-                Operator::Minus => Some([self.terms(left)?, negated(right)?].concat()),
-                Operator::Multiply => times(self.terms(left)?, self.terms(right)?),
+                Operator::Plus => Some([terms(left)?, terms(right)?].concat()),
+                Operator::Minus => Some([terms(left)?, negated(right)?].concat()),
+                Operator::Multiply => times(terms(left)?, terms(right)?),
                 Operator::Divide if data_type.is_floating() => {
                     let (input, divisor) = self.leaf(right)?;
-                    times(self.terms(left)?, vec![vec![(input, lit(1.0) / cast(divisor, DataType::Float64))]])
+                    times(terms(left)?, vec![vec![(input, lit(1.0) / cast(divisor, DataType::Float64))]])
                 }
                 _ => None,
             },

@@ -87,7 +87,19 @@ impl<'a> BranchPass<'a> {
             Statistic::Count => [measures.of_count(&value, filter, fold)?, Vec::new()],
             Statistic::Sum => [measures.of_sum(&value, filter, fold)?, Vec::new()],
             Statistic::Mean => {
-                [measures.of_sum(&value, filter, fold)?, measures.of_count(&value, filter, fold)?]
+                // Several terms may cancel, so they are added without rounding where their types allow.
+                let has_many_places = |term: &Expr| {
+                    Ok(
+                        matches!(term.get_type(&measures.schema), Ok(DataType::Decimal128(_, scale)) if scale > MOST_SCALE),
+                    )
+                };
+                let unrounded = measures.of_sum(&value, filter, Fold::Decimals).filter(|terms| {
+                    terms.len() > 1 && value.exists(has_many_places).is_ok_and(|found| !found)
+                });
+                [
+                    unrounded.or_else(|| measures.of_sum(&value, filter, fold))?,
+                    measures.of_count(&value, filter, fold)?,
+                ]
             }
             Statistic::Min => [vec![measures.of_extreme(&value, filter, Fold::Min)?], Vec::new()],
             Statistic::Max => [vec![measures.of_extreme(&value, filter, Fold::Max)?], Vec::new()],
@@ -99,6 +111,9 @@ impl<'a> BranchPass<'a> {
     pub(super) fn plan(&self, calls: &[(&AggregateCall, &Contribution)]) -> Result<LogicalPlan> {
         let (root, mut measures) = (self.tree.root, Vec::new());
         let mut total = |terms: &[Measure], data_type: &DataType| {
+            // A mean of decimals is rounded only once its terms are added.
+            let are_decimals = data_type.is_floating() && terms.len() > 1 && terms[0].fold == Fold::Decimals;
+            let zero = if are_decimals { lit(0) } else { cast(lit(0), data_type.clone()) };
             let mut column = |measure: &Measure| {
                 if !measures.contains(measure) {
                     measures.push(measure.clone());
@@ -107,7 +122,8 @@ impl<'a> BranchPass<'a> {
                     .iter()
                     .position(|known| known == measure)
                     .filter(|_| !measure.factors.is_empty());
-                cast(ident(measure_name(root, place)), data_type.clone())
+                let column = ident(measure_name(root, place));
+                if are_decimals { column } else { cast(column, data_type.clone()) }
             };
             let columns: Vec<Expr> = terms.iter().map(&mut column).collect();
             match &columns[..] {
@@ -115,9 +131,7 @@ impl<'a> BranchPass<'a> {
                 [only] => only.clone(),
                 _ => {
                     let is_any = columns.iter().cloned().map(Expr::is_not_null).fold(lit(false), Expr::or);
-                    let or_zero = columns
-                        .into_iter()
-                        .map(|column| coalesce(vec![column, cast(lit(0), data_type.clone())]));
+                    let or_zero = columns.into_iter().map(|column| coalesce(vec![column, zero.clone()]));
                     cast(only_if(is_any, or_zero.reduce(|a, b| a + b).unwrap_or(lit(0))), data_type.clone())
                 }
             }

@@ -5,7 +5,9 @@ use std::sync::Arc;
 use arrow::compute::SortOptions;
 use datafusion::common::plan_err;
 use datafusion::error::Result;
+use datafusion::logical_expr::simplify::SimplifyContext;
 use datafusion::logical_expr::{Expr, ExprSchemable, SortExpr};
+use datafusion::optimizer::simplify_expressions::ExprSimplifier;
 use datafusion::physical_expr::PhysicalSortExpr;
 
 use super::exact::ExactPlans;
@@ -106,7 +108,17 @@ fn estimator(
     options: Estimation,
     sample: &Sample<'_>,
 ) -> Result<Estimator> {
-    let physical = |value: &Expr| sample.lowering.session.create_physical_expr(value.clone(), &query.grouped);
+    let session = sample.lowering.session;
+    // Functions such as `coalesce` and `now` can only be evaluated once they have been simplified.
+    let simplifier = ExprSimplifier::new(
+        SimplifyContext::builder()
+            .with_schema(Arc::new(query.grouped.clone()))
+            .with_config_options(Arc::clone(session.config().options()))
+            .with_query_execution_start_time(session.execution_props().query_execution_start_time)
+            .build(),
+    );
+    let physical =
+        |value: &Expr| session.create_physical_expr(simplifier.simplify(value.clone())?, &query.grouped);
     let (mut columns, mut names) =
         (Vec::new(), query.schema.fields().iter().map(|field| field.name().clone()));
     for value in &query.columns {

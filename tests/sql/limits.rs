@@ -25,10 +25,7 @@ async fn any_pool_gives_the_same_rows_or_runs_out_cleanly() {
     let cliques = format!("{TRIANGLE}, 'e(z, w)', 'e(w, x)', 'e(y, w)'");
     let (edges, roomy) = (graph(700, 5000), session(1, 8192));
     register(&roomy, "e", &edges, 1000);
-    // Order version 1 has no bags, and sweeps these cliques in as many passes as memory calls for.
-    for arguments in
-        [format!("{cliques}, order_version => 1"), cliques, format!("{TRIANGLE}, method => 'tree'")]
-    {
+    for arguments in [cliques, format!("{TRIANGLE}, method => 'tree'")] {
         let last_page =
             format!("SELECT estimate::BIGINT - 20 FROM random_join_count({arguments}, error => 0)");
         let offset = &rows(&roomy, &last_page).await[0][0];
@@ -54,10 +51,7 @@ async fn any_pool_gives_the_same_rows_or_runs_out_cleanly() {
         }
         assert!(refusals >= 2 && answers.len() >= 2 && answers[0].len() == 20, "{refusals}");
         assert!(answers.iter().all(|answer| *answer == answers[0]));
-        assert!(
-            !arguments.contains("order_version") || sweeps.iter().any(|&count| count != sweeps[0]),
-            "{sweeps:?}"
-        );
+        assert!(arguments.contains("tree") || sweeps.iter().any(|&count| count != sweeps[0]), "{sweeps:?}");
     }
 }
 

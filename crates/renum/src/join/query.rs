@@ -184,8 +184,16 @@ impl Join {
         Self { unequal: Some(unequal), ..self }
     }
 
+    /// A plain clique gets none. A split by degree serves it as well, in much less memory.
     pub(crate) fn may_get_bags(&self) -> bool {
-        self.unequal.is_some()
+        self.unequal.as_ref().is_some_and(|unequal| !unequal.is_empty() || !self.is_clique())
+    }
+
+    /// Whether every two variables meet in an atom.
+    fn is_clique(&self) -> bool {
+        let meet =
+            |a, b| self.atoms.iter().any(|atom| atom.variables.contains(&a) && atom.variables.contains(&b));
+        (0..self.variables()).all(|a| (0..a).all(|b| meet(a, b)))
     }
 
     pub(crate) fn unequal_pairs(&self) -> &[[usize; 2]] {

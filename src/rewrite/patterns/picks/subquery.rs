@@ -14,8 +14,8 @@ use crate::support::logical::{
 use crate::support::stack::with_room;
 
 pub(super) const SPELLING: &str = "DataFusion cannot run this sample for each outer row; write CROSS JOIN LATERAL (SELECT <no \
-    random()> ... WHERE <all that reads the outer row> ORDER BY random() LIMIT k), or a join with QUALIFY row_number() \
-    OVER (PARTITION BY <the outer row's key> ORDER BY random()) <= k";
+    random()> ... WHERE <all that reads the outer row> ORDER BY random() LIMIT k) with k above 0, no DISTINCT and \
+    no ON, or a join with QUALIFY row_number() OVER (PARTITION BY <the outer row's key> ORDER BY random()) <= k";
 
 /// The columns that `plan` and its subqueries read of rows outside it.
 pub(super) fn outer_columns(plan: &LogicalPlan) -> Vec<Column> {

@@ -259,7 +259,7 @@ fn a_seeded_walk_takes_the_steps_of_one_machine() {
     let cluster = Cluster::start();
     for (shards, first_steps, least) in [(4, 2, 99), (1, 1, 40)] {
         let walk = format!(
-            "SET datafusion.execution.target_partitions = 4; SET random_join.seed = 5; SET random_join.shards = {shards};
+            "SET datafusion.execution.target_partitions = 4; SET random_join.seed = 5; SET random_join.shards = {shards}; \
              SELECT x, p.dst, q.dst AS far FROM names
              CROSS JOIN LATERAL (SELECT dst FROM e WHERE src = x ORDER BY random() LIMIT {first_steps}) p
              CROSS JOIN LATERAL (SELECT dst FROM e WHERE src = p.dst ORDER BY random() LIMIT 1) q"

@@ -6,6 +6,7 @@
 
 mod column;
 mod merge;
+mod mirror;
 mod moves;
 mod presorted;
 mod sizes;
@@ -13,6 +14,7 @@ mod sort;
 mod subset;
 mod table;
 mod tuples;
+mod wide_keys;
 
 pub use column::{Codes, Column, MAX_ROWS, NULL, recoded};
 pub use moves::{Move, Moves};

@@ -10,6 +10,8 @@ use crate::{Buffer, Error, Result, Workers, lock};
 
 /// Tuples whose sizes are worked out at a time.
 pub(crate) const BLOCK: usize = 1024;
+/// One size in so many shows how wide the sums must be.
+const TUPLES_PER_SAMPLED_SIZE: usize = 1 << 14;
 
 #[derive(Debug, Clone)]
 pub(crate) enum Sizes<W> {
@@ -36,13 +38,14 @@ impl<W: Word> Sizes<W> {
         workers: &Workers,
         compute: &Compute<'_, W>,
     ) -> Result<Self> {
-        // Narrow sums take half the cache. Most that are too large fail within their first blocks.
-        match sums(len, W::from(u32::MAX), notes, workers, compute) {
-            Err(Error::TooManySlots) => {
-                Ok(sums(len, W::SLOT_LIMIT, notes, workers, compute)?.map_or(Self::Ones, Self::Wide))
+        // Narrow sums take half the cache.
+        if !looks_wide(len, notes, compute) {
+            match sums(len, W::from(u32::MAX), notes, workers, compute) {
+                Err(Error::TooManySlots) => {}
+                narrow => return Ok(narrow?.map_or(Self::Ones, Self::Narrow)),
             }
-            narrow => Ok(narrow?.map_or(Self::Ones, Self::Narrow)),
         }
+        Ok(sums(len, W::SLOT_LIMIT, notes, workers, compute)?.map_or(Self::Ones, Self::Wide))
     }
 
     pub(crate) fn are_ones(&self) -> bool {
@@ -105,6 +108,18 @@ impl<W: Word> Sizes<W> {
             Self::Wide(sums) => differences(&sums[first..], sizes),
         }
     }
+}
+
+/// Whether a sample of the sizes suggests that their sum is well past 32 bits.
+fn looks_wide<W: Word>(len: u32, notes: &mut [u8], compute: &Compute<'_, W>) -> bool {
+    let size_of = |tuple: usize| {
+        let mut size = [W::ZERO];
+        compute(tuple, &mut size, notes.get_mut(tuple..=tuple).unwrap_or_default());
+        size[0].float()
+    };
+    let sampled: f64 =
+        (0..len as usize).skip(TUPLES_PER_SAMPLED_SIZE).step_by(TUPLES_PER_SAMPLED_SIZE).map(size_of).sum();
+    sampled * TUPLES_PER_SAMPLED_SIZE as f64 > 1.25 * f64::from(u32::MAX)
 }
 
 /// The prefix sums, or `None` if every size is 1. Fails if they reach `limit`.

@@ -4,13 +4,18 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::column::{Column, NULL};
-use super::presorted::{presorted, read_all};
+use super::presorted::presorted;
 use super::tuples::Index;
+use super::wide_keys::sort_by_comparing;
 use crate::support::{DIGIT_BITS, SLAB_ITEMS, Slab, Sorter, Word, bits_below, bucket_sizes};
 use crate::{Buffer, Result, Workers, vectorised};
 
 /// Rows whose codes are read at a time.
 const BLOCK: usize = 1024;
+/// A bucket is to have at least about two to the power of this many rows.
+const BUCKET_ROW_BITS: u32 = 12;
+/// More buckets than a digit has values are slower to fill. Up to this many bits, they pay if they halve the size of an item.
+const MOST_BUCKET_BITS: u32 = 13;
 
 /// Sorts `rows` rows by `columns`, keeping their row numbers if `keep_rows`.
 pub(crate) fn sort(columns: &[&dyn Column], rows: u32, keep_rows: bool, workers: &Workers) -> Result<Index> {
@@ -75,16 +80,15 @@ impl<'a> Packing<'a> {
         let widths: Vec<u32> = columns.iter().map(width).collect();
         let key_bits: u32 = widths.iter().sum();
         let row_bits = bits_below(rows.into());
-        let bucket_bits = row_bits.saturating_sub(12).min(DIGIT_BITS);
-        Self {
-            columns,
-            widths,
-            rows: rows as usize,
-            keep_rows,
-            key_bits,
-            low_bits: key_bits.saturating_sub(bucket_bits),
-            row_bits: if keep_rows { row_bits } else { 0 },
-        }
+        let most_bucket_bits = row_bits.saturating_sub(BUCKET_ROW_BITS);
+        let row_bits = if keep_rows { row_bits } else { 0 };
+        let bits_for_narrow_items = (key_bits + row_bits + 1).saturating_sub(u32::BITS);
+        let bucket_bits = match bits_for_narrow_items {
+            bits @ DIGIT_BITS..=MOST_BUCKET_BITS if bits <= most_bucket_bits => bits,
+            _ => most_bucket_bits.min(DIGIT_BITS),
+        };
+        let low_bits = key_bits.saturating_sub(bucket_bits);
+        Self { columns, widths, rows: rows as usize, keep_rows, key_bits, low_bits, row_bits }
     }
 
     /// The number of buckets. Rows with a NULL key go to one more bucket after these.
@@ -93,8 +97,9 @@ impl<'a> Packing<'a> {
     }
 
     fn sort<K: Word, I: Word>(&self, workers: &Workers) -> Result<Index> {
+        let slab_items = SLAB_ITEMS * (self.buckets() >> DIGIT_BITS).max(1);
         let slabs =
-            workers.map(workers.split(self.rows, SLAB_ITEMS), |rows| self.slab::<K, I>(rows, workers))?;
+            workers.map(workers.split(self.rows, slab_items), |rows| self.slab::<K, I>(rows, workers))?;
         let sizes = bucket_sizes(&slabs, self.buckets());
         let places: usize = sizes.iter().sum();
         let allocate = |_| workers.buffer::<u32>(places);
@@ -299,39 +304,6 @@ fn count_from(first: usize, numbers: &mut [u32]) {
     }
 }
 
-/// Sorts by comparisons, for keys too wide to pack.
-fn sort_by_comparing(columns: &[&dyn Column], rows: u32, workers: &Workers) -> Result<Index> {
-    let codes = read_all(columns, rows as usize, workers)?;
-    let key = |row: u32| codes.iter().map(move |column| column[row as usize]);
-    let mut order = workers.buffer(rows as usize)?;
-    count_from(0, &mut order);
-    let has_null = |row| key(row).any(|code| code == NULL);
-    workers.sort_by(&mut order, |&a, &b| {
-        let by_null = has_null(a).cmp(&has_null(b));
-        by_null.then_with(|| key(a).cmp(key(b)))
-    })?;
-    let places = order.partition_point(|&row| !has_null(row));
-    order.truncate(places);
-
-    let mut starts = workers.buffer(places + 1)?;
-    let mut tuples = 0;
-    for run in order.chunk_by(|&a, &b| key(a).eq(key(b))) {
-        workers.check()?;
-        starts[tuples + 1] = starts[tuples] + run.len() as u32;
-        tuples += 1;
-    }
-    starts.truncate(tuples + 1);
-    let sorted = workers.map(&codes, |column| {
-        let mut sorted = workers.buffer(tuples)?;
-        for (code, &start) in sorted.iter_mut().zip(&starts[..]) {
-            *code = column[order[start as usize] as usize];
-        }
-        Ok(Arc::new(sorted))
-    })?;
-    let starts = (tuples < places).then(|| Arc::new(starts));
-    Index::new(tuples as u32, sorted, starts, Some(Arc::new(order)), workers)
-}
-
 #[cfg(test)]
 mod tests {
     use std::collections::BTreeMap;
@@ -339,6 +311,20 @@ mod tests {
     use rand::prelude::*;
 
     use super::*;
+
+    #[test]
+    fn a_large_table_gets_more_buckets_if_its_items_then_fit_32_bits() {
+        let (mut rng, rows) = (StdRng::seed_from_u64(1), (1 << 23) + 1);
+        let [a, b] =
+            [22, 21].map(|bits| (0..rows).map(|_| rng.random_range(0..1 << bits)).collect::<Vec<u32>>());
+        assert_eq!(Packing::new(&[&a, &b], rows, false).buckets(), 1 << 12);
+        let index = sort(&[&a, &b], rows, false, &Workers::unlimited(2)).unwrap();
+        let pair = |(&a, &b): (&u32, &u32)| u64::from(a) << 32 | u64::from(b);
+        let mut wanted: Vec<u64> = a.iter().zip(&b).map(pair).collect();
+        wanted.sort_unstable();
+        wanted.dedup();
+        assert!(index.column(0).iter().zip(index.column(1)).map(pair).eq(wanted) && index.places() == rows);
+    }
 
     #[test]
     fn every_packing_agrees_with_an_ordered_map() {

@@ -148,7 +148,8 @@ impl Table {
                 return Ok((Arc::clone(known), false));
             }
             Some(known) => (**known).clone(),
-            None => self.sort(order, keep_rows || self.always_rows, workers)?,
+            None if keep_rows || self.always_rows => self.sort(order, true, workers)?,
+            None => self.mirrored(order, workers)?.map_or_else(|| self.sort(order, false, workers), Ok)?,
         };
         for other in lock(&self.indexes).values() {
             index.share_tuples(other);
@@ -156,6 +157,13 @@ impl Table {
         let index = Arc::new(if access == Access::Searched { index.searchable(workers)? } else { index });
         lock(&self.indexes).insert(order.to_vec(), Arc::clone(&index));
         Ok((index, known.is_none()))
+    }
+
+    /// The index over two columns in `order`, if it equals one that the table has over the other order.
+    fn mirrored(&self, order: &[usize], workers: &Workers) -> Result<Option<Index>> {
+        let (&[first, second], []) = (order, &self.nullable[..]) else { return Ok(None) };
+        let other = lock(&self.indexes).get(&[second, first][..]).cloned();
+        other.map_or(Ok(None), |other| other.mirrored(workers))
     }
 
     pub(crate) fn sort(&self, order: &[usize], keep_rows: bool, workers: &Workers) -> Result<Index> {

@@ -12,8 +12,8 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::column::{NULL, recoded};
-use crate::costs::time::SPARSE_CODES_PER_TUPLE;
-use crate::{Buffer, Result, Workers};
+use crate::costs::time::{MAX_CACHED_OFFSETS, SPARSE_CODES_PER_TUPLE};
+use crate::{Buffer, Result, Workers, prefetch};
 
 /// Codes or numbers that several indexes may share.
 pub(crate) type Shared = Arc<Buffer<u32>>;
@@ -96,7 +96,7 @@ impl Index {
 
     /// Takes over `other`'s tuples if they are the same, as both orders of an undirected graph's are.
     pub(crate) fn share_tuples(&mut self, other: &Self) {
-        let same = |(a, b): (&Shared, &Shared)| a[..] == b[..];
+        let same = |(a, b): (&Shared, &Shared)| Arc::ptr_eq(a, b) || a[..] == b[..];
         let mut pairs = self.columns.iter().zip(&other.columns);
         if self.columns.len() == other.columns.len() && pairs.all(same) {
             self.columns.clone_from(&other.columns);
@@ -174,6 +174,13 @@ impl Index {
         move |code| {
             let code = past.min(code as usize);
             offsets[code]..offsets[code + 1]
+        }
+    }
+
+    /// Asks for what [`Self::by_first`] will read for these `codes`, if that is unlikely to be in cache.
+    pub(crate) fn prefetch_ranges(&self, codes: &[u32]) {
+        if self.offsets.len() > MAX_CACHED_OFFSETS {
+            codes.iter().filter_map(|&code| self.offsets.get(code as usize)).for_each(prefetch);
         }
     }
 

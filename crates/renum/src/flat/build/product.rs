@@ -102,6 +102,7 @@ impl<'a, W: Word> Product<'a, W> {
         for (child, columns) in &self.children {
             if let [column] = columns[..] {
                 let (range, codes) = (child.index.by_first(), codes(column));
+                child.index.prefetch_ranges(&codes[..sizes.len()]);
                 match &child.sizes {
                     Sizes::Ones => multiply(sizes, codes, |code| (range(code).len() as u32).into()),
                     other => multiply(sizes, codes, |code| other.within(range(code))),

@@ -132,7 +132,13 @@ impl<I: Word> Sorter<I> {
 }
 
 /// One stable counting pass.
-fn sort_on_digit<I: Word>(from: &[I], to: &mut [I], shift: u32, width: u32, workers: &Workers) -> Result<()> {
+pub(crate) fn sort_on_digit<I: Word>(
+    from: &[I],
+    to: &mut [I],
+    shift: u32,
+    width: u32,
+    workers: &Workers,
+) -> Result<()> {
     let mut next = [0u32; 1 << DIGIT_BITS];
     let mask = ((1 << width) - 1) & (next.len() - 1);
     let digit = |item: I| (item >> shift).index() & mask;

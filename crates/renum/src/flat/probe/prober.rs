@@ -3,10 +3,10 @@
 use std::mem::{swap, take};
 
 use super::batch::{Batch, ORIGINS, ROOTS, SOURCES, take_digit};
-use crate::Rows;
 use crate::flat::layout::{Component, DegreePartition, Factor, LANES, Layout, gather, select, set};
 use crate::join::Outputs;
-use crate::support::Word;
+use crate::support::{DIGIT_BITS, Word, bits_below, sort_on_digit};
+use crate::{Result, Rows, Workers};
 
 /// One thread's room for reading batches of slots.
 pub(crate) struct Prober<'a, W> {
@@ -49,6 +49,28 @@ impl<'a, W: Word> Prober<'a, W> {
         let (whole, cores) =
             (Batch::new(&layout.outputs, members), CoreReader::new(&layout.outputs, members));
         Self { layout, whole, cores, members, hits: None }
+    }
+
+    /// The rows in up to 2^16 `slots` of which few hold one, and the places of those. The slots are read in nearly ascending
+    /// order, so that neighbours look up the same cache lines, and only the rows must be put back in order.
+    pub(crate) fn read_sparse(&mut self, slots: &[W], workers: &Workers) -> Result<(Rows, Vec<u32>)> {
+        let shift = bits_below(self.layout.slots()).saturating_sub(DIGIT_BITS);
+        let items: Vec<u32> =
+            (0..).zip(slots).map(|(place, &slot)| (slot >> shift).to::<u32>() << u16::BITS | place).collect();
+        let mut sorted = vec![0; items.len()];
+        sort_on_digit(&items, &mut sorted, u16::BITS, DIGIT_BITS, workers)?;
+        let place_of = |item: u32| item & u32::from(u16::MAX);
+
+        let (mut rows, mut places, mut ascending) = (self.layout.outputs.rows(0), Vec::new(), Vec::new());
+        self.hits = Some(Vec::new());
+        for items in sorted.chunks(LANES) {
+            set(&mut ascending, items.iter().map(|&item| slots[place_of(item) as usize]));
+            self.read(&ascending, false, &mut rows);
+            places.extend(self.hits.iter().flatten().map(|&lane| place_of(items[lane as usize])));
+        }
+        let mut order: Vec<u32> = (0..rows.len as u32).collect();
+        order.sort_unstable_by_key(|&row| places[row as usize]);
+        Ok((rows.take(&order), order.iter().map(|&row| places[row as usize]).collect()))
     }
 
     /// Appends the rows in `slots`, which are below the bound, in order. If `known`, none is empty, which saves the
@@ -116,7 +138,12 @@ impl<W: Word> CoreReader<W> {
     /// Binds the core's variables and its members' digits, and drops the lanes of empty slots.
     fn read(&mut self, whole: &mut Batch<W>, component: &Component<W>, known: bool) {
         let Self { partition: batch, held, partitions } = self;
-        if let [partition] = &component.partitions[..] {
+        let has_all = |&(first, partition): &(W, &DegreePartition<W>)| {
+            component.partitions.len() == 1
+                || whole.offsets[0].iter().all(|slot| (first..first + partition.slots).contains(slot))
+        };
+        if let Some((first, partition)) = component.placed_partitions().find(has_all) {
+            whole.offsets[0].iter_mut().for_each(|slot| *slot = *slot - first);
             return partitions.read(whole, partition, known);
         }
         let lanes = whole.offsets[0].len();

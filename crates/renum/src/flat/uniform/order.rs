@@ -15,6 +15,7 @@ use super::scattered::ScatteredOrder;
 use super::stats::{OrderStats, with_margin};
 use super::sweep_planner::SweepPlanner;
 use super::window::{Positions, Window};
+use crate::costs::time::{SORTED_PROBES_LEAST_POSITIONS, SORTED_PROBES_MOST_RATE};
 use crate::flat::layout::Layout;
 use crate::flat::probe::Prober;
 use crate::order::{ArrivalClock, Method, Permutation, TASK_ROWS};
@@ -79,24 +80,36 @@ impl<W: Word> FlatOrder<W> {
         let tasks = positions.div_ceil(longest).next_multiple_of(threads);
         let step = positions.div_ceil(tasks).max(STRIPE);
         let found = workers.map((0..positions).step_by(step), |start| {
-            let end = positions.min(start + step);
-            let mut rows = self.layout.outputs.rows(with_margin((end - start) as f64 * rate) as usize);
-            let (mut prober, mut slots) = (Prober::new(&self.layout), Vec::new());
-            let mut hits = Vec::new();
-            prober.hits = self.times.is_some().then(Vec::new);
-            for start in (start..end).step_by(STRIPE) {
-                let first = W::of(self.stats.position + start as u128);
-                slots.clear();
-                slots.extend((0..STRIPE.min(end - start) as u32).map(|step| first + step.into()));
-                self.permutation.to_slots(&mut slots);
-                prober.read(&slots, false, &mut rows);
-                hits.extend(prober.hits.iter().flatten().map(|&place| first + place.into()));
-            }
-            Ok((vec![rows], hits))
+            let (first, len) = (W::of(self.stats.position + start as u128), step.min(positions - start));
+            let (rows, hits) = if rate < SORTED_PROBES_MOST_RATE && len >= SORTED_PROBES_LEAST_POSITIONS {
+                Prober::new(&self.layout).read_sparse(&self.slots_at(first, 0..len), workers)?
+            } else {
+                self.probe_in_order(first, len, rate)
+            };
+            Ok((vec![rows], hits.into_iter().map(|place| first + place.into()).collect()))
         })?;
         self.stats.position += positions as u128;
         self.slots_tried += positions as u128;
         Ok(self.stamp(found))
+    }
+
+    /// The slots of the positions that are some `steps` after `first`.
+    fn slots_at(&self, first: W, steps: Range<usize>) -> Vec<W> {
+        let mut slots: Vec<W> = steps.map(|step| first + (step as u32).into()).collect();
+        self.permutation.to_slots(&mut slots);
+        slots
+    }
+
+    /// The rows of `len` positions, of which about the share `rate` hold one. In a timed order, their places come with them.
+    fn probe_in_order(&self, first: W, len: usize, rate: f64) -> (Rows, Vec<u32>) {
+        let mut rows = self.layout.outputs.rows(with_margin(len as f64 * rate) as usize);
+        let (mut prober, mut hits) = (Prober::new(&self.layout), Vec::new());
+        prober.hits = self.times.is_some().then(Vec::new);
+        for start in (0..len).step_by(STRIPE) {
+            prober.read(&self.slots_at(first, start..len.min(start + STRIPE)), false, &mut rows);
+            hits.extend(prober.hits.iter().flatten().map(|&place| start as u32 + place));
+        }
+        (rows, hits)
     }
 
     /// Gives rows their arrival times. In a timed order, each list of pieces comes with its positions.

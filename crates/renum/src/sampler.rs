@@ -5,12 +5,9 @@
 
 use std::sync::Arc;
 
-use rand::prelude::*;
-
 use crate::bags::with_bags;
 use crate::costs::order::{
-    BAGGED_SLOTS_PER_ROW, DENSITY_PILOT_SLOTS, FEW_BAGGED_ROWS, FEW_SLOTS, MIN_TREE_ADVANTAGE,
-    MOST_BAGGED_ROWS, MOST_REFINED_MEMBERS,
+    BAGGING_ROW_NS, FEW_BAGGED_ROWS, MIN_TREE_ADVANTAGE, MOST_BAGGED_ROWS, MOST_REFINED_MEMBERS,
 };
 use crate::flat::{
     FlatOrder, Layout, Union, UnionOrder, WeightedOrder, cores, has_cyclic_component_among_several,
@@ -46,30 +43,25 @@ impl Sampler {
     /// Builds the indexes and the layout of the `flat` method.
     pub fn flat(join: &Join, workers: &Workers) -> Result<Self> {
         let rows: u64 = join.free_atoms().map(|(_, atom)| u64::from(atom.table.rows())).sum();
-        let is_large = || cores(join).iter().any(|core| core.len() > MOST_REFINED_MEMBERS);
-        if !join.may_get_bags() || rows > MOST_BAGGED_ROWS || (rows > FEW_BAGGED_ROWS && !is_large()) {
+        let may_get_bags = join.may_get_bags() && rows <= MOST_BAGGED_ROWS;
+        let is_large = may_get_bags && cores(join).iter().any(|core| core.len() > MOST_REFINED_MEMBERS);
+        if !may_get_bags || (rows > FEW_BAGGED_ROWS && !is_large) {
             return Self::laid_out(join, true, workers);
         }
-        match Self::laid_out(join, false, workers) {
-            Ok(first) if !first.is_sparse(join) => return Ok(first),
-            Ok(_) | Err(Error::TooManySlots) => {}
+        let price = rows as f64 * BAGGING_ROW_NS;
+        let first = match Self::laid_out(join, !is_large, workers) {
+            Ok(first) if !first.is_worth_bags(join, price, workers)? => return Ok(first),
+            Ok(first) => Some(first).filter(|_| !is_large),
+            Err(Error::TooManySlots) => None,
             Err(error) => return Err(error),
-        }
-        let bagged = match with_bags(join, workers).and_then(|bagged| Self::laid_out(&bagged, true, workers))
-        {
-            // A seed's order must not depend on the memory.
-            Err(Error::OutOfMemory { .. }) if !join.is_repeatable() => {
-                return Self::laid_out(join, true, workers);
-            }
-            bagged => Self { has_bags: true, ..bagged? },
         };
-        if is_large() || !bagged.is_sparse(join) {
-            return Ok(bagged);
-        }
-        match Self::laid_out(join, true, workers) {
-            Ok(refined) if refined.bound() < bagged.bound() => Ok(refined),
-            Ok(_) | Err(Error::TooManySlots) => Ok(bagged),
-            Err(error) => Err(error),
+        match (with_bags(join, workers).and_then(|bagged| Self::laid_out(&bagged, true, workers)), first) {
+            (Ok(bagged), Some(first)) if first.bound() < bagged.bound() => Ok(first),
+            // A seed's order must not depend on the memory.
+            (Err(Error::OutOfMemory { .. }), first) if !join.is_repeatable() => {
+                first.map_or_else(|| Self::laid_out(join, true, workers), Ok)
+            }
+            (bagged, _) => bagged,
         }
     }
 
@@ -82,25 +74,15 @@ impl Sampler {
             }
             Err(error) => return Err(error),
         };
-        Ok(Self { slots, primaries, row_bytes: Outputs::of(join).row_bytes(), has_bags: false })
+        Ok(Self { slots, primaries, row_bytes: Outputs::of(join).row_bytes(), has_bags: join.has_bags() })
     }
 
-    /// Whether there are many slots, and few of a pilot sample of them hold a row of `join` whose unequal variables differ.
-    fn is_sparse(&self, join: &Join) -> bool {
-        if self.bound() <= FEW_SLOTS || (self.is_exact() && join.unequal_pairs().is_empty()) {
-            return false;
+    fn is_worth_bags(&self, join: &Join, price: f64, workers: &Workers) -> Result<bool> {
+        match &self.slots {
+            Slots::Flat(layout) => layout.is_worth_bags(join, price, workers),
+            Slots::WideFlat(layout) => layout.is_worth_bags(join, price, workers),
+            Slots::Tree(_) | Slots::Union(_) => Ok(false),
         }
-        let mut rng = StdRng::seed_from_u64(0);
-        let slots: Vec<u128> = (0..DENSITY_PILOT_SLOTS).map(|_| rng.random_range(0..self.bound())).collect();
-        let rows = match &self.slots {
-            Slots::Flat(layout) => layout.read(&slots),
-            Slots::WideFlat(layout) => layout.read(&slots),
-            Slots::Tree(_) | Slots::Union(_) => return false,
-        };
-        let is_row = |&row: &usize| {
-            join.unequal_pairs().iter().all(|&[a, b]| rows.codes[a][row] != rows.codes[b][row])
-        };
-        (0..rows.len).filter(is_row).count() * BAGGED_SLOTS_PER_ROW < DENSITY_PILOT_SLOTS
     }
 
     /// Whether its slots lie on parts of the join that were computed whole, as [`Join::tightened`] allows.

@@ -42,8 +42,10 @@ pub(crate) const MAX_SEMI_JOIN_ROUNDS: usize = 16;
 // Bags, from order version 2 on. Their work is counted in tuples, each of which takes about 15 ns.
 // On labelled patterns in a protein network, half or five times the work for a sparse row changes the worst times by less than half.
 
-/// With more slots for each row than this, a join gets bags.
-pub(crate) const BAGGED_SLOTS_PER_ROW: usize = 16;
+/// With more slots for each row than this, a join may get bags.
+pub(crate) const BAGGED_SLOTS_PER_ROW: f64 = 16.0;
+/// The cost of bags for each row of each atom. A join gets none if a typical sample costs less.
+pub(crate) const BAGGING_ROW_NS: f64 = 300.0;
 /// So few slots are quicker to read than to tighten.
 pub(crate) const FEW_SLOTS: u128 = 1 << 14;
 /// The most rows of all atoms of a join that gets bags.

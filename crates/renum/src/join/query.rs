@@ -62,7 +62,7 @@ pub struct Join {
     /// The atom and those of its variables whose codes tell strata apart.
     strata: Option<(usize, Vec<usize>)>,
     delta: Option<DeltaOf>,
-    /// The pairs of variables that must differ, if the join may get bags.
+    /// The pairs of variables that must differ, if the join is tightened.
     unequal: Option<Vec<[usize; 2]>>,
     /// How many of the last atoms are bags.
     bags: usize,
@@ -175,7 +175,8 @@ impl Join {
         self.repeatable
     }
 
-    /// This join with leave to compute small parts of it whole, where its slots would be sparse. That gives a seed another order.
+    /// This join with leave to try further spanning trees and to compute small parts of it whole, where its slots would be sparse.
+    /// That gives a seed another order.
     ///
     /// Rows in which one of the `unequal` pairs of variables has equal codes may then be missing, so the caller must drop all such
     /// rows. Those variables are of atoms that no link attaches, and are never NULL.
@@ -184,13 +185,17 @@ impl Join {
         Self { unequal: Some(unequal), ..self }
     }
 
+    pub(crate) fn is_tightened(&self) -> bool {
+        self.unequal.is_some()
+    }
+
     /// A plain clique gets none. A split by degree serves it as well, in much less memory.
     pub(crate) fn may_get_bags(&self) -> bool {
         self.unequal.as_ref().is_some_and(|unequal| !unequal.is_empty() || !self.is_clique())
     }
 
     /// Whether every two variables meet in an atom.
-    fn is_clique(&self) -> bool {
+    pub(crate) fn is_clique(&self) -> bool {
         let meet =
             |a, b| self.atoms.iter().any(|atom| atom.variables.contains(&a) && atom.variables.contains(&b));
         (0..self.variables()).all(|a| (0..a).all(|b| meet(a, b)))
@@ -209,6 +214,10 @@ impl Join {
             bags: bags.len(),
             ..Self::new([self.atoms.clone(), bags].concat()).refined(Refinement::Never)
         }
+    }
+
+    pub(crate) fn has_bags(&self) -> bool {
+        self.bags > 0
     }
 
     pub(crate) fn is_bag(&self, atom: usize) -> bool {

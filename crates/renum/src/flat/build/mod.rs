@@ -11,5 +11,6 @@ mod product;
 mod refine;
 mod semi_join;
 mod spanning_tree;
+mod sparseness;
 
 pub(crate) use gyo::{EarShape, cores, has_cyclic_component_among_several};

@@ -1,9 +1,9 @@
 //! Looks for better slots for a cyclic component whose first ones are nearly all empty.
 //!
-//! It tries the same root after a semi-join reduction, then a partition for each variable of a clique (a heavy and
-//! light split by degree), then the other roots, and keeps the cheapest layout. Each attempt costs about as much as the
-//! first layout, so it stops once the component is cheap to draw from. All of that depends on the data alone: the pilot
-//! samples have a seed of their own. A stratified join keeps its first layout, since its root is fixed.
+//! A tightened join first tries further spanning trees. Then come the same root after a semi-join reduction, a
+//! partition for each variable of a clique (a heavy and light split by degree), and the other roots, and the cheapest layout is
+//! kept. Each attempt costs about as much as the first layout, so it stops once the component is cheap to draw from. All of that
+//! depends on the data alone: the pilot samples have a seed of their own. A stratified join keeps its root and all tuples of it.
 
 use std::mem::replace;
 
@@ -13,7 +13,7 @@ use super::builder::{Builder, Core};
 use super::gyo::{MemberShape, clique};
 use super::product::Product;
 use super::semi_join::{Pivot, SemiJoinReducer};
-use super::spanning_tree::plan_spanning_trees_from;
+use super::spanning_tree::{SpanningTreeShape, plan_more_spanning_trees_from, plan_spanning_trees_from};
 use crate::costs::order::{
     DENSITY_PILOT_SLOTS, MIN_SPANNING_TREE_GAIN, RELAYOUT_ROW_NS, SPANNING_TREE_PILOT_SLOTS,
     SPARSE_SLOTS_PER_ROW, TYPICAL_SAMPLE_ROWS, versioned_probe_ns,
@@ -35,13 +35,18 @@ impl<W: Word> Builder<'_, W> {
         shapes: &[MemberShape],
         enough: f64,
     ) -> Result<Component<W>> {
-        if !component.is_cyclic() || shapes.iter().any(|shape| self.join.has_strata(shape.atom)) {
+        if !component.is_cyclic() {
             return Ok(component);
         }
+        let is_stratified = shapes.iter().any(|shape| self.join.has_strata(shape.atom));
         let outcome = match self.join.refinement() {
             Refinement::Cheapest if component.slots.float() > enough && self.is_sparse(&component) => {
-                self.refine(&mut component, shapes)
+                self.add_trees(&mut component, shapes).and_then(|has_shrunk| {
+                    let is_done = is_stratified || (has_shrunk && !self.is_sparse(&component));
+                    if is_done { Ok(()) } else { self.refine(&mut component, shapes) }
+                })
             }
+            Refinement::Attempt(_) if is_stratified => self.add_trees(&mut component, shapes).map(drop),
             Refinement::Attempt(number) => self.force(number, &mut component, shapes),
             _ => return Ok(component),
         };
@@ -51,6 +56,30 @@ impl<W: Word> Builder<'_, W> {
             Err(Error::OutOfMemory { .. }) if !self.join.is_repeatable() => Ok(component),
             outcome => outcome.map(|()| component),
         }
+    }
+
+    /// Tries further spanning trees, from a root that touches as many cycles as can be. Tells whether that saves slots.
+    fn add_trees(&mut self, component: &mut Component<W>, shapes: &[MemberShape]) -> Result<bool> {
+        let first = component.partitions[0].root().member;
+        let neighbours = |member: usize| {
+            shapes.iter().filter(|other| other.variables & shapes[member].variables != 0).count()
+        };
+        let roots = (0..shapes.len()).filter(|_| !self.join.is_root(shapes[first].atom));
+        let root = roots.chain([first]).max_by_key(|&member| neighbours(member)).unwrap_or(first);
+        let plans = plan_more_spanning_trees_from(root, None, shapes, self.join);
+        if plans.len() == plan_spanning_trees_from(root, None, shapes, self.join).len() {
+            return Ok(false);
+        }
+        let ears = component.members.iter().map(|member| &member.ears[..]).collect();
+        let partition = match self.best_of(&mut Core { shapes, ears, reducer: None }, &plans) {
+            Err(Error::TooManySlots) => return Ok(false),
+            partition => partition?,
+        };
+        let has_shrunk = partition.slots < component.slots;
+        if has_shrunk {
+            component.replace_partitions(vec![partition]);
+        }
+        Ok(has_shrunk)
     }
 
     fn refine(&mut self, component: &mut Component<W>, shapes: &[MemberShape]) -> Result<()> {
@@ -122,14 +151,20 @@ impl<W: Word> Builder<'_, W> {
         for &(root, pivot) in starts {
             let ears = component.members.iter().map(|member| &member.ears[..]).collect();
             let core = &mut Core { shapes, ears, reducer: Some((&mut *reducer, pivot)) };
-            let plans = plan_spanning_trees_from(root, pivot.map(|pivot| pivot.variable), shapes, self.join);
-            let first = self.tree(core, &plans[0], false)?;
-            let all = self.trees(core, first, &plans)?;
-            let trees = self.useful(all)?;
-            let blocks = self.blocks(&trees)?;
-            partitions.push(self.partition(trees, blocks)?);
+            let variable = pivot.map(|pivot| pivot.variable);
+            partitions
+                .push(self.best_of(core, &plan_more_spanning_trees_from(root, variable, shapes, self.join))?);
         }
         if slots_of(&partitions) < W::SLOT_LIMIT { Ok(partitions) } else { Err(Error::TooManySlots) }
+    }
+
+    /// A partition in which each root tuple has the best of the spanning trees of some `plans`.
+    fn best_of(&mut self, core: &mut Core<'_, W>, plans: &[SpanningTreeShape]) -> Result<DegreePartition<W>> {
+        let first = self.tree(core, &plans[0], false)?;
+        let all = self.trees(core, first, plans)?;
+        let trees = self.useful(all)?;
+        let blocks = self.blocks(&trees)?;
+        self.partition(trees, blocks)
     }
 
     /// The first of `trees`, and those that shrink the blocks of evenly spaced slots of it.

@@ -54,8 +54,8 @@ pub(super) fn plan_spanning_trees(core: &[MemberShape], join: &Join, enough: f64
     if others.is_empty() { costly } else { others }
 }
 
-/// Spanning trees with this `root`. The members that have the root's `pivot` variable are entered by it wherever they
-/// can be.
+/// Spanning trees with this `root`. The members that have the root's `pivot` variable are entered by
+/// it wherever they can be.
 pub(super) fn plan_spanning_trees_from(
     root: usize,
     pivot: Option<usize>,
@@ -64,13 +64,25 @@ pub(super) fn plan_spanning_trees_from(
 ) -> Vec<SpanningTreeShape> {
     let planner = Planner { core, join, pivot };
     let mut chosen = vec![planner.greedy(root)];
-    for deep in [true, false] {
-        for anchor in members_of(core[root].variables) {
-            let tree = planner.grow(root, anchor, deep);
-            if chosen.len() < MAX_SPANNING_TREES && chosen.iter().all(|s| s.edges() != tree.edges()) {
-                chosen.push(tree);
-            }
-        }
+    planner.add(root, &[Growth::FromAnchor, Growth::BreadthFirst], &mut chosen);
+    chosen
+}
+
+/// Those trees, and then others that grow depth first. A cycle that is entered at a hub has far fewer slots in one of those, which
+/// leaves the hub by one edge and not by two.
+pub(super) fn plan_more_spanning_trees_from(
+    root: usize,
+    pivot: Option<usize>,
+    core: &[MemberShape],
+    join: &Join,
+) -> Vec<SpanningTreeShape> {
+    let mut chosen = plan_spanning_trees_from(root, pivot, core, join);
+    if join.is_tightened() && !join.is_clique() {
+        Planner { core, join, pivot }.add(
+            root,
+            &[Growth::DepthFirst, Growth::DepthFirstAtAnchor],
+            &mut chosen,
+        );
     }
     chosen
 }
@@ -96,6 +108,19 @@ struct Planner<'a> {
     core: &'a [MemberShape],
     join: &'a Join,
     pivot: Option<usize>,
+}
+
+/// Which member a spanning tree takes next. Branches that start at one variable of the root, the *anchor*, win ties.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Growth {
+    /// That of the least fan-out, and then the nearest to the root.
+    BreadthFirst,
+    /// The same, but branches that start at the anchor win outright.
+    FromAnchor,
+    /// One that closes a cycle, and then the farthest from the root.
+    DepthFirst,
+    /// Depth first in the branches that start at the anchor, and breadth first in the others.
+    DepthFirstAtAnchor,
 }
 
 /// A way to add a member to a spanning tree.
@@ -130,12 +155,23 @@ impl Planner<'_> {
     }
 
     fn greedy(&self, root: usize) -> SpanningTreeShape {
-        self.grow(root, self.core[root].variables.trailing_zeros() as usize, false)
+        self.grow(root, self.core[root].variables.trailing_zeros() as usize, Growth::BreadthFirst)
     }
 
-    /// Grows a spanning tree greedily, by least fan-out and then breadth first. Branches that start at
-    /// `anchor` win ties, or win outright if `deep`.
-    fn grow(&self, root: usize, anchor: usize, deep: bool) -> SpanningTreeShape {
+    /// Adds the tree of each of the `growths` and each anchor to those that are `chosen`, if it is new.
+    fn add(&self, root: usize, growths: &[Growth], chosen: &mut Vec<SpanningTreeShape>) {
+        for &growth in growths {
+            for anchor in members_of(self.core[root].variables) {
+                let tree = self.grow(root, anchor, growth);
+                if chosen.len() < MAX_SPANNING_TREES && chosen.iter().all(|s| s.edges() != tree.edges()) {
+                    chosen.push(tree);
+                }
+            }
+        }
+    }
+
+    /// Grows a spanning tree greedily.
+    fn grow(&self, root: usize, anchor: usize, growth: Growth) -> SpanningTreeShape {
         let mut bound: Vec<usize> = members_of(self.core[root].variables).collect();
         // Any order that keeps strata together serves for the root. The table's own is the one most likely to be
         // sorted.
@@ -162,7 +198,15 @@ impl Planner<'_> {
                 // The bags that share the most come first, which makes their tree a join tree.
                 let as_bag =
                     if self.join.is_bag(self.core[e.member].atom) { e.key.count_zeros() } else { u32::MAX };
-                (as_bag, !has_pivot, deep && !e.anchored, e.fanout.to_bits(), ties)
+                let by_growth = match growth {
+                    Growth::BreadthFirst => Default::default(),
+                    Growth::FromAnchor => (false, 0, !e.anchored),
+                    Growth::DepthFirstAtAnchor if !e.anchored => (e.closes == 0, usize::MAX, true),
+                    Growth::DepthFirst | Growth::DepthFirstAtAnchor => {
+                        (e.closes == 0, usize::MAX - e.depth, !e.anchored)
+                    }
+                };
+                (as_bag, !has_pivot, by_growth, e.fanout.to_bits(), ties)
             };
             let Some(best) = open.iter().filter_map(extend).min_by_key(rank) else {
                 break;

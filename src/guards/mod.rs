@@ -6,7 +6,7 @@
 //! | When | Guards |
 //! |---|---|
 //! | On the syntax tree | `using_names` |
-//! | Before the logical optimizer | `using_chains`, `set_operations`, `subqueries_in_on`, `set_comparisons`, `not_in`, `correlated_names`, `correlated_shapes`, `table_functions`, `intervals`, `far_timestamps`, `lossy_casts` |
+//! | Before the logical optimizer | `long_unions`, `using_chains`, `set_operations`, `subqueries_in_on`, `set_comparisons`, `not_in`, `correlated_names`, `correlated_shapes`, `table_functions`, `intervals`, `far_timestamps`, `lossy_casts` |
 //! | After it | `dropped_conditions` |
 //! | Before files are listed | `stale_listings`, `stale_footers` |
 //! | Around physical rules | `namesakes`, `nans`, `thresholds`, `nested_loops` |
@@ -21,6 +21,7 @@ mod dropped_conditions;
 mod far_timestamps;
 mod int96;
 mod intervals;
+mod long_unions;
 mod lossy_casts;
 mod namesakes;
 mod nans;

@@ -12,9 +12,9 @@ use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::physical_plan::ExecutionPlan;
 
 use super::{
-    correlated_names, correlated_shapes, dropped_conditions, far_timestamps, int96, intervals, lossy_casts,
-    namesakes, nans, nested_loops, not_in, set_comparisons, set_operations, spill_files, subqueries_in_on,
-    table_functions, thresholds, using_chains,
+    correlated_names, correlated_shapes, dropped_conditions, far_timestamps, int96, intervals, long_unions,
+    lossy_casts, namesakes, nans, nested_loops, not_in, set_comparisons, set_operations, spill_files,
+    subqueries_in_on, table_functions, thresholds, using_chains,
 };
 use crate::spec::Settings;
 use crate::support::logical::{one_row, project};
@@ -26,7 +26,8 @@ type NodeGuard = fn(LogicalPlan) -> Result<Transformed<LogicalPlan>>;
 
 /// The guards that are tried on every logical node, from the root down. Each is idempotent, since a plan may
 /// be analyzed twice.
-const NODE_GUARDS: [NodeGuard; 10] = [
+const NODE_GUARDS: [NodeGuard; 11] = [
+    long_unions::guard,
     using_chains::guard,
     set_operations::guard,
     subqueries_in_on::guard,

@@ -133,22 +133,26 @@ impl<'a> ChildPlanner<'a> {
     }
 
     fn apply_rules(&self, plan: LogicalPlan) -> Result<LogicalPlan> {
-        let rules = self.state.optimizers().iter().filter(|rule| !SELECTION_RULES.contains(&rule.name()));
+        self.optimize_without(&SELECTION_RULES, plan)
+    }
+
+    fn optimize_without(&self, skipped: &[&str], plan: LogicalPlan) -> Result<LogicalPlan> {
+        let rules = self.state.optimizers().iter().filter(|rule| !skipped.contains(&rule.name()));
         Optimizer::with_rules(rules.cloned().collect()).optimize(plan, &*self.state, |_, _| {})
     }
 
+    /// A chain of 200 joins takes several times as long with the rule that puts joins in order.
     pub(super) fn optimize(&self, plan: &LogicalPlan) -> Result<LogicalPlan> {
-        if !any_node(plan, &is_long_chain) {
-            return with_room(|| self.state.optimize(plan));
-        }
-        let rules = self.state.optimizers().iter().filter(|rule| rule.name() != "eliminate_cross_join");
         with_room(|| {
+            if !any_node(plan, &is_long_chain) {
+                return self.state.optimize(plan);
+            }
             let analyzed = self.state.analyzer().execute_and_check(
                 plan.clone(),
                 self.state.config_options(),
                 |_, _| {},
             )?;
-            Optimizer::with_rules(rules.cloned().collect()).optimize(analyzed, &*self.state, |_, _| {})
+            self.optimize_without(&["eliminate_cross_join"], analyzed)
         })
     }
 

@@ -1,5 +1,12 @@
 //! Faults that a query shows on any table. The right rows follow from the definitions of SQL.
 
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use datafusion::arrow::datatypes::DataType;
+use datafusion::error::Result;
+use datafusion::logical_expr::{ColumnarValue, ScalarFunctionArgs, ScalarUDFImpl, Signature, Volatility};
+use datafusion::prelude::SessionContext;
+
 use super::{Sessions, answer};
 use crate::shapes::as_input;
 use crate::support::*;
@@ -284,4 +291,51 @@ async fn subqueries_in_on() {
     sessions.corrects(&format!("SELECT id, v FROM o JOIN t {on}"), "1 1").await;
     let reads_kept_side = format!("SELECT id, v FROM t LEFT JOIN o {on}");
     sessions.refuses(&reads_kept_side, "1 1, NULL 2", "the side whose rows are kept").await;
+}
+
+/// Counts how often its type is asked for.
+#[derive(Debug, PartialEq, Eq, Hash)]
+struct Checked(Signature);
+
+static CHECKS: AtomicUsize = AtomicUsize::new(0);
+
+impl ScalarUDFImpl for Checked {
+    fn name(&self) -> &'static str {
+        "checked"
+    }
+
+    fn signature(&self) -> &Signature {
+        &self.0
+    }
+
+    fn return_type(&self, _: &[DataType]) -> Result<DataType> {
+        CHECKS.fetch_add(1, Ordering::Relaxed);
+        Ok(DataType::Int64)
+    }
+
+    fn invoke_with_args(&self, mut call: ScalarFunctionArgs) -> Result<ColumnarValue> {
+        Ok(call.args.remove(0))
+    }
+}
+
+#[tokio::test]
+async fn long_unions() {
+    let sessions = Sessions::with(&["CREATE TABLE t(n BIGINT) AS VALUES (0)"]).await;
+    let growth = async |ctx: &SessionContext| {
+        ctx.register_udf(Checked(Signature::any(1, Volatility::Immutable)).into());
+        let mut checks = Vec::new();
+        for len in [20, 80] {
+            let queries: Vec<_> =
+                (0..len).map(|step| format!("SELECT checked(n + {step}) AS n FROM t")).collect();
+            let sum = answer(ctx, &format!("SELECT sum(n) FROM ({})", queries.join(" UNION ALL "))).await;
+            assert_eq!(sum.unwrap(), (len * (len - 1) / 2).to_string());
+            checks.push(CHECKS.swap(0, Ordering::Relaxed) as f64);
+        }
+        checks[1] / checks[0]
+    };
+    assert!(growth(&sessions.stock).await > 6.0, "DataFusion now merges unions in one go");
+    assert!(growth(&sessions.guarded).await < 4.5);
+    let mixed =
+        "SELECT 1 AS v UNION ALL SELECT 2 UNION ALL SELECT 2.5 UNION ALL SELECT 'x' UNION ALL SELECT NULL";
+    sessions.gives(mixed, &answer(&sessions.stock, mixed).await.unwrap()).await;
 }

@@ -26,6 +26,10 @@ pub(crate) const SEMI_JOIN_SIZE_RATIO: u32 = 8;
 pub(crate) const SEMI_JOIN_PILOT_ROWS: u64 = 256;
 /// A semi-join is made only if it keeps at most this many rows of its pilot sample.
 pub(crate) const SEMI_JOIN_PILOT_MOST_KEPT: usize = SEMI_JOIN_PILOT_ROWS as usize / 4;
+/// Stands for [`SEMI_JOIN_SIZE_RATIO`] where the large input's keys need a dictionary.
+pub(crate) const COSTLY_SEMI_JOIN_SIZE_RATIO: u32 = 2;
+/// Stands for [`SEMI_JOIN_PILOT_MOST_KEPT`] there.
+pub(crate) const COSTLY_SEMI_JOIN_PILOT_MOST_KEPT: usize = SEMI_JOIN_PILOT_ROWS as usize * 5 / 8;
 
 // Delta joins, which are only for a join with no seed.
 // Flat on 500 triangles after inserts, which take 11 times as long without them.

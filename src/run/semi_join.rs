@@ -1,8 +1,9 @@
-//! Semi-join reduction: drops the rows of large inputs that a much smaller one rules out, so that their keys need no codes.
+//! Semi-join reduction: drops the rows of large inputs that others rule out, so that their keys need no codes.
 //!
 //! Each semi-join goes by a Bloom filter with one hash function. It keeps some rows that have no match and drops none that
 //! has one, so the join has the same rows. Its slots differ, so this is only for an inner join with no seed. A semi-join is
-//! made if a pilot sample shows that it keeps few rows, and its result may then reduce further inputs.
+//! made if a pilot sample shows that it keeps few rows, and its result may then reduce further inputs. Keys that need a dictionary
+//! cost many times what a semi-join does, so theirs need not keep so few, nor be by so small an input.
 
 use std::collections::HashSet;
 use std::ops::Range;
@@ -12,13 +13,14 @@ use arrow::array::ArrayRef;
 use arrow::datatypes::DataType;
 use renum::{Buffer, Workers};
 
-use super::encode::as_key;
+use super::encode::{KeyColumn, as_key};
 use super::read::LoadedScan;
 use super::resources::{RunResult, split_on_overflow};
 use crate::costs::time::{
-    SEMI_JOIN_LEAST_ROWS, SEMI_JOIN_PILOT_MOST_KEPT, SEMI_JOIN_PILOT_ROWS, SEMI_JOIN_SIZE_RATIO,
+    COSTLY_SEMI_JOIN_PILOT_MOST_KEPT, COSTLY_SEMI_JOIN_SIZE_RATIO, SEMI_JOIN_LEAST_ROWS,
+    SEMI_JOIN_PILOT_MOST_KEPT, SEMI_JOIN_PILOT_ROWS, SEMI_JOIN_SIZE_RATIO,
 };
-use crate::spec::{PhysicalJoin, PhysicalScan};
+use crate::spec::{PhysicalInput, PhysicalJoin, PhysicalScan};
 use crate::support::fingerprint::{fingerprints, mix};
 
 /// The size of a Bloom filter. A row with no match is kept with a chance of at most one in this many.
@@ -32,7 +34,7 @@ pub(super) struct ReducedJoin {
     pub scans: Vec<Arc<LoadedScan>>,
 }
 
-/// The join after all semi-joins that pay. `None` unless that leaves at most half of the rows to be indexed.
+/// The join after all semi-joins that pay. `None` unless that spares a quarter of the rows from being indexed.
 pub(super) fn reduce(
     join: &PhysicalJoin,
     scans: &[Arc<LoadedScan>],
@@ -44,11 +46,21 @@ pub(super) fn reduce(
         return Ok(None);
     }
     let mut inputs: Vec<_> = join.inputs.iter().map(|input| Arc::clone(&scans[input.scan])).collect();
-    let mut tried = HashSet::new();
-    while let Some(step) = next_step(join, &inputs, &tried) {
+    let needs_dictionary = |input: &PhysicalInput| {
+        let scan = &scans[input.scan];
+        let is_scattered =
+            |&(column, _): &_| KeyColumn::looks_scattered(&scan.values(column), &scan.chunking);
+        // Inputs that share a scan share its dictionaries, so reducing one of them saves nothing.
+        join.readers_of(input.scan).count() == 1 && input.keys.iter().any(is_scattered)
+    };
+    let (are_costly, mut tried): (Vec<_>, _) =
+        (join.inputs.iter().map(needs_dictionary).collect(), HashSet::new());
+    while let Some(step) = next_step(join, &inputs, &are_costly, &tried) {
         tried.insert(step);
         let (small, large) = SharedKeys::of(join, &inputs, step);
-        if let Some(rows) = large.matching(&small.hashes(workers)?, workers)? {
+        let most_kept =
+            if are_costly[step.large] { COSTLY_SEMI_JOIN_PILOT_MOST_KEPT } else { SEMI_JOIN_PILOT_MOST_KEPT };
+        if let Some(rows) = large.matching(&small.hashes(workers)?, most_kept, workers)? {
             inputs[step.large] = large.scan.subset(&rows, workers)?;
         }
         if inputs[step.large].chunking.rows() == 0 {
@@ -64,7 +76,7 @@ pub(super) fn reduce(
         }
     }
     reduced.join.scans.resize(reduced.scans.len(), PhysicalScan::default());
-    let pays = 2 * rows_in_use(&reduced.join, &reduced.scans) < rows_in_use(join, scans);
+    let pays = 4 * rows_in_use(&reduced.join, &reduced.scans) < 3 * rows_in_use(join, scans);
     Ok(pays.then_some(reduced))
 }
 
@@ -81,16 +93,27 @@ struct Step {
     large: usize,
 }
 
-/// The untried semi-join with the fewest keys to look up.
-fn next_step(join: &PhysicalJoin, inputs: &[Arc<LoadedScan>], tried: &HashSet<Step>) -> Option<Step> {
+/// The untried semi-join with the fewest keys to look up. The keys of the inputs that `are_costly` need a dictionary.
+fn next_step(
+    join: &PhysicalJoin,
+    inputs: &[Arc<LoadedScan>],
+    are_costly: &[bool],
+    tried: &HashSet<Step>,
+) -> Option<Step> {
     let rows = |input: usize| inputs[input].chunking.rows();
+    let is_promising = |&step: &Step| match (shared_keys(join, step).count(), are_costly[step.large]) {
+        (0, _) => false,
+        (_, false) => step.small_rows <= rows(step.large) / SEMI_JOIN_SIZE_RATIO,
+        (1, true) => step.small_rows <= rows(step.large) / COSTLY_SEMI_JOIN_SIZE_RATIO,
+        // Inputs of any sizes may have few combinations of keys in common.
+        (_, true) => step.small_rows <= rows(step.large),
+    };
     let larger = (0..inputs.len()).filter(|&input| rows(input) >= SEMI_JOIN_LEAST_ROWS);
     let steps = larger.flat_map(|large| {
-        let smaller =
-            (0..inputs.len()).filter(move |&small| rows(small) <= rows(large) / SEMI_JOIN_SIZE_RATIO);
-        smaller.map(move |small| Step { small_rows: rows(small), small, large })
+        let others = (0..inputs.len()).filter(move |&small| small != large);
+        others.map(move |small| Step { small_rows: rows(small), small, large })
     });
-    steps.filter(|step| !tried.contains(step) && shared_keys(join, *step).next().is_some()).min()
+    steps.filter(|step| is_promising(step) && !tried.contains(step)).min()
 }
 
 /// For each variable that both inputs have: its column in the small one and in the large one, and itself.
@@ -130,15 +153,20 @@ impl<'a> SharedKeys<'a> {
         Ok(hashes)
     }
 
-    /// The rows whose keys may be among `hashes`, unless a pilot sample finds that many are.
-    fn matching(&self, hashes: &BloomFilter, workers: &Workers) -> RunResult<Option<Vec<u32>>> {
+    /// The rows whose keys may be among `hashes`, unless more than `most_kept` of a pilot sample are.
+    fn matching(
+        &self,
+        hashes: &BloomFilter,
+        most_kept: usize,
+        workers: &Workers,
+    ) -> RunResult<Option<Vec<u32>>> {
         let rows = self.scan.chunking.rows();
         let pilot: Vec<_> =
             (0..SEMI_JOIN_PILOT_ROWS).map(|number| (mix(number) % u64::from(rows)) as u32).collect();
         let hash_range =
             |range: Range<usize>| self.hash(&self.scan.take(&self.columns, pilot[range].to_vec())?);
         let tried = split_on_overflow(0..pilot.len(), &hash_range)?.concat();
-        if tried.into_iter().filter(|&hash| hashes.contains(hash)).count() > SEMI_JOIN_PILOT_MOST_KEPT {
+        if tried.into_iter().filter(|&hash| hashes.contains(hash)).count() > most_kept {
             return Ok(None);
         }
         let _lease = workers.lease(rows as usize * size_of::<u32>())?;

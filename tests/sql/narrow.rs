@@ -93,3 +93,19 @@ async fn a_narrowed_join_is_uniform() {
     assert!(fits(&sample, &all, 0));
     assert!(!fits(&all[..1500], &all, 0));
 }
+
+#[tokio::test]
+async fn inputs_of_one_size_narrow_each_other_by_two_text_keys() {
+    let ctx = without_cache(session(2, 3000)).await;
+    for (table, step) in [("l", 1), ("r", 501)] {
+        let keys = format!("'a' || (value % 5000) AS a, 'b' || (value * {step} % 4000 / 40) AS b");
+        rows(&ctx, &format!("CREATE TABLE {table} AS SELECT {keys}, value AS {table}_id FROM range(20000)"))
+            .await;
+    }
+    let call = "SELECT a, b, l_id, r_id FROM random_join(l, r)";
+    let wanted = sorted_rows(&ctx, "SELECT a, b, l_id, r_id FROM l JOIN r USING (a, b)").await;
+    assert!(wanted.len() > 100 && sorted_rows(&ctx, call).await == wanted);
+    let narrowed = metric(&ctx, call, "index_bytes").await;
+    seed(&ctx, Some(1)).await;
+    assert!(2 * narrowed < metric(&ctx, call, "index_bytes").await);
+}

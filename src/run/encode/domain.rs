@@ -86,6 +86,11 @@ impl Domain {
         Ok(rows.map(|row| find(row?)).collect())
     }
 
+    /// Whether this is a dictionary, and a `later` domain has plainly gained or lost values.
+    pub(crate) fn is_renumbered_in(&self, later: &Self) -> bool {
+        self.span().is_none() && self.len() != later.len()
+    }
+
     /// The code that a `later` domain has for each of its own, or [`GONE`].
     pub(crate) fn mapping_into(
         &self,

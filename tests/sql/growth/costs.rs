@@ -1,6 +1,6 @@
 //! What a query indexes and keeps after a change.
 
-use super::{edges, rows_indexed};
+use super::{edges, fresh_session, rows_indexed};
 use crate::support::*;
 
 const SAMPLE: &str = "SELECT * FROM random_join('e(x, y, i)', 'e(y, z, _)', 'e(z, x, _)') LIMIT 5";
@@ -28,6 +28,19 @@ async fn only_the_rows_that_changed_are_indexed() {
             assert_eq!(rows_indexed(&ctx, SAMPLE).await, 0, "again after {change}");
         }
     }
+}
+
+#[tokio::test]
+async fn scattered_deletes_that_change_a_dictionary_lead_to_a_sort() {
+    let ctx = session(2, 1000);
+    rows(&ctx, &format!("CREATE TABLE e AS {}", edges(0..30_000, 300, "'v' || #"))).await;
+    seed(&ctx, Some(1)).await;
+    rows(&ctx, SAMPLE).await;
+    let deleted = numbers(&rows(&ctx, "DELETE FROM e WHERE src = 'v7' OR dst = 'v7'").await, 0)[0] as u128;
+    assert_eq!(rows_indexed(&ctx, SAMPLE).await, 30_000 - deleted);
+    let fresh = fresh_session(&ctx, &["e"]).await;
+    seed(&fresh, Some(1)).await;
+    assert_eq!(rows(&ctx, SAMPLE).await, rows(&fresh, SAMPLE).await);
 }
 
 #[tokio::test]

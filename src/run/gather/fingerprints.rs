@@ -137,7 +137,19 @@ impl Fingerprints {
     }
 
     fn of(&self, rows: Vec<u32>) -> RunResult<Vec<u64>> {
+        let are_consecutive = rows.iter().zip(&rows[1..]).all(|(&row, &next)| row + 1 == next);
         Ok(match self {
+            Self::InMemory { scan, source } if are_consecutive => {
+                let mut fingerprints = Vec::with_capacity(rows.len());
+                for (batch, rows) in scan.chunking.pieces(rows[0] as usize, rows.len()) {
+                    let slices =
+                        source.columns().iter().map(|&column| scan.slice(column, batch, rows.clone()));
+                    fingerprints.extend_from_slice(
+                        &source.of_values(&slices.collect::<Result<Vec<_>, _>>()?, rows.len())?,
+                    );
+                }
+                fingerprints
+            }
             Self::InMemory { scan, source } => {
                 let len = rows.len();
                 source.of_values(&scan.take(source.columns(), rows)?, len)?.into()

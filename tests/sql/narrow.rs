@@ -98,7 +98,7 @@ async fn a_narrowed_join_is_uniform() {
 async fn inputs_of_one_size_narrow_each_other_by_two_text_keys() {
     let ctx = without_cache(session(2, 3000)).await;
     for (table, step) in [("l", 1), ("r", 501)] {
-        let keys = format!("'a' || (value % 5000) AS a, 'b' || (value * {step} % 4000 / 40) AS b");
+        let keys = format!("'a' || (value % 5000) AS a, 'b' || (value * {step} % 4001 / 40) AS b");
         rows(&ctx, &format!("CREATE TABLE {table} AS SELECT {keys}, value AS {table}_id FROM range(20000)"))
             .await;
     }

@@ -71,10 +71,11 @@ def stored(query: str) -> str:
 
 def graph_cases(data: Data) -> Iterator[Case]:
     web = data.graph("", TRIANGLE, "web", 500)
-    yield Case("500 triangles", call(web), "FEW_SLOTS|ROOT|DENSE_|RADIX|SPARSE_CODES")
+    yield Case("500 triangles", call(web), "FEW_SLOTS|ROOT|DENSE_|RADIX|SPARSE_CODES|CACHED_OFFSETS")
     yield Case("100k 4-cycles", call(data.graph("", "xy yz zw wx", "wiki", 10**5)), "SPANNING|HEAVY|GUIDE")
     cliques = data.graph("", CLIQUE5, "wiki", 10**5)
-    yield Case("100k 5-cliques", call(cliques), "DENSITY|SPARSE_SLOTS|RELAYOUT|TYPICAL|VERSIONED|TREE_ADV")
+    thresholds = "DENSITY|SPARSE_SLOTS|RELAYOUT|TYPICAL|VERSIONED|TREE_ADV|SORTED_PROBES"
+    yield Case("100k 5-cliques", call(cliques), thresholds, {"SORTED_PROBES_LEAST_POSITIONS": NEVER})
     cliques = data.graph("", CLIQUE4, "wiki", 3 * 10**6)
     yield Case("3M 4-cliques", call(cliques), "^PROBE_|^SWEEP|WINDOW|BITMAP|BINARY|WALK|VISIT|INTERSECTION")
     yield Case("all triangles", call(data.whole()), "UNLIMITED_READ_|SWEPT_COMB")
@@ -109,7 +110,7 @@ def table_cases(data: Data) -> Iterator[Case]:
     near = "SELECT a.src, b.dst FROM edge a JOIN edge b ON a.dst = b.src WHERE a.src LIKE '%/100_'"
     reduced = [*texts.loads(), stored(f"{near} ORDER BY random() LIMIT 500")]
     never = {"SEMI_JOIN_LEAST_ROWS": NEVER}
-    yield Case("paths from a few vertices", reduced, "^SEMI_JOIN_(LEAST|SIZE|PILOT)", never)
+    yield Case("paths from a few vertices", reduced, "SEMI_JOIN_(LEAST|SIZE|PILOT)", never)
     whole = Workload("", chain.atoms, chain.tables, None)
     yield Case("all rows of a key join", call(whole), "RECORDS|READER_GROWTH", {"RECORDS_LEAST_ROWS": NEVER})
     some = Workload("", chain.atoms[:2], chain.tables, 400_000)

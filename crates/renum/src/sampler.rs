@@ -1,6 +1,6 @@
 //! A join with its slots fixed, by one of the two methods.
 //!
-//! The `flat` method is the usual choice. The tree wins where several cycles have hubs, since `flat` splits only one
+//! The `flat` method is the usual choice. The tree can win where many cycles have hubs, since `flat` splits only one
 //! clique of a component by degree. The *AGM bound* is the most rows that a join of inputs of these sizes can have.
 
 use std::sync::Arc;

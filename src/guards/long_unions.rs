@@ -1,7 +1,8 @@
 //! A `UNION ALL` of a thousand queries takes seconds to plan.
 //!
 //! It is parsed as unions of two, one inside the next. DataFusion merges those from the inside out, and checks the types of all
-//! queries so far at each level. Here they are merged in one go.
+//! queries so far at each level. Here they are merged in one go, where no cast stands between them. The outer union keeps its
+//! own schema, which has the qualifiers and allows the NULLs of all.
 
 use std::sync::Arc;
 

@@ -53,8 +53,8 @@ pub(super) fn reduce(
         // Inputs that share a scan share its dictionaries, so reducing one of them saves nothing.
         join.readers_of(input.scan).count() == 1 && input.keys.iter().any(is_scattered)
     };
-    let (are_costly, mut tried): (Vec<_>, _) =
-        (join.inputs.iter().map(needs_dictionary).collect(), HashSet::new());
+    let are_costly: Vec<bool> = join.inputs.iter().map(needs_dictionary).collect();
+    let mut tried = HashSet::new();
     while let Some(step) = next_step(join, &inputs, &are_costly, &tried) {
         tried.insert(step);
         let (small, large) = SharedKeys::of(join, &inputs, step);

@@ -41,6 +41,9 @@ enum Slots {
 
 impl Sampler {
     /// Builds the indexes and the layout of the `flat` method.
+    ///
+    /// A join that may get bags is laid out without them first, and keeps that layout unless they pay and save slots. A large core
+    /// has too many ways to be refined, so its first layout only shows whether it needs them.
     pub fn flat(join: &Join, workers: &Workers) -> Result<Self> {
         let rows: u64 = join.free_atoms().map(|(_, atom)| u64::from(atom.table.rows())).sum();
         let may_get_bags = join.may_get_bags() && rows <= MOST_BAGGED_ROWS;
@@ -57,6 +60,7 @@ impl Sampler {
         };
         match (with_bags(join, workers).and_then(|bagged| Self::laid_out(&bagged, true, workers)), first) {
             (Ok(bagged), Some(first)) if first.bound() < bagged.bound() => Ok(first),
+            (Err(Error::TooManySlots), Some(first)) => Ok(first),
             // A seed's order must not depend on the memory.
             (Err(Error::OutOfMemory { .. }), first) if !join.is_repeatable() => {
                 first.map_or_else(|| Self::laid_out(join, true, workers), Ok)

@@ -134,10 +134,10 @@ impl KeyTable {
         let (Some(before), Some(after)) = (earlier.rows(), self.rows()) else { return Ok(None) };
         let moves = Pairing::new(&[&before], &after, workers)?.moves;
         // Finding the rows that stayed within changed batches costs more than a sort, if each earlier code must be looked up for it.
-        let most_batches_changed =
+        let few_are_paired =
             2 * moves.iter().map(|moved| u64::from(moved.len)).sum::<u64>() < before.chunking.rows().into();
         let mut pairs = earlier.columns.iter().zip(&self.columns);
-        if most_batches_changed && pairs.any(|(old, new)| old.key.domain.is_renumbered_in(&new.key.domain)) {
+        if few_are_paired && pairs.any(|(old, new)| old.key.domain.is_renumbered_in(&new.key.domain)) {
             return Ok(None);
         }
         let columns = earlier.columns.iter().zip(&self.columns).zip(self.origins().flatten());

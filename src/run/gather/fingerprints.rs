@@ -137,7 +137,7 @@ impl Fingerprints {
     }
 
     fn of(&self, rows: Vec<u32>) -> RunResult<Vec<u64>> {
-        let are_consecutive = rows.iter().zip(&rows[1..]).all(|(&row, &next)| row + 1 == next);
+        let are_consecutive = rows.len() > 1 && rows.windows(2).all(|pair| pair[0] + 1 == pair[1]);
         Ok(match self {
             Self::InMemory { scan, source } if are_consecutive => {
                 let mut fingerprints = Vec::with_capacity(rows.len());

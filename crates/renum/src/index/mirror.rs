@@ -1,4 +1,6 @@
 //! The edges of an undirected graph, stored in both directions, have the same index in both orders of their columns.
+//!
+//! That is a fact about codes, so it holds whatever values those of each column stand for.
 
 use super::tuples::Index;
 use crate::{Error, Result, Workers, vectorised};
@@ -9,18 +11,21 @@ const SAMPLES: usize = 16;
 impl Index {
     /// The index over its two columns in the other order, if that has the same tuples. It lists no rows.
     pub(super) fn mirrored(&self, workers: &Workers) -> Result<Option<Self>> {
-        let is_symmetric = self.columns.len() == 2 && self.looks_symmetric() && self.is_symmetric(workers)?;
+        let is_symmetric = self.columns.len() == 2
+            && self.is_searchable()
+            && self.looks_symmetric()
+            && self.is_symmetric(workers)?;
         Ok(is_symmetric.then(|| Self { rows: None, in_place: false, ..self.clone() }))
     }
 
     fn looks_symmetric(&self) -> bool {
         let has_image = |tuple: usize| !self.range(2, |column| self.columns[1 - column][tuple]).is_empty();
         let len = self.len as usize;
-        self.is_searchable() && (0..len).step_by(len / SAMPLES + 1).all(has_image)
+        (0..len).step_by(len / SAMPLES + 1).all(has_image)
     }
 
     /// Each row adds a hash of its pair of codes to a sum if they ascend, and takes it off if they descend. The hash has a random
-    /// key, so no table makes the sum zero by mistake, except with a chance of about one in 2^64.
+    /// key, so a table that is not symmetric makes the sum zero only by chance, about as seldom as two fingerprints collide.
     fn is_symmetric(&self, workers: &Workers) -> Result<bool> {
         let key: [u64; 2] = rand::random();
         let term = |a: u32, b: u32| {

@@ -60,12 +60,17 @@ impl<W: Word> Builder<'_, W> {
 
     /// Tries further spanning trees, from a root that touches as many cycles as can be. Tells whether that saves slots.
     fn add_trees(&mut self, component: &mut Component<W>, shapes: &[MemberShape]) -> Result<bool> {
-        let first = component.partitions[0].root().member;
+        if !self.join.is_tightened() {
+            return Ok(false);
+        }
+        let mut root = component.partitions[0].root().member;
         let neighbours = |member: usize| {
             shapes.iter().filter(|other| other.variables & shapes[member].variables != 0).count()
         };
-        let roots = (0..shapes.len()).filter(|_| !self.join.is_root(shapes[first].atom));
-        let root = roots.chain([first]).max_by_key(|&member| neighbours(member)).unwrap_or(first);
+        if !self.join.is_root(shapes[root].atom) {
+            root =
+                (0..shapes.len()).max_by_key(|&member| (neighbours(member), member == root)).unwrap_or(root);
+        }
         let plans = plan_more_spanning_trees_from(root, None, shapes, self.join);
         if plans.len() == plan_spanning_trees_from(root, None, shapes, self.join).len() {
             return Ok(false);

@@ -3,6 +3,8 @@
 //! The choices look only at table sizes and key domains. They decide which slot holds which row,
 //! so they must not depend on anything that a seed promises to ignore.
 
+use std::cmp::Reverse;
+
 use super::gyo::MemberShape;
 use crate::Join;
 use crate::costs::order::{MAX_SPANNING_TREES, SIMILAR_ROOT_RATIO};
@@ -198,14 +200,13 @@ impl Planner<'_> {
                 // The bags that share the most come first, which makes their tree a join tree.
                 let as_bag =
                     if self.join.is_bag(self.core[e.member].atom) { e.key.count_zeros() } else { u32::MAX };
-                let by_growth = match growth {
-                    Growth::BreadthFirst => Default::default(),
-                    Growth::FromAnchor => (false, 0, !e.anchored),
-                    Growth::DepthFirstAtAnchor if !e.anchored => (e.closes == 0, usize::MAX, true),
-                    Growth::DepthFirst | Growth::DepthFirstAtAnchor => {
-                        (e.closes == 0, usize::MAX - e.depth, !e.anchored)
-                    }
+                let (closes_first, depth, anchor_first) = match growth {
+                    Growth::BreadthFirst => (false, 0, false),
+                    Growth::FromAnchor => (false, 0, true),
+                    Growth::DepthFirstAtAnchor if !e.anchored => (true, 0, true),
+                    Growth::DepthFirst | Growth::DepthFirstAtAnchor => (true, e.depth, true),
                 };
+                let by_growth = (closes_first && e.closes == 0, Reverse(depth), anchor_first && !e.anchored);
                 (as_bag, !has_pivot, by_growth, e.fanout.to_bits(), ties)
             };
             let Some(best) = open.iter().filter_map(extend).min_by_key(rank) else {

@@ -10,7 +10,8 @@ use crate::support::Word;
 use crate::{Join, Result, Workers};
 
 impl<W: Word> Layout<W> {
-    /// Whether few slots hold a row of `join`, and a typical sample would take more than `price` nanoseconds.
+    /// Whether few slots hold a row of `join`, and a typical sample would take more than `price` nanoseconds, both by probing and by a
+    /// sweep.
     pub(crate) fn is_worth_bags(&self, join: &Join, price: f64, workers: &Workers) -> Result<bool> {
         let has_unequal = !join.unequal_pairs().is_empty();
         if self.slots() <= FEW_SLOTS || (self.is_exact() && !has_unequal) {

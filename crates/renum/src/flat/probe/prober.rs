@@ -54,6 +54,7 @@ impl<'a, W: Word> Prober<'a, W> {
     /// The rows in up to 2^16 `slots` of which few hold one, and the places of those. The slots are read in nearly ascending
     /// order, so that neighbours look up the same cache lines, and only the rows must be put back in order.
     pub(crate) fn read_sparse(&mut self, slots: &[W], workers: &Workers) -> Result<(Rows, Vec<u32>)> {
+        assert!(slots.len() <= 1 << u16::BITS, "a place has 16 bits");
         let shift = bits_below(self.layout.slots()).saturating_sub(DIGIT_BITS);
         let items: Vec<u32> =
             (0..).zip(slots).map(|(place, &slot)| (slot >> shift).to::<u32>() << u16::BITS | place).collect();

@@ -83,6 +83,14 @@ pub(crate) const CONCATENATED_COLUMN_BYTES: usize = 16 << 20;
 /// A scan with fewer rows stays in the processor's cache, so its values are not prefetched.
 pub(crate) const PREFETCH_LEAST_ROWS: u32 = 1 << 16;
 
+// Shards that take turns under a limit that does not reach their join.
+// Not timed. Each round indexes all shards again, which costs far more than its first rows do.
+
+/// The fewest rows of the first round.
+pub(crate) const FIRST_SHARD_ROUND_ROWS: usize = 1 << 14;
+/// Each round draws this many times as many rows as the one before, or as the limit has.
+pub(crate) const SHARD_ROUND_GROWTH: usize = 8;
+
 // Offsets.
 // A far offset in a union takes 8 times as long without the second run.
 

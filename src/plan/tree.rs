@@ -123,6 +123,8 @@ pub(super) struct JoinNode {
     /// Set when an [`Operator::Resume`] above the join is lowered.
     pub resumption: Option<Resumption>,
     pub role: Role,
+    /// The branches of its union, or 1.
+    pub branches: usize,
 }
 
 /// An estimate, with the plans that it runs.

@@ -24,7 +24,10 @@ impl MemoryAdvisor {
             return error.into();
         };
         let refused = human_readable_size(bytes);
-        if !self.needs.join.links.is_empty() {
+        let join = &self.needs.join;
+        let advised = self.shards_that_fit();
+        let can_split_links = join.options.has_order_version(2) && advised.is_some() && !self.is_lopsided();
+        if !join.links.is_empty() && !can_split_links {
             return resources_datafusion_err!(
                 "random_join: the memory pool refused {refused} more for the inputs of an outer, semi or range join; \
                  raise the memory limit, or SET random_join.method = 'tree' to have that join computed"
@@ -37,11 +40,10 @@ impl MemoryAdvisor {
                  or raise the memory limit"
             );
         }
-        let Some(advised) = self.shards_that_fit() else {
+        let Some(advised) = advised else {
             return error.into();
         };
-        let join = &self.needs.join;
-        let limit = if self.can_spill { "" } else { " and a LIMIT directly on the call" };
+        let limit = if self.can_spill { "" } else { " and a LIMIT" };
         let reorders = join.options.seed.is_some() && Some(advised) != join.options.shards && !join.counts();
         let seed = if reorders { " (the seed then gives another order)" } else { "" };
         resources_datafusion_err!(

@@ -140,7 +140,11 @@ impl Job {
             partitioner.partition(&self.reader(Arc::clone(&sizes)), sources, &partition_by).await;
         let partitions = partitions.map_err(|error| advisor.explain(error))?;
         self.on_thread(advisor, move |job, outlet, resources| {
-            let join = job.join.by_shard().timed();
+            let (mut join, seed) = (job.join.by_shard().timed(), job.seed());
+            if job.may_draw_in_rounds() {
+                // Each round must find the same order, however much memory is left for it.
+                join.options.seed = Some(seed.cast_signed());
+            }
             let pipeline =
                 &Pipeline { lookup_inputs: &lookup_inputs, ..Pipeline::new(&join, resources, None) };
             let workers = &pipeline.workers;
@@ -152,7 +156,7 @@ impl Job {
                 workers,
             };
             let shards = splitter.shards(partitions, &partition_by)?;
-            let sampler = ShardSampler { pipeline, seed: job.seed(), store: &store };
+            let sampler = ShardSampler { pipeline, seed, store: &store };
             if join.counts() {
                 return send_count(sampler.count(shards, job.demand())?, &schema, outlet, workers);
             }
@@ -189,7 +193,12 @@ impl Job {
     /// Whether shards may spill. For a sample with no end in sight all shards must be in memory at once, so spilling
     /// would only delay the error.
     fn can_spill(&self) -> bool {
-        self.fetch.is_some() || self.join.counts() || self.join.is_bounded()
+        self.fetch.is_some() || self.join.counts() || self.join.is_bounded() || self.may_draw_in_rounds()
+    }
+
+    /// Whether the only end in sight is a limit above an operator that drops rows.
+    fn may_draw_in_rounds(&self) -> bool {
+        self.fetch.is_none() && !self.join.is_bounded() && self.join.likely_limit.is_some()
     }
 
     fn needs(&self, sizes: &Arc<ScanSizes>) -> MemoryNeeds {

@@ -136,6 +136,11 @@ impl Options {
         self.shards.is_some_and(|shards| shards > 1)
     }
 
+    /// Whether more than inner equi-joins is taken apart. With shards, that came with order version 2.
+    pub(crate) fn takes_any_shape(&self) -> bool {
+        self.method != Some(Method::Tree) && (!self.is_sharded() || self.has_order_version(2))
+    }
+
     /// The options that are set, as `EXPLAIN` shows them.
     pub(crate) fn shown(&self) -> Vec<(&'static str, String)> {
         OPTIONS.iter().zip(self.values()).filter_map(|(&(name, _), value)| Some((name, value?))).collect()

@@ -163,7 +163,7 @@ async fn running_out_of_memory_names_shards_that_work() {
         unlimited
             .unwrap_err()
             .to_string()
-            .contains("shards => 16 and a LIMIT directly on the call, so that they spill to disk, or")
+            .contains("shards => 16 and a LIMIT, so that they spill to disk, or")
     );
 }
 

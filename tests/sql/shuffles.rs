@@ -333,7 +333,7 @@ async fn a_seed_keeps_its_order_when_memory_is_short_or_fails() {
     assert!(error.contains("another order for this seed") && error.contains("shards =>"), "{error}");
     let outer = "SELECT id, k FROM four RIGHT JOIN big ON j = k ORDER BY random() OFFSET 298000";
     let error = try_rows(&short, outer).await.unwrap_err().to_string();
-    assert!(error.contains("another order for this seed") && error.contains("method = 'tree'"), "{error}");
+    assert!(error.contains("another order for this seed") && error.contains("and a LIMIT"), "{error}");
 
     let whole = "SELECT id, random() AS r FROM big WHERE j > 0 ORDER BY r LIMIT 2000 OFFSET 9";
     for (method, query) in [("auto", whole), ("tree", outer)] {

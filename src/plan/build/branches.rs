@@ -63,13 +63,14 @@ pub(super) fn union_of(
     }
     let has_last_predicates = branches.iter().any(|branch| !branch.last_predicates.is_empty());
     let column_name = |place: usize| format!("union#{place}");
-    let mut plans = Vec::new();
+    let (mut plans, count) = (Vec::new(), branches.len());
     for (number, mut branch) in branches.into_iter().enumerate() {
         let is_kept = conjunction(std::mem::take(&mut branch.last_predicates)).unwrap_or(lit(true));
         branch.columns.push(is_kept);
         let names = (0..names.len()).map(column_name).chain([KEPT.to_owned()]).map(Column::new_unqualified);
         let node = sample.join_node(branch.join.clone(), task);
-        let node = JoinNode { role: Role::Branch, options: options_of_branch(node.options, number), ..node };
+        let options = options_of_branch(node.options, number);
+        let node = JoinNode { role: Role::Branch, branches: count, options, ..node };
         plans.push(plan_of(node, branch, names.collect())?);
     }
     let merged = SamplePlan::merge(plans)?.filter(Vec::from_iter(has_last_predicates.then(|| ident(KEPT))));

@@ -93,8 +93,9 @@ fn shuffled(sample: &Sample<'_>, rows: &LogicalPlan) -> Result<SamplePlan> {
             };
             let plan = union(Task::Draw, is_resumed)?;
             let plan = if is_resumed { plan.under(Operator::Resume, []) } else { plan };
-            // Sorts can repeat the seeded order of each table of a union, though not that of a join.
-            return Ok(if is_seeded && branches.iter().all(Branch::is_one_input) {
+            // Sorts can repeat the seeded order of each table of a union, though not that of a join or of shards.
+            let can_sort = !sample.options.is_sharded() && branches.iter().all(Branch::is_one_input);
+            return Ok(if is_seeded && can_sort {
                 plan.or_sort_on_failure(union(Task::Sort, false)?, true)
             } else {
                 plan.or_sort_on_failure(sorted, !is_seeded)

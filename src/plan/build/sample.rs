@@ -178,6 +178,7 @@ impl<'a> Sample<'a> {
             slice: self.request().slice,
             resumption: None,
             role: Role::Join,
+            branches: 1,
         }
     }
 

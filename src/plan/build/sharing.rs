@@ -34,14 +34,21 @@ struct Subplan {
 
 impl SharedSubplans {
     /// Shares the subplans that `branches` read twice, and all varying ones if another plan has them `read_again`.
-    /// Nothing is shared with shards, which could not spill such rows, or on a cluster.
+    /// Shards could not spill such rows, so they share only what varies. Nothing is shared on a cluster.
     pub(super) fn among(sample: &Sample<'_>, branches: &mut [Branch], read_again: bool) -> Result<Self> {
         let mut shared = Self::default();
-        if sample.is_on_cluster() || sample.options.is_sharded() {
+        let is_sharded = sample.options.is_sharded();
+        if sample.is_on_cluster() || (is_sharded && !sample.options.has_order_version(2)) {
             return Ok(shared);
         }
         branches.iter().flat_map(Branch::plans).try_for_each(|plan| shared.count_in(plan))?;
-        shared.0.retain(|subplan| subplan.readers > 1 || (read_again && subplan.varies));
+        shared.0.retain(|subplan| {
+            if subplan.varies {
+                subplan.readers > 1 || read_again
+            } else {
+                subplan.readers > 1 && !is_sharded
+            }
+        });
         for Branch { join, unlinked, lookups, .. } in branches.iter_mut().filter(|_| !shared.is_empty()) {
             let others = unlinked.iter_mut().flat_map(|Unlinked { join, rivals, .. }| {
                 rivals.iter_mut().flat_map(|rival| &mut rival.joins).chain([join])

@@ -28,7 +28,7 @@ use crate::plan::children::ChildPlanner;
 use crate::plan::join::{Predicates, join_by_name};
 use crate::plan::tables::{RequestTable, has_request};
 use crate::spec::obstacle::EQUI_JOINS_ONLY;
-use crate::spec::{Draw, LogicalJoin, Method, NamedInput, Options, Request, Rows};
+use crate::spec::{Draw, LogicalJoin, NamedInput, Options, Request, Rows};
 use crate::support::logical::{filtered, size_of_expr, substitute};
 
 pub(in crate::plan) enum Decomposition {
@@ -74,7 +74,7 @@ impl<'a> Decomposer<'a> {
         is_on_cluster: bool,
         avoided: Option<AvoidedJoins>,
     ) -> Self {
-        let takes_any_shape = !is_on_cluster && !options.is_sharded() && options.method != Some(Method::Tree);
+        let takes_any_shape = !is_on_cluster && options.takes_any_shape();
         let avoided = avoided.filter(|_| takes_any_shape && options.has_order_version(2));
         Self {
             planner,

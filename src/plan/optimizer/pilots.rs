@@ -39,7 +39,8 @@ pub(super) fn try_ranges_unlinked(plan: SamplePlan, _: &ChildPlanner<'_>) -> Res
         conjunction(Predicates::place(&join, &predicates)?.across).or(Some(lit(true)))
     };
     let as_linked = SamplePlan::join(linked.clone())?;
-    let Some(tested) = tested else {
+    // A pilot sample of one shard says nothing about the others.
+    let Some(tested) = tested.filter(|_| !linked.options.is_sharded()) else {
         return Ok(as_linked);
     };
     let mut choices = vec![((tested, Alternative::Ranges), as_linked.clone())];

@@ -3,6 +3,12 @@
 //! A shard is a point in a grid with one dimension for each variable and one for each input. A row
 //! fixes, by a hash, its coordinates for its own variables and for its own input, and goes to every
 //! shard that has those. The rows of a result fix all coordinates, so they meet in exactly one shard.
+//!
+//! The equalities of a link put the child's variables on the dimensions of its parent's. Under an outer, semi or anti join a row
+//! must meet all of its matches in one shard. So such a child fixes no other dimension, and is copied along those.
+
+use arrow::datatypes::DataType;
+use renum::Relation;
 
 use crate::costs::order::SHARD_COUNTS_TRIED;
 use crate::spec::PhysicalJoin;
@@ -33,9 +39,10 @@ impl Grid {
 
     fn best(join: &PhysicalJoin, rows: &[usize], shards: usize, first_dimension: usize) -> Self {
         let variables = join.variables.len();
-        let fixed = join.inputs.iter().enumerate();
-        let fixed = fixed
-            .map(|(number, input)| input.keys.iter().map(|key| key.1).chain([variables + number]).collect());
+        let fixed = (0..join.inputs.len()).map(|input| {
+            let of_keys = join.inputs[input].keys.iter().filter_map(|key| dimension_of(join, input, key.1));
+            of_keys.chain(join.is_required(input).then_some(variables + input)).collect()
+        });
         let whole = Self { shares: vec![1; variables + join.inputs.len()], fixed: fixed.collect() };
         let grids = (shards / 2 + 1..=shards)
             .rev()
@@ -107,4 +114,17 @@ impl Grid {
         let dimensions = self.fixed[input].iter().map(|&dimension| self.dimension(dimension));
         dimensions.map(|(share, stride)| shard / stride % share * stride).sum()
     }
+}
+
+/// The dimension that the rows of `input` fix by their values of `variable`, if there is one.
+pub(super) fn dimension_of(join: &PhysicalJoin, input: usize, variable: usize) -> Option<usize> {
+    // A link's key for a condition on its parent is true or NULL, and would leave all but two cells empty.
+    let is_gate = !join.links.is_empty() && join.variables[variable].data_type == DataType::Boolean;
+    let own = (join.is_required(input) && !is_gate).then_some(variable);
+    let Some(link) = join.link_to(input) else { return own };
+    let mut equalities = link.comparisons.iter().filter(|comparison| comparison.relation == Relation::Equal);
+    let Some(equal) = equalities.clone().find(|equality| equality.child == variable) else { return own };
+    // A row has one coordinate along a dimension, so only the first of its variables that equal one parent's goes there.
+    let is_first = equalities.find(|other| other.parent == equal.parent) == Some(equal);
+    dimension_of(join, link.parent, equal.parent).filter(|_| is_first).or(own)
 }

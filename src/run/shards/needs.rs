@@ -15,7 +15,7 @@ pub(crate) struct MemoryNeeds {
 }
 
 impl MemoryNeeds {
-    /// Whether so many `rows` of each input, in so many open `shards`, leave half of the pool free.
+    /// Whether so many `rows` of each input, in so many open `shards`, leave half of the join's share of the pool free.
     pub(crate) fn fit(&self, shards: usize, rows: impl Iterator<Item = usize>) -> bool {
         let mut bytes = (shards * OPEN_SHARD_BYTES) as f64;
         for (input, rows) in self.join.inputs.iter().zip(rows) {
@@ -24,6 +24,6 @@ impl MemoryNeeds {
                 + SHARD_BYTES_PER_KEY * input.keys.len();
             bytes += rows as f64 * row_bytes as f64;
         }
-        self.limit.is_none_or(|limit| bytes <= limit as f64 / 2.0)
+        self.limit.is_none_or(|limit| bytes <= (limit / self.join.branches) as f64 / 2.0)
     }
 }

@@ -2,10 +2,12 @@
 
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, RecordBatch, UInt64Array};
+use arrow::array::{Array, ArrayRef, RecordBatch, UInt64Array};
+use arrow::buffer::NullBuffer;
 use datafusion::error::Result;
+use renum::Relation;
 
-use super::grid::Grid;
+use super::grid::{Grid, dimension_of};
 use crate::run::encode::as_key;
 use crate::spec::PhysicalJoin;
 use crate::support::batch::split;
@@ -31,14 +33,33 @@ impl Router {
         let physical = &self.join.inputs[input];
         let mut cells = vec![0; batch.num_rows()];
         for &(column, variable) in &physical.keys {
-            let key = || as_key(batch.column(column), &self.join.variables[variable].working_type());
-            self.step_along(variable, key, &mut cells)?;
+            if let Some(dimension) = dimension_of(&self.join, input, variable) {
+                let key = || as_key(batch.column(column), &self.join.variables[variable].working_type());
+                self.step_along(dimension, key, &mut cells)?;
+            }
         }
         if let Some(source) = &physical.fingerprint_source {
             let fingerprints = || Ok(Arc::new(UInt64Array::new(source.of(batch)?, None)) as _);
             self.step_along(self.join.variables.len() + input, fingerprints, &mut cells)?;
         }
-        Ok(split(batch, self.grid.shards(), cells.into_iter().map(Some))?)
+        let can_match = self.can_match(input, batch);
+        let is_sent = |row: usize| can_match.as_ref().is_none_or(|can_match| can_match.is_valid(row));
+        let cells = cells.into_iter().enumerate().map(|(row, cell)| is_sent(row).then_some(cell));
+        Ok(split(batch, self.grid.shards(), cells)?)
+    }
+
+    /// The rows of a linked `input` that have no NULL for its equalities. The others would all land in one cell, for nothing.
+    fn can_match(&self, input: usize, batch: &RecordBatch) -> Option<NullBuffer> {
+        let link = self.join.link_to(input)?;
+        let is_equated = |variable: usize| {
+            link.comparisons
+                .iter()
+                .any(|compared| compared.relation == Relation::Equal && compared.child == variable)
+        };
+        let equated = self.join.inputs[input].keys.iter().filter(|key| is_equated(key.1));
+        equated.fold(None, |all, key| {
+            NullBuffer::union(all.as_ref(), batch.column(key.0).logical_nulls().as_ref())
+        })
     }
 
     /// Moves each row's cell along a `dimension`, by the hash of a `column`.

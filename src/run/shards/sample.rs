@@ -8,6 +8,7 @@ use renum::{Count, Lease};
 
 use super::needs::MemoryNeeds;
 use super::shard::Shard;
+use crate::costs::time::{FIRST_SHARD_ROUND_ROWS, SHARD_ROUND_GROWTH};
 use crate::run::draw::Demand;
 use crate::run::draw::count::{NO_ROWS, add_counts};
 use crate::run::draw::merge::{Run, arrivals, merge};
@@ -52,13 +53,37 @@ impl ShardSampler<'_> {
         let rows: Vec<Vec<usize>> = shards.iter().map(Shard::rows).collect();
         let totals =
             self.pipeline.join.inputs.iter().map(|input| rows.iter().map(|rows| rows[input.scan]).sum());
-        match demand.fetch.or(self.pipeline.join.is_bounded().then_some(usize::MAX)) {
-            Some(0) => Ok(()),
-            Some(fetch) if !needs.fit(shards.len(), totals) => {
-                merge(self.in_turn(shards, fetch, demand)?, demand, schema, outlet, &self.pipeline.workers)
+        let fits = needs.fit(shards.len(), totals);
+        match (demand.fetch.or(self.pipeline.join.is_bounded().then_some(usize::MAX)), demand.likely) {
+            (Some(0), _) => Ok(()),
+            (Some(fetch), _) if !fits => {
+                let (runs, _) = self.in_turn(shards, fetch, f64::NEG_INFINITY, demand)?;
+                merge(runs, demand, schema, outlet, &self.pipeline.workers)
             }
+            (None, Some(likely)) if !fits => self.in_rounds(&shards, likely, demand, schema, outlet),
             _ => self.at_once(shards, demand, schema, outlet),
         }
+    }
+
+    /// Lets the shards take turns for more and more rows, for a reader that is `likely` to take so many and drops some.
+    fn in_rounds(
+        &self,
+        shards: &[Shard],
+        likely: usize,
+        demand: Demand,
+        schema: &SchemaRef,
+        outlet: &Outlet,
+    ) -> RunResult<()> {
+        let (mut fetch, mut sent_until) =
+            (likely.max(FIRST_SHARD_ROUND_ROWS / SHARD_ROUND_GROWTH), f64::NEG_INFINITY);
+        while sent_until < f64::INFINITY {
+            fetch = fetch.saturating_mul(SHARD_ROUND_GROWTH);
+            let runs;
+            (runs, sent_until) =
+                self.in_turn(shards.to_vec(), fetch, sent_until, Demand { fetch: Some(fetch), ..demand })?;
+            merge(runs, demand, schema, outlet, &self.pipeline.workers)?;
+        }
+        Ok(())
     }
 
     fn open(&self, shard: Shard, shared: &mut SharedPartitions, demand: Demand) -> RunResult<OpenJoin> {
@@ -111,27 +136,39 @@ impl ShardSampler<'_> {
         merge(runs, demand, schema, outlet, &self.pipeline.workers)
     }
 
-    /// Draws from one shard after another, each only until its rows come later than `fetch` others have.
-    fn in_turn(&self, shards: Vec<Shard>, fetch: usize, demand: Demand) -> RunResult<Vec<Run<'_>>> {
+    /// Draws from one shard after another, each only until its rows come later than `fetch` others have. Returns the rows that
+    /// arrive `after` one time and by another, and that other time. At least `fetch` rows have arrived by then, or all.
+    fn in_turn(
+        &self,
+        shards: Vec<Shard>,
+        fetch: usize,
+        after: f64,
+        demand: Demand,
+    ) -> RunResult<(Vec<Run<'_>>, f64)> {
         let piece_rows = (MERGE_ROWS / shards.len().max(1)).max(16);
         let mut earliest = EarliestTimes { times: Vec::new(), fetch, lease: self.pipeline.workers.lease(0)? };
         let mut shared = SharedPartitions::new();
-        let mut runs = Vec::new();
+        let (mut stored, mut until) = (Vec::new(), f64::INFINITY);
         for (done, shard) in shards.into_iter().enumerate() {
-            let shard_demand = Demand { contributors: done + 1, deadline: earliest.deadline(), ..demand };
+            let shard_demand = Demand { contributors: done + 1, deadline: until, ..demand };
             let number = shard.number;
             let mut shard = self.open(shard, &mut shared, shard_demand)?;
             let mut cursor = self.pipeline.cursor(&mut shard, shard_demand)?;
-            let mut pieces = Vec::new();
+            let (mut pieces, mut drawn) = (Vec::new(), 0);
             while let Some((batches, _lease)) = cursor.next(&self.pipeline.workers)? {
                 for batch in batches {
-                    earliest.add(&arrivals(&batch));
-                    self.keep(&batch, piece_rows, &mut pieces)?;
+                    let times = arrivals(&batch);
+                    earliest.add(&times);
+                    drawn += times.len();
+                    // The shard may have further rows, so the others are complete only up to here.
+                    until = times.last().filter(|_| drawn >= fetch).map_or(until, |&last| until.min(last));
+                    self.keep(&arriving(&batch, after, f64::INFINITY), piece_rows, &mut pieces)?;
                 }
             }
-            runs.push(self.stored_run(number, pieces));
+            until = until.min(earliest.deadline());
+            stored.push((number, pieces));
         }
-        Ok(runs)
+        Ok((stored.into_iter().map(|(shard, pieces)| self.stored_run(shard, pieces, until)).collect(), until))
     }
 
     /// Stores copies of rows, which do not keep their shard's inputs alive.
@@ -143,16 +180,23 @@ impl ShardSampler<'_> {
         Ok(())
     }
 
-    fn stored_run(&self, shard: usize, pieces: Vec<StoredBatch>) -> Run<'_> {
+    fn stored_run(&self, shard: usize, pieces: Vec<StoredBatch>, until: f64) -> Run<'_> {
         let mut pieces = pieces.into_iter();
         Run::new(shard, move || {
             let Some(batch) = pieces.next().map(|piece| self.store.get(&piece)).transpose()? else {
                 return Ok(None);
             };
             let lease = self.pipeline.workers.lease(copied_size(&batch))?;
-            Ok(Some((vec![batch], lease)))
+            let in_time = arriving(&batch, f64::NEG_INFINITY, until);
+            Ok((in_time.num_rows() > 0).then(|| (vec![in_time], lease)))
         })
     }
+}
+
+/// The rows of `batch` that arrive `after` one time and by another.
+fn arriving(batch: &RecordBatch, after: f64, by: f64) -> RecordBatch {
+    let [first, end] = [after, by].map(|bound| arrivals(batch).partition_point(|&time| time <= bound));
+    batch.slice(first, end - first)
 }
 
 /// The arrival times that may be among the first `fetch`.

@@ -5,8 +5,10 @@ use std::sync::Arc;
 
 use super::partition::Partitions;
 use crate::run::resources::StoredBatch;
+use crate::spec::PhysicalJoin;
 
 /// A join of some rows of each input. Each result of the whole join is in exactly one shard.
+#[derive(Clone)]
 pub(crate) struct Shard {
     pub number: usize,
     /// The number of this subshard, if the shard `number` was split again.
@@ -40,8 +42,11 @@ impl Shard {
         self.partitions.iter().map(|partition| partition.iter().map(|piece| piece.rows).sum()).collect()
     }
 
-    /// Whether an input has no rows, so that the shard has no result.
-    pub(crate) fn is_empty(&self) -> bool {
-        self.partitions.iter().any(|partition| partition.is_empty())
+    /// Whether an input that every result of `join` needs has no rows.
+    pub(crate) fn is_empty(&self, join: &PhysicalJoin) -> bool {
+        self.partitions
+            .iter()
+            .enumerate()
+            .any(|(input, partition)| partition.is_empty() && join.is_required(input))
     }
 }

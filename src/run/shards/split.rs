@@ -71,24 +71,27 @@ impl Splitter<'_> {
         for shard in shards {
             let rows: usize = shard.rows().iter().sum();
             self.metrics.rows_shuffled.raise_by(rows as u128);
-            if !shard.is_empty() && is_overfull(rows, planned) && grid.shards() > 1 {
+            if !shard.is_empty(self.join) && is_overfull(rows, planned) && grid.shards() > 1 {
                 balanced.extend(self.split_by_rows(&shard, grid.shards(), planned)?);
             } else {
                 balanced.push(shard);
             }
         }
-        balanced.retain(|shard| !shard.is_empty());
+        balanced.retain(|shard| !shard.is_empty(self.join));
         let largest = balanced.iter().map(|shard| shard.rows().iter().sum::<usize>()).max();
         self.metrics.largest_shard.raise_to(largest.unwrap_or(0) as u128);
         Ok(balanced)
     }
 
     /// The fewest subshards of `shard` that have about the `planned` rows each, or else the `most` that are allowed.
+    /// The other side of an outer, semi or anti join is copied to each, and does not count.
     fn split_by_rows(&self, shard: &Shard, most: usize, planned: f64) -> RunResult<Vec<Shard>> {
         let join = Arc::new(self.join.by_shard());
         let rows = shard.rows();
-        let mut grids = (1..=most.ilog2()).map(|power| Grid::by_rows(&join, &rows, 1 << power));
-        let grid = grids.find(|grid| grid.load(&rows) <= SUBSHARD_LOAD_FACTOR * planned);
+        let copied: usize =
+            (0..rows.len()).filter(|&input| !join.is_required(input)).map(|input| rows[input]).sum();
+        let mut grids = (0..=most.ilog2()).map(|power| Grid::by_rows(&join, &rows, 1 << power));
+        let grid = grids.find(|grid| grid.load(&rows) - copied as f64 <= SUBSHARD_LOAD_FACTOR * planned);
         let grid = grid.unwrap_or_else(|| Grid::by_rows(&join, &rows, most));
         let scans = shard.partitions.iter().map(|partition| partition.iter().collect::<Vec<_>>()).enumerate();
         let subshards = self.route(scans, &Router { join, grid, salt: 1 })?;

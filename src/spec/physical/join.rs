@@ -9,7 +9,7 @@ use arrow::datatypes::{DataType, Schema};
 use datafusion::common::cast::as_uint64_array;
 use datafusion::common::internal_err;
 use datafusion::error::Result;
-use renum::{Link, lock};
+use renum::{Link, LinkKind, lock};
 
 use super::design::{JoinStrata, JoinWeights, RowChecks};
 use super::projection::{ColumnSource, Filter, JoinProjection};
@@ -50,6 +50,8 @@ pub(crate) struct PhysicalJoin {
     /// A limit further up, which does not reach the join because some rows are dropped on the way.
     pub likely_limit: Option<usize>,
     pub role: Role,
+    /// How many joins draw the rows of its request at once, and so share the memory.
+    pub branches: usize,
 }
 
 /// How a join stands to the rows of its request.
@@ -244,6 +246,16 @@ impl PhysicalJoin {
         self
     }
 
+    /// The link that attaches `input` to another, if one does.
+    pub(crate) fn link_to(&self, input: usize) -> Option<&Link> {
+        self.links.iter().find(|link| link.child == input)
+    }
+
+    /// Whether every result has a row of `input`.
+    pub(crate) fn is_required(&self, input: usize) -> bool {
+        self.link_to(input).is_none_or(|link| link.kind == LinkKind::Inner && self.is_required(link.parent))
+    }
+
     /// Whether its layout compares nothing but equal keys.
     pub(crate) fn has_only_keys(&self) -> bool {
         self.links.is_empty() && self.unequal.is_empty()
@@ -304,8 +316,7 @@ impl PhysicalJoin {
     }
 
     fn gives_rows(&self, input: usize) -> bool {
-        let link = self.links.iter().find(|link| link.child == input);
-        link.is_none_or(|link| link.kind.gives_rows() && self.gives_rows(link.parent))
+        self.link_to(input).is_none_or(|link| link.kind.gives_rows() && self.gives_rows(link.parent))
     }
 
     pub(crate) fn gathers_from(&self, input: usize) -> bool {

@@ -8,6 +8,7 @@ mod kept;
 mod patterns;
 mod ranges;
 mod resources;
+mod sharded;
 
 use datafusion::prelude::SessionContext;
 

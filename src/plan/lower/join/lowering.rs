@@ -14,6 +14,7 @@ use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
 
 use super::columns::Columns;
 use super::design::DesignColumns;
+use super::gates::shrink_gates;
 use super::identity::identify;
 use super::passes::Passes;
 use super::scans::{Scan, renumber, used_columns};
@@ -59,6 +60,9 @@ pub(in crate::plan::lower) async fn lower_join(
         Task::Draw | Task::Sort => (needed.limit, session.config().target_partitions()),
     };
     let mut logical = node.join.clone();
+    if node.options.is_sharded() {
+        shrink_gates(&mut logical)?;
+    }
     let fingerprints = fingerprint_sources(node, &mut logical, is_on_cluster)?;
     let design = DesignColumns::add_to(&mut logical, &node.design)?;
     let Draft { mut join, mut scans, others } =
@@ -151,6 +155,7 @@ impl<'a> Draft<'a> {
             options: node.options,
             likely_limit: needed.likely_limit,
             role: node.role,
+            branches: node.branches,
         };
         join.output.schema = Arc::new(node.schema().project(&needed.columns)?);
         if is_on_cluster {
@@ -181,7 +186,11 @@ fn finish_scans(join: &mut PhysicalJoin, scans: Vec<Scan<'_>>, children: &mut [A
         }
     }
     // Without a seed, whatever is read may spread the rows over shards.
-    for input in join.inputs.iter_mut().filter(|_| join.options.is_sharded()) {
+    let spread: Vec<usize> = (0..join.inputs.len())
+        .filter(|&input| join.options.is_sharded() && join.is_required(input))
+        .collect();
+    for input in spread {
+        let input = &mut join.inputs[input];
         input
             .fingerprint_source
             .get_or_insert_with(|| FingerprintSource::Columns((0..used[input.scan].len()).collect()));

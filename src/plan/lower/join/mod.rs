@@ -2,6 +2,7 @@
 
 mod columns;
 mod design;
+mod gates;
 mod identity;
 mod lowering;
 mod passes;

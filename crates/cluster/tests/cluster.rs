@@ -196,6 +196,18 @@ fn a_seeded_query_gives_the_rows_of_one_machine_in_their_order() {
         ),
         ("SELECT * FROM random_join('SELECT id, name FROM same LEFT JOIN names USING (x)') LIMIT 99", 99),
         ("SELECT * FROM random_join('SELECT src, name FROM e JOIN names ON dst = x') LIMIT 99", 99),
+        (
+            "SELECT src, dst FROM e WHERE dst NOT IN (SELECT x FROM names WHERE x < 9) ORDER BY random() LIMIT 99",
+            99,
+        ),
+        (
+            "SELECT src, x FROM e LEFT JOIN names ON x BETWEEN dst - 1 AND dst + 1 ORDER BY random() LIMIT 99",
+            99,
+        ),
+        (
+            "SELECT * FROM random_join('SELECT src, x FROM e FULL JOIN names ON x = dst + 90') ORDER BY 1, 2",
+            99,
+        ),
         ("SELECT * FROM random_join('names(a, _)', 'e(b, c)') WHERE a = b LIMIT 99", 99),
         ("SELECT name, dst FROM random_join(names) JOIN e ON src = x LIMIT 99", 99),
         ("SELECT * FROM random_join_count('SELECT 1 FROM e JOIN names ON dst = x')", 1),

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 
+use datafusion::common::internal_datafusion_err;
 use datafusion::error::Result;
 use datafusion::logical_expr::{Expr, LogicalPlan};
 
@@ -112,6 +113,19 @@ impl Branch {
             design: JoinDesign::default(),
         }))
     }
+}
+
+/// `plan` as a join of one input, which is computed in full.
+pub(in crate::plan) fn as_one_input(plan: &LogicalPlan) -> Result<Branch> {
+    let mut sources = Sources::default();
+    let branch = match plan {
+        LogicalPlan::TableScan(scan) if scan.fetch.is_none() => {
+            PartialBranch::of_scan(scan, scan.table_name.table(), &mut sources)?
+        }
+        _ => PartialBranch::whole(plan, "query", None, &mut sources),
+    };
+    Branch::of(branch, Ranges::Checked, &mut sources)?
+        .ok_or_else(|| internal_datafusion_err!("one input was refused"))
 }
 
 /// The join of a `plain` branch, if a pilot sample of that should decide whether its `linked` form or a rival runs.

@@ -6,7 +6,6 @@
 use std::ops::Range;
 use std::sync::{Arc, Mutex};
 
-use datafusion::common::internal_datafusion_err;
 use datafusion::error::Result;
 use datafusion::logical_expr::expr_rewriter::unnormalize_cols;
 use datafusion::logical_expr::{Aggregate, Distinct, Expr, Join, LogicalPlan, TableScan, Union};
@@ -35,19 +34,6 @@ pub(in crate::plan) enum Decomposition {
     Branches(Vec<Branch>),
     /// The rows are one input, with what it takes to compute them.
     OneInput(Option<&'static str>),
-}
-
-/// `plan` as a join of one input, which is computed in full.
-pub(in crate::plan) fn as_one_input(plan: &LogicalPlan) -> Result<Branch> {
-    let mut sources = Sources::default();
-    let branch = match plan {
-        LogicalPlan::TableScan(scan) if scan.fetch.is_none() => {
-            PartialBranch::of_scan(scan, scan.table_name.table(), &mut sources)?
-        }
-        _ => PartialBranch::whole(plan, "query", None, &mut sources),
-    };
-    Branch::of(branch, Ranges::Checked, &mut sources)?
-        .ok_or_else(|| internal_datafusion_err!("one input was refused"))
 }
 
 /// The joins that decomposers have made lookups for, so that they need not be computed. Small ones are better computed.

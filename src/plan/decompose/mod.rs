@@ -29,6 +29,6 @@ mod partial;
 mod ranges;
 mod sources;
 
-pub(super) use branch::Branch;
-pub(super) use decomposer::{AvoidedJoins, Decomposer, Decomposition, as_one_input};
+pub(super) use branch::{Branch, as_one_input};
+pub(super) use decomposer::{AvoidedJoins, Decomposer, Decomposition};
 pub(super) use oriented::{JoinKind, OrientedJoin};

@@ -196,18 +196,6 @@ fn a_seeded_query_gives_the_rows_of_one_machine_in_their_order() {
         ),
         ("SELECT * FROM random_join('SELECT id, name FROM same LEFT JOIN names USING (x)') LIMIT 99", 99),
         ("SELECT * FROM random_join('SELECT src, name FROM e JOIN names ON dst = x') LIMIT 99", 99),
-        (
-            "SELECT src, dst FROM e WHERE dst NOT IN (SELECT x FROM names WHERE x < 9) ORDER BY random() LIMIT 99",
-            99,
-        ),
-        (
-            "SELECT src, x FROM e LEFT JOIN names ON x BETWEEN dst - 1 AND dst + 1 ORDER BY random() LIMIT 99",
-            99,
-        ),
-        (
-            "SELECT * FROM random_join('SELECT src, x FROM e FULL JOIN names ON x = dst + 90') ORDER BY 1, 2",
-            99,
-        ),
         ("SELECT * FROM random_join('names(a, _)', 'e(b, c)') WHERE a = b LIMIT 99", 99),
         ("SELECT name, dst FROM random_join(names) JOIN e ON src = x LIMIT 99", 99),
         ("SELECT * FROM random_join_count('SELECT 1 FROM e JOIN names ON dst = x')", 1),
@@ -263,6 +251,24 @@ fn a_seeded_query_gives_the_rows_of_one_machine_in_their_order() {
         } else {
             same(&statements, least);
         }
+    }
+}
+
+/// The full join is computed there, so only its rows are the same.
+#[test]
+fn other_shapes_in_shards_give_the_rows_of_one_machine() {
+    let cluster = Cluster::start();
+    for query in [
+        "SELECT src, dst FROM e WHERE dst NOT IN (SELECT x FROM names WHERE x < 9) ORDER BY random() LIMIT 99",
+        "SELECT src, x FROM e LEFT JOIN names ON x BETWEEN dst - 1 AND dst + 1 ORDER BY random() LIMIT 99",
+        "SELECT * FROM random_join('SELECT src, x FROM e FULL JOIN names ON x = dst + 90') ORDER BY 1, 2",
+    ] {
+        let statements = format!(
+            "SET datafusion.execution.target_partitions = 4; SET random_join.seed = 5; SET random_join.shards = 4; {query}"
+        );
+        let local = cluster.local_rows(&statements);
+        assert!(local.lines().count() >= 100, "{query}: {local}");
+        assert!(cluster.rows(&statements).lines().skip(1).eq(local.lines().skip(1)), "{query}");
     }
 }
 

@@ -25,7 +25,7 @@ pub(crate) struct Flags {
     #[arg(short, long, num_args = 0.., value_parser = NonEmptyStringValueParser::new())]
     pub command: Vec<String>,
 
-    /// Limit the memory pool, for instance to 512m or 10g [default: no limit]
+    /// Limit the memory pool, for instance to 512m or 10g [default: most of the machine's memory]
     #[arg(short, long, value_parser = bytes)]
     pub memory_limit: Option<usize>,
 

@@ -37,9 +37,6 @@ async fn run(flags: Flags) -> Result<()> {
     if !flags.quiet {
         println!("random-join {} on DataFusion CLI v{DATAFUSION_CLI_VERSION}", env!("CARGO_PKG_VERSION"));
     }
-    if flags.memory_limit.is_some() {
-        random_join_host::without_huge_pages();
-    }
     random_join_host::allow_many_spill_files();
     if let Some(folder) = &flags.data_path {
         std::env::set_current_dir(folder)?;

@@ -67,13 +67,15 @@ fn config(flags: &Flags) -> Result<SessionConfig> {
 }
 
 fn runtime(flags: &Flags, stores: Arc<InstrumentedObjectStoreRegistry>) -> Result<Arc<RuntimeEnv>> {
-    let mut runtime = RuntimeEnvBuilder::new().with_object_store_registry(stores);
+    let pool = match (flags.memory_limit, &flags.mem_pool_type) {
+        (None, _) => random_join_host::machine_pool(),
+        (Some(bytes), PoolType::Greedy) => tracked(GreedyMemoryPool::new(bytes), flags),
+        (Some(bytes), PoolType::Fair) => tracked(FairSpillPool::new(bytes), flags),
+    };
     if let Some(bytes) = flags.memory_limit {
-        runtime = runtime.with_memory_pool(match flags.mem_pool_type {
-            PoolType::Greedy => tracked(GreedyMemoryPool::new(bytes), flags),
-            PoolType::Fair => tracked(FairSpillPool::new(bytes), flags),
-        });
+        random_join_host::stay_near(bytes, Arc::clone(&pool))?;
     }
+    let mut runtime = RuntimeEnvBuilder::new().with_object_store_registry(stores).with_memory_pool(pool);
     if let Some(bytes) = flags.disk_limit {
         let disk = DiskManagerBuilder::default().with_max_temp_directory_size(bytes as u64);
         runtime = runtime.with_disk_manager_builder(disk);

@@ -4,8 +4,12 @@
 //! touch, and small blocks are spread over many. That would be half the time of a query over a few megabytes.
 
 use std::alloc::{GlobalAlloc, Layout};
+use std::sync::Arc;
+use std::time::Duration;
 
+use datafusion::execution::memory_pool::MemoryPool;
 use mimalloc::MiMalloc;
+use sysinfo::{Pid, ProcessRefreshKind, ProcessesToUpdate, System};
 
 /// The allocator of the shell and Python, for `#[global_allocator]`.
 pub struct Allocator;
@@ -47,9 +51,50 @@ fn advised(block: *mut u8, size: usize) -> *mut u8 {
     block
 }
 
+/// The memory that the process has.
+pub(crate) fn resident_bytes() -> usize {
+    let (mut system, process) = (System::new(), Pid::from_u32(std::process::id()));
+    let only_memory = ProcessRefreshKind::nothing().without_tasks().with_memory();
+    system.refresh_processes_specifics(ProcessesToUpdate::Some(&[process]), false, only_memory);
+    system.process(process).map_or(0, |process| process.memory() as usize)
+}
+
+/// Gives the memory that has been freed back to the system.
+pub(crate) fn release_freed_memory() {
+    // SAFETY: any thread may call this at any time.
+    unsafe { libmimalloc_sys::mi_collect(true) };
+}
+
+/// Keeps the process near the `limit` of its `pool`.
+///
+/// mimalloc holds on to freed memory for a second, which is hundreds of megabytes while rows spill. To give it back at once
+/// can double the time of a query. So a thread has that done only while the process is well past the limit.
+pub fn stay_near(limit: usize, pool: Arc<dyn MemoryPool>) -> std::io::Result<()> {
+    /// The program itself, and the buffers that no pool counts.
+    const ALLOWANCE: usize = 96 << 20;
+    const INTERVAL: Duration = Duration::from_millis(5);
+    /// The milliseconds for which freed memory is kept. mimalloc's bindings have no name for this option.
+    const PURGE_DELAY: libmimalloc_sys::mi_option_t = 15;
+    without_huge_pages();
+    // SAFETY: an option is one word, which mimalloc reads anew each time that it frees a page.
+    let usual_delay = unsafe { libmimalloc_sys::mi_option_get(PURGE_DELAY) };
+    let watch = move || {
+        loop {
+            std::thread::sleep(INTERVAL);
+            let is_past = pool.reserved() > 0 && resident_bytes() > limit.saturating_add(ALLOWANCE);
+            if is_past {
+                release_freed_memory();
+            }
+            // SAFETY: as above.
+            unsafe { libmimalloc_sys::mi_option_set(PURGE_DELAY, if is_past { 0 } else { usual_delay }) };
+        }
+    };
+    std::thread::Builder::new().name("random-join-memory".into()).spawn(watch).map(drop)
+}
+
 /// Each huge page that is partly used counts in full, which a process with a memory limit cannot afford. If the
 /// kernel refuses, they stay on.
-pub fn without_huge_pages() {
+fn without_huge_pages() {
     #[cfg(target_os = "linux")]
     {
         let (on, unused): (libc::c_ulong, libc::c_ulong) = (1, 0);

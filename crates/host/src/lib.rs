@@ -5,6 +5,7 @@
 mod allocator;
 mod files;
 mod interruptible;
+mod pool;
 mod status;
 mod tables;
 
@@ -17,10 +18,11 @@ use datafusion::execution::SessionStateBuilder;
 use datafusion::prelude::SessionContext;
 use datafusion_random_join::host::guard_every_query;
 
-pub use allocator::{Allocator, without_huge_pages};
+pub use allocator::{Allocator, stay_near};
 pub use datafusion_random_join::host::{Announcer, plan_sql, with_our_spelling};
 use files::Choices;
 use interruptible::InterruptibleJoins;
+pub use pool::{machine_memory, machine_pool};
 pub use status::{Amount, Status};
 pub use tables::open_path;
 use tables::{ExternalTables, Paths};

@@ -16,6 +16,12 @@ fn stop_all(py: Python<'_>) {
     py.detach(exit::stop_all);
 }
 
+/// The most bytes that the machine and the process's control groups allow.
+#[pyfunction]
+fn machine_memory() -> Option<usize> {
+    random_join_host::machine_memory()
+}
+
 #[pymodule]
 mod _native {
     #[pymodule_export]
@@ -25,5 +31,5 @@ mod _native {
     #[pymodule_export]
     use super::session::{FullPassWarning, Rows, Session};
     #[pymodule_export]
-    use super::stop_all;
+    use super::{machine_memory, stop_all};
 }

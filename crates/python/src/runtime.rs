@@ -29,7 +29,7 @@ pub(crate) fn environment(memory_limit: Option<&str>) -> Result<Arc<RuntimeEnv>>
     // The files of a folder may change between two queries.
     let environment = RuntimeEnvBuilder::new().with_object_list_cache_limit(0);
     let Some(text) = memory_limit else {
-        return environment.build_arc();
+        return environment.with_memory_pool(random_join_host::machine_pool()).build_arc();
     };
     let bytes = text
         .parse()

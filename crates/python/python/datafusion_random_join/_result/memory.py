@@ -1,10 +1,9 @@
 """Refuses to collect more rows than the process can hold."""
 
-import contextlib
-import os
 import sys
 from collections.abc import Callable
-from pathlib import Path
+
+from .. import _native
 
 #: Once a result holds so much, it is worth a count of its rows to see whether all will fit.
 COUNTED_BYTES = 128 << 20
@@ -18,14 +17,11 @@ ADVICE = (
 
 def _memory() -> float:
     """The most bytes that this process may have."""
-    limits = [float("inf")]
+    limits = [_native.machine_memory() or float("inf")]
     if sys.platform != "win32":
         import resource
 
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
         limits += [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
-    with contextlib.suppress(OSError, ValueError):
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
     return min(limit for limit in limits if limit > 0)
 
 

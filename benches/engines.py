@@ -10,7 +10,7 @@ import statistics
 import subprocess
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from multiprocessing.connection import Connection
 from pathlib import Path
@@ -130,8 +130,8 @@ class Shell:
         )
 
 
-def columns_of(query: str) -> list[str]:
-    return [row[0] for row in duckdb.execute(f"DESCRIBE {query}").fetchall()]
+def columns_of(query: str, loads: Sequence[str] = ()) -> list[str]:
+    return [row[0] for row in duckdb.connect().execute("; ".join([*loads, f"DESCRIBE {query}"])).fetchall()]
 
 
 def peers_for(work: Workload) -> list[str]:

@@ -1,7 +1,7 @@
 """Times `random_join` beside DuckDB and DataFusion, and measures how it scales.
 
-Every engine has its tables in memory before the clock starts, except in the part `lake`, which reads
-files. The clock covers planning, index building and all the rows.
+Every engine has its tables in memory before the clock starts, except in the parts `lake` and `external`,
+which read files. The clock covers planning, index building and all the rows.
 """
 
 import argparse
@@ -16,6 +16,7 @@ import costs
 import draws
 import engines
 import estimates
+import external
 import generated
 import growth
 import lake
@@ -164,6 +165,7 @@ def main() -> None:
             "python",
             "tpch",
             "lake",
+            "external",
             "scaling",
             "cores",
             "memory",
@@ -193,6 +195,7 @@ def main() -> None:
         "python": lambda: package.compare(shell, data),
         "tpch": lambda: shapes.tpch(shell, data),
         "lake": lambda: lake.compare(shell, data, options.cap),
+        "external": lambda: external.compare(shell, data, options.cap),
         "scaling": lambda: scaling(shell, data),
         "cores": lambda: cores(shell, data.threaded()),
         "memory": lambda: memory(shell, data),

@@ -9,15 +9,24 @@ use datafusion::physical_plan::ExecutionPlan;
 use datafusion_proto::physical_plan::PhysicalExtensionCodec;
 use serde::{Deserialize, Serialize};
 
+use super::copies::FileVersions;
 use super::files::FilesMessage;
 use super::stage::StageExec;
 use super::steps::{Split, Step};
+use super::task::Task;
 use super::wire::{self, Encoded};
 use crate::exec::{OperationExec, RandomJoinFetchExec, RandomJoinScanExec, operator_for};
 use crate::spec::{Fetch, Fetched, FileColumn, PhysicalJoin, PhysicalPicks};
+use crate::support::wrapper::{wrapped, wrapper_of};
 
 #[derive(Serialize, Deserialize)]
 enum OperatorMessage {
+    Task {
+        task: Task,
+        #[serde(with = "crate::support::proto::schema")]
+        schema: SchemaRef,
+    },
+    CheckCopies(FileVersions),
     Stage {
         step: Step,
         join: Box<PhysicalJoin>,
@@ -66,6 +75,10 @@ pub fn encode_plan(plan: &dyn ExecutionPlan, codec: &dyn PhysicalExtensionCodec)
         }
     } else if let Some(OperationExec::<PhysicalPicks> { operation, .. }) = plan.downcast_ref() {
         OperatorMessage::Picks { picks: PhysicalPicks::clone(operation), schema: plan.schema() }
+    } else if let Some(OperationExec::<Task> { operation, .. }) = plan.downcast_ref() {
+        OperatorMessage::Task { task: Task::clone(operation), schema: plan.schema() }
+    } else if let Some(versions) = wrapper_of::<FileVersions>(plan) {
+        OperatorMessage::CheckCopies(versions.clone())
     } else {
         return Ok(None);
     };
@@ -82,6 +95,10 @@ pub fn decode_plan(
     let child = children.first().cloned();
     Ok(Some(match wire::open(bytes)? {
         None => return Ok(None),
+        Some(OperatorMessage::Task { task, schema }) => task.operator(children.to_vec(), schema),
+        Some(OperatorMessage::CheckCopies(versions)) => {
+            wrapped(child.ok_or_else(|| wire::damaged("no scan"))?, versions)
+        }
         Some(OperatorMessage::Stage { step, mut join, expressions, fetch, sizes, partitions }) => {
             for ((expr, schema), bytes) in join.expressions_mut().zip(expressions) {
                 *expr = wire::decode_expr(&bytes, schema, context, codec)?;

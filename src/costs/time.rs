@@ -90,6 +90,10 @@ pub(crate) const PREFETCH_LEAST_ROWS: u32 = 1 << 16;
 pub(crate) const FIRST_SHARD_ROUND_ROWS: usize = 1 << 14;
 /// Each round draws this many times as many rows as the one before, or as the limit has.
 pub(crate) const SHARD_ROUND_GROWTH: usize = 8;
+/// The drawn rows for which a lookup first reads an other side that does not fit. Its rounds grow as those of shards do.
+pub(crate) const FIRST_LOOKUP_ROUND_ROWS: usize = 1 << 13;
+/// The limit that a cluster assumes for a sample in which each row has a chance of its own.
+pub(crate) const ASSUMED_ROWS_BY_CHANCE: usize = 1 << 17;
 
 // Offsets.
 // A far offset in a union takes 8 times as long without the second run.
@@ -134,3 +138,13 @@ pub(crate) const UNCOUNTED_ROWS: u64 = 1 << 24;
 
 /// A join with a condition is listed by a random join if that looks at fewer than one in this many of its pairs.
 pub(crate) const PAIRS_PER_LISTED_ROW: u128 = 16;
+
+// Whether a sample with no seed is ready to try again in shards. Not timed: being ready costs one more operator.
+
+/// Tables that take less than one part in so many of the memory pool are sure to fit.
+pub(crate) const SURELY_FITTING_SHARE: usize = 64;
+
+// Shards whose fingerprints stay in their files. Not timed: reading so many rows again costs about as much as reading all.
+
+/// The most rows that may share their keys with the drawn ones.
+pub(crate) const MOST_TIED_ROWS: usize = 1 << 20;

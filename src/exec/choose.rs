@@ -3,9 +3,13 @@
 //! A plan asks for that with a [`SwitchPlan`] signal, when it finds that the data calls for another: a pilot sample
 //! fails, a key of a lookup repeats, or a lookup keeps none of its first rows. Or it meets a [`Failure`] that the query
 //! as written may not, and the rows are then computed and sorted. A count may also show at the start that computing is cheap.
+//!
+//! Without a seed, joins that run out of memory are first tried again in as many shards as they have advised.
 
+use std::fmt;
 use std::sync::Arc;
 
+use datafusion::common::tree_node::TreeNode;
 use datafusion::error::{DataFusionError, Result};
 use datafusion::execution::TaskContext;
 use datafusion::execution::memory_pool::MemoryConsumer;
@@ -21,10 +25,9 @@ use crate::support::batch::{Batches, own_size};
 use crate::support::context::with_config;
 use crate::support::later::{LaterPlan, fresh};
 
-const TRY_SHARDS: &str = "the sample ran out of memory both as a random join and when it was computed; with a LIMIT, \
-    SET random_join.shards = 32 or more lets the inputs spill to disk";
-const NEEDS_MEMORY: &str = "the sample would have another order for this seed with less memory; raise the memory \
-    limit, SET random_join.shards, or SET random_join.seed = '' for a sample that is not repeatable";
+const NEITHER_FITS: &str = "the sample ran out of memory both as a random join and when it was computed";
+const NEEDS_MEMORY: &str = "the sample would have another order for this seed with less memory; \
+    SET random_join.seed = '' gives a sample that is not repeatable";
 const NEEDS_ALL_KEYS: &str = "a seeded sample reads all rows of its tables, and computes its keys and conditions also \
     for those that join nothing; if a function fails on those, leave them out with WHERE";
 
@@ -54,35 +57,34 @@ pub(crate) struct Fallback {
     pub keeps_the_seed: bool,
 }
 
+/// Makes the plan for the same sample in so many shards.
+#[derive(Clone)]
+pub(crate) struct InShards(pub Arc<dyn Fn(usize) -> LaterPlan + Send + Sync>);
+
+impl fmt::Debug for InShards {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("InShards").finish_non_exhaustive()
+    }
+}
+
 /// Gives the rows of its child, or those of an alternative plan if the child stops early.
 #[derive(Debug)]
 pub(crate) enum Choose {
     /// If there are `counts`, and all are of small joins, the first of the `plans` runs at once.
-    OnSignal {
-        reason: &'static str,
-        plans: Vec<(SwitchPlan, LaterPlan)>,
-        counts: Vec<LaterPlan>,
-    },
+    OnSignal { reason: &'static str, plans: Vec<(SwitchPlan, LaterPlan)>, counts: Vec<LaterPlan> },
     OnFailure {
+        in_shards: Option<InShards>,
         fallback: Option<Fallback>,
         has_limit: bool,
+        /// What keeps the query from being decomposed, if it is computed as a whole. `EXPLAIN` shows it.
         obstacle: Option<&'static str>,
     },
 }
 
 impl Choose {
-    /// Switches to the `fallback` on a [`Failure`]. `EXPLAIN` shows the `obstacle` that keeps the query from being
-    /// decomposed, if it is computed as a whole.
-    pub(crate) fn on_failure(
-        fallback: Option<Fallback>,
-        has_limit: bool,
-        obstacle: Option<&'static str>,
-    ) -> Self {
-        Self::OnFailure { fallback, has_limit, obstacle }
-    }
-
     /// The rows of the `child`, once it is too late to switch.
-    async fn attempt(&self, child: Arc<dyn ExecutionPlan>, context: &Arc<TaskContext>) -> Result<Batches> {
+    async fn attempt(&self, execution: &Execution) -> Result<Batches> {
+        let (child, context) = (Arc::clone(&execution.children[0]), &execution.context);
         match self {
             Self::OnSignal { plans, counts, .. } => {
                 if !counts.is_empty() && are_small(counts, context).await? {
@@ -92,34 +94,51 @@ impl Choose {
                 let first = rows.try_next().await?;
                 Ok(stream::iter(first.map(Ok)).chain(rows).boxed())
             }
-            Self::OnFailure { fallback: None, .. } => Ok(execute_stream(child, Arc::clone(context))?.boxed()),
-            Self::OnFailure { fallback: Some(fallback), has_limit, .. } => {
-                let holds_all = *has_limit && fallback.keeps_the_seed;
-                if memory_limit(context).is_some() && fallback.keeps_the_seed {
-                    start_or_free(child, holds_all, context).await
+            Self::OnFailure { fallback: None, in_shards: None, .. } => {
+                Ok(execute_stream(child, Arc::clone(context))?.boxed())
+            }
+            Self::OnFailure { fallback, in_shards, has_limit, .. } => {
+                let may_switch = fallback.as_ref().is_none_or(|fallback| fallback.keeps_the_seed);
+                if memory_limit(context).is_some() && may_switch {
+                    start_or_free(child, *has_limit, in_shards.as_ref(), execution).await
                 } else {
-                    start(child, holds_all, Arc::clone(context)).await
+                    start(child, *has_limit && may_switch, Arc::clone(context)).await
                 }
             }
         }
     }
 
-    /// The plan to run after the child's `error`, with the failure that it avoids. If there is none, the error stands.
-    fn alternative(&self, error: DataFusionError) -> Result<(&LaterPlan, Option<Failure>)> {
+    /// The plan to run after the child's `error`, if there is one.
+    fn alternative(&self, error: &DataFusionError) -> Option<&LaterPlan> {
         match self {
             Self::OnSignal { plans, .. } => {
-                let named = plans.iter().find(|(signal, _)| Some(*signal) == SwitchPlan::of(&error));
-                named.map(|(_, plan)| (plan, None)).ok_or(error)
+                plans.iter().find(|(signal, _)| Some(*signal) == SwitchPlan::of(error)).map(|(_, plan)| plan)
             }
-            Self::OnFailure { fallback, .. } => match fallback.as_ref().zip(Failure::of(&error)) {
-                Some((fallback, failure)) if fallback.keeps_the_seed || failure.follows_from_the_rows() => {
-                    Ok((&fallback.plan, Some(failure)))
-                }
-                Some((_, Failure::Memory)) => Err(error.context(NEEDS_MEMORY)),
-                Some(_) => Err(error.context(NEEDS_ALL_KEYS)),
-                None => Err(error),
-            },
+            Self::OnFailure { fallback, .. } => {
+                let (fallback, failure) = fallback.as_ref().zip(Failure::of(error))?;
+                (fallback.keeps_the_seed || failure.follows_from_the_rows()).then_some(&fallback.plan)
+            }
         }
+    }
+
+    /// The child's `error`, after which no plan can run. It says so if a seed is the reason.
+    fn explained(&self, error: DataFusionError) -> DataFusionError {
+        match (self, Failure::of(&error)) {
+            (Self::OnFailure { fallback: Some(_), .. }, Some(Failure::Memory)) => error.context(NEEDS_MEMORY),
+            (Self::OnFailure { fallback: Some(_), .. }, Some(Failure::Function)) => {
+                error.context(NEEDS_ALL_KEYS)
+            }
+            _ => error,
+        }
+    }
+}
+
+/// The error to report when the `first` plan and the `second` have both failed.
+fn after_both(first: DataFusionError, second: DataFusionError) -> DataFusionError {
+    match (Failure::of(&first), Failure::of(&second)) {
+        (Some(Failure::Disk), Some(Failure::Memory | Failure::Disk)) => first,
+        (Some(Failure::Memory), Some(Failure::Memory)) => first.context(NEITHER_FITS),
+        _ => second,
     }
 }
 
@@ -141,21 +160,23 @@ impl Operation for Choose {
     }
 
     async fn rows(self: Arc<Self>, execution: Execution) -> Result<Batches> {
+        let execution = Execution { context: fit_sorts(execution.context), ..execution };
         let switches =
             execution.counter(if matches!(*self, Self::OnSignal { .. }) { "detours" } else { "fallbacks" });
-        let (plan, failure) = match self.attempt(Arc::clone(&execution.children[0]), &execution.context).await
-        {
+        let error = match self.attempt(&execution).await {
             Ok(rows) => return Ok(rows),
-            Err(error) => self.alternative(error)?,
+            Err(error) => error,
+        };
+        let Some(plan) = self.alternative(&error) else {
+            return Err(self.explained(error));
         };
         switches.add(1);
-        let context = match memory_limit(&execution.context) {
-            Some(limit) if failure.is_some() => fit_sorts(&execution.context, limit),
-            _ => execution.context,
-        };
-        let rows = execute_stream(fresh(plan).await?, context)?.map_err(move |second| {
-            let is_too_large = failure == Some(Failure::Memory) && Failure::of(&second) == failure;
-            if is_too_large { second.context(TRY_SHARDS) } else { second }
+        let mut first = Some(error);
+        let rows = execute_stream(fresh(plan).await?, execution.context)?.map_err(move |second| match first
+            .take()
+        {
+            Some(first) => after_both(first, second),
+            None => second,
         });
         Ok(rows.boxed())
     }
@@ -184,26 +205,43 @@ pub(super) async fn start(
     Ok(first.chain(rest).boxed())
 }
 
-/// Does what [`start`] does, but returns a failure only once the attempt has given all of its memory back.
+/// Does what [`start`] does, but returns a failure only once the attempt has given all of its memory back. It tries
+/// again `in_shards` for as long as more of those are advised.
 async fn start_or_free(
-    plan: Arc<dyn ExecutionPlan>,
+    mut plan: Arc<dyn ExecutionPlan>,
     holds_all: bool,
-    context: &TaskContext,
+    in_shards: Option<&InShards>,
+    execution: &Execution,
 ) -> Result<Batches> {
-    let jobs = Arc::new(RunningJobs::default());
-    let counted = with_config(context, context.session_config().clone().with_extension(Arc::clone(&jobs)));
-    // A hash join keeps its build side in the plan, running or not. A copy takes that with it.
-    let attempt = start(reset_plan_states(plan)?, holds_all, counted).await;
-    if attempt.is_err() {
+    let (context, mut shards, mut shown) = (&execution.context, 1, None);
+    loop {
+        let jobs = Arc::new(RunningJobs::new(in_shards.is_some()));
+        let counted =
+            with_config(context, context.session_config().clone().with_extension(Arc::clone(&jobs)));
+        // A hash join keeps its build side in the plan, running or not. A copy takes that with it, and shows no metrics.
+        if plan.exists(|node| Ok(node.children().len() > 1 && !node.name().starts_with("RandomJoin")))? {
+            plan = reset_plan_states(plan)?;
+        }
+        let error = match start(plan, holds_all, counted).await {
+            Err(error) => error,
+            rows => return rows,
+        };
         jobs.all_ended().await;
+        let advised = jobs.advised_shards().filter(|&advised| advised > shards);
+        let Some((InShards(planner), advised)) = in_shards.zip(advised) else { return Err(error) };
+        // A sample that shards refuse has failed for lack of memory.
+        plan = fresh(&planner(advised)).await.map_err(|_| error)?;
+        shards = advised;
+        shown.get_or_insert_with(|| execution.gauge("shards")).set(shards);
     }
-    attempt
 }
 
 /// Each sort sets 10 MB aside for merging by default, which in a small pool leaves none for rows.
-fn fit_sorts(context: &TaskContext, limit: usize) -> Arc<TaskContext> {
-    let config = context.session_config().clone();
-    let share = limit / 4 / config.target_partitions().max(2);
-    let set_aside = config.options().execution.sort_spill_reservation_bytes.min(share);
-    with_config(context, config.with_sort_spill_reservation_bytes(set_aside))
+fn fit_sorts(context: Arc<TaskContext>) -> Arc<TaskContext> {
+    let config = context.session_config();
+    let share = memory_limit(&context).map(|limit| limit / 4 / config.target_partitions().max(2));
+    match share.filter(|&share| share < config.options().execution.sort_spill_reservation_bytes) {
+        Some(share) => with_config(&context, config.clone().with_sort_spill_reservation_bytes(share)),
+        None => context,
+    }
 }

@@ -7,8 +7,8 @@ use futures::{StreamExt, stream};
 
 use super::operation::{Execution, Operation};
 use crate::run::{
-    EstimatePlans, count_branches, count_by_arrivals, count_row, estimate, look_up_rows, merge_branches,
-    pick_rows,
+    EstimatePlans, arrivals_needed, count_branches, count_by_arrivals, count_row, estimate, look_up_rows,
+    merge_branches, pick_rows,
 };
 use crate::spec::{Estimator, HashLookup, Options, PhysicalPicks};
 use crate::support::batch::Batches;
@@ -45,9 +45,9 @@ impl Operation for HashLookup {
     }
 
     async fn rows(self: Arc<Self>, execution: Execution) -> Result<Batches> {
-        let output_rows = execution.output_rows();
+        let counts = [execution.output_rows(), execution.counter("rounds")];
         let Execution { mut children, context, .. } = execution;
-        Ok(look_up_rows(self, children.remove(0), children, output_rows, &context)?.boxed())
+        Ok(look_up_rows(self, children.remove(0), children, counts, &context)?.boxed())
     }
 }
 
@@ -83,6 +83,16 @@ pub(crate) enum Counting {
     Sum,
     /// The child gives rows with their arrival times, the earliest first.
     ByArrivals(Options),
+}
+
+impl Counting {
+    /// About how many rows it reads of a child that gives the rows of joins.
+    pub(crate) fn likely_rows(self) -> Option<usize> {
+        match self {
+            Self::Sum => None,
+            Self::ByArrivals(options) => Some(arrivals_needed(options) as usize),
+        }
+    }
 }
 
 impl Operation for Counting {

@@ -18,8 +18,8 @@ pub(crate) type RandomJoinExec = OperationExec<RandomJoin>;
 /// It reports no statistics: an exact count would replace `count(*)`, and none is known.
 #[derive(Debug, Clone)]
 pub(crate) struct RandomJoin {
-    join: Arc<PhysicalJoin>,
-    fetch: Option<usize>,
+    pub join: Arc<PhysicalJoin>,
+    pub fetch: Option<usize>,
     prefetched: Option<Arc<PrefetchedRows>>,
 }
 

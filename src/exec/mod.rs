@@ -16,7 +16,7 @@ mod scan;
 mod sorted;
 mod timed;
 
-pub(crate) use choose::{Choose, Fallback};
+pub(crate) use choose::{Choose, Fallback, InShards};
 pub(crate) use combine::{Counting, Estimate, Merge};
 pub(crate) use concat::Concat;
 pub(crate) use fetch::RandomJoinFetchExec;
@@ -24,9 +24,9 @@ pub(crate) use fetch::RandomJoinFetchExec;
 pub use computed::Announcer;
 pub(crate) use computed::{CheaperListing, ComputedOnce, FullPass, HeldRows};
 pub(crate) use join::RandomJoinExec;
-pub(crate) use operation::{Operation, operator_for};
 #[cfg(feature = "cluster")]
-pub(crate) use operation::{OperationExec, show};
+pub(crate) use operation::{Execution, OperationExec, show};
+pub(crate) use operation::{Operation, operator_for};
 pub(crate) use resume::Resume;
 pub(crate) use scan::RandomJoinScanExec;
 pub(crate) use sorted::keeping_its_sort;

@@ -17,7 +17,7 @@ use datafusion::physical_plan::execution_plan::{
     SchedulingType, apply_expression_roots, reset_plan_states,
 };
 use datafusion::physical_plan::metrics::{
-    Count, ExecutionPlanMetricsSet, MetricBuilder, MetricType, MetricsSet,
+    Count, ExecutionPlanMetricsSet, Gauge, MetricBuilder, MetricType, MetricsSet,
 };
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{
@@ -37,14 +37,14 @@ pub(crate) trait Operation: fmt::Debug + Send + Sync + Sized + 'static {
     /// What `EXPLAIN` shows after the name.
     fn shown(&self) -> Vec<(&'static str, String)>;
 
-    /// The order in which each child must give its rows, all in one partition.
-    fn input_order(&self) -> Option<&LexOrdering> {
+    /// The order in which a child must give its rows, all in one partition.
+    fn input_order(&self, _child: usize) -> Option<&LexOrdering> {
         None
     }
 
     /// Whether each child must have one partition. A task of a cluster is given only its own partition of a scan.
     fn reads_one_partition(&self) -> bool {
-        self.input_order().is_some()
+        self.input_order(0).is_some()
     }
 
     /// The predicate that DataFusion's rules may inspect.
@@ -76,7 +76,7 @@ pub(crate) struct Execution {
 
 impl Execution {
     /// The rows of each child. None starts before it is polled, so one can reuse the indexes of another.
-    pub(super) fn streams(&self) -> Vec<Batches> {
+    pub(crate) fn streams(&self) -> Vec<Batches> {
         let start = |child: &Arc<dyn ExecutionPlan>| {
             let (child, context) = (Arc::clone(child), Arc::clone(&self.context));
             stream::once(async { execute_stream(child, context) }).try_flatten().boxed()
@@ -86,6 +86,10 @@ impl Execution {
 
     pub(super) fn counter(&self, name: &'static str) -> Count {
         MetricBuilder::new(&self.metrics).with_type(MetricType::Summary).counter(name, 0)
+    }
+
+    pub(super) fn gauge(&self, name: &'static str) -> Gauge {
+        MetricBuilder::new(&self.metrics).with_type(MetricType::Summary).gauge(name, 0)
     }
 
     pub(super) fn output_rows(&self) -> Count {
@@ -195,7 +199,9 @@ impl<O: Operation> ExecutionPlan for OperationExec<O> {
     }
 
     fn required_input_ordering(&self) -> Vec<Option<OrderingRequirements>> {
-        vec![self.operation.input_order().cloned().map(Into::into); self.children.len()]
+        (0..self.children.len())
+            .map(|child| self.operation.input_order(child).cloned().map(Into::into))
+            .collect()
     }
 
     fn input_distribution_requirements(&self) -> InputDistributionRequirements {

@@ -48,7 +48,7 @@ impl Operation for Sorted {
         Vec::new()
     }
 
-    fn input_order(&self) -> Option<&LexOrdering> {
+    fn input_order(&self, _: usize) -> Option<&LexOrdering> {
         Some(&self.0)
     }
 

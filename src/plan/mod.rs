@@ -19,6 +19,7 @@
 //! | `decompose` | Turns a query into a union of joins, for `build` |
 //! | `join` | Builds and rearranges one logical join |
 //! | `tables` | The tables that stand for requests and shared subplans in DataFusion's plans |
+//! | `site` | Where a plan will run: in this process or on a cluster |
 //! | `analysis`, `varying` | Questions about DataFusion's plans and expressions |
 //! | `children`, `wide_joins` | Have DataFusion plan the subplans of a request, but for joins of very many tables |
 //! | `fresh_times`, `functions` | Arrival times that follow no seed, and the scalar functions that only these plans call |
@@ -33,6 +34,7 @@ mod join;
 mod lower;
 mod optimizer;
 mod planner;
+mod site;
 mod tables;
 mod tree;
 mod varying;
@@ -48,4 +50,8 @@ pub(crate) use planner::request_table;
 pub(crate) use tables::{RequestTable, has_fixed_rows, has_request};
 pub(crate) use varying::has_varying_column;
 #[cfg(feature = "cluster")]
-pub(crate) use {lower::Cluster, planner::request_table_on};
+pub(crate) use {
+    planner::plan_at,
+    site::{Site, Stager},
+    tables::{Pushdown, RequestPlanner},
+};

@@ -11,25 +11,31 @@ use datafusion::physical_plan::ExecutionPlan;
 use super::build::{Sample, build};
 use super::children::ChildPlanner;
 use super::join::Refusal;
-use super::lower::{Cluster, Lowering};
+use super::lower::Lowering;
+use super::site::Site;
 use super::tables::{Pushdown, RequestPlanner, RequestTable};
 use crate::spec::Request;
 
 /// The table for a `request` that runs in this process.
 pub(crate) fn request_table(request: Request) -> Result<RequestTable, Refusal> {
-    RequestTable::new(request, Arc::new(TreePlanner { cluster: None }))
+    RequestTable::new(request, Arc::new(TreePlanner(Site::Process)))
 }
 
-/// The table for a `request` whose joins run as the stages of a `cluster`.
+/// The plan for a scan of `request` that will run at `site`, as will the further requests that it makes.
 #[cfg(feature = "cluster")]
-pub(crate) fn request_table_on(request: Request, cluster: Arc<dyn Cluster>) -> Result<RequestTable, Refusal> {
-    RequestTable::new(request, Arc::new(TreePlanner { cluster: Some(cluster) }))
+pub(crate) async fn plan_at(
+    site: Site,
+    request: Request,
+    filters: &[Expr],
+    pushdown: Pushdown,
+    session: &dyn Session,
+) -> Result<Arc<dyn ExecutionPlan>> {
+    let table = RequestTable::new(request, Arc::new(TreePlanner(site)))?;
+    table.planner().plan(&table, filters, pushdown, session).await
 }
 
 #[derive(Debug)]
-struct TreePlanner {
-    cluster: Option<Arc<dyn Cluster>>,
-}
+struct TreePlanner(Site);
 
 #[async_trait]
 impl RequestPlanner for TreePlanner {
@@ -43,7 +49,7 @@ impl RequestPlanner for TreePlanner {
         let planner = ChildPlanner::new(session).ok();
         let lowering = Lowering {
             session: planner.as_ref().map_or(session, ChildPlanner::session),
-            cluster: self.cluster.as_ref(),
+            site: &self.0,
             requests: table.planner(),
         };
         let sample = Sample::new(table, filters, &mut pushdown, lowering)?;

@@ -14,6 +14,7 @@ use datafusion::error::Result;
 use datafusion::logical_expr::{Expr, LogicalPlan, projection_schema};
 
 use super::join::{JoinDesign, Lookup, Unlinked};
+use super::tables::RequestTable;
 use crate::exec::Counting;
 use crate::run::SwitchPlan;
 use crate::spec::{
@@ -95,11 +96,22 @@ pub(super) enum Choice {
         is_sort: bool,
         /// What keeps the query from being decomposed, if the first input computes it.
         obstacle: Option<Obstacle>,
+        /// What to try in shards first, if the failure is a lack of memory.
+        retry: Option<Retry>,
     },
+    /// When the joins of that input run out of memory. It has no second input, and its rows are then drawn in shards.
+    IfTooLarge(Retry),
     /// When the rows have no end. They then have no random order, but they have a fraction.
     IfUnbounded,
     /// When that input would not leave its columns in their files until it knows the rows within its limit.
     UnlessFetchedLate,
+}
+
+/// A request with no seed, which may be planned again with more shards.
+#[derive(Debug, Clone)]
+pub(super) struct Retry {
+    pub table: RequestTable,
+    pub filters: Vec<Expr>,
 }
 
 /// A join, and how its rows are drawn.
@@ -125,6 +137,8 @@ pub(super) struct JoinNode {
     pub role: Role,
     /// The branches of its union, or 1.
     pub branches: usize,
+    /// Whether the first pass over large files must give every fingerprint.
+    pub reads_all_fingerprints: bool,
 }
 
 /// An estimate, with the plans that it runs.
@@ -257,7 +271,12 @@ impl SamplePlan {
     /// This node as the first choice, which another sample replaces if it fails before its first row.
     pub(super) fn or_on_failure(self, fallback: Self, keeps_the_seed: bool) -> Self {
         self.under(
-            Operator::Choose(Choice::OnFailure { keeps_the_seed, is_sort: false, obstacle: None }),
+            Operator::Choose(Choice::OnFailure {
+                keeps_the_seed,
+                is_sort: false,
+                obstacle: None,
+                retry: None,
+            }),
             [fallback],
         )
     }
@@ -265,14 +284,27 @@ impl SamplePlan {
     /// This node as the first choice, which a `sort` of all rows replaces if it fails.
     pub(super) fn or_sort_on_failure(self, sort: Self, keeps_the_seed: bool) -> Self {
         self.under(
-            Operator::Choose(Choice::OnFailure { keeps_the_seed, is_sort: true, obstacle: None }),
+            Operator::Choose(Choice::OnFailure {
+                keeps_the_seed,
+                is_sort: true,
+                obstacle: None,
+                retry: None,
+            }),
             [sort],
         )
     }
 
     /// This node as the only choice. `EXPLAIN` shows the `obstacle` for which it computes its query, if there is one.
     pub(super) fn without_fallback(self, obstacle: Option<Obstacle>) -> Self {
-        self.under(Operator::Choose(Choice::OnFailure { keeps_the_seed: true, is_sort: false, obstacle }), [])
+        self.under(
+            Operator::Choose(Choice::OnFailure {
+                keeps_the_seed: true,
+                is_sort: false,
+                obstacle,
+                retry: None,
+            }),
+            [],
+        )
     }
 
     /// This node as the first choice, which one of the `alternatives` replaces on its signal.
@@ -299,6 +331,11 @@ impl SamplePlan {
         }
         let inputs = self.inputs.iter().map(|input| input.resuming(resumption)).collect();
         Self { operator, inputs, schema: Arc::clone(&self.schema) }
+    }
+
+    pub(super) fn has_shards(&self) -> bool {
+        matches!(&self.operator, Operator::Join(node) if node.options.is_sharded())
+            || self.inputs.iter().any(Self::has_shards)
     }
 
     pub(super) fn last_column(&self) -> Expr {

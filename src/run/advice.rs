@@ -1,20 +1,24 @@
-//! Says in the error for a lack of memory how many shards would fit.
+//! Finds out how many shards would fit, for an attempt that can be repeated and for the error about a lack of memory.
+
+use std::sync::Arc;
 
 use datafusion::common::{human_readable_size, resources_datafusion_err};
 use datafusion::error::DataFusionError;
 
-use super::resources::{RunError, ShardMetrics};
+use super::resources::{RunError, RunningJobs, ShardMetrics};
 use super::shards::{Grid, MemoryNeeds, is_overfull};
-use crate::spec::MAX_SHARDS;
+use crate::spec::{MAX_SHARDS, Role};
 
 /// Below this limit, buffers matter more than inputs do.
 const LEAST_LIMIT: usize = 1 << 20;
 
 pub(crate) struct MemoryAdvisor {
     pub needs: MemoryNeeds,
-    pub can_spill: bool,
+    pub has_disk: bool,
     /// The metrics of the join's shards. `None` if it was not split.
     pub shards: Option<ShardMetrics>,
+    /// The attempt that the job is part of.
+    pub attempt: Option<Arc<RunningJobs>>,
 }
 
 impl MemoryAdvisor {
@@ -23,11 +27,8 @@ impl MemoryAdvisor {
         let RunError::Core(renum::Error::OutOfMemory { bytes }) = error else {
             return error.into();
         };
-        let refused = human_readable_size(bytes);
-        let join = &self.needs.join;
-        let advised = self.shards_that_fit();
-        let can_split_links = join.options.has_order_version(2) && advised.is_some() && !self.is_lopsided();
-        if !join.links.is_empty() && !can_split_links {
+        let (refused, join) = (human_readable_size(bytes), &self.needs.join);
+        if !join.links.is_empty() && !join.options.has_order_version(2) {
             return resources_datafusion_err!(
                 "random_join: the memory pool refused {refused} more for the inputs of an outer, semi or range join; \
                  raise the memory limit, or SET random_join.method = 'tree' to have that join computed"
@@ -36,19 +37,22 @@ impl MemoryAdvisor {
         if self.is_lopsided() {
             return resources_datafusion_err!(
                 "random_join: the memory pool refused {refused} more for a shard of rows that are equal in all columns \
-                 that are read, which no number of shards can split; select a column that tells them apart, \
-                 or raise the memory limit"
+                 that are read, or that a range compares with one key, which no number of shards can split; select a \
+                 column that tells them apart, or raise the memory limit"
             );
         }
-        let Some(advised) = advised else {
+        let Some(advised) = self.shards_that_fit() else {
             return error.into();
         };
-        let limit = if self.can_spill { "" } else { " and a LIMIT" };
-        let reorders = join.options.seed.is_some() && Some(advised) != join.options.shards && !join.counts();
-        let seed = if reorders { " (the seed then gives another order)" } else { "" };
+        // The rows of a whole query are better sorted, which spills too.
+        if let Some(attempt) = self.attempt.as_ref().filter(|_| join.role != Role::WholeQuery) {
+            attempt.advise(advised);
+        }
+        let reorders = join.options.seed.is_some() && !join.counts();
+        let seed = if reorders { " (a seed then gives another order)" } else { "" };
         resources_datafusion_err!(
             "random_join: the memory pool refused {refused} more for the inputs and their indexes; ask for \
-             shards => {advised}{limit}, so that they spill to disk{seed}, or raise the memory limit"
+             shards => {advised}, so that they spill to disk{seed}, or raise the memory limit"
         )
     }
 
@@ -62,17 +66,14 @@ impl MemoryAdvisor {
         is_overfull(metrics.largest_shard.number() as usize, Grid::as_asked(join, &rows).load(&rows))
     }
 
-    /// The number that was asked for if only a limit was missing, and otherwise a larger power of two.
+    /// A power of two that is larger than the number that was asked for.
     fn shards_that_fit(&self) -> Option<usize> {
         let MemoryNeeds { join, sizes, limit } = &self.needs;
-        if (*limit)? < LEAST_LIMIT {
+        if (*limit)? < LEAST_LIMIT || !self.has_disk {
             return None;
         }
-        let asked = join.options.shards.unwrap_or(1);
-        let least = if self.can_spill { asked + 1 } else { asked.max(2) };
-        let powers = (least.next_power_of_two().ilog2()..=MAX_SHARDS.ilog2()).map(|power| 1 << power);
-        let mut candidates = [asked].into_iter().filter(|&asked| asked >= least).chain(powers);
-        let rows = sizes.input_rows(join);
-        candidates.find(|&shards| self.needs.fit(1, Grid::new(join, &rows, shards).rows_per_shard(&rows)))
+        let (asked, rows) = (join.options.shards.unwrap_or(1), sizes.input_rows(join));
+        let mut powers = (asked.ilog2() + 1..=MAX_SHARDS.ilog2()).map(|power| 1 << power);
+        powers.find(|&shards| self.needs.fit(1, Grid::new(join, &rows, shards).rows_per_shard(&rows)))
     }
 }

@@ -1,6 +1,5 @@
 //! Encodes and indexes a job's inputs, as far as the cache does not have them.
 
-use std::collections::hash_map::Entry;
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::{Arc, Mutex};
 
@@ -22,6 +21,27 @@ struct ColumnId {
     scan: usize,
     column: usize,
     working: DataType,
+}
+
+/// The tables that have been made over the keys of some scans. Inputs and shards that read the same rows share them.
+#[derive(Default)]
+pub(crate) struct SharedTables(Vec<(Arc<LoadedScan>, TableKeys, (KeyTable, u32))>);
+
+/// Each key's column and working type, and whether it keeps NULLs.
+type TableKeys = Vec<(usize, DataType, bool)>;
+
+impl SharedTables {
+    /// Lets go of the tables of all scans but some.
+    pub(crate) fn retain(&mut self, is_kept: impl Fn(&Arc<LoadedScan>) -> bool) {
+        self.0.retain(|(scan, ..)| is_kept(scan));
+    }
+
+    fn get(&self, scan: &Arc<LoadedScan>, keys: &TableKeys) -> Option<(KeyTable, u32)> {
+        self.0
+            .iter()
+            .find(|known| Arc::ptr_eq(&known.0, scan) && known.1 == *keys)
+            .map(|known| known.2.clone())
+    }
 }
 
 /// A session's cache, and what a job needs to add to it.
@@ -57,9 +77,13 @@ impl<'a> Indexer<'a> {
         self.caching.as_ref().map(|caching| &*caching.cache)
     }
 
-    pub(crate) fn index(&self, scans: &[Arc<LoadedScan>]) -> RunResult<Arc<IndexedJoin>> {
+    pub(crate) fn index(
+        &self,
+        scans: &[Arc<LoadedScan>],
+        shared: &mut SharedTables,
+    ) -> RunResult<Arc<IndexedJoin>> {
         let _timer = self.metrics.time.timer();
-        let (tables, new_rows): (Vec<KeyTable>, Vec<u32>) = self.tables(scans)?.into_iter().unzip();
+        let (tables, new_rows): (Vec<KeyTable>, Vec<u32>) = self.tables(scans, shared)?.into_iter().unzip();
         lock(&self.encoded).clear();
         let shape = JoinShape::of(self.join);
         if let Some(known) =
@@ -167,11 +191,21 @@ impl<'a> Indexer<'a> {
 
     /// The table of each input, and the rows that were merged into its indexes. Inputs share a column or a table
     /// wherever they can.
-    fn tables(&self, scans: &[Arc<LoadedScan>]) -> RunResult<Vec<(KeyTable, u32)>> {
+    fn tables(
+        &self,
+        scans: &[Arc<LoadedScan>],
+        shared: &mut SharedTables,
+    ) -> RunResult<Vec<(KeyTable, u32)>> {
         let ids_of = |input: &PhysicalInput| -> Vec<_> {
             input.keys.iter().map(|&(column, variable)| self.id(input.scan, column, variable)).collect()
         };
-        let distinct: BTreeSet<ColumnId> = self.join.inputs.iter().flat_map(ids_of).collect();
+        let keys_of = |input: &PhysicalInput| -> TableKeys {
+            let typed = ids_of(input).into_iter().zip(&input.keys);
+            typed.map(|(id, key)| (id.column, id.working, self.join.keeps_nulls(key.1))).collect()
+        };
+        let new =
+            self.join.inputs.iter().filter(|input| shared.get(&scans[input.scan], &keys_of(input)).is_none());
+        let distinct: BTreeSet<ColumnId> = new.flat_map(ids_of).collect();
         let job = |id: ColumnId| {
             let scan = &scans[id.scan];
             let is_costly = KeyColumn::looks_scattered(&scan.values(id.column), &scan.chunking);
@@ -180,20 +214,19 @@ impl<'a> Indexer<'a> {
         let costly = distinct.into_iter().filter_map(job).collect();
         self.workers.map_jobs(costly, |id, workers| self.column(&id, &scans[id.scan], workers))?;
 
-        let mut built = HashMap::new();
         let mut tables = Vec::new();
         for input in &self.join.inputs {
-            let (scan, ids) = (&scans[input.scan], ids_of(input));
-            let columns =
-                ids.iter().map(|id| self.column(id, scan, &self.workers)).collect::<RunResult<_>>()?;
-            let nullable: Vec<usize> =
-                (0..ids.len()).filter(|&key| self.join.keeps_nulls(input.keys[key].1)).collect();
-            tables.push(match built.entry((input.scan, ids, nullable.clone())) {
-                Entry::Occupied(known) => Clone::clone(known.get()),
-                Entry::Vacant(new) => {
-                    new.insert(self.table(input.scan, scan.chunking.rows(), columns, nullable)?).clone()
-                }
-            });
+            let (scan, keys) = (&scans[input.scan], keys_of(input));
+            if shared.get(scan, &keys).is_none() {
+                let columns = ids_of(input)
+                    .iter()
+                    .map(|id| self.column(id, scan, &self.workers))
+                    .collect::<RunResult<_>>()?;
+                let nullable = (0..keys.len()).filter(|&key| keys[key].2).collect();
+                let table = self.table(input.scan, scan.chunking.rows(), columns, nullable)?;
+                shared.0.push((Arc::clone(scan), keys.clone(), table));
+            }
+            tables.extend(shared.get(scan, &keys));
         }
         Ok(tables)
     }

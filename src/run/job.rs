@@ -1,5 +1,7 @@
 //! One execution of a join. It starts the stages, and hands each of them what it needs.
 
+use std::cell::RefCell;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use arrow::datatypes::SchemaRef;
@@ -12,7 +14,8 @@ use futures::{StreamExt, TryStreamExt, stream};
 use super::advice::MemoryAdvisor;
 use super::draw::count::send_count;
 use super::draw::{Demand, draw_by_sorting};
-use super::files::{PrefetchedRows, Rereader};
+use super::files::PrefetchedRows;
+use super::gather::Ties;
 use super::pipeline::{JobResources, Pipeline};
 use super::read::{Reader, ScanPartition, ScanSizes, exact_rows, open};
 use super::resources::{
@@ -63,7 +66,7 @@ impl Job {
             if self.join.options.is_sharded() {
                 let sources = open(scans.iter().enumerate(), &self.context)?;
                 let partition_by = PartitionBy::for_whole_scans(&self.join, &sizes);
-                self.start_shards(sources, lookup_inputs, sizes, partition_by, schema).await
+                self.start_shards(sources, lookup_inputs, prefetched, sizes, partition_by, schema).await
             } else {
                 self.start_whole(scans, lookup_inputs, prefetched, sizes).await
             }
@@ -84,7 +87,7 @@ impl Job {
         let sources =
             routed.into_iter().enumerate().map(|(scan, rows)| ScanPartition { scan, rows }).collect();
         let partition_by = PartitionBy::ShardColumn { shards: self.join.options.shards.unwrap_or(1) };
-        when_polled(self.start_shards(sources, Vec::new(), sizes, partition_by, schema))
+        when_polled(self.start_shards(sources, Vec::new(), None, sizes, partition_by, schema))
     }
 
     async fn start_whole(
@@ -94,17 +97,13 @@ impl Job {
         prefetched: Option<Arc<PrefetchedRows>>,
         sizes: Arc<ScanSizes>,
     ) -> Result<Batches> {
-        let advisor = MemoryAdvisor { needs: self.needs(&sizes), can_spill: self.can_spill(), shards: None };
+        let advisor = self.advisor(&sizes, None);
         let reader = self.reader(sizes);
         let scans = Scans::read(&self.join, plans, self.fetch, reader, &self.budgets, &self.context).await;
         let scans = scans.map_err(|error| advisor.explain(error))?;
         self.on_thread(advisor, move |job, outlet, resources| {
-            let JobResources { context, budgets, threads, metrics } = resources;
-            let has_files = job.join.scans.iter().any(|scan| scan.files.is_some());
-            let bytes = if has_files { bytes_read(&job.metrics_set, 0) } else { Count::new() };
-            let metrics = &FileMetrics { rows: metrics.rows_read.clone(), bytes };
-            let prefetched = prefetched.as_deref();
-            let rereader = &Rereader { context, budget: &budgets.working, threads, metrics, prefetched };
+            let metrics = &job.file_metrics();
+            let rereader = &resources.rereader(metrics, prefetched.as_deref());
             let sampler = WholeSampler {
                 join: &job.join,
                 seed: job.seed(),
@@ -120,20 +119,16 @@ impl Job {
         self,
         sources: Vec<ScanPartition>,
         lookup_inputs: Vec<Arc<dyn ExecutionPlan>>,
+        prefetched: Option<Arc<PrefetchedRows>>,
         sizes: Arc<ScanSizes>,
         partition_by: PartitionBy,
         schema: SchemaRef,
     ) -> Result<Batches> {
         let metrics = ShardMetrics::new(&self.metrics_set);
-        let needs = self.needs(&sizes);
-        let advisor = MemoryAdvisor {
-            needs: needs.clone(),
-            can_spill: self.can_spill(),
-            shards: Some(metrics.clone()),
-        };
+        let advisor = self.advisor(&sizes, Some(metrics.clone()));
+        let needs = advisor.needs.clone();
         let budget = &self.budgets.working;
-        let store =
-            Arc::new(SpillStore::new(&self.context, self.can_spill(), budget, metrics.spilled_bytes.clone()));
+        let store = Arc::new(SpillStore::new(&self.context, budget, metrics.spilled_bytes.clone()));
         let partitioner = Partitioner::new(Arc::clone(&store), Arc::clone(budget), needs.limit);
 
         let partitions =
@@ -141,13 +136,11 @@ impl Job {
         let partitions = partitions.map_err(|error| advisor.explain(error))?;
         self.on_thread(advisor, move |job, outlet, resources| {
             let (mut join, seed) = (job.join.by_shard().timed(), job.seed());
-            if job.may_draw_in_rounds() {
+            if job.join.draws_in_rounds(job.fetch) {
                 // Each round must find the same order, however much memory is left for it.
                 join.options.seed = Some(seed.cast_signed());
             }
-            let pipeline =
-                &Pipeline { lookup_inputs: &lookup_inputs, ..Pipeline::new(&join, resources, None) };
-            let workers = &pipeline.workers;
+            let workers = &resources.threads.workers(&resources.budgets.working);
             let splitter = Splitter {
                 join: &job.join,
                 sizes: &sizes,
@@ -156,11 +149,41 @@ impl Job {
                 workers,
             };
             let shards = splitter.shards(partitions, &partition_by)?;
-            let sampler = ShardSampler { pipeline, seed, store: &store };
+            let ties = Ties::of(&join, workers)?;
+            let pipeline_for = |join| Pipeline {
+                lookup_inputs: &lookup_inputs,
+                ties: ties.as_ref(),
+                ..Pipeline::new(join, resources, None)
+            };
+            let matched: BTreeMap<usize, PhysicalJoin> = shards
+                .iter()
+                .filter_map(|shard| shard.matched)
+                .map(|input| (input, join.with_inner_link(input)))
+                .collect();
+            let matched = matched.iter().map(|(&input, join)| (input, pipeline_for(join))).collect();
+            let sampler = ShardSampler { pipeline: &pipeline_for(&join), matched, seed, store: &store };
             if join.counts() {
                 return send_count(sampler.count(shards, job.demand())?, &schema, outlet, workers);
             }
-            sampler.draw(shards, job.demand(), &needs, &schema, outlet)
+            let Some(ties) = &ties else {
+                return sampler.draw(shards, job.demand(), &needs, &schema, &|(batches, lease)| {
+                    outlet.send(batches, lease)
+                });
+            };
+            let merged = RefCell::new(Vec::new());
+            let hold = |portion| {
+                merged.borrow_mut().push(portion);
+                Ok(())
+            };
+            sampler.draw(shards, job.demand(), &needs, &schema, &hold)?;
+            let ((batches, _leases), metrics): ((Vec<_>, Vec<_>), _) =
+                (merged.take().into_iter().unzip(), &job.file_metrics());
+            let resolved = ties.resolve(
+                &job.join,
+                batches.concat(),
+                &resources.rereader(metrics, prefetched.as_deref()),
+            )?;
+            Ok(outlet.send(resolved, workers.lease(0)?)?)
         })
     }
 
@@ -190,29 +213,25 @@ impl Job {
         }
     }
 
-    /// Whether shards may spill. For a sample with no end in sight all shards must be in memory at once, so spilling
-    /// would only delay the error.
-    fn can_spill(&self) -> bool {
-        self.fetch.is_some() || self.join.counts() || self.join.is_bounded() || self.may_draw_in_rounds()
-    }
-
-    /// Whether the only end in sight is a limit above an operator that drops rows.
-    fn may_draw_in_rounds(&self) -> bool {
-        self.fetch.is_none() && !self.join.is_bounded() && self.join.likely_limit.is_some()
-    }
-
-    fn needs(&self, sizes: &Arc<ScanSizes>) -> MemoryNeeds {
-        MemoryNeeds {
-            join: Arc::clone(&self.join),
-            sizes: Arc::clone(sizes),
-            limit: memory_limit(&self.context),
+    fn advisor(&self, sizes: &Arc<ScanSizes>, shards: Option<ShardMetrics>) -> MemoryAdvisor {
+        let (join, sizes, limit) = (Arc::clone(&self.join), Arc::clone(sizes), memory_limit(&self.context));
+        MemoryAdvisor {
+            needs: MemoryNeeds { join, sizes, limit },
+            has_disk: self.context.runtime_env().disk_manager.tmp_files_enabled(),
+            shards,
+            attempt: self.context.session_config().get_extension(),
         }
     }
 
+    fn file_metrics(&self) -> FileMetrics {
+        let has_files = self.join.scans.iter().any(|scan| scan.files.is_some());
+        let bytes = if has_files { bytes_read(&self.metrics_set, 0) } else { Count::new() };
+        FileMetrics { rows: self.metrics.rows_read.clone(), bytes }
+    }
+
     fn reader(&self, sizes: Arc<ScanSizes>) -> Reader {
-        // A caller that waits for a failure to free its memory has a fallback, and needs no advice.
-        let counts_rows_that_do_not_fit =
-            self.context.session_config().get_extension::<RunningJobs>().is_none();
+        let attempt = self.context.session_config().get_extension::<RunningJobs>();
+        let counts_rows_that_do_not_fit = attempt.is_none_or(|attempt| attempt.takes_advice());
         Reader { sizes, rows_read: self.metrics.rows_read.clone(), counts_rows_that_do_not_fit }
     }
 }

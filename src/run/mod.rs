@@ -46,7 +46,7 @@ mod stream;
 mod whole;
 
 pub(crate) use cache::{Cache, TrimCache, YieldingPool};
-pub(crate) use draw::count::{count_by_arrivals, count_in, count_row};
+pub(crate) use draw::count::{arrivals_needed, count_by_arrivals, count_in, count_row};
 pub(crate) use draw::merge::arrivals;
 pub(crate) use draw::resume::start_after;
 pub(crate) use estimate::{EstimatePlans, RoundSampler, estimate};
@@ -57,9 +57,11 @@ pub(crate) use lookup::{look_up_rows, pick_rows};
 
 pub(crate) use read::exact_rows;
 pub(crate) use resources::{Failure, RunningJobs, SwitchPlan, bytes_read, memory_limit, with_half_the_pool};
+
 pub(crate) use stream::{Replacement, count_branches, merge_branches, postpone, repeat};
 #[cfg(feature = "cluster")]
 pub(crate) use {
     draw::count::{NO_ROWS, add_counts},
-    shards::Router,
+    files::{changed_file, verify_file},
+    shards::{Router, rows_of_first_round},
 };

@@ -17,12 +17,12 @@ use renum::{Count, Workers};
 use super::draw::count::count;
 use super::draw::{Demand, OrderInput, PilotSample, ProbeBudget, SampleCursor, seed_for_rows};
 use super::encode::IndexedJoin;
-use super::files::Rereader;
-use super::gather::Gatherer;
-use super::index::{Caching, Indexer};
+use super::files::{PrefetchedRows, Rereader};
+use super::gather::{Gatherer, Ties};
+use super::index::{Caching, Indexer, SharedTables};
 use super::lookup::RowChecker;
 use super::read::LoadedScan;
-use super::resources::{Budgets, Metrics, RunResult, SwitchPlan, Threads};
+use super::resources::{Budgets, FileMetrics, Metrics, RunResult, SwitchPlan, Threads};
 use crate::spec::PhysicalJoin;
 
 /// What all pipelines of one job share.
@@ -34,6 +34,22 @@ pub(crate) struct JobResources<'a> {
     pub metrics: &'a Metrics,
 }
 
+impl<'a> JobResources<'a> {
+    pub(crate) fn rereader(
+        self,
+        metrics: &'a FileMetrics,
+        prefetched: Option<&'a PrefetchedRows>,
+    ) -> Rereader<'a> {
+        Rereader {
+            context: self.context,
+            budget: &self.budgets.working,
+            threads: self.threads,
+            metrics,
+            prefetched,
+        }
+    }
+}
+
 pub(crate) struct Pipeline<'a> {
     pub join: &'a PhysicalJoin,
     pub resources: JobResources<'a>,
@@ -42,6 +58,8 @@ pub(crate) struct Pipeline<'a> {
     pub workers: Workers,
     /// Reads the fingerprints that were left in files.
     pub rereader: Option<&'a Rereader<'a>>,
+    /// Where shards note the runs whose fingerprints are in files.
+    pub ties: Option<&'a Ties>,
     /// The other sides of the lookups that a stratified join makes itself.
     pub lookup_inputs: &'a [Arc<dyn ExecutionPlan>],
     /// What makes those lookups, from the first cursor on.
@@ -72,6 +90,7 @@ impl<'a> Pipeline<'a> {
             workers: threads.workers(&budgets.working),
 
             rereader: None,
+            ties: None,
             lookup_inputs: &[],
             checker: OnceLock::new(),
             runs_pilot: false,
@@ -87,9 +106,20 @@ impl<'a> Pipeline<'a> {
     }
 
     pub(crate) fn open(&self, scans: Vec<Arc<LoadedScan>>, seed: u64, demand: Demand) -> RunResult<OpenJoin> {
+        self.open_sharing(scans, &mut SharedTables::default(), seed, demand)
+    }
+
+    /// As [`Self::open`], for a join that may read the same scans as others.
+    pub(crate) fn open_sharing(
+        &self,
+        scans: Vec<Arc<LoadedScan>>,
+        tables: &mut SharedTables,
+        seed: u64,
+        demand: Demand,
+    ) -> RunResult<OpenJoin> {
         let indexed = match self.delta_joins(&scans, demand)? {
             Some(indexed) => indexed,
-            None => self.indexer.index(&scans)?,
+            None => self.indexer.index(&scans, tables)?,
         };
         Ok(OpenJoin { indexed, seed: seed_for_rows(seed, self.join, &scans, &self.workers)?, scans })
     }
@@ -112,7 +142,7 @@ impl<'a> Pipeline<'a> {
         demand: Demand,
     ) -> RunResult<SampleCursor<'s>> {
         let (join, indexed, scans) = (self.join, &*open.indexed, std::mem::take(&mut open.scans));
-        let gatherer = Gatherer::new(join, indexed, scans.clone(), self.rereader);
+        let gatherer = Gatherer::new(join, indexed, scans.clone(), self.rereader).noting(self.ties);
         if self.runs_pilot {
             let pilot = PilotSample {
                 join,
@@ -158,7 +188,7 @@ impl<'a> Pipeline<'a> {
             return Ok(indexed.sampler.bound());
         }
         self.with_auxiliary(&self.join.of_inputs(inputs), |pipeline| {
-            Ok(pipeline.indexer.index(scans)?.sampler.bound())
+            Ok(pipeline.indexer.index(scans, &mut SharedTables::default())?.sampler.bound())
         })
     }
 

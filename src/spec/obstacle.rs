@@ -10,8 +10,8 @@ pub(crate) const NO_LAYOUT: Obstacle = "a join that fits no layout";
 pub(crate) const NO_KEY: Obstacle = "a key that is optional, or comes from several inputs";
 pub(crate) const LOOKED_UP: Obstacle = "a subquery or a join in which drawn rows are looked up";
 pub(crate) const SELECTIVE: Obstacle = "a selective predicate";
-pub(crate) const EQUI_JOINS_ONLY: Obstacle = "the tree method, a cluster without shards and the shards of order version 1 take only inner equi-joins apart";
-pub(crate) const ONE_JOIN_ONLY: Obstacle = "a cluster takes apart only what makes one join";
+pub(crate) const EQUI_JOINS_ONLY: Obstacle =
+    "the tree method, and order version 1 in shards or on a cluster, take only inner equi-joins apart";
 pub(crate) const SPREAD_GROUPS: Obstacle = "groups that are not those of one input";
 pub(crate) const SPREAD_WEIGHT: Obstacle =
     "a weight that is no sum of products of factors from single inputs";
@@ -31,7 +31,7 @@ pub(crate) fn advice_for(obstacle: Obstacle) -> Option<&'static str> {
         VOLATILE => "call that function above the sample",
         NO_KEY => "join on columns of one table, or store one side with CREATE TABLE",
         SELECTIVE => "add an equality or a band between single tables that the condition implies",
-        EQUI_JOINS_ONLY => "leave method and order_version out, and on a cluster set shards",
+        EQUI_JOINS_ONLY => "leave method and order_version out",
         SPREAD_GROUPS => "group by columns with few values, of tables that are not optional",
         SPREAD_WEIGHT => "write the weight with +, * and power of values from single tables",
         SIZES => "ask for a number of rows of each group, and leave its size out",

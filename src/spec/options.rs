@@ -137,7 +137,7 @@ impl Options {
     }
 
     /// Whether more than inner equi-joins is taken apart. With shards, that came with order version 2.
-    pub(crate) fn takes_links(&self) -> bool {
+    pub(crate) fn takes_any_shape(&self) -> bool {
         self.method != Some(Method::Tree) && (!self.is_sharded() || self.has_order_version(2))
     }
 

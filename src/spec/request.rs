@@ -28,6 +28,9 @@ pub(crate) struct Request {
     /// analyzed, since the optimizer may bring other filters there.
     #[cfg_attr(feature = "cluster", serde(skip))]
     pub awaits_filter: bool,
+    /// Whether it stands in for one that ran out of memory. That one deals with its failures too.
+    #[cfg_attr(feature = "cluster", serde(skip))]
+    pub is_retry: bool,
     /// Requests with different numbers are independent, even if they have the same rows and seed.
     pub number: u32,
     /// For the times of strata: the keys of those that are wanted, each with the rows that it needs at most.
@@ -122,6 +125,7 @@ impl Request {
             inherited,
             filters,
             awaits_filter: false,
+            is_retry: false,
             number: 0,
             quotas: None,
         }

@@ -4,7 +4,7 @@
 //! `arguments`, finds each `input` in the `catalog`, resolves the column `names`, and adds the design of its `draws`.
 //! `statement`, `letter_case` and `spellings` plan a whole text, for a query argument and for the shell and Python.
 //! `function` names the two table functions and words their errors. `files` serves a call that names a file's columns by
-//! position. `stable_random` is the scalar function of that name.
+//! position. `stable_random` is the scalar function of that name. `register` adds it all to a session.
 
 mod arguments;
 mod catalog;
@@ -15,14 +15,14 @@ mod input;
 mod letter_case;
 mod names;
 mod planners;
+mod register;
 mod spellings;
 mod stable_random;
 mod statement;
 mod table_function;
 
-pub(crate) use function::Function;
-pub(crate) use planners::{CallPlanner, DropSorts, SamplePlanner};
+pub use register::register;
 pub use spellings::with_our_spelling;
+#[cfg(feature = "cluster")]
 pub(crate) use stable_random::stable_random;
 pub use statement::plan_sql;
-pub(crate) use table_function::TableFunction;

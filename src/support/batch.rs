@@ -149,6 +149,17 @@ pub(crate) fn first_rows(rows: Batches, fetch: Option<usize>) -> Batches {
     limited.boxed()
 }
 
+/// A stream without so many of its first `skipped` rows.
+#[cfg(feature = "cluster")]
+pub(crate) fn later_rows(rows: Batches, mut skipped: usize) -> Batches {
+    let rest = rows.map_ok(move |batch| {
+        let first = skipped.min(batch.num_rows());
+        skipped -= first;
+        batch.slice(first, batch.num_rows() - first)
+    });
+    rest.try_filter(|batch| std::future::ready(batch.num_rows() > 0)).boxed()
+}
+
 /// Concatenates `batches`, unless their dictionaries have too many values between them.
 pub(crate) fn put_together(batches: Vec<RecordBatch>) -> Vec<RecordBatch> {
     let [first, _, ..] = &batches[..] else {

@@ -50,6 +50,12 @@ pub(crate) fn wrapped(child: Plan, wrapper: impl Wrapper) -> Plan {
     Arc::new(WrapperExec { child, wrapper })
 }
 
+/// The wrapper that `plan` is, if it is of this kind.
+#[cfg(feature = "cluster")]
+pub(crate) fn wrapper_of<W: Wrapper>(plan: &dyn ExecutionPlan) -> Option<&W> {
+    plan.downcast_ref::<WrapperExec<W>>().map(|exec| &exec.wrapper)
+}
+
 /// Removes the wrappers of one kind from `plan`.
 pub(crate) fn unwrapped<W: Wrapper>(plan: Plan) -> Result<Plan> {
     let unwrap = |node: Plan| {

@@ -11,8 +11,8 @@ use datafusion::prelude::{SessionConfig, SessionContext};
 use futures::{StreamExt, stream};
 
 use crate::support::{
-    PLAIN_TRIANGLE, Row, TRIANGLE, explain, fits, graph, limited_session, metric, pool_drains, register,
-    rows, session, sorted_rows, streaming_table, try_rows,
+    PLAIN_TRIANGLE, Row, TRIANGLE, explain, fits, graph, is_spread, limited_session, metric, pool_drains,
+    register, rewriting, rows, session, sorted_rows, streaming_table, try_rows,
 };
 
 /// 100,000 facts with long text, which need about 11 MB with their indexes, and 1,000 keys.
@@ -141,40 +141,64 @@ async fn spilled_shards_give_the_order_of_those_in_memory() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn running_out_of_memory_names_shards_that_work() {
-    let ctx = limited_session(4 << 20);
-    for limit in ["", "LIMIT 10"] {
-        let error = try_rows(&ctx, &format!("SELECT * FROM random_join({FACTS}) {limit}"))
-            .await
-            .unwrap_err()
-            .to_string();
-        assert_eq!(error.contains("and a LIMIT"), limit.is_empty(), "{error}");
-        let advice =
-            error.split_once("ask for ").unwrap().1.split([',', ' ']).take(3).collect::<Vec<_>>().join(" ");
-        assert_eq!(advice, "shards => 8");
-        assert_eq!(
-            rows(&ctx, &format!("SELECT * FROM random_join({FACTS}, {advice}) LIMIT 10")).await.len(),
-            10
+async fn running_out_of_memory_with_a_seed_names_shards_that_work() {
+    let roomy = session(2, 8192);
+    for (pool, options, limit, advised) in
+        [(4, "", "", 8), (4, "", "LIMIT 10", 8), (2, ", shards => 2", "LIMIT 10", 16)]
+    {
+        let ctx = limited_session(pool << 20);
+        let call = |options: &str| format!("SELECT * FROM random_join({FACTS}, seed => 1{options}) {limit}");
+        let error = try_rows(&ctx, &call(options)).await.unwrap_err().to_string();
+        assert!(
+            error.contains(&format!("ask for shards => {advised}, so that")) && !error.contains("LIMIT"),
+            "{error}"
         );
+        let in_shards = call(&format!(", shards => {advised}"));
+        assert!(rows(&ctx, &in_shards).await == rows(&roomy, &in_shards).await);
     }
-    let unlimited =
-        try_rows(&ctx, &format!("SELECT * FROM random_join({FACTS}, shards => 16, seed => 1)")).await;
-    assert!(
-        unlimited
-            .unwrap_err()
-            .to_string()
-            .contains("shards => 16 and a LIMIT, so that they spill to disk, or")
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn without_a_seed_a_sample_chooses_its_shards() {
+    let ctx = limited_session(4 << 20);
+    for options in
+        ["", ", shards => 2", ", fraction => 0.5", ", group_by => 'k', per_group => 3", ", replace => true"]
+    {
+        let query = format!("SELECT id, note FROM random_join({FACTS}{options}) WHERE id > 0 LIMIT 2000");
+        let mut sample = rows(&ctx, &query).await;
+        assert!(sample.len() == 2000 && is_spread(&sample, 100_000), "{options}");
+        sample.sort_by_key(|row| row[0].parse::<u32>().unwrap());
+        assert!(!is_spread(&sample[..1000], 100_000));
+        pool_drains(&ctx).await;
+    }
+    let all = format!(
+        "SELECT count(DISTINCT id), max(note) FROM (SELECT * FROM random_join({FACTS}) OFFSET 60000)"
     );
+    assert_eq!(rows(&ctx, &all).await[0][0], "40000");
+    assert_eq!(metric(&ctx, &format!("SELECT * FROM random_join({FACTS}) LIMIT 1"), "shards").await, 8);
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_full_disk_is_named_and_no_file_stays() {
     let folder = tempfile::tempdir().unwrap();
     let ctx = spilling_session(4 << 20, folder.path(), 1 << 20);
-    let error = try_rows(&ctx, &format!("SELECT * FROM random_join({FACTS}, shards => 16) LIMIT 5"))
-        .await
-        .unwrap_err();
-    assert!(error.to_string().contains("cannot spill rows to disk"), "{error}");
+    let ctx = rewriting(ctx).await;
+    let facts = "(SELECT value AS id, md5(value::TEXT) AS note FROM range(100000))";
+    let plain = format!("SELECT * FROM {facts} a JOIN {facts} b USING (id) ORDER BY random() LIMIT 5");
+    for (settings, query) in [
+        ("shards = 16", format!("SELECT * FROM random_join({FACTS}) LIMIT 5")),
+        ("shards = 1", format!("SELECT * FROM random_join({FACTS}) LIMIT 5")),
+        ("shards = 32", plain.clone()),
+        ("seed = 1", plain),
+    ] {
+        rows(&ctx, &format!("SET random_join.{settings}")).await;
+        let error = try_rows(&ctx, &query).await.unwrap_err().to_string();
+        assert!(error.contains("cannot spill rows to disk"), "{error}");
+        assert!(
+            ["out of memory", "less memory", "shards"].iter().all(|words| !error.contains(words)),
+            "{error}"
+        );
+    }
     all_is_returned(&ctx).await;
 }
 

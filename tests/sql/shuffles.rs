@@ -8,7 +8,8 @@ use std::collections::BTreeSet;
 use datafusion::prelude::SessionContext;
 
 use crate::support::{
-    Row, explain, is_even, is_spread, limited_session, numbers, rewriting, rows, seed, session, try_rows,
+    Row, explain, is_even, is_spread, limited_session, metric, numbers, rewriting, rows, seed, session,
+    try_rows,
 };
 
 const N: u64 = 20_000;
@@ -312,14 +313,20 @@ async fn with_big(ctx: SessionContext) -> SessionContext {
 #[tokio::test]
 async fn a_sample_is_uniform_when_memory_is_short() {
     let ctx = with_big(limited_session(3 << 20)).await;
-    for query in [
-        "SELECT id FROM four JOIN big ON k = j ORDER BY random() LIMIT 2000",
-        "SELECT id, j, random() AS r FROM four CROSS JOIN big ORDER BY r LIMIT 2000",
-        "SELECT * FROM big ORDER BY random()",
-    ] {
-        assert!(is_spread(&rows(&ctx, query).await[..2000], N), "{query}");
-        let counted = format!("EXPLAIN ANALYZE {query}");
-        assert!(explain(&ctx, &counted).await.contains("fallbacks=1"), "{query}");
+    // Order version 1 chooses no shards, and so computes the join.
+    for (version, fallbacks_of_joins) in [(1, 1), (2, 0)] {
+        rows(&ctx, &format!("SET random_join.order_version = {version}")).await;
+        for (query, fallbacks) in [
+            ("SELECT id FROM four JOIN big ON k = j ORDER BY random() LIMIT 2000", fallbacks_of_joins),
+            (
+                "SELECT id, j, random() AS r FROM four CROSS JOIN big ORDER BY r LIMIT 2000",
+                fallbacks_of_joins,
+            ),
+            ("SELECT * FROM big ORDER BY random()", 1),
+        ] {
+            assert!(is_spread(&rows(&ctx, query).await[..2000], N), "{query}");
+            assert_eq!(metric(&ctx, query, "fallbacks").await, fallbacks, "{query}");
+        }
     }
 }
 
@@ -333,7 +340,7 @@ async fn a_seed_keeps_its_order_when_memory_is_short_or_fails() {
     assert!(error.contains("another order for this seed") && error.contains("shards =>"), "{error}");
     let outer = "SELECT id, k FROM four RIGHT JOIN big ON j = k ORDER BY random() OFFSET 298000";
     let error = try_rows(&short, outer).await.unwrap_err().to_string();
-    assert!(error.contains("another order for this seed") && error.contains("and a LIMIT"), "{error}");
+    assert!(error.contains("another order for this seed") && error.contains("shards =>"), "{error}");
 
     let whole = "SELECT id, random() AS r FROM big WHERE j > 0 ORDER BY r LIMIT 2000 OFFSET 9";
     for (method, query) in [("auto", whole), ("tree", outer)] {

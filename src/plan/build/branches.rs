@@ -36,7 +36,7 @@ pub(super) fn should_resume(sample: &Sample<'_>, branches: &[Branch]) -> bool {
     sample.offset >= RESUME_LEAST_OFFSET
         && !is_one_join
         && sample.is_seeded()
-        && !sample.is_on_cluster()
+        && !sample.lowering.site.stages_join(&sample.options)
         && sample.request().slice.start().is_none()
         && branches.iter().all(Branch::is_repeatable)
 }

@@ -3,6 +3,7 @@
 use datafusion::error::Result;
 use renum::lock;
 
+use super::retries::with_retries;
 use super::sample::Sample;
 use super::{calls, computed, designs, estimate, keep_order, queries, slices};
 use crate::plan::tree::{Choice, Operator, SamplePlan};
@@ -27,11 +28,19 @@ const RULES: [Rule; 12] = [
 ];
 
 pub(in crate::plan) fn build(sample: &Sample<'_>) -> Result<SamplePlan> {
+    Ok(with_retries(sample, by_rules(sample)?))
+}
+
+fn by_rules(sample: &Sample<'_>) -> Result<SamplePlan> {
     let plan = by_first_rule(sample)?;
     let mut avoided =
         sample.avoided.as_deref().map(|avoided| std::mem::take(&mut *lock(avoided))).unwrap_or_default();
     if avoided.is_empty() {
         return Ok(plan);
+    }
+    // Shards are for inputs that are not small, and a count would split them once more.
+    if sample.options.is_sharded() {
+        avoided.clear();
     }
     avoided.dedup();
     let choice = Choice::OnSignal {

@@ -57,14 +57,14 @@ fn decomposed(
 }
 
 /// Joins all of whose rows count are counted by their layouts. Otherwise the arrival times of the first rows tell the
-/// number. `None` if they cannot: on a cluster, and in the shards of order version 1.
+/// number. `None` if they cannot: in stages alone, and in the shards of order version 1.
 pub(super) fn count_branches(sample: &Sample<'_>, mut branches: Vec<Branch>) -> Result<Option<SamplePlan>> {
     let mut drops_rows = false;
     for Branch { join, predicates, last_predicates, .. } in &branches {
         drops_rows |= !last_predicates.is_empty() || !Predicates::place(join, predicates)?.across.is_empty();
     }
     if drops_rows {
-        if sample.is_on_cluster() || (sample.options.is_sharded() && !sample.options.has_order_version(2)) {
+        if sample.has_only_stages() || (sample.options.is_sharded() && !sample.options.has_order_version(2)) {
             return Ok(None);
         }
         for branch in &mut branches {

@@ -35,7 +35,7 @@ pub(super) fn under_lookups(sample: &Sample<'_>) -> Result<Option<SamplePlan>> {
     };
     let rows = sample.planner()?.optimize_rows(query)?;
     let mut keeper = OrderKeeper { sample, can_shuffle, has_joins: false };
-    let kept = keeper.rows(&rows)?.filter(|_| !(keeper.has_joins && sample.is_on_cluster()));
+    let kept = keeper.rows(&rows)?.filter(|_| !(keeper.has_joins && sample.has_only_stages()));
     let Some(kept) = kept else {
         return if can_shuffle { Ok(None) } else { plan_err!("{LOSES_WEIGHTS}") };
     };

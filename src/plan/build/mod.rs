@@ -12,6 +12,7 @@ mod designs;
 mod estimate;
 mod keep_order;
 mod queries;
+mod retries;
 mod sample;
 mod sharing;
 mod slices;

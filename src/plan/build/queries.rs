@@ -102,8 +102,8 @@ fn shuffled(sample: &Sample<'_>, rows: &LogicalPlan) -> Result<SamplePlan> {
             });
         }
     };
-    // A cluster would send the address of every row to one task.
-    let has_addresses = is_parquet_table(core) && !sample.is_on_cluster();
+    // Stages would send the address of every row to one task.
+    let has_addresses = is_parquet_table(core) && !sample.has_only_stages();
     let is_top_k = sample.has_limit && !is_seeded;
     if (is_top_k && !has_addresses) || (request.slice.fraction.is_some() && !is_seeded) {
         return Ok(sorted.without_fallback(obstacle));

@@ -93,8 +93,8 @@ impl<'a> Sample<'a> {
         self.options.seed.is_some()
     }
 
-    pub(super) fn is_on_cluster(&self) -> bool {
-        self.lowering.cluster.is_some()
+    pub(super) fn has_only_stages(&self) -> bool {
+        self.lowering.site.has_only_stages()
     }
 
     pub(super) fn planner(&self) -> Result<ChildPlanner<'a>> {
@@ -105,12 +105,9 @@ impl<'a> Sample<'a> {
 
     /// A decomposer for joins that are drawn by this `method`.
     pub(super) fn decomposer(&self, method: Option<Method>) -> Result<Decomposer<'a>> {
-        Ok(Decomposer::new(
-            self.planner()?,
-            Options { method, ..self.options },
-            self.is_on_cluster(),
-            self.avoided.clone(),
-        ))
+        let options = Options { method, ..self.options };
+        let takes_any_shape = options.takes_any_shape() && !self.has_only_stages();
+        Ok(Decomposer::new(self.planner()?, options, takes_any_shape, self.avoided.clone()))
     }
 
     /// The branches of some `rows`, to learn something about them and not to draw them. There may be none.
@@ -163,8 +160,8 @@ impl<'a> Sample<'a> {
             Task::Count => Options { method: Some(Method::Flat), ..self.options },
             Task::Draw | Task::Sort => Options { error: None, ..self.options },
         };
-        // A pilot sample of one shard says nothing about the others, and a cluster cannot switch plans while it runs.
-        let is_local = !options.is_sharded() && !self.is_on_cluster();
+        // A pilot sample of one shard says nothing about the others, and stages cannot switch plans while it runs.
+        let is_local = !options.is_sharded() && !self.has_only_stages();
         let can_switch = task == Task::Draw && is_local && self.request().draw != Draw::Listed;
         JoinNode {
             join,
@@ -179,6 +176,7 @@ impl<'a> Sample<'a> {
             resumption: None,
             role: Role::Join,
             branches: 1,
+            reads_all_fingerprints: false,
         }
     }
 

@@ -34,11 +34,11 @@ struct Subplan {
 
 impl SharedSubplans {
     /// Shares the subplans that `branches` read twice, and all varying ones if another plan has them `read_again`.
-    /// Shards could not spill such rows, so they share only what varies. Nothing is shared on a cluster.
+    /// Shards could not spill such rows, so they share only what varies. Stages share nothing.
     pub(super) fn among(sample: &Sample<'_>, branches: &mut [Branch], read_again: bool) -> Result<Self> {
         let mut shared = Self::default();
         let is_sharded = sample.options.is_sharded();
-        if sample.is_on_cluster() || (is_sharded && !sample.options.has_order_version(2)) {
+        if sample.has_only_stages() || (is_sharded && !sample.options.has_order_version(2)) {
             return Ok(shared);
         }
         branches.iter().flat_map(Branch::plans).try_for_each(|plan| shared.count_in(plan))?;

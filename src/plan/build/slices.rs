@@ -24,7 +24,7 @@ pub(super) fn part_of_a_subset(sample: &Sample<'_>) -> Result<Option<SamplePlan>
     let number = last_column(&numbered);
     let part_of_row = (number.clone() - lit(1_u64)) % lit(u64::from(share.parts));
     let mut part = LogicalPlanBuilder::new(numbered).filter(part_of_row.eq(lit(u64::from(share.part))))?;
-    if sample.is_on_cluster() {
+    if sample.has_only_stages() {
         part = part.sort([number.sort(true, false)])?;
     }
     Ok(Some(SamplePlan::computed(part.build()?)))
@@ -50,7 +50,7 @@ pub(super) fn postponed(sample: &Sample<'_>) -> Result<Option<SamplePlan>> {
         return Ok(None);
     }
     let plan = |rows| {
-        Ok(if sample.is_on_cluster() {
+        Ok(if sample.has_only_stages() {
             SamplePlan::computed(earliest_first(rows)?)
         } else {
             SamplePlan::computed(rows).under(Operator::Postpone, [])

@@ -26,7 +26,7 @@ use crate::plan::analysis::{has_joins_or_unions, is_movable, is_parquet_table, o
 use crate::plan::children::ChildPlanner;
 use crate::plan::join::{Predicates, join_by_name};
 use crate::plan::tables::{RequestTable, has_request};
-use crate::spec::obstacle::{EQUI_JOINS_ONLY, ONE_JOIN_ONLY};
+use crate::spec::obstacle::EQUI_JOINS_ONLY;
 use crate::spec::{Draw, LogicalJoin, NamedInput, Options, Request, Rows};
 use crate::support::logical::{filtered, size_of_expr, substitute};
 
@@ -42,8 +42,7 @@ pub(in crate::plan) type AvoidedJoins = Arc<Mutex<Vec<LogicalPlan>>>;
 pub(in crate::plan) struct Decomposer<'a> {
     planner: ChildPlanner<'a>,
     options: Options,
-    takes_links: bool,
-    /// Whether there may be several branches, and lookups. A cluster has no operators for those.
+    /// Whether more than inner equi-joins is taken apart.
     takes_any_shape: bool,
     /// How many joins stand around the subplan that is being walked.
     joins_around: usize,
@@ -58,23 +57,12 @@ impl<'a> Decomposer<'a> {
     pub(in crate::plan) fn new(
         planner: ChildPlanner<'a>,
         options: Options,
-        is_on_cluster: bool,
+        takes_any_shape: bool,
         avoided: Option<AvoidedJoins>,
     ) -> Self {
-        let takes_links = options.takes_links() && (!is_on_cluster || options.is_sharded());
-        let takes_any_shape = takes_links && !is_on_cluster;
         let avoided = avoided.filter(|_| takes_any_shape && options.has_order_version(2));
         let (joins_around, ignores_copies, sources) = Default::default();
-        Self {
-            planner,
-            options,
-            takes_links,
-            takes_any_shape,
-            joins_around,
-            ignores_copies,
-            sources,
-            avoided,
-        }
+        Self { planner, options, takes_any_shape, joins_around, ignores_copies, sources, avoided }
     }
 
     fn oriented<'j>(&self, join: &'j Join) -> Result<Option<OrientedJoin<'j>>> {
@@ -133,7 +121,7 @@ impl<'a> Decomposer<'a> {
     }
 
     fn finish(&mut self, mut branches: Vec<PartialBranch>) -> Result<Option<Vec<Branch>>> {
-        let ranges = match (self.takes_links, self.options.has_order_version(2)) {
+        let ranges = match (self.takes_any_shape, self.options.has_order_version(2)) {
             (false, _) => Ranges::Checked,
             (true, false) => Ranges::First,
             (true, true) => Ranges::Narrowest,
@@ -320,7 +308,7 @@ impl<'a> Decomposer<'a> {
         }
         let has_key = oriented.conditions.iter().any(|condition| oriented.as_equality(condition).is_some());
         let is_equi_join = oriented.kind == JoinKind::Inner && (has_key || oriented.conditions.is_empty());
-        if !is_equi_join && !self.takes_links {
+        if !is_equi_join && !self.takes_any_shape {
             return Ok(self.whole(plan, alias, Some(EQUI_JOINS_ONLY)));
         }
         let disjuncts = if oriented.kind == JoinKind::Inner { 1 } else { oriented.disjuncts().len() };
@@ -344,9 +332,6 @@ impl<'a> Decomposer<'a> {
             branch.columns = branch.columns.drain(oriented.kept_places()).collect();
         }
 
-        if !self.takes_any_shape && !matches!(&branches[..], [only] if only.lookups.is_empty()) {
-            return Ok(self.whole(plan, alias, Some(ONE_JOIN_ONLY)));
-        }
         let is_read_once = disjuncts == 1 && branches.len() == 1;
         let can_be_read = is_read_once || branches.iter().all(|branch| branch.is_repeatable(&self.sources));
         Ok(if can_be_read && branches.len() <= MOST_BRANCHES {

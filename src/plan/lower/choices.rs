@@ -33,7 +33,7 @@ impl Lowering<'_> {
                 if let Some(place) = signals.iter().position(|&known| Some(known) == signal) {
                     return alternative(place, needed).await;
                 }
-                if self.cluster.is_some() {
+                if self.site.has_only_stages() {
                     return with_names_of(&schema, first?);
                 }
                 let (first, mut plans) = (first?, Vec::new());
@@ -46,9 +46,11 @@ impl Lowering<'_> {
                 }
                 Ok(self.operator(Choose::OnSignal { reason, plans, counts }, vec![first], schema))
             }
-            // A cluster knows only the stages of joins.
-            Choice::OnFailure { .. } if self.cluster.is_some() => with_names_of(&schema, first?),
-            &Choice::OnFailure { keeps_the_seed, is_sort, .. } => {
+
+            Choice::OnFailure { .. } | Choice::IfTooLarge(_) if self.site.has_only_stages() => {
+                with_names_of(&schema, first?)
+            }
+            &Choice::OnFailure { keeps_the_seed, is_sort, ref retry, .. } => {
                 let first = keeping_its_sort(first?, self.session.config().target_partitions())?;
                 let mut fallback = None;
                 if let Some(input) = inputs.get(1) {
@@ -57,7 +59,21 @@ impl Lowering<'_> {
                     fallback = Some(Fallback { plan, keeps_the_seed });
                 }
                 let has_limit = is_sort && needed.limit.is_some();
-                Ok(self.operator(Choose::on_failure(fallback, has_limit, obstacle), vec![first], schema))
+                let in_shards =
+                    retry.as_ref().map_or(Ok(None), |retry| self.in_shards(retry, &first, &needed))?;
+                Ok(self.operator(
+                    Choose::OnFailure { in_shards, fallback, has_limit, obstacle },
+                    vec![first],
+                    schema,
+                ))
+            }
+            Choice::IfTooLarge(retry) => {
+                let first = first?;
+                let in_shards @ Some(_) = self.in_shards(retry, &first, &needed)? else { return Ok(first) };
+                let first = keeping_its_sort(first, self.session.config().target_partitions())?;
+                let choose =
+                    Choose::OnFailure { in_shards, fallback: None, has_limit: false, obstacle: None };
+                Ok(self.operator(choose, vec![first], schema))
             }
             Choice::IfUnbounded => {
                 let is_unbounded = |plan: &Arc<dyn ExecutionPlan>| plan.boundedness().is_unbounded();

@@ -9,7 +9,6 @@ use std::sync::Arc;
 use arrow::datatypes::SchemaRef;
 use async_trait::async_trait;
 use datafusion::catalog::{Session, TableProvider};
-use datafusion::common::internal_datafusion_err;
 use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
 use datafusion::error::Result;
 use datafusion::logical_expr::{Expr, Join, JoinType, LogicalPlan, TableType};
@@ -34,8 +33,10 @@ type Plan = Arc<dyn ExecutionPlan>;
 #[derive(Clone, Copy)]
 pub(super) struct Subplans<'a> {
     pub session: &'a dyn Session,
-    /// Plans the counts. It is `None` on a cluster, where nothing is watched.
-    pub requests: Option<&'a Arc<dyn RequestPlanner>>,
+    /// Plans the counts.
+    pub requests: &'a Arc<dyn RequestPlanner>,
+    /// Whether computed joins are watched. On a cluster a watch would keep them from running in stages.
+    pub watches: bool,
 }
 
 impl Subplans<'_> {
@@ -45,12 +46,14 @@ impl Subplans<'_> {
         let Ok(planner) = ChildPlanner::new(self.session) else {
             return with_room_to_poll(self.session.create_physical_plan(rows)).await;
         };
-        planner.plan_child(&watched(planner.optimize(rows)?, cause, self.requests)?).await
+        planner
+            .plan_child(&watched(planner.optimize(rows)?, cause, self.watches.then_some(self.requests))?)
+            .await
     }
 
     /// As [`Self::plan`], for a plan that runs by itself and is made only if it must.
     pub(super) async fn later(self, rows: LogicalPlan, cause: Option<Obstacle>) -> Result<LaterPlan> {
-        let requests = self.requests.cloned();
+        let requests = self.watches.then(|| Arc::clone(self.requests));
         let optimized =
             move |planner: &ChildPlanner<'_>| watched(planner.optimize(&rows)?, cause, requests.as_ref());
         Ok(ChildPlanner::new(self.session)?.plan_later(optimized).await)
@@ -78,9 +81,8 @@ impl Subplans<'_> {
     }
 
     async fn request(self, rows: LogicalPlan, draw: Draw) -> Result<LaterPlan> {
-        let requests = self.requests.cloned();
+        let requests = Arc::clone(self.requests);
         let scan = move |_: &ChildPlanner<'_>| {
-            let requests = requests.ok_or_else(|| internal_datafusion_err!("a cluster counts nothing"))?;
             let rows = Rows::Query(project(rows.clone(), numbered_columns(&rows))?);
             RequestTable::new(Request::new(rows, draw, Options::default()), requests)?.into_scan()
         };
@@ -210,7 +212,7 @@ impl TableProvider for ComputedJoin {
         _: &[Expr],
         _: Option<usize>,
     ) -> Result<Plan> {
-        let subplans = Subplans { session, requests: Some(&self.requests) };
+        let subplans = Subplans { session, requests: &self.requests, watches: true };
         let plain = ChildPlanner::new(session)?.plan_child(&self.rows).await?;
         let Some(join) = top_join(self.rows.inputs()[0]) else {
             return Ok(plain);

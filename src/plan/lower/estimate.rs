@@ -23,7 +23,7 @@ impl Lowering<'_> {
         let watched = Subplans { session: planner.session(), ..self.subplans() };
         let mut children = Vec::new();
         for part in &node.exact {
-            let subplans = Subplans { requests: watched.requests.filter(|_| part.may_be_large), ..watched };
+            let subplans = Subplans { watches: watched.watches && part.may_be_large, ..watched };
             children.push(subplans.plan(&part.plan, Some(node.cause)).await?);
         }
         let mut plans = EstimatePlans::default();
@@ -36,7 +36,7 @@ impl Lowering<'_> {
                     Some((watched.later(tails.clone(), Some(node.cause)).await?, rounds.squared.clone()));
             }
             if let Some(ExactPart { plan, aggregates, .. }) = &rounds.controls {
-                let unwatched = Subplans { requests: None, ..watched };
+                let unwatched = Subplans { watches: false, ..watched };
                 plans.controls = Some((unwatched.later(plan.clone(), None).await?, aggregates.len()));
             }
             let (sample, planner) =

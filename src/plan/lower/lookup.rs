@@ -12,7 +12,7 @@ use datafusion::logical_expr::utils::conjunction;
 use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, ident, lit};
 use renum::Relation;
 
-use crate::plan::analysis::{comparison, text_of, type_to_compare_in};
+use crate::plan::analysis::{comparison, is_repeatable, text_of, type_to_compare_in};
 use crate::plan::join::Lookup;
 use crate::spec::{HashLookup, LookupColumn, LookupPurpose, LookupStep};
 use crate::support::logical::{filtered, one_row, only_if, project};
@@ -78,6 +78,9 @@ pub(super) fn hash_lookup(
             .map(|name| find(name, &sides).map_or(LookupColumn::Found, |found| found.0))
             .collect(),
         purpose: lookup.purpose,
+        // Only all rows can show that no key repeats.
+        may_read_again: !lookup.purpose.is_lookup && lookup.others.iter().all(is_repeatable),
+        is_above_shards: false,
     };
     let [drawn, other] = sides;
     Ok((hash_lookup, drawn.expressions(), [vec![other], further_sides.unwrap_or_default()].concat()))

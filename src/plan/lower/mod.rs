@@ -13,10 +13,7 @@ mod lookup;
 mod offsets;
 mod operators;
 mod picks;
+mod retries;
 
-#[cfg(feature = "cluster")]
-pub(crate) use join::Cluster;
-#[cfg(not(feature = "cluster"))]
-pub(super) use join::Cluster;
 pub(crate) use offsets::OffsetsIntoTables;
 pub(super) use operators::Lowering;

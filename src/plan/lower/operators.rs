@@ -22,17 +22,22 @@ use futures::FutureExt;
 use futures::future::BoxFuture;
 
 use super::computed::Subplans;
-use super::join::{Cluster, lower_join};
+use super::join::lower_join;
 use super::lookup::hash_lookup;
-use crate::exec::{Concat, Merge, Operation, Postponing, Resume, Until, keeping_its_sort, operator_for};
+use crate::costs::time::ASSUMED_ROWS_BY_CHANCE;
+use crate::exec::{
+    Choose, Concat, Merge, Operation, Postponing, RandomJoinExec, RandomJoinFetchExec, Resume, Until,
+    keeping_its_sort, operator_for,
+};
 use crate::plan::analysis::unique_scan;
 use crate::plan::children::ChildPlanner;
 use crate::plan::optimizer::optimize;
+use crate::plan::site::Site;
 use crate::plan::tables::{Pushdown, RequestPlanner, RequestTable};
-use crate::plan::tree::{Operator, SamplePlan};
-use crate::run::Replacement;
+use crate::plan::tree::{JoinNode, Operator, SamplePlan};
+use crate::run::{Replacement, SwitchPlan};
 use crate::spec::obstacle::LOOKED_UP;
-use crate::spec::{Obstacle, Resumption, Task};
+use crate::spec::{HashLookup, Obstacle, Resumption, Task};
 use crate::support::later::LaterPlan;
 use crate::support::logical::{column_at, filtered, project, unaliased};
 use crate::support::stack::with_room_to_poll;
@@ -42,8 +47,7 @@ pub(super) type Lowered = Result<Arc<dyn ExecutionPlan>>;
 #[derive(Clone, Copy)]
 pub(in crate::plan) struct Lowering<'a> {
     pub session: &'a dyn Session,
-    /// Where the joins run, if not in this process.
-    pub cluster: Option<&'a Arc<dyn Cluster>>,
+    pub site: &'a Site,
     /// Plans further requests.
     pub requests: &'a Arc<dyn RequestPlanner>,
 }
@@ -56,7 +60,7 @@ impl<'a> Lowering<'a> {
     }
 
     pub(super) fn subplans(self) -> Subplans<'a> {
-        Subplans { session: self.session, requests: self.cluster.is_none().then_some(self.requests) }
+        Subplans { session: self.session, requests: self.requests, watches: !self.site.is_on_cluster() }
     }
 
     /// A physical plan that gives just what is `needed` of `plan`.
@@ -78,7 +82,7 @@ impl<'a> Lowering<'a> {
     fn takes_an_offset(self, plan: &SamplePlan) -> bool {
         match &plan.operator {
             Operator::Join(node) => {
-                node.task == Task::Draw && !node.options.is_sharded() && self.cluster.is_none()
+                node.task == Task::Draw && !node.options.is_sharded() && !self.site.has_only_stages()
             }
             Operator::Lookup(..)
             | Operator::Pick { .. }
@@ -104,7 +108,7 @@ impl<'a> Lowering<'a> {
         let schema = Arc::new(plan.schema.as_arrow().project(&needed.columns)?);
         let last = plan.schema.fields().len().saturating_sub(1);
         Ok(match &plan.operator {
-            Operator::Join(node) => lower_join(node, &needed, self.cluster, self.subplans()).await?,
+            Operator::Join(node) => self.join(node, &needed, schema).await?,
             Operator::Project(columns) => self.project(plan, columns, needed).await?,
             Operator::Computed(_) | Operator::Filter { .. } => self.by_datafusion(plan, &needed).await?,
             Operator::Lookup(lookup) => {
@@ -115,7 +119,11 @@ impl<'a> Lowering<'a> {
                 for other in others {
                     children.push(self.subplans().plan(&other, Some(LOOKED_UP)).await?);
                 }
-                self.operator(lookup, children, schema)
+                self.operator(
+                    HashLookup { is_above_shards: inputs[0].has_shards(), ..lookup },
+                    children,
+                    schema,
+                )
             }
             Operator::Pick { steps, seed } => self.picks(steps, *seed, inputs, needed, schema).await?,
             Operator::Merge => {
@@ -139,7 +147,10 @@ impl<'a> Lowering<'a> {
                 self.operator(Postponing { fetch }, vec![rows], schema)
             }
             Operator::Until => {
-                let rows = self.with_further_columns(&inputs[0], &needed, &[last]).await?;
+                // The stages of a cluster would otherwise store all rows.
+                let assumed = self.site.is_on_cluster().then_some(ASSUMED_ROWS_BY_CHANCE);
+                let likely = Pushdown { likely_limit: needed.likely_limit.or(assumed), ..needed.clone() };
+                let rows = self.with_further_columns(&inputs[0], &likely, &[last]).await?;
                 let chance = self.lower(&inputs[1], Pushdown::default().with_columns([0])).await?;
                 let chance_column = needed.columns.iter().position(|&column| column == last);
                 self.operator(Until { chance_column }, vec![rows, chance], schema)
@@ -151,7 +162,7 @@ impl<'a> Lowering<'a> {
                 let rows = keeping_its_sort(rows, self.session.config().target_partitions())?;
                 self.operator(Replacement { keys, seed, fetch }, vec![rows], schema)
             }
-            Operator::FullPass { .. } if self.cluster.is_some() => self.lower(&inputs[0], needed).await?,
+            Operator::FullPass { .. } if self.site.is_on_cluster() => self.lower(&inputs[0], needed).await?,
             Operator::FullPass { rows, obstacle } => {
                 let pass = self.subplans().full_pass(rows.clone(), obstacle.or(needed.cause)).await?;
                 pass.watching(self.lower(&inputs[0], needed).await?)
@@ -167,10 +178,12 @@ impl<'a> Lowering<'a> {
                 self.operator(Resume { offset, timetables, start, turn }, vec![times, rest], schema)
             }
             Operator::Count(counting) => {
-                let mut children = Vec::new();
+                let (mut children, likely_limit) = (Vec::new(), counting.likely_rows());
                 for input in inputs {
                     let columns = (0..input.schema.fields().len()).collect();
-                    children.push(self.lower(input, Pushdown { columns, ..Pushdown::default() }).await?);
+                    children.push(
+                        self.lower(input, Pushdown { columns, likely_limit, ..Pushdown::default() }).await?,
+                    );
                 }
                 operator_for(*counting, children, schema, 1)
             }
@@ -187,8 +200,26 @@ impl<'a> Lowering<'a> {
         schema: SchemaRef,
     ) -> Arc<dyn ExecutionPlan> {
         // Ballista would run the operation once for each partition, as the first of its task.
-        let partitions = if self.cluster.is_some() { 1 } else { self.session.config().target_partitions() };
+        let partitions =
+            if self.site.has_only_stages() { 1 } else { self.session.config().target_partitions() };
         operator_for(operation, children, schema, partitions)
+    }
+
+    /// Shards may find that they need the fingerprints of all rows, to spread them or since too many share a key.
+    async fn join(self, node: &JoinNode, needed: &Pushdown, schema: SchemaRef) -> Lowered {
+        let plan = lower_join(node, needed, self.site, self.subplans()).await?;
+        let drawn = plan
+            .downcast_ref::<RandomJoinFetchExec>()
+            .and_then(|fetch| fetch.children()[0].downcast_ref::<RandomJoinExec>());
+        if !node.options.is_sharded()
+            || !drawn.is_some_and(|drawn| drawn.operation.join.has_fingerprints_in_files())
+        {
+            return Ok(plan);
+        }
+        let with_all = SamplePlan::join(JoinNode { reads_all_fingerprints: true, ..node.clone() })?;
+        let plans = vec![(SwitchPlan::ALL_FINGERPRINTS, self.later(&with_all, needed).await?)];
+        let choose = Choose::OnSignal { reason: "many rows share a key", plans, counts: Vec::new() };
+        Ok(self.operator(choose, vec![plan], schema))
     }
 
     /// A projection that only picks and renames columns needs no run of the optimizer.
@@ -239,11 +270,10 @@ impl<'a> Lowering<'a> {
     }
 
     fn scan_of(self, plan: &SamplePlan) -> Result<LogicalPlan> {
-        let (cluster, requests) = (self.cluster.cloned(), Arc::clone(self.requests));
         unique_scan(Arc::new(SubtreeTable {
             plan: plan.clone(),
-            cluster,
-            requests,
+            site: self.site.clone(),
+            requests: Arc::clone(self.requests),
             offset: 0,
             likely_limit: None,
             cause: None,
@@ -264,7 +294,7 @@ pub(super) fn renaming<'n>(
 }
 
 /// What is `needed` of `rows`. The samples that they read learn how many rows are likely to be taken.
-fn narrowed(rows: LogicalPlan, needed: &Pushdown) -> Result<LogicalPlan> {
+pub(super) fn narrowed(rows: LogicalPlan, needed: &Pushdown) -> Result<LogicalPlan> {
     let Pushdown { likely_limit, cause, .. } = *needed;
     let informed = rows.transform_up(|node| {
         let LogicalPlan::TableScan(scan) = &node else {
@@ -288,7 +318,7 @@ fn narrowed(rows: LogicalPlan, needed: &Pushdown) -> Result<LogicalPlan> {
 #[derive(Debug, Clone)]
 pub(super) struct SubtreeTable {
     plan: SamplePlan,
-    cluster: Option<Arc<dyn Cluster>>,
+    site: Site,
     requests: Arc<dyn RequestPlanner>,
     offset: usize,
     likely_limit: Option<usize>,
@@ -326,7 +356,7 @@ impl TableProvider for SubtreeTable {
         let Self { offset, likely_limit, cause, .. } = *self;
         let needed =
             Pushdown { offset, likely_limit, cause, ..Pushdown::of_scan(projection, limit, &self.schema()) };
-        Lowering { session, cluster: self.cluster.as_ref(), requests: &self.requests }
+        Lowering { session, site: &self.site, requests: &self.requests }
             .optimize_and_lower(&self.plan, needed)
             .await
     }

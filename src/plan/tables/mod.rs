@@ -8,7 +8,7 @@ mod shared;
 
 pub(super) use filters::fraction_passing;
 pub(crate) use filters::has_fixed_rows;
-pub(super) use pushdown::Pushdown;
-pub(super) use request::RequestPlanner;
+pub(crate) use pushdown::Pushdown;
+pub(crate) use request::RequestPlanner;
 pub(crate) use request::{RequestTable, has_request};
 pub(super) use shared::SharedTable;

@@ -7,7 +7,7 @@ use datafusion::logical_expr::{LogicalPlan, LogicalPlanBuilder};
 use crate::spec::Obstacle;
 
 #[derive(Debug, Clone, Default)]
-pub(in crate::plan) struct Pushdown {
+pub(crate) struct Pushdown {
     /// The places of the columns that are needed, in the order in which they are.
     pub columns: Vec<usize>,
     /// The rows to pass over before the limit counts.

@@ -27,7 +27,7 @@ use crate::support::stack::with_room_to_poll;
 
 /// Makes the execution plan for a request.
 #[async_trait]
-pub(in crate::plan) trait RequestPlanner: Debug + Send + Sync {
+pub(crate) trait RequestPlanner: Debug + Send + Sync {
     /// `filters` are those that `table` has taken over from the plan above it.
     async fn plan(
         &self,
@@ -50,7 +50,7 @@ pub(crate) struct RequestTable {
 }
 
 impl RequestTable {
-    pub(in crate::plan) fn new(request: Request, planner: Arc<dyn RequestPlanner>) -> Result<Self, Refusal> {
+    pub(crate) fn new(request: Request, planner: Arc<dyn RequestPlanner>) -> Result<Self, Refusal> {
         let columns = match &request.rows {
             Rows::Natural(inputs) if matches!(request.draw, Draw::Estimate(_)) => {
                 AggregateQuery::of(&inputs[0].plan)

@@ -14,8 +14,9 @@ use datafusion::physical_plan::{
     ExecutionPlan, ExecutionPlanProperties, Partitioning, replace_children_if_necessary,
 };
 
-const SAMPLING_OPERATORS: [&str; 8] = [
+const SAMPLING_OPERATORS: [&str; 9] = [
     "OrderByRandomExec",
+    "RandomJoinStagedExec",
     "RandomJoinUntilExec",
     "RandomJoinRepeatExec",
     "RandomJoinPostponeExec",

@@ -34,15 +34,24 @@ pub(crate) fn count(
     Ok(count.ok_or_else(|| internal_datafusion_err!("a count needs the flat method"))?)
 }
 
+/// The arrivals that give a count the error that the `options` ask for.
+fn arrivals_for_error(options: Options) -> f64 {
+    (SIGMAS / options.error_or_default()).powi(2)
+}
+
+/// The arrivals after which a count that is not exact ends.
+pub(crate) fn arrivals_needed(options: Options) -> f64 {
+    arrivals_for_error(options).max(LEAST_ROWS).ceil()
+}
+
 /// The number of `rows`, which come in the order of the arrival times in their last column.
 ///
 /// A time stands for a uniform number, and the kth least of N such is about k / N. So the first rows tell
 /// the size, however many draws each of them took.
 pub(crate) async fn count_by_arrivals(mut rows: Batches, options: Options) -> Result<Count> {
-    let for_error = (SIGMAS / options.error_or_default()).powi(2);
-    let needed = for_error.max(LEAST_ROWS).ceil();
+    let needed = arrivals_needed(options);
     let most_read = if options.has_order_version(2) {
-        EXACT_COUNT_ROWS.min(EXACT_COUNT_TIMES * for_error)
+        EXACT_COUNT_ROWS.min(EXACT_COUNT_TIMES * arrivals_for_error(options))
     } else {
         EXACT_COUNT_ROWS
     };

@@ -13,12 +13,15 @@ use arrow::datatypes::{Float64Type, SchemaRef};
 use renum::{Lease, Workers};
 
 use super::demand::Demand;
-use crate::run::resources::{Outlet, Portion, RunResult, split_on_overflow};
+use crate::run::resources::{Portion, RunResult, split_on_overflow};
 use crate::support::arrays::interleave;
 use crate::support::batch::{batch_of, own_size};
 
 /// The used-up batches that may wait for a merged one to fill.
 const SPENT_BYTES: usize = 4 << 20;
+
+/// Takes merged rows.
+pub(crate) type SendRows<'a> = &'a dyn Fn(Portion) -> renum::Result<()>;
 
 /// The times in a batch's last column.
 pub(crate) fn arrivals(batch: &RecordBatch) -> ScalarBuffer<f64> {
@@ -66,7 +69,7 @@ pub(crate) fn merge(
     mut runs: Vec<Run<'_>>,
     demand: Demand,
     schema: &SchemaRef,
-    outlet: &Outlet,
+    send: SendRows<'_>,
     workers: &Workers,
 ) -> RunResult<()> {
     let (mut batches, mut heap) = (Vec::new(), BinaryHeap::new());
@@ -89,7 +92,7 @@ pub(crate) fn merge(
                 gather(schema, &batches, &places[range.clone()], &shards[range])
             })?;
             let lease = workers.lease(merged.iter().map(own_size).sum())?;
-            outlet.send(merged, lease)?;
+            send((merged, lease))?;
             (sent, spent) = (sent + places.len(), 0);
             if sent == fetch {
                 break;

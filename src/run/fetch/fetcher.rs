@@ -134,7 +134,7 @@ impl<'a> Fetcher<'a> {
     /// Makes one pass for all `slices`, by way of the disk. If memory is short after all, the rest get passes of their own.
     fn send_through_disk(&mut self, slices: &[&[RecordBatch]]) -> RunResult<()> {
         let Rereader { context, budget, .. } = *self.rereader;
-        let store = Arc::new(SpillStore::new(context, true, budget, self.metrics.spilled_bytes.clone()));
+        let store = Arc::new(SpillStore::new(context, budget, self.metrics.spilled_bytes.clone()));
         let mut scattered = unless_out_of_memory(self.scatter(slices, &store))?;
         for (number, slice) in slices.iter().enumerate() {
             let load = |(source, pieces): (&FetchSource<'_>, &mut Vec<Vec<StoredBatch>>)| {

@@ -15,3 +15,6 @@ pub(crate) use pass::Pass;
 pub(crate) use prefetched::PrefetchedRows;
 pub(crate) use reread::Rereader;
 pub(crate) use version::present_version;
+
+#[cfg(feature = "cluster")]
+pub(crate) use version::{changed_file, verify_file};

@@ -192,7 +192,8 @@ impl Pass {
             async move { verify(&pass.files, &pass.files.parts[number], &*pass.store).await }
         };
         let is_checked_by_reads = self.files.is_parquet() && !self.files.is_local();
-        let checks = usize::from(!is_first_pass && !is_checked_by_reads);
+        // No later pass may read the same copy.
+        let checks = usize::from(self.files.may_be_copies || (!is_first_pass && !is_checked_by_reads));
         let failure = |checked: Result<()>| future::ready(checked.err().map(Err));
         let [before, after] =
             [check(), check()].map(|check| stream::once(check).take(checks).filter_map(failure));

@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use bytes::Bytes;
 use datafusion::error::{DataFusionError, Result};
+use datafusion::execution::object_store::ObjectStoreUrl;
 use datafusion::object_store::path::Path;
 use datafusion::object_store::{self, GetOptions, ObjectMeta, ObjectStore, ObjectStoreExt};
 use twox_hash::XxHash64;
@@ -34,13 +35,25 @@ pub(crate) async fn present_version(
 
 /// Fails unless the file of `part` is as it was.
 pub(super) async fn verify(files: &Files, part: &FilePart, store: &dyn ObjectStore) -> Result<()> {
-    let fate = match present_version(store, part.file.path(), files.may_be_copies).await {
-        Ok((_, version)) if version == part.version => return Ok(()),
+    verify_file(store, &files.table.object_store_url, part.file.path(), &part.version, files.may_be_copies)
+        .await
+}
+
+/// Fails unless the file at `path`, in the `store` with this `url`, has this `version`.
+pub(crate) async fn verify_file(
+    store: &dyn ObjectStore,
+    url: &ObjectStoreUrl,
+    path: &Path,
+    version: &str,
+    may_be_copy: bool,
+) -> Result<()> {
+    let fate = match present_version(store, path, may_be_copy).await {
+        Ok((_, present)) if present == version => return Ok(()),
         Ok(_) => "changed",
         Err(object_store::Error::NotFound { .. }) => "was removed",
         Err(error) => return Err(error.into()),
     };
-    Err(complaint(files, part, fate))
+    Err(changed_file(&format!("{}{path}", url.as_str()), fate, may_be_copy))
 }
 
 /// A `range` of the file of `part`. A store says with each answer which version it is of, so this needs no other request.
@@ -52,15 +65,21 @@ pub(super) async fn read_verified(
 ) -> Result<Bytes> {
     let answer = store.get_opts(part.file.path(), GetOptions::new().with_range(Some(range))).await?;
     if version_of(&answer.meta) != part.version {
-        return Err(complaint(files, part, "changed"));
+        let file = format!("{}{}", files.table.object_store_url.as_str(), part.file.path());
+        return Err(changed_file(&file, "changed", files.may_be_copies));
     }
     Ok(answer.bytes().await?)
 }
 
-fn complaint(files: &Files, part: &FilePart, fate: &str) -> DataFusionError {
-    let url = format!("{}{}", files.table.object_store_url.as_str(), part.file.path());
+/// The error for a `file` that has met this `fate` since the query was planned.
+pub(crate) fn changed_file(file: &str, fate: &str, may_be_copy: bool) -> DataFusionError {
+    let advice = if may_be_copy {
+        ", or an executor's copy differs from the scheduler's; give every machine the same files, and"
+    } else {
+        ";"
+    };
     let complaint = format!(
-        "random_join: {url} {fate} while the query was reading it; run the query again when nothing writes to it"
+        "random_join: {file} {fate} while the query was reading it{advice} run the query again when nothing writes to it"
     );
     DataFusionError::External(complaint.into())
 }

@@ -20,7 +20,7 @@ use crate::run::resources::RunResult;
 use crate::support::batch::groups_of;
 
 pub(super) struct RowFinder<'a> {
-    index: &'a Index,
+    pub index: &'a Index,
     /// The fingerprints that order a run. `None` if the order of a run does not matter.
     fingerprints: Option<FingerprintReader<'a>>,
     /// The rows at the places that were known ahead.

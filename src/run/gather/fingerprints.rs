@@ -70,26 +70,8 @@ impl<'a> FingerprintReader<'a> {
         let rows = runs.iter().cloned().flatten().map(|place| index.row(place)).collect();
         let mut wanted = numbers(&self.scan, *addresses, rows)?;
         workers.sort_by(&mut wanted, Ord::cmp)?;
-        Ok(self.fetched(*addresses, self.fetch(columns, &wanted)?))
-    }
-
-    /// The fingerprints of `columns` at some `addresses`. If the rows are few, their columns are kept too, so
-    /// that the second pass need not decode the same pages again.
-    fn fetch(&self, columns: &[usize], addresses: &[u64]) -> RunResult<Arc<AddressedRows>> {
         let (files, rereader) = self.files()?;
-        let fingerprint = [FileColumn::Fingerprint(columns.to_vec())];
-        let bytes = addresses.len() * (files.bytes_of(columns.iter().copied()) / files.rows.max(1));
-        let room =
-            memory_limit(rereader.context).map_or(KEPT_ROWS_BYTES, |pool| KEPT_ROWS_BYTES.min(pool / 16));
-        if let Some(prefetched) = rereader.prefetched.filter(|_| bytes <= room) {
-            let all: Vec<_> =
-                fingerprint.iter().cloned().chain(columns.iter().copied().map(FileColumn::Input)).collect();
-            if let Some(rows) = unless_out_of_memory(rereader.fetch(files, &all, addresses))?.map(Arc::new) {
-                prefetched.keep(files, all, &rows);
-                return Ok(rows);
-            }
-        }
-        Ok(Arc::new(rereader.fetch(files, &fingerprint, addresses)?))
+        Ok(self.fetched(*addresses, fetch_fingerprints(files, columns, &wanted, rereader)?))
     }
 
     fn of_all_rows(&self, workers: &Workers) -> RunResult<Fingerprints> {
@@ -137,19 +119,7 @@ impl Fingerprints {
     }
 
     fn of(&self, rows: Vec<u32>) -> RunResult<Vec<u64>> {
-        let are_consecutive = rows.len() > 1 && rows.windows(2).all(|pair| pair[0] + 1 == pair[1]);
         Ok(match self {
-            Self::InMemory { scan, source } if are_consecutive => {
-                let mut fingerprints = Vec::with_capacity(rows.len());
-                for (batch, rows) in scan.chunking.pieces(rows[0] as usize, rows.len()) {
-                    let slices =
-                        source.columns().iter().map(|&column| scan.slice(column, batch, rows.clone()));
-                    fingerprints.extend_from_slice(
-                        &source.of_values(&slices.collect::<Result<Vec<_>, _>>()?, rows.len())?,
-                    );
-                }
-                fingerprints
-            }
             Self::InMemory { scan, source } => {
                 let len = rows.len();
                 source.of_values(&scan.take(source.columns(), rows)?, len)?.into()
@@ -162,6 +132,28 @@ impl Fingerprints {
 }
 
 /// The addresses or fingerprints that some `rows` have in a `column`.
-fn numbers(scan: &LoadedScan, column: usize, rows: Vec<u32>) -> Result<Vec<u64>> {
+pub(super) fn numbers(scan: &LoadedScan, column: usize, rows: Vec<u32>) -> Result<Vec<u64>> {
     Ok(as_uint64_array(&scan.take(&[column], rows)?[0])?.values().to_vec())
+}
+
+/// The fingerprints of `columns` at some `addresses`. If the rows are few, their columns are kept too, so
+/// that the second pass need not decode the same pages again.
+pub(super) fn fetch_fingerprints(
+    files: &Arc<Files>,
+    columns: &[usize],
+    addresses: &[u64],
+    rereader: &Rereader<'_>,
+) -> RunResult<Arc<AddressedRows>> {
+    let fingerprint = [FileColumn::Fingerprint(columns.to_vec())];
+    let bytes = addresses.len() * (files.bytes_of(columns.iter().copied()) / files.rows.max(1));
+    let room = memory_limit(rereader.context).map_or(KEPT_ROWS_BYTES, |pool| KEPT_ROWS_BYTES.min(pool / 16));
+    if let Some(prefetched) = rereader.prefetched.filter(|_| bytes <= room) {
+        let all: Vec<_> =
+            fingerprint.iter().cloned().chain(columns.iter().copied().map(FileColumn::Input)).collect();
+        if let Some(rows) = unless_out_of_memory(rereader.fetch(files, &all, addresses))?.map(Arc::new) {
+            prefetched.keep(files, all, &rows);
+            return Ok(rows);
+        }
+    }
+    Ok(Arc::new(rereader.fetch(files, &fingerprint, addresses)?))
 }

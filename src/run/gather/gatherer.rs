@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, Float64Array, RecordBatch};
+use arrow::array::{ArrayRef, Float64Array, RecordBatch, UInt64Array};
 use datafusion::common::cast::as_boolean_array;
 use datafusion::physical_plan::PhysicalExpr;
 use renum::{Pick, Rows, Workers};
@@ -12,12 +12,13 @@ use renum::{Pick, Rows, Workers};
 use super::finder::RowFinder;
 use super::fingerprints::FingerprintReader;
 use super::records::Records;
+use super::ties::Ties;
 use crate::costs::time::RECORDS_LEAST_ROWS;
 use crate::run::encode::{ExtendedDomain, IndexedJoin};
 use crate::run::files::Rereader;
 use crate::run::read::LoadedScan;
 use crate::run::resources::{RunResult, split_on_overflow};
-use crate::spec::{ColumnSource, Filter, JoinProjection, PhysicalJoin};
+use crate::spec::{ColumnSource, Filter, FingerprintSource, JoinProjection, PhysicalJoin};
 use crate::support::arrays::{true_places, with_gaps};
 use crate::support::batch::batch_of;
 
@@ -30,6 +31,8 @@ pub(crate) struct Gatherer<'a> {
     finders: Vec<Option<(RowFinder<'a>, Arc<LoadedScan>)>>,
     /// The records of each input, once an attempt has been made to pack its columns of the output.
     records: BTreeMap<usize, Option<Records>>,
+    /// Where a shard notes its runs, if it leaves their order for later.
+    ties: Option<&'a Ties>,
 }
 
 impl<'a> Gatherer<'a> {
@@ -57,7 +60,13 @@ impl<'a> Gatherer<'a> {
             filter: join.filter.as_ref(),
             finders,
             records: BTreeMap::new(),
+            ties: None,
         }
+    }
+
+    /// The gatherer of a shard, which notes the runs whose fingerprints are in files as `ties`.
+    pub(crate) fn noting(self, ties: Option<&'a Ties>) -> Self {
+        Self { ties, ..self }
     }
 
     /// The gatherer for rows that are known to pass the filter.
@@ -68,6 +77,7 @@ impl<'a> Gatherer<'a> {
     /// Whether it gains from being shown all of so many `rows` before it gathers any.
     pub(crate) fn gains_from_resolving(&self, rows: usize) -> bool {
         !self.has_filter()
+            && self.ties.is_none()
             && self.finders.iter().flatten().any(|(finder, _)| finder.gains_from_resolving(rows))
     }
 
@@ -184,8 +194,14 @@ impl<'a> Gatherer<'a> {
                 let picks = rows.picks[input][range.clone()].iter();
                 let present = picks.map(|&pick| (pick != Pick::ABSENT).then_some(pick));
                 let types = places.iter().map(|&place| projection.schema.field(place).data_type());
-                let take =
-                    |picks: Vec<Pick>| self.take((input, scan), &columns, finder.rows(&picks, workers)?);
+                let take = |picks: Vec<Pick>| match (self.ties, &self.join.inputs[input].fingerprint_source) {
+                    // Nothing but their addresses is gathered of such rows.
+                    (Some(ties), &Some(FingerprintSource::InFiles { addresses, .. })) => {
+                        let given = ties.note(input, (scan, addresses), finder.index, &picks)?;
+                        Ok(vec![Arc::new(UInt64Array::from(given)) as _])
+                    }
+                    _ => self.take((input, scan), &columns, finder.rows(&picks, workers)?),
+                };
                 for (&place, array) in places.iter().zip(with_gaps(present, types, take)?) {
                     arrays[place] = Some(array);
                 }

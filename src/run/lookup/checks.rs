@@ -9,7 +9,7 @@ use datafusion::physical_plan::ExecutionPlan;
 use renum::{Lease, Verdicts, lock};
 
 use super::intern::Interner;
-use super::table::{LookupTable, evaluate_all};
+use super::table::{LookupTable, Sources, evaluate_all};
 use crate::run::resources::{PoolBudget, RunResult, Threads};
 use crate::spec::RowChecks;
 use crate::support::arrays::true_places;
@@ -31,10 +31,9 @@ impl RowChecker {
         budget: &Arc<PoolBudget>,
         threads: &Threads,
     ) -> RunResult<Self> {
-        let tables = checks
-            .lookups
-            .iter()
-            .map(|step| LookupTable::new(&step.lookup, &mut others, context, budget, threads));
+        let tables = checks.lookups.iter().map(|step| {
+            LookupTable::new(&step.lookup, &mut others, None, Sources { context, budget, threads })
+        });
         let values = Mutex::new((Interner::default(), budget.empty_lease()));
         Ok(Self { checks: checks.clone(), tables: tables.collect::<RunResult<_>>()?, values })
     }

@@ -12,9 +12,10 @@ mod checks;
 mod intern;
 mod picks;
 mod runs;
+mod stream;
 mod table;
 
 pub(crate) use checks::{RowChecker, whole_rows};
 pub(crate) use intern::Interner;
 pub(crate) use picks::pick_rows;
-pub(crate) use table::look_up_rows;
+pub(crate) use stream::look_up_rows;

@@ -10,52 +10,29 @@ use datafusion::common::internal_datafusion_err;
 use datafusion::error::Result;
 use datafusion::execution::TaskContext;
 use datafusion::physical_expr::PhysicalExpr;
+use datafusion::physical_plan::ExecutionPlan;
+use datafusion::physical_plan::execution_plan::reset_plan_states;
 use datafusion::physical_plan::metrics::Count;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
-use datafusion::physical_plan::{ExecutionPlan, execute_stream};
-use futures::{Stream, StreamExt, TryFutureExt, TryStreamExt};
-use renum::Workers;
+use futures::StreamExt;
+use renum::{Lease, Workers};
 
 use super::chains::{HashChains, hashes};
-use crate::costs::order::LOOKUP_ROWS_BEFORE_SWITCH;
 use crate::run::read::{LoadedScan, Packing, Reader, ScanPartition, ScanSizes, load, open};
-use crate::run::resources::{
-    PoolBudget, RunError, RunResult, SwitchPlan, Threads, on_thread, split_on_overflow,
-};
-use crate::spec::{HashLookup, LookupColumn};
+use crate::run::resources::{PoolBudget, RunError, RunResult, SwitchPlan, Threads, split_on_overflow};
+use crate::spec::{HashLookup, LookupColumn, LookupStep};
 use crate::support::arrays::{take, true_places, with_gaps};
 use crate::support::batch::{batch_of, copy_rows, own_size, unnamed_batch};
 
 /// The pairs of rows that are compared at a time, unless there are more drawn rows.
 const PAIRS: usize = 8192;
 
-/// The output of `lookup` for the rows of `drawn`. `others` has its other side, and those of its further lookups.
-pub(crate) fn look_up_rows(
-    lookup: Arc<HashLookup>,
-    drawn: Arc<dyn ExecutionPlan>,
-    others: Vec<Arc<dyn ExecutionPlan>>,
-    output_rows: Count,
-    context: &Arc<TaskContext>,
-) -> Result<impl Stream<Item = Result<RecordBatch>> + use<>> {
-    let budget = PoolBudget::leaving(0, "RandomJoinMatch", context);
-    let mut drawn = execute_stream(drawn, Arc::clone(context))?;
-    let (most_threads, context) = (context.session_config().target_partitions(), Arc::clone(context));
-    on_thread(most_threads, output_rows, move |outlet, threads| {
-        let table = LookupTable::new(&lookup, &mut &others[..], &context, &budget, threads)?;
-        let (mut keeps, mut rows_to_try) = (lookup.purpose.keeps, LOOKUP_ROWS_BEFORE_SWITCH);
-        while let Some(batch) = threads.wait(drawn.try_next().map_err(RunError::from))? {
-            let matches = table.matches(&batch)?;
-            keeps.take_if(|keeps| matches.iter().take(rows_to_try).any(|found| found.is_some() == *keeps));
-            rows_to_try = rows_to_try.saturating_sub(matches.len());
-            if keeps.is_some() && rows_to_try == 0 {
-                return Err(RunError::from(SwitchPlan(0)).into());
-            }
-            let batches = table.output(&batch, matches)?;
-            let lease = table.workers.lease(batches.iter().map(own_size).sum());
-            lease.and_then(|lease| outlet.send(batches, lease)).map_err(RunError::from)?;
-        }
-        Ok(())
-    })
+/// What it takes to read the other side of a lookup.
+#[derive(Clone, Copy)]
+pub(super) struct Sources<'a> {
+    pub context: &'a Arc<TaskContext>,
+    pub budget: &'a Arc<PoolBudget>,
+    pub threads: &'a Threads,
 }
 
 /// All rows of `plan`, whose partitions are read as `watched` gives them.
@@ -82,6 +59,22 @@ fn failing_early(ScanPartition { scan, rows }: ScanPartition, lookup: Arc<HashLo
     ScanPartition { scan, rows: Box::pin(RecordBatchStreamAdapter::new(schema, checked)) }
 }
 
+/// The rows of `source` whose keys have one of the `wanted` hashes.
+fn with_keys(
+    ScanPartition { scan, rows }: ScanPartition,
+    lookup: Arc<HashLookup>,
+    wanted: Arc<HashSet<u64>>,
+) -> ScanPartition {
+    let schema = rows.schema();
+    let kept = rows.map(move |batch| {
+        let batch = batch?;
+        let places = (0..).zip(hashes(&batch, &lookup.keys)?);
+        let places = places.filter_map(|(place, hash)| wanted.contains(&hash?).then_some(place));
+        Ok(copy_rows(&batch, places.collect())?)
+    });
+    ScanPartition { scan, rows: Box::pin(RecordBatchStreamAdapter::new(schema, kept)) }
+}
+
 pub(super) struct LookupTable {
     lookup: Arc<HashLookup>,
     other: Arc<LoadedScan>,
@@ -94,34 +87,76 @@ pub(super) struct LookupTable {
 type Pair = (u32, Option<u32>);
 
 impl LookupTable {
-    /// Reads the first of the `others`, and one more for each further lookup, and takes those off the list.
+    /// Reads the first of the `others`, and one more for each further lookup, and takes those off the list. If the `drawn`
+    /// rows are known, it keeps only what those may match.
     pub(super) fn new(
         lookup: &Arc<HashLookup>,
         others: &mut &[Arc<dyn ExecutionPlan>],
-        context: &Arc<TaskContext>,
-        budget: &Arc<PoolBudget>,
-        threads: &Threads,
+        drawn: Option<&[RecordBatch]>,
+        sources @ Sources { context, budget, threads }: Sources<'_>,
     ) -> RunResult<Self> {
         let other =
             others.split_off_first().ok_or_else(|| internal_datafusion_err!("a lookup has no other side"))?;
-        let checked = |source| {
-            if lookup.purpose.is_lookup { failing_early(source, Arc::clone(lookup)) } else { source }
+        let (other, workers) = (
+            drawn.map_or(Ok(Arc::clone(other)), |_| reset_plan_states(Arc::clone(other)))?,
+            threads.workers(budget),
+        );
+        let (mut wanted, mut lease) = (HashSet::new(), workers.lease(0)?);
+        for batch in drawn.unwrap_or_default() {
+            lease.resize(4 * size_of::<u64>() * (wanted.len() + batch.num_rows()))?;
+            wanted.extend(hashes(batch, &lookup.keys)?.flatten());
+        }
+        let wanted = Arc::new(wanted);
+        let watched = |source| match drawn {
+            Some(_) => with_keys(source, Arc::clone(lookup), Arc::clone(&wanted)),
+            None if lookup.purpose.is_lookup => failing_early(source, Arc::clone(lookup)),
+            None => source,
         };
-        let (other, workers) =
-            (threads.wait(load_whole(other, checked, context, budget))?, threads.workers(budget));
+        let other = threads.wait(load_whole(&other, watched, context, budget))?;
+        drop(wanted);
         let chains = HashChains::new(&other, &lookup.keys, &workers)?;
         if lookup.purpose.is_lookup && chains.has_repeats(&workers)? {
             return Err(SwitchPlan(0).into());
         }
-        let further =
-            lookup.further.as_ref().map(|step| Self::new(&step.lookup, others, context, budget, threads));
-        Ok(Self {
-            lookup: Arc::clone(lookup),
-            other,
-            chains,
-            further: further.transpose()?.map(Box::new),
-            workers,
-        })
+        let mut table = Self { lookup: Arc::clone(lookup), other, chains, further: None, workers };
+        if let Some(step) = &lookup.further {
+            let next = drawn.map(|drawn| table.drawn_for(step, drawn, &mut lease)).transpose()?;
+            table.further = Some(Box::new(Self::new(&step.lookup, others, next.as_deref(), sources)?));
+        }
+        Ok(table)
+    }
+
+    /// All that a further `step` may be asked for these `drawn` rows. The `lease` then covers that.
+    fn drawn_for(
+        &self,
+        step: &LookupStep,
+        drawn: &[RecordBatch],
+        lease: &mut Lease,
+    ) -> RunResult<Vec<RecordBatch>> {
+        let HashLookup { keys, compared, compared_schema, .. } = &*self.lookup;
+        let mut next = Vec::new();
+        lease.shrink(0);
+        for batch in drawn {
+            let firsts = (0..).zip(hashes(batch, keys)?.map(|hash| self.chains.first(hash?)));
+            let mut pairs = firsts.flat_map(|(row, first)| {
+                std::iter::successors(first, |&other| self.chains.after(other))
+                    .map(move |other| (row, Some(other)))
+            });
+            while let some @ [_, ..] = &pairs.by_ref().take(PAIRS).collect::<Vec<Pair>>()[..] {
+                self.workers.check()?;
+                let satisfying = self.satisfying(batch, some)?;
+                if satisfying.is_empty() {
+                    continue;
+                }
+                for candidates in self.batches(batch, &satisfying, compared, compared_schema)? {
+                    let asked =
+                        unnamed_batch(evaluate_all(&step.drawn, &candidates)?, candidates.num_rows())?;
+                    lease.resize(lease.bytes() + own_size(&asked))?;
+                    next.push(asked);
+                }
+            }
+        }
+        Ok(next)
     }
 
     /// The lookup's output for the `drawn` rows, which have these `matches`.

@@ -33,20 +33,43 @@ impl Meter {
 /// Lets the caller of some jobs wait until they have given their memory back, which a dropped
 /// stream does a moment later, on another thread. Jobs find it in their session's configuration, which
 /// is all that reaches them below DataFusion's operators and in plans that are made later.
-#[derive(Debug, Default)]
-pub(crate) struct RunningJobs(Mutex<Vec<oneshot::Receiver<Infallible>>>);
+#[derive(Debug)]
+pub(crate) struct RunningJobs {
+    ends: Mutex<Vec<oneshot::Receiver<Infallible>>>,
+    /// The most shards that a job has advised, or 0. `None` if the caller has no use for advice.
+    advised_shards: Option<AtomicUsize>,
+}
 
 impl RunningJobs {
+    pub(crate) fn new(takes_advice: bool) -> Self {
+        Self { ends: Mutex::default(), advised_shards: takes_advice.then(AtomicUsize::default) }
+    }
+
     /// Adds a job, which has ended when the result is dropped.
     fn join(&self) -> oneshot::Sender<Infallible> {
         let (sender, receiver) = oneshot::channel();
-        lock(&self.0).push(receiver);
+        lock(&self.ends).push(receiver);
         sender
     }
 
     pub(crate) async fn all_ended(&self) {
-        let jobs = std::mem::take(&mut *lock(&self.0));
+        let jobs = std::mem::take(&mut *lock(&self.ends));
         futures::future::join_all(jobs).await;
+    }
+
+    pub(crate) fn takes_advice(&self) -> bool {
+        self.advised_shards.is_some()
+    }
+
+    /// Notes that a job which ran out of memory would fit in so many `shards`.
+    pub(crate) fn advise(&self, shards: usize) {
+        if let Some(advised) = &self.advised_shards {
+            advised.fetch_max(shards, Ordering::Relaxed);
+        }
+    }
+
+    pub(crate) fn advised_shards(&self) -> Option<usize> {
+        Some(self.advised_shards.as_ref()?.load(Ordering::Relaxed)).filter(|&shards| shards > 0)
     }
 }
 

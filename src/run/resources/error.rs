@@ -35,6 +35,9 @@ impl SwitchPlan {
     /// The signal of a join that cannot scatter its rows. No pilot predicate has this number.
     pub(crate) const UNSCATTERED: Self = Self(usize::MAX);
 
+    /// The signal of shards that cannot leave their fingerprints in files.
+    pub(crate) const ALL_FINGERPRINTS: Self = Self(usize::MAX - 1);
+
     /// The signal that `error` carries, if any.
     pub(crate) fn of(error: &DataFusionError) -> Option<Self> {
         let DataFusionError::External(cause) = error.find_root() else {

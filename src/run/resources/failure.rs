@@ -8,11 +8,17 @@ use datafusion::error::DataFusionError;
 
 const IN_AN_INPUT: &str = "random_join: an input could not be computed";
 
+/// How this crate and DataFusion word a lack of disk space. Its kind of error is that of a lack of memory.
+const NO_DISK: [&str; 2] = [CANNOT_SPILL, "The used disk space"];
+pub(super) const CANNOT_SPILL: &str = "cannot spill rows to disk";
+
 /// Why a random join failed, where another plan for the same rows might not.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Failure {
     /// Memory ran out. A random join holds all of its inputs, where a hash join streams one side.
     Memory,
+    /// Rows could not be spilled, since the disk is full or its limit is reached.
+    Disk,
     /// A factor of a weight is negative, NaN or out of range, though its row may join nothing.
     Weight,
     /// Groups over several inputs have too many combinations of values to be an input.
@@ -33,6 +39,11 @@ impl Failure {
         let is_in_input = engine_errors
             .any(|cause| matches!(cause, DataFusionError::Context(text, _) if text == IN_AN_INPUT));
         match error.find_root() {
+            DataFusionError::ResourcesExhausted(cause)
+                if NO_DISK.iter().any(|words| cause.contains(words)) =>
+            {
+                Some(Self::Disk)
+            }
             DataFusionError::ResourcesExhausted(_) => Some(Self::Memory),
             DataFusionError::External(cause) => cause.downcast_ref::<Raised>().map(|raised| raised.failure),
             root => Self::of_evaluation(root).filter(|_| is_in_input),

@@ -13,6 +13,7 @@ use datafusion::execution::memory_pool::{MemoryConsumer, MemoryLimit, MemoryPool
 use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 
 use super::budget::memory_limit;
+use crate::support::context::copy_of;
 
 #[derive(Debug)]
 struct HalfPool {
@@ -21,7 +22,6 @@ struct HalfPool {
     limit: usize,
 }
 
-/// A context for an operator that evaluates no function.
 pub(crate) fn with_half_the_pool(context: &Arc<TaskContext>) -> Result<Arc<TaskContext>> {
     let Some(limit) = memory_limit(context) else {
         return Ok(Arc::clone(context));
@@ -30,9 +30,7 @@ pub(crate) fn with_half_the_pool(context: &Arc<TaskContext>) -> Result<Arc<TaskC
     let pool = Arc::new(HalfPool { held, limit: limit / 2 });
     let runtime =
         RuntimeEnvBuilder::from_runtime_env(&context.runtime_env()).with_memory_pool(pool).build_arc()?;
-    Ok(Arc::new(
-        TaskContext::default().with_session_config(context.session_config().clone()).with_runtime(runtime),
-    ))
+    Ok(Arc::new(copy_of(context).with_runtime(runtime)))
 }
 
 impl fmt::Display for HalfPool {
@@ -57,7 +55,7 @@ impl MemoryPool for HalfPool {
     fn try_grow(&self, _: &MemoryReservation, additional: usize) -> Result<()> {
         if self.held.size().saturating_add(additional) > self.limit {
             return resources_err!(
-                "random_join: a sort needs more than half of the memory pool; raise the memory limit"
+                "random_join: a sort or an aggregate needs more than half of the memory pool; raise the memory limit"
             );
         }
         self.held.try_grow(additional)

@@ -22,9 +22,13 @@ use renum::{Budget, Lease, lock};
 
 use super::budget::{PoolBudget, memory_limit};
 use super::error::RunResult;
+use super::failure::CANNOT_SPILL;
 
-/// Batches that wait take at most this share of the pool. The rest is for those being worked on.
-const WAITING_SHARE: usize = 16;
+/// What waiting batches may take of a pool of this `size`. The rest is for those being worked on, which need most of a small one.
+fn waiting_share(size: usize) -> usize {
+    const SMALL_POOL: usize = 1 << 30;
+    size.min(SMALL_POOL) / 16 + size.saturating_sub(SMALL_POOL) / 3
+}
 
 /// A batch in a [`SpillStore`].
 pub(crate) struct StoredBatch {
@@ -75,16 +79,11 @@ impl Budget for CappedBudget {
 }
 
 impl SpillStore {
-    pub(crate) fn new(
-        context: &TaskContext,
-        may_spill: bool,
-        budget: &Arc<PoolBudget>,
-        spilled_bytes: Count,
-    ) -> Self {
+    pub(crate) fn new(context: &TaskContext, budget: &Arc<PoolBudget>, spilled_bytes: Count) -> Self {
         let disk = Arc::clone(&context.runtime_env().disk_manager);
-        let disk = Some(disk).filter(|disk| may_spill && disk.tmp_files_enabled());
+        let disk = Some(disk).filter(|disk| disk.tmp_files_enabled());
         let most = match (memory_limit(context), &disk) {
-            (Some(limit), Some(_)) => limit / WAITING_SHARE,
+            (Some(limit), Some(_)) => waiting_share(limit),
             _ => usize::MAX,
         };
         let budget = Arc::new(CappedBudget { budget: Arc::clone(budget) as _, left: most.into() });
@@ -109,7 +108,7 @@ impl SpillStore {
         let bytes = stream.into_inner()?;
         let location = self.append(disk, &bytes).map_err(|error| {
             resources_datafusion_err!(
-                "random_join: cannot spill rows to disk after {}: {}; make room in the temporary directory, \
+                "random_join: {CANNOT_SPILL} after {}: {}; make room in the temporary directory, \
                  choose another with SET datafusion.runtime.temp_directory, or raise the memory limit",
                 human_readable_size(self.spilled_bytes.value()),
                 error.find_root().message().trim_end_matches('.')

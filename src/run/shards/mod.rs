@@ -13,6 +13,7 @@
 //! reach it.
 
 mod grid;
+mod hub;
 mod needs;
 mod partition;
 mod route;
@@ -23,7 +24,7 @@ mod split;
 pub(crate) use grid::Grid;
 pub(crate) use needs::MemoryNeeds;
 pub(crate) use partition::{PartitionBy, Partitioner};
-#[cfg(feature = "cluster")]
-pub(crate) use route::Router;
 pub(crate) use sample::ShardSampler;
 pub(crate) use split::{Splitter, is_overfull};
+#[cfg(feature = "cluster")]
+pub(crate) use {route::Router, sample::rows_of_first_round};

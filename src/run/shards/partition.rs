@@ -8,6 +8,7 @@ use arrow::array::RecordBatch;
 use datafusion::error::Result;
 use renum::{Lease, Workers};
 
+use super::hub::Hub;
 use super::route::Router;
 use crate::run::read::{Reader, ScanPartition, ScanSizes, Sink};
 use crate::run::resources::{PoolBudget, RunResult, SpillStore, StoredBatch};
@@ -28,8 +29,10 @@ pub(crate) type Partitions = BTreeMap<PartitionId, Vec<StoredBatch>>;
 pub(crate) enum PartitionBy {
     /// The only partition of its scan, until there is a grid.
     Scan,
-    /// The partition of its cell, for each input that reads its scan.
+    /// The partition of its cell, for each input that reads its scan, unless an earlier one has the same cells.
     Cell(Router),
+    /// One of the parts into which the other side of a link is split.
+    Part(Arc<Hub>),
     /// The partition of its scan and of the shard in its last column but one. The last two columns are dropped.
     #[cfg(feature = "cluster")]
     ShardColumn { shards: usize },
@@ -56,10 +59,15 @@ impl PartitionBy {
             }
             Self::Cell(router) => {
                 let mut batches = Vec::new();
-                for (input, _) in router.join.readers_of(scan) {
+                for (input, _) in
+                    router.join.readers_of(scan).filter(|&(input, _)| router.first_alike(input) == input)
+                {
                     batches.extend(with_ids(input, router.cells(input, batch)?));
                 }
                 Ok(batches)
+            }
+            Self::Part(hub) => {
+                Ok(with_ids(scan, split(batch, hub.parts, hub.parts_of(batch)?.into_iter())?).collect())
             }
             #[cfg(feature = "cluster")]
             Self::ShardColumn { shards } => {
@@ -73,7 +81,7 @@ impl PartitionBy {
 }
 
 pub(crate) struct Partitioner {
-    store: Arc<SpillStore>,
+    pub store: Arc<SpillStore>,
     budget: Arc<PoolBudget>,
     /// The size of the pool.
     limit: Option<usize>,

@@ -3,13 +3,14 @@
 use std::sync::Arc;
 
 use arrow::array::{Array, ArrayRef, RecordBatch, UInt64Array};
-use arrow::buffer::NullBuffer;
+use arrow::buffer::{NullBuffer, ScalarBuffer};
 use datafusion::error::Result;
 use renum::Relation;
 
 use super::grid::{Grid, dimension_of};
 use crate::run::encode::as_key;
-use crate::spec::PhysicalJoin;
+use crate::run::resources::SwitchPlan;
+use crate::spec::{FingerprintSource, PhysicalJoin};
 use crate::support::batch::split;
 use crate::support::fingerprint::{absorb, mix};
 
@@ -28,6 +29,39 @@ impl Router {
         Self { join: Arc::clone(join), grid: Grid::as_asked(join, rows), salt: 0 }
     }
 
+    /// The first input whose cells hold the same rows as those of `input`.
+    pub(crate) fn first_alike(&self, input: usize) -> usize {
+        let join = &self.join;
+        let cuts = |input: usize| {
+            let is_by_keys =
+                self.grid.dimension(join.variables.len() + input).0 == 1 && join.link_to(input).is_none();
+            let cut = |&(column, variable): &(usize, usize)| {
+                let share = dimension_of(join, input, variable)
+                    .map_or(1, |dimension| self.grid.dimension(dimension).0);
+                (column, join.variables[variable].working_type(), share)
+            };
+            let physical = &join.inputs[input];
+            is_by_keys.then(|| (physical.scan, physical.keys.iter().map(cut).collect::<Vec<_>>()))
+        };
+        let own = cuts(input).filter(|_| join.options.has_order_version(2));
+        (0..input).find(|&other| own.is_some() && cuts(other) == own).unwrap_or(input)
+    }
+
+    /// The input and the cell that have the rows of `input` in a `shard`.
+    pub(crate) fn cell_of(&self, input: usize, shard: usize) -> (usize, usize) {
+        let first = self.first_alike(input);
+        if first == input {
+            return (input, self.grid.cell(input, shard));
+        }
+        let along = |input: usize| {
+            let dimensions =
+                self.join.inputs[input].keys.iter().map(move |key| dimension_of(&self.join, input, key.1));
+            dimensions.map(|dimension| dimension.map_or((1, 1), |dimension| self.grid.dimension(dimension)))
+        };
+        let steps = along(input).zip(along(first));
+        (first, steps.map(|((share, stride), (_, first_stride))| shard / stride % share * first_stride).sum())
+    }
+
     /// The rows of `batch`, which are of `input`, by cell.
     pub(crate) fn cells(&self, input: usize, batch: &RecordBatch) -> Result<Vec<(usize, RecordBatch)>> {
         let physical = &self.join.inputs[input];
@@ -39,7 +73,7 @@ impl Router {
             }
         }
         if let Some(source) = &physical.fingerprint_source {
-            let fingerprints = || Ok(Arc::new(UInt64Array::new(source.of(batch)?, None)) as _);
+            let fingerprints = || Ok(Arc::new(UInt64Array::new(fingerprints_of(source, batch)?, None)) as _);
             self.step_along(self.join.variables.len() + input, fingerprints, &mut cells)?;
         }
         let can_match = self.can_match(input, batch);
@@ -73,11 +107,26 @@ impl Router {
         if share == 1 {
             return Ok(());
         }
-        let mut hashes = vec![mix(u64::from(self.salt + 1) << 32 | dimension as u64); cells.len()];
+        // Several keys hash alike, so that the inputs of a self-join have the same cells.
+        let keys = 0..self.join.variables.len();
+        let has_other_key = keys.clone().any(|other| other != dimension && self.grid.dimension(other).0 > 1);
+        let hashes_alike =
+            keys.contains(&dimension) && has_other_key && self.join.options.has_order_version(2);
+        let salt =
+            u64::from(self.salt + 1) << 32 | if hashes_alike { u32::MAX.into() } else { dimension as u64 };
+        let mut hashes = vec![mix(salt); cells.len()];
         absorb(&column()?, &mut hashes)?;
         for (cell, hash) in cells.iter_mut().zip(hashes) {
             *cell += (((hash >> 32) * share as u64) >> 32) as usize * stride;
         }
         Ok(())
+    }
+}
+
+/// The fingerprints by which the rows of `batch` are spread. If those were left in files, another plan must read them.
+pub(super) fn fingerprints_of(source: &FingerprintSource, batch: &RecordBatch) -> Result<ScalarBuffer<u64>> {
+    match source {
+        FingerprintSource::InFiles { .. } => Err(SwitchPlan::ALL_FINGERPRINTS.into()),
+        _ => source.of(batch),
     }
 }

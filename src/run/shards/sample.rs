@@ -1,5 +1,6 @@
 //! Draws from shards: all at once if they fit in memory, and otherwise one after another.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use arrow::array::RecordBatch;
@@ -11,32 +12,54 @@ use super::shard::Shard;
 use crate::costs::time::{FIRST_SHARD_ROUND_ROWS, SHARD_ROUND_GROWTH};
 use crate::run::draw::Demand;
 use crate::run::draw::count::{NO_ROWS, add_counts};
-use crate::run::draw::merge::{Run, arrivals, merge};
+use crate::run::draw::merge::{Run, SendRows, arrivals, merge};
+use crate::run::index::SharedTables;
 use crate::run::pipeline::{OpenJoin, Pipeline};
 use crate::run::read::LoadedScan;
-use crate::run::resources::{Outlet, RunResult, SpillStore, StoredBatch};
+use crate::run::resources::{RunResult, SpillStore, StoredBatch};
 use crate::support::batch::{copied_size, split};
 use crate::support::fingerprint::mix;
 
 /// The rows that a merge of stored runs should hold at a time.
 const MERGE_ROWS: usize = 1 << 15;
 
-/// The last shard's partitions that later shards need too, in memory. The next one often does.
-type SharedPartitions = Vec<(Arc<Vec<StoredBatch>>, Arc<LoadedScan>)>;
+/// The partitions that later shards need too, in memory and indexed.
+#[derive(Default)]
+struct SharedPartitions {
+    scans: Vec<(Arc<Vec<StoredBatch>>, Arc<LoadedScan>)>,
+    tables: SharedTables,
+}
+
+impl SharedPartitions {
+    /// Lets go of all that `shard` does not need. It often needs some of what the shard before it did.
+    fn keep_for(&mut self, shard: &Shard) {
+        self.scans
+            .retain(|(partition, _)| shard.partitions.iter().any(|needed| Arc::ptr_eq(needed, partition)));
+        self.forget_other_tables();
+    }
+
+    fn forget_other_tables(&mut self) {
+        self.tables.retain(|scan| self.scans.iter().any(|(_, kept)| Arc::ptr_eq(kept, scan)));
+    }
+}
 
 pub(crate) struct ShardSampler<'a> {
     /// What each shard runs. Its join has a scan for each input, and arrival times in its last column.
     pub pipeline: &'a Pipeline<'a>,
+    /// What the shards run in which the link to an input is an inner one.
+    pub matched: BTreeMap<usize, Pipeline<'a>>,
     pub seed: u64,
     pub store: &'a SpillStore,
 }
 
 impl ShardSampler<'_> {
     pub(crate) fn count(&self, shards: Vec<Shard>, demand: Demand) -> RunResult<Count> {
-        let mut shared = SharedPartitions::new();
+        let mut shared = SharedPartitions::default();
         let mut total = NO_ROWS;
         for shard in shards {
-            total = add_counts(total, self.pipeline.count(self.open(shard, &mut shared, demand)?)?)?;
+            shared.keep_for(&shard);
+            total =
+                add_counts(total, self.pipeline_of(&shard).count(self.open(shard, &mut shared, demand)?)?)?;
         }
         Ok(total)
     }
@@ -48,56 +71,58 @@ impl ShardSampler<'_> {
         demand: Demand,
         needs: &MemoryNeeds,
         schema: &SchemaRef,
-        outlet: &Outlet,
+        send: SendRows<'_>,
     ) -> RunResult<()> {
         let rows: Vec<Vec<usize>> = shards.iter().map(Shard::rows).collect();
         let totals =
             self.pipeline.join.inputs.iter().map(|input| rows.iter().map(|rows| rows[input.scan]).sum());
         let fits = needs.fit(shards.len(), totals);
-        match (demand.fetch.or(self.pipeline.join.is_bounded().then_some(usize::MAX)), demand.likely) {
-            (Some(0), _) => Ok(()),
-            (Some(fetch), _) if !fits => {
+        match demand.fetch.or(self.pipeline.join.is_bounded().then_some(usize::MAX)) {
+            Some(0) => Ok(()),
+            _ if fits => self.at_once(shards, demand, schema, send),
+            Some(fetch) => {
                 let (runs, _) = self.in_turn(shards, fetch, f64::NEG_INFINITY, demand)?;
-                merge(runs, demand, schema, outlet, &self.pipeline.workers)
+                merge(runs, demand, schema, send, &self.pipeline.workers)
             }
-            (None, Some(likely)) if !fits => self.in_rounds(&shards, likely, demand, schema, outlet),
-            _ => self.at_once(shards, demand, schema, outlet),
+            None => self.in_rounds(&shards, demand, schema, send),
         }
     }
 
-    /// Lets the shards take turns for more and more rows, for a reader that is `likely` to take so many and drops some.
+    /// Lets the shards take turns for more and more rows, for a reader that may stop at any time.
     fn in_rounds(
         &self,
         shards: &[Shard],
-        likely: usize,
         demand: Demand,
         schema: &SchemaRef,
-        outlet: &Outlet,
+        send: SendRows<'_>,
     ) -> RunResult<()> {
-        let (mut fetch, mut sent_until) =
-            (likely.max(FIRST_SHARD_ROUND_ROWS / SHARD_ROUND_GROWTH), f64::NEG_INFINITY);
+        let (mut fetch, mut sent_until) = (rows_of_first_round(demand.likely), f64::NEG_INFINITY);
         while sent_until < f64::INFINITY {
-            fetch = fetch.saturating_mul(SHARD_ROUND_GROWTH);
             let runs;
             (runs, sent_until) =
                 self.in_turn(shards.to_vec(), fetch, sent_until, Demand { fetch: Some(fetch), ..demand })?;
-            merge(runs, demand, schema, outlet, &self.pipeline.workers)?;
+            merge(runs, demand, schema, send, &self.pipeline.workers)?;
+            fetch = fetch.saturating_mul(SHARD_ROUND_GROWTH);
         }
         Ok(())
     }
 
+    fn pipeline_of(&self, shard: &Shard) -> &Pipeline<'_> {
+        shard.matched.map_or(self.pipeline, |input| &self.matched[&input])
+    }
+
     fn open(&self, shard: Shard, shared: &mut SharedPartitions, demand: Demand) -> RunResult<OpenJoin> {
-        let Pipeline { join, resources, workers, .. } = self.pipeline;
+        let pipeline @ Pipeline { join, resources, workers, .. } = self.pipeline_of(&shard);
         // The only shard of a join that is not split has the join's own seed.
         let seed = if join.options.is_sharded() {
             mix(mix(self.seed).wrapping_add((shard.subshard as u64) << 32 | shard.number as u64))
         } else {
             self.seed
         };
-        shared.retain(|(partition, _)| shard.partitions.iter().any(|needed| Arc::ptr_eq(needed, partition)));
+
         let mut scans = Vec::new();
         for partition in shard.partitions {
-            if let Some((_, known)) = shared.iter().find(|(other, _)| Arc::ptr_eq(other, &partition)) {
+            if let Some((_, known)) = shared.scans.iter().find(|(other, _)| Arc::ptr_eq(other, &partition)) {
                 scans.push(Arc::clone(known));
                 continue;
             }
@@ -108,11 +133,13 @@ impl ShardSampler<'_> {
                 workers,
             )?;
             if Arc::strong_count(&partition) > 1 {
-                shared.push((partition, Arc::clone(&scan)));
+                shared.scans.push((partition, Arc::clone(&scan)));
             }
             scans.push(scan);
         }
-        self.pipeline.open(scans, seed, demand)
+        let open = pipeline.open_sharing(scans, &mut shared.tables, seed, demand);
+        shared.forget_other_tables();
+        open
     }
 
     fn at_once(
@@ -120,20 +147,22 @@ impl ShardSampler<'_> {
         shards: Vec<Shard>,
         demand: Demand,
         schema: &SchemaRef,
-        outlet: &Outlet,
+        send: SendRows<'_>,
     ) -> RunResult<()> {
         let shard_demand =
             Demand { contributors: shards.len().max(1), open_cursors: shards.len().max(1), ..demand };
-        let mut shared = SharedPartitions::new();
-        let open = |shard: Shard| Ok((shard.number, self.open(shard, &mut shared, shard_demand)?));
+        let mut shared = SharedPartitions::default();
+        let open = |shard: Shard| {
+            Ok((shard.number, self.pipeline_of(&shard), self.open(shard, &mut shared, shard_demand)?))
+        };
         let mut open = shards.into_iter().map(open).collect::<RunResult<Vec<_>>>()?;
         drop(shared);
         let mut runs = Vec::new();
-        for (number, shard) in &mut open {
-            let mut cursor = self.pipeline.cursor(shard, shard_demand)?;
+        for (number, pipeline, shard) in &mut open {
+            let mut cursor = pipeline.cursor(shard, shard_demand)?;
             runs.push(Run::new(*number, move || cursor.next(&self.pipeline.workers)));
         }
-        merge(runs, demand, schema, outlet, &self.pipeline.workers)
+        merge(runs, demand, schema, send, &self.pipeline.workers)
     }
 
     /// Draws from one shard after another, each only until its rows come later than `fetch` others have. Returns the rows that
@@ -147,13 +176,14 @@ impl ShardSampler<'_> {
     ) -> RunResult<(Vec<Run<'_>>, f64)> {
         let piece_rows = (MERGE_ROWS / shards.len().max(1)).max(16);
         let mut earliest = EarliestTimes { times: Vec::new(), fetch, lease: self.pipeline.workers.lease(0)? };
-        let mut shared = SharedPartitions::new();
+        let mut shared = SharedPartitions::default();
         let (mut stored, mut until) = (Vec::new(), f64::INFINITY);
         for (done, shard) in shards.into_iter().enumerate() {
             let shard_demand = Demand { contributors: done + 1, deadline: until, ..demand };
-            let number = shard.number;
+            let (number, pipeline) = (shard.number, self.pipeline_of(&shard));
+            shared.keep_for(&shard);
             let mut shard = self.open(shard, &mut shared, shard_demand)?;
-            let mut cursor = self.pipeline.cursor(&mut shard, shard_demand)?;
+            let mut cursor = pipeline.cursor(&mut shard, shard_demand)?;
             let (mut pieces, mut drawn) = (Vec::new(), 0);
             while let Some((batches, _lease)) = cursor.next(&self.pipeline.workers)? {
                 for batch in batches {
@@ -191,6 +221,11 @@ impl ShardSampler<'_> {
             Ok((in_time.num_rows() > 0).then(|| (vec![in_time], lease)))
         })
     }
+}
+
+/// The rows to draw at first for a reader that is `likely` to take so many, and drops some.
+pub(crate) fn rows_of_first_round(likely: Option<usize>) -> usize {
+    likely.unwrap_or(0).saturating_mul(SHARD_ROUND_GROWTH).max(FIRST_SHARD_ROUND_ROWS)
 }
 
 /// The rows of `batch` that arrive `after` one time and by another.

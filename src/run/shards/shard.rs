@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::partition::Partitions;
+use super::partition::{PartitionId, Partitions};
 use crate::run::resources::StoredBatch;
 use crate::spec::PhysicalJoin;
 
@@ -13,26 +13,29 @@ pub(crate) struct Shard {
     pub number: usize,
     /// The number of this subshard, if the shard `number` was split again.
     pub subshard: usize,
+    /// The input whose outer link is an inner one here, since another subshard gives the rows that have no match.
+    pub matched: Option<usize>,
     /// The rows of each scan of the shards' join. Shards that get the same rows share them.
     pub partitions: Vec<Arc<Vec<StoredBatch>>>,
 }
 
 impl Shard {
-    /// The shards with the given numbers. `cell` tells which of an input's partitions a shard gets.
+    /// The shards with the given numbers. `partition_of` tells which partition of an input a shard gets.
     pub(crate) fn all(
         partitions: Partitions,
         inputs: usize,
         numbers: impl Iterator<Item = usize>,
-        cell: impl Fn(usize, usize) -> usize,
+        partition_of: impl Fn(usize, usize) -> PartitionId,
     ) -> Vec<Self> {
         let partitions: BTreeMap<_, _> =
             partitions.into_iter().map(|(id, partition)| (id, Arc::new(partition))).collect();
         let partition =
-            |input, number| partitions.get(&(input, cell(input, number))).cloned().unwrap_or_default();
+            |input, number| partitions.get(&partition_of(input, number)).cloned().unwrap_or_default();
         numbers
             .map(|number| Self {
                 number,
                 subshard: 0,
+                matched: None,
                 partitions: (0..inputs).map(|input| partition(input, number)).collect(),
             })
             .collect()

@@ -185,6 +185,13 @@ impl PhysicalJoin {
         join
     }
 
+    /// A copy in which the link to `input` is an inner one.
+    pub(crate) fn with_inner_link(&self, input: usize) -> Self {
+        let mut join = self.clone();
+        join.links.iter_mut().filter(|link| link.child == input).for_each(|link| link.kind = LinkKind::Inner);
+        join
+    }
+
     /// The join that counts the results of only some `inputs`, which ascend and have all of their parents.
     pub(crate) fn of_inputs(&self, inputs: &[usize]) -> Self {
         let renumbered = |link: &Link| {
@@ -256,6 +263,12 @@ impl PhysicalJoin {
         self.link_to(input).is_none_or(|link| link.kind == LinkKind::Inner && self.is_required(link.parent))
     }
 
+    pub(crate) fn has_fingerprints_in_files(&self) -> bool {
+        self.inputs
+            .iter()
+            .any(|input| matches!(input.fingerprint_source, Some(FingerprintSource::InFiles { .. })))
+    }
+
     /// Whether its layout compares nothing but equal keys.
     pub(crate) fn has_only_keys(&self) -> bool {
         self.links.is_empty() && self.unequal.is_empty()
@@ -288,6 +301,11 @@ impl PhysicalJoin {
         self.slice.deadline().is_finite() || self.strata.is_some()
     }
 
+    /// Whether shards that do not fit in memory together take turns again and again, since no `fetch` or bound ends them.
+    pub(crate) fn draws_in_rounds(&self, fetch: Option<usize>) -> bool {
+        fetch.is_none() && !self.is_bounded() && !self.counts()
+    }
+
     /// The columns that decide whether and when a drawn row is part of the output.
     pub(crate) fn deciding(&self) -> impl Iterator<Item = &JoinProjection> {
         let filter = self.filter.iter().map(|filter| &filter.projection);
@@ -315,7 +333,8 @@ impl PhysicalJoin {
         self.gathers_from(input) || (self.weights.is_some() && self.gives_rows(input))
     }
 
-    fn gives_rows(&self, input: usize) -> bool {
+    /// Whether a result may have a row of `input`.
+    pub(crate) fn gives_rows(&self, input: usize) -> bool {
         self.link_to(input).is_none_or(|link| link.kind.gives_rows() && self.gives_rows(link.parent))
     }
 

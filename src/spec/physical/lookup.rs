@@ -22,6 +22,10 @@ pub(crate) struct HashLookup {
     pub output: Vec<LookupColumn>,
     pub output_schema: SchemaRef,
     pub purpose: LookupPurpose,
+    /// Whether its other sides may be read again for each round of drawn rows, if they do not fit in memory.
+    pub may_read_again: bool,
+    /// Whether the drawn rows come from shards.
+    pub is_above_shards: bool,
 }
 
 /// A lookup that is made within another operator.

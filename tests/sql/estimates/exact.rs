@@ -3,7 +3,8 @@
 use rand::prelude::*;
 
 use super::{agree, estimate, values};
-use crate::shapes::generated::{any_query, cases, oracle, tables};
+use crate::shapes::generated::oracle;
+use crate::shapes::generator::{any_query, cases, tables};
 use crate::shapes::with_graphs;
 use crate::support::*;
 

@@ -213,3 +213,28 @@ async fn a_dropped_stream_gives_its_memory_back_on_one_thread() {
     drop(stream);
     pool_drains(&ctx).await;
 }
+
+/// The last has one key, and spreads its shard by whole rows, for which it needs all fingerprints.
+#[tokio::test(flavor = "multi_thread")]
+async fn seeded_shards_read_only_the_fingerprints_of_tied_rows() {
+    let (early, late, folder) = (in_memory().await, pooled(2, 300).await, tempfile::tempdir().unwrap());
+    let layout = Layout::random("parquet", &mut StdRng::seed_from_u64(2));
+    layout.declare(&late, "sales", &sales(), folder.path()).await;
+    layout.declare(&late, "shops", &shops(), folder.path()).await;
+    for ctx in [&early, &late] {
+        seed(ctx, Some(3)).await;
+        rows(ctx, "SET random_join.shards = 8").await;
+    }
+    for (from, detours) in [
+        ("sales a JOIN shops b USING (shop)", 0),
+        ("sales a JOIN sales b USING (shop)", 0),
+        ("shops b LEFT JOIN sales a ON a.shop = b.shop AND price > 60", 0),
+        ("sales a JOIN shops b ON a.year / 3 = b.shop", 1),
+    ] {
+        let query = format!("SELECT a.note, b.* FROM {from} ORDER BY random() LIMIT 150 OFFSET 9");
+        assert!(rows(&late, &query).await == rows(&early, &query).await, "{from}");
+        let plan = explain(&late, &format!("EXPLAIN ANALYZE {query}")).await;
+        let switched = format!("if=many rows share a key, metrics=[detours={detours}]");
+        assert!(plan.contains(&switched) && !plan.contains("#fingerprint"), "{plan}");
+    }
+}

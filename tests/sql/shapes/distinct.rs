@@ -2,7 +2,8 @@
 
 use rand::prelude::*;
 
-use super::generated::{cases, inner_join, oracle, tables};
+use super::generated::oracle;
+use super::generator::{cases, inner_join, tables};
 use super::with_graphs;
 use crate::support::{explain, fits, rewriting, rows, seed, session, sorted_rows};
 

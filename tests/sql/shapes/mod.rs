@@ -4,6 +4,7 @@ mod computed;
 mod distinct;
 mod fairness;
 pub(crate) mod generated;
+pub(crate) mod generator;
 mod kept;
 mod patterns;
 mod ranges;

@@ -92,3 +92,72 @@ async fn rounds_without_a_seed_give_each_row_once_and_in_uniform_order() {
     drawn.sort_by(f64::total_cmp);
     assert!(!tenths(&drawn) && drawn.into_iter().eq((0..600).map(|step| f64::from(step * 100))));
 }
+
+/// Two fifths of the rows of `a` that have a key have the key 0, and `few` has that key twice.
+#[tokio::test(flavor = "multi_thread")]
+async fn a_hub_of_the_other_side_fills_no_shard() {
+    let (ctx, other) = (with_views(session(2, 8192)).await, with_views(session(3, 500)).await);
+    for ctx in [&ctx, &other] {
+        rows(ctx, "CREATE VIEW few AS SELECT value AS id, nullif(value / 2 * 3, 9) AS k FROM range(2000)")
+            .await;
+    }
+    for (columns, kind) in [
+        ("i, id", "LEFT JOIN a ON a.k = few.k"),
+        (
+            "i, id, j",
+            "LEFT JOIN a ON a.k = few.k AND id <> 1 LEFT JOIN (SELECT j FROM b WHERE j < 900) ON j = i",
+        ),
+        ("id", "LEFT SEMI JOIN a ON a.k = few.k"),
+        ("id", "LEFT ANTI JOIN a ON a.k = few.k"),
+    ] {
+        let query = format!("SELECT {columns} FROM few {kind}");
+        let sample = as_input("random_join", &query, ", shards => 32");
+        assert!(metric(&ctx, &format!("{sample} LIMIT 1"), "largest_shard").await < 6000, "{kind}");
+        let (mut order, all) = (rows(&ctx, &sample).await, sorted_rows(&ctx, &query).await);
+        let first = rows(&other, &format!("SELECT id FROM ({sample}) LIMIT 500")).await.concat();
+        assert!(first.iter().eq(order[..500].iter().map(|row| &row[usize::from(row.len() > 1)])), "{kind}");
+        assert!((0..all[0].len()).all(|column| fits(&order[..order.len() / 3], &all, column)), "{kind}");
+        order.sort();
+        assert!(order == all && !fits(&order[..order.len() / 3], &all, 0), "{kind}");
+        let count = rows(&ctx, &as_input("random_join_count", &query, ", shards => 32, error => 0")).await;
+        assert_eq!(count[0][0], all.len().to_string(), "{kind}");
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn without_a_seed_each_shape_chooses_shards_and_computes_nothing() {
+    let ctx = with_views(limited_session(2 << 20)).await;
+    seed(&ctx, None).await;
+    for from in [
+        "a LEFT JOIN b ON a.k = b.k",
+        "a FULL JOIN b ON i = j AND a.k = b.k",
+        "a JOIN b ON j BETWEEN i - 1 AND i + 1",
+    ] {
+        let query = format!("SELECT coalesce(i, j), j FROM {from} ORDER BY random() LIMIT 2000");
+        assert!(is_spread(&rows(&ctx, &query).await, 60_000), "{from}");
+        assert_eq!(metric(&ctx, &query, "fallbacks").await, 0, "{from}");
+    }
+    let count =
+        "random_join_count('SELECT 1 FROM a JOIN b ON i::TEXT = j::TEXT WHERE (i + j) % 4 = 0', error => 0)";
+    assert_eq!(rows(&ctx, &format!("SELECT estimate FROM {count}")).await, [["30000"]]);
+}
+
+/// The last looks for each row's first witness by a chain of lookups.
+#[tokio::test(flavor = "multi_thread")]
+async fn lookups_whose_other_sides_do_not_fit_give_the_order_of_those_that_do() {
+    let (tight, roomy) = (with_views(limited_session(8 << 20)).await, with_views(session(2, 8192)).await);
+    for ctx in [&tight, &roomy] {
+        rows(ctx, "CREATE VIEW c AS SELECT value * 2 AS n, value % 50000 AS m FROM range(200000)").await;
+        rows(ctx, "SET random_join.shards = 32").await;
+    }
+    for query in [
+        "SELECT i, j FROM a JOIN b ON i / 2 = j WHERE NOT EXISTS (SELECT 1 FROM c WHERE n = i + j)",
+        "SELECT DISTINCT i / 3 AS x, n / 200000 AS y FROM a JOIN c ON i = m",
+    ] {
+        let sample = format!("SELECT * FROM ({query}) ORDER BY random() LIMIT 9000");
+        assert!(metric(&tight, &sample, "rounds").await > 0, "{query}");
+        let drawn = rows(&tight, &sample).await;
+        assert!(drawn.len() == 9000 && drawn == rows(&roomy, &sample).await, "{query}");
+        pool_drains(&tight).await;
+    }
+}

@@ -49,11 +49,11 @@ pub(in crate::plan::build) fn by_chances(sample: &Sample<'_>) -> Result<Option<S
         plan.under(Operator::Choose(Choice::IfUnbounded), [SamplePlan::computed(in_any_order.clone())])
     };
     let sorted = SamplePlan::computed(earliest_first(with_fresh_times(in_any_order.clone())?)?);
-    if !sample.is_seeded() && (sample.is_on_cluster() || branches.iter().all(Branch::is_one_input)) {
+    if !sample.is_seeded() && (sample.has_only_stages() || branches.iter().all(Branch::is_one_input)) {
         return Ok(Some(unless_unbounded(sorted.without_fallback(None))));
     }
 
-    let largest = largest_chance(&branches)?.filter(|_| !sample.is_on_cluster());
+    let largest = largest_chance(&branches)?.filter(|_| !sample.has_only_stages());
     let timed = if sample.is_seeded() {
         // The rows must have the numbers that any other condition sees.
         let all = sample.of_rows(rows.clone(), Draw::TimedShuffle, Design::default())?.table.into_scan()?;
@@ -91,7 +91,7 @@ pub(in crate::plan::build) fn by_chances(sample: &Sample<'_>) -> Result<Option<S
     let due = number.clone() * (bound.clone() / least(vec![chance.clone(), bound]));
     drawn.extend([number.clone().alias("random_join#number"), due.alias("random_join#due")]);
     let kept = timed.filter(vec![number.lt(chance)]).project(drawn)?;
-    Ok(Some(if sample.is_on_cluster() {
+    Ok(Some(if sample.has_only_stages() {
         SamplePlan::computed(earliest_first(sample.lowering.to_logical(&kept)?)?)
     } else {
         let width = kept.schema.fields().len() - 2;

@@ -68,7 +68,7 @@ pub(in crate::plan::build) fn by_joins(
     quotas: Option<&LogicalPlan>,
 ) -> Result<Drawn> {
     let (design, optimized) = (sample.request().design, sample.planner()?.optimize_rows(rows.clone())?);
-    let is_spread = sample.options.is_sharded() || sample.is_on_cluster();
+    let is_spread = sample.options.is_sharded() || sample.has_only_stages();
     if design.unique > 0 && is_spread {
         return Ok(Err("shards or a cluster, which cannot tell what values the others have taken"));
     }
@@ -83,7 +83,8 @@ pub(in crate::plan::build) fn by_joins(
         )
     };
     let mut drawn = draw(sample.decomposer(None)?.with_strata(&optimized, keys.clone(), false)?)?;
-    if matches!(drawn, Err(SPREAD_GROUPS)) && sample.options.has_order_version(2) && !sample.is_on_cluster() {
+    if matches!(drawn, Err(SPREAD_GROUPS)) && sample.options.has_order_version(2) && !sample.has_only_stages()
+    {
         drawn = draw(sample.decomposer(None)?.with_strata(&optimized, keys, true)?)?;
     }
     if design.unique == 0 {
@@ -111,7 +112,7 @@ fn with_design(
         _ if is_one_input && sample.is_seeded() && !has_request(optimized) => Some("one input, with a seed"),
         Design { groups: Some(_), weight: Some(_), .. } if !is_newest => Some("weights within groups"),
         Design { groups: None, weight: Some(Weighting::Sorted { .. }), .. }
-            if sample.is_on_cluster() || !branches.iter().all(Branch::is_repeatable) =>
+            if sample.has_only_stages() || !branches.iter().all(Branch::is_repeatable) =>
         {
             Some("a sort by weight of rows that cannot be read twice")
         }
@@ -120,7 +121,7 @@ fn with_design(
     if let Some(obstacle) = obstacle {
         return Ok(Err(obstacle));
     }
-    let is_merged = branches.len() > 1 || sample.options.is_sharded() || sample.is_on_cluster();
+    let is_merged = branches.len() > 1 || sample.options.is_sharded() || sample.has_only_stages();
     let of_branch = BranchDesign {
         design,
         quota: Quota {
@@ -129,7 +130,7 @@ fn with_design(
         },
         gives_sizes: draw == Draw::Sizes,
         quotas,
-        is_alone: branches.len() == 1 && !sample.is_on_cluster(),
+        is_alone: branches.len() == 1 && !sample.has_only_stages(),
         expands_weights: is_newest,
     };
     for branch in &mut branches {

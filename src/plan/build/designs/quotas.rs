@@ -147,7 +147,7 @@ impl Quotas {
         let is_computed =
             matches!(&branches[..], [only] if only.is_one_input() && !only.is_cheap_to_repeat());
         let is_better_read_once = is_computed && sample.request().design.unique == 0;
-        if sample.is_on_cluster()
+        if sample.has_only_stages()
             || branches.is_empty()
             || is_better_read_once
             || !branches.iter().all(Branch::is_repeatable)

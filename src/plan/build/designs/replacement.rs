@@ -1,12 +1,12 @@
 //! The rule for sampling with replacement.
 
 use datafusion::catalog::TableProvider;
-use datafusion::common::plan_err;
 use datafusion::error::Result;
 use datafusion::logical_expr::{Expr, lit};
 
 use crate::plan::build::sample::{Nested, REPEATS, Sample};
 use crate::plan::fresh_times::earliest_first;
+use crate::plan::site::not_in_stages;
 use crate::plan::tree::{Operator, SamplePlan};
 use crate::spec::{Design, Draw, with_hidden};
 
@@ -16,10 +16,8 @@ pub(in crate::plan::build) fn with_replacement(sample: &Sample<'_>) -> Result<Op
     if !design.replaces {
         return Ok(None);
     }
-    if sample.is_on_cluster() {
-        return plan_err!(
-            "random_join: replace is not available on a cluster; draw this sample on one machine"
-        );
+    if sample.has_only_stages() {
+        return Err(not_in_stages("replace"));
     }
     let (input, values) = sample.select_list()?;
     let hidden = design.split(&values);

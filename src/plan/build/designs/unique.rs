@@ -1,12 +1,12 @@
 //! The rule for a sample without strata in which no value comes twice.
 
-use datafusion::common::plan_err;
 use datafusion::error::Result;
 use datafusion::logical_expr::Expr;
 
 use super::full_pass::ranked;
 use crate::plan::build::sample::Sample;
 use crate::plan::fresh_times::earliest_first;
+use crate::plan::site::not_in_stages;
 use crate::plan::tree::SamplePlan;
 use crate::spec::{Design, Draw, Strata, with_hidden};
 use crate::support::logical::{all_columns, last_column, project};
@@ -18,10 +18,8 @@ pub(in crate::plan::build) fn first_of_each_value(sample: &Sample<'_>) -> Result
         return Ok(None);
     }
     // Across two stages, Ballista forgets that a value's copy is sorted as the value is, and its window then fails.
-    if sample.is_on_cluster() {
-        return plan_err!(
-            "random_join: unique is not available on a cluster; draw this sample on one machine"
-        );
+    if sample.has_only_stages() {
+        return Err(not_in_stages("unique"));
     }
     let (input, values) = sample.select_list()?;
     let hidden = design.split(&values);

@@ -3,7 +3,6 @@
 use std::sync::Arc;
 
 use arrow::compute::SortOptions;
-use datafusion::common::plan_err;
 use datafusion::error::Result;
 use datafusion::logical_expr::simplify::SimplifyContext;
 use datafusion::logical_expr::{Expr, ExprSchemable, SortExpr};
@@ -15,6 +14,7 @@ use super::rounds::Rounds;
 use super::rows::AggregatedRows;
 use crate::plan::analysis::{AggregateQuery, obstacle_in, text_of};
 use crate::plan::build::sample::Sample;
+use crate::plan::site::not_in_stages;
 use crate::plan::tree::{EstimateNode, ExactPart, Operator, SamplePlan};
 use crate::spec::obstacle::{AGGREGATE, EXACT_AGGREGATES};
 use crate::spec::{Draw, EstimatedColumn, Estimation, Estimator, Request, Rows};
@@ -24,10 +24,8 @@ pub(in crate::plan::build) fn aggregates(sample: &Sample<'_>) -> Result<Option<S
     let Request { rows: Rows::Natural(inputs), draw: Draw::Estimate(options), .. } = sample.request() else {
         return Ok(None);
     };
-    if sample.is_on_cluster() {
-        return plan_err!(
-            "random_join_estimate is not available on a cluster; aggregate a sample of the join"
-        );
+    if sample.has_only_stages() {
+        return Err(not_in_stages("random_join_estimate"));
     }
     let sample = &Sample { avoided: None, ..sample.clone() };
     let query = &AggregateQuery::of(&inputs[0].plan)?;

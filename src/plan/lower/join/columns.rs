@@ -85,7 +85,7 @@ impl<'a> Columns<'a> {
         let shows_times =
             join.slice.fraction.is_some() || join.output.columns.contains(&ColumnSource::Arrival);
         let can_show = join.gathers_from(input)
-            || (join.options.is_sharded() && join.is_required(input))
+            || (join.options.is_sharded() && join.gives_rows(input))
             || (join.role == Role::WholeQuery && shows_times);
         let fingerprint_source = (join.options.seed.is_some() && can_show).then_some(fingerprint_source);
         PhysicalInput {

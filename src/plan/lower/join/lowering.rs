@@ -1,15 +1,12 @@
 //! Lowers a join node to its operator, with a child plan for each scan.
 
-use std::fmt::Debug;
 use std::sync::Arc;
 
-use async_trait::async_trait;
 use datafusion::catalog::Session;
 use datafusion::common::plan_err;
 use datafusion::error::Result;
-use datafusion::execution::memory_pool::MemoryLimit;
-use datafusion::logical_expr::LogicalPlan;
 use datafusion::logical_expr::utils::conjunction;
+use datafusion::logical_expr::{Expr, LogicalPlan};
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
 
 use super::columns::Columns;
@@ -20,9 +17,11 @@ use super::passes::Passes;
 use super::scans::{Scan, renumber, used_columns};
 use super::variables::remarks;
 use crate::exec::{RandomJoinExec, RandomJoinFetchExec, RandomJoinScanExec};
+use crate::plan::analysis::is_repeatable;
 use crate::plan::join::Predicates;
 use crate::plan::lower::computed::Subplans;
 use crate::plan::lower::files::{bytes_in_files, find_files};
+use crate::plan::site::Site;
 use crate::plan::tables::Pushdown;
 use crate::plan::tree::JoinNode;
 use crate::plan::varying::Variation;
@@ -30,28 +29,15 @@ use crate::run::SwitchPlan;
 use crate::spec::obstacle::LOOKED_UP;
 use crate::spec::{FingerprintSource, Input, LogicalJoin, Method, PhysicalJoin, Role, Slice, Task};
 
-/// Runs joins somewhere else than in one operator of this process.
-#[async_trait]
-pub(crate) trait Cluster: Debug + Send + Sync {
-    /// A plan that gives the first `fetch` rows of `join` over `scans`.
-    async fn stages(
-        &self,
-        join: PhysicalJoin,
-        scans: Vec<Arc<dyn ExecutionPlan>>,
-        fetch: Option<usize>,
-        session: &dyn Session,
-    ) -> Result<Arc<dyn ExecutionPlan>>;
-}
-
-/// The operator that gives what is `needed` of `node`, or its stages on a `cluster`.
+/// The operator that gives what is `needed` of `node`, or its stages if the `site` has only those.
 pub(in crate::plan::lower) async fn lower_join(
     node: &JoinNode,
     needed: &Pushdown,
-    cluster: Option<&Arc<dyn Cluster>>,
+    site: &Site,
     subplans: Subplans<'_>,
 ) -> Result<Arc<dyn ExecutionPlan>> {
-    let (is_on_cluster, session) = (cluster.is_some(), subplans.session);
-    let is_alone = node.role == Role::Join && !node.options.is_sharded() && !is_on_cluster;
+    let (is_staged, session) = (site.stages_join(&node.options), subplans.session);
+    let is_alone = node.role == Role::Join && !node.options.is_sharded() && !is_staged;
     if node.slice.is_scattered && !is_alone {
         return Err(SwitchPlan::UNSCATTERED.into());
     }
@@ -63,23 +49,22 @@ pub(in crate::plan::lower) async fn lower_join(
     if node.options.is_sharded() {
         shrink_gates(&mut logical)?;
     }
-    let fingerprints = fingerprint_sources(node, &mut logical, is_on_cluster)?;
+    let fingerprints = fingerprint_sources(node, &mut logical, is_staged)?;
     let design = DesignColumns::add_to(&mut logical, &node.design)?;
     let Draft { mut join, mut scans, others } =
-        Draft::new(node, &logical, &design, fingerprints, needed, is_on_cluster, session)?;
+        Draft::new(node, &logical, &design, fingerprints, needed, is_staged, session)?;
     let mut children = plan_scans(&logical, &mut join, &scans, subplans).await?;
 
-    let pool = match session.runtime_env().memory_pool.memory_limit() {
-        MemoryLimit::Finite(bytes) => bytes,
-        MemoryLimit::Infinite | MemoryLimit::Unknown => usize::MAX,
-    };
+    let pool = site.pool_size(session).unwrap_or(usize::MAX);
     let must_repeat = node.options.seed.is_some();
-    let passes = Passes { limit, likely_limit: needed.likely_limit, pool, is_on_cluster, must_repeat };
+    let may_reread = !is_staged && !node.reads_all_fingerprints;
+    let passes = Passes { limit, likely_limit: needed.likely_limit, pool, may_reread, must_repeat };
     for (scan, child) in scans.iter_mut().zip(&children) {
         if scan.is_repeatable() && bytes_in_files(child).is_some_and(|bytes| passes.is_large(bytes)) {
             let (label, rows) = (&logical.inputs[scan.input].label, scan.rows()?);
             // DataFusion's own plan then reports any error that matters.
-            scan.files = find_files(label, &rows, is_on_cluster, session).await.ok().flatten().map(Arc::new);
+            scan.files =
+                find_files(label, &rows, site.is_on_cluster(), session).await.ok().flatten().map(Arc::new);
         }
     }
     let fetch = passes.plan(&mut join, &mut scans);
@@ -88,9 +73,9 @@ pub(in crate::plan::lower) async fn lower_join(
         children.push(subplans.plan(&other, Some(LOOKED_UP)).await?);
     }
 
-    let drawn = match cluster {
-        Some(cluster) => cluster.stages(join, children, limit, session).await?,
-        None => Arc::new(RandomJoinExec::new(join, children, limit, partitions)),
+    let drawn = match site {
+        Site::Stages(stager) => stager.stages(join, children, limit, session).await?,
+        Site::Process | Site::Task => Arc::new(RandomJoinExec::new(join, children, limit, partitions)),
     };
     Ok(match fetch {
         Some(fetch) => Arc::new(RandomJoinFetchExec::new(Arc::new(fetch), drawn, limit)),
@@ -102,10 +87,10 @@ pub(in crate::plan::lower) async fn lower_join(
 fn fingerprint_sources(
     node: &JoinNode,
     join: &mut LogicalJoin,
-    is_on_cluster: bool,
+    is_staged: bool,
 ) -> Result<Vec<FingerprintSource>> {
     let source = |input: &mut Input| {
-        if node.options.seed.is_some() || is_on_cluster {
+        if node.options.seed.is_some() || is_staged {
             identify(input, node.role, &Variation { options: node.options })
         } else {
             Ok(FingerprintSource::Columns(input.visible.clone()))
@@ -129,7 +114,7 @@ impl<'a> Draft<'a> {
         design: &DesignColumns<'_>,
         fingerprints: Vec<FingerprintSource>,
         needed: &Pushdown,
-        is_on_cluster: bool,
+        is_staged: bool,
         session: &dyn Session,
     ) -> Result<Self> {
         let Predicates { on_inputs, across } = Predicates::place(&node.join, &node.predicates)?;
@@ -158,9 +143,13 @@ impl<'a> Draft<'a> {
             branches: node.branches,
         };
         join.output.schema = Arc::new(node.schema().project(&needed.columns)?);
-        if is_on_cluster {
+        if is_staged {
             // A task that is run again must draw the rows that it drew before.
             join.options.seed.get_or_insert_with(rand::random);
+            // To draw on where stages have ended takes a second read of the same rows.
+            let are_same = logical.inputs.iter().all(|input| is_repeatable(&input.plan))
+                && !on_inputs.iter().flatten().any(Expr::is_volatile);
+            join.likely_limit.take_if(|_| !are_same);
         }
         let mut scans: Vec<Scan<'_>> = Vec::new();
         for (number, (filters, fingerprints)) in on_inputs.into_iter().zip(fingerprints).enumerate() {
@@ -186,9 +175,8 @@ fn finish_scans(join: &mut PhysicalJoin, scans: Vec<Scan<'_>>, children: &mut [A
         }
     }
     // Without a seed, whatever is read may spread the rows over shards.
-    let spread: Vec<usize> = (0..join.inputs.len())
-        .filter(|&input| join.options.is_sharded() && join.is_required(input))
-        .collect();
+    let spread: Vec<usize> =
+        (0..join.inputs.len()).filter(|&input| join.options.is_sharded() && join.gives_rows(input)).collect();
     for input in spread {
         let input = &mut join.inputs[input];
         input

@@ -10,5 +10,4 @@ mod released;
 mod scans;
 mod variables;
 
-pub(crate) use lowering::Cluster;
 pub(super) use lowering::lower_join;

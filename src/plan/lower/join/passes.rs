@@ -19,7 +19,8 @@ pub(super) struct Passes {
     pub likely_limit: Option<usize>,
     /// The size of the memory pool.
     pub pool: usize,
-    pub is_on_cluster: bool,
+    /// Whether the join may go back to its files for fingerprints.
+    pub may_reread: bool,
     /// Whether the user gave the join's seed.
     pub must_repeat: bool,
 }
@@ -95,7 +96,9 @@ impl Passes {
         }
         let draws_few =
             self.limit.is_some_and(|limit| limit <= DRAW_AHEAD_ROWS) && join.deciding().next().is_none();
-        let is_here = join.task == Task::Draw && !join.options.is_sharded() && !self.is_on_cluster;
+        // Shards note the runs of the rows that they give, and a design or a far offset draws others too.
+        let gives_few = !join.options.is_sharded() || (join.is_uniform() && join.resumption.is_none());
+        let is_here = join.task == Task::Draw && self.may_reread && gives_few;
         Some(if has_addresses && draws_few && is_here && files.is_parquet() && !keys.is_empty() {
             FingerprintSource::InFiles {
                 columns: columns.clone(),

@@ -1,155 +1,15 @@
 //! A real scheduler and two executors, each a process on loopback, against one machine.
 
+#[allow(dead_code, reason = "the library's tests need more of it")]
+#[path = "../../../../tests/sql/shapes/generator.rs"]
+mod generator;
+mod processes;
+mod shapes;
+
 use std::collections::BTreeSet;
-use std::fs::File;
-use std::net::TcpListener;
-use std::process::{Child, Command, Output, Stdio};
-use std::sync::atomic::{AtomicU32, Ordering};
-use std::time::{Duration, Instant};
+use std::process::Output;
 
-use datafusion::arrow::csv::Writer;
-use datafusion::prelude::SessionContext;
-use tempfile::TempDir;
-
-/// A process that ends with the test.
-struct Process(Child);
-
-impl Drop for Process {
-    fn drop(&mut self) {
-        let _ = (self.0.kill(), self.0.wait());
-    }
-}
-
-struct Cluster {
-    executors: Vec<Process>,
-    _scheduler: Process,
-    address: String,
-    folder: TempDir,
-}
-
-fn program() -> Command {
-    Command::new(env!("CARGO_BIN_EXE_random-join-cluster"))
-}
-
-/// A free port, below those that the system hands out.
-fn free_port() -> String {
-    static NEXT: AtomicU32 = AtomicU32::new(0);
-    let port =
-        || (10_000 + std::process::id() % 200 * 100 + NEXT.fetch_add(1, Ordering::Relaxed)).to_string();
-    std::iter::repeat_with(port).find(|port| TcpListener::bind(format!("127.0.0.1:{port}")).is_ok()).unwrap()
-}
-
-fn wait_until(what: &str, mut done: impl FnMut() -> bool) {
-    let start = Instant::now();
-    while !done() {
-        assert!(start.elapsed() < Duration::from_secs(90), "gave up waiting until {what}");
-        std::thread::sleep(Duration::from_millis(5));
-    }
-}
-
-/// The rows of the last statement on one machine, as the client prints them.
-fn locally(statements: &[&str]) -> String {
-    let ctx = SessionContext::new().enable_url_table();
-    datafusion_random_join::register(&ctx).unwrap();
-    ctx.state_ref().write().config_mut().options_mut().set("random_join.rewrite", "true").unwrap();
-    let mut printed = Vec::new();
-    tokio::runtime::Runtime::new().unwrap().block_on(async {
-        for statement in statements {
-            printed.clear();
-            let batches = ctx.sql(statement).await.unwrap().collect().await.unwrap();
-            let mut writer = Writer::new(&mut printed);
-            batches
-                .iter()
-                .filter(|batch| batch.num_rows() > 0)
-                .for_each(|batch| writer.write(batch).unwrap());
-        }
-    });
-    String::from_utf8(printed).unwrap()
-}
-
-impl Cluster {
-    fn start() -> Self {
-        let (folder, port) = (tempfile::tempdir().unwrap(), free_port());
-        let address = format!("127.0.0.1:{port}");
-        let scheduler = Process(
-            program().args(["scheduler", "--executor-timeout", "10", "--port", &port]).spawn().unwrap(),
-        );
-        let executor = |name: &str| {
-            let (port, mut command) = (free_port(), program());
-            command.args([
-                "executor",
-                "--tasks",
-                "1",
-                "--scheduler",
-                &address,
-                "--port",
-                &port,
-                "--work-dir",
-            ]);
-            let log = File::create(folder.path().join(format!("{name}.log"))).unwrap();
-            command.env("RUST_LOG", "ballista_executor=info").stderr(log);
-            let process = Process(command.arg(folder.path().join(name)).spawn().unwrap());
-            wait_until("an executor listens", || {
-                std::net::TcpStream::connect(format!("127.0.0.1:{port}")).is_ok()
-            });
-            process
-        };
-        let cluster =
-            Self { executors: vec![executor("0"), executor("1")], _scheduler: scheduler, address, folder };
-        for (name, query) in [
-            (
-                "e",
-                "SELECT value * value % 211 AS src, value * 7 % 307 % (value % 97 + 99) AS dst FROM range(6000)",
-            ),
-            ("names", "SELECT value AS x, 'the name of vertex ' || (value % 50) AS name FROM range(300)"),
-            ("same", "SELECT value AS id, 7 AS x FROM range(9000)"),
-            (
-                "wide",
-                "SELECT value % 400 AS x, value AS id, repeat(value || ' ', 200) AS text FROM range(6000)",
-            ),
-        ] {
-            for part in 0..2 {
-                let path = cluster.folder.path().join(format!("{name}/{part}.parquet"));
-                locally(&[&format!("COPY ({query} WHERE value % 2 = {part}) TO '{}'", path.display())]);
-            }
-        }
-        cluster
-    }
-
-    /// Statements that declare the tables, and then `statements`.
-    fn script(&self, statements: &str) -> Vec<String> {
-        let folder = self.folder.path().display();
-        let declare =
-            |name| format!("CREATE EXTERNAL TABLE {name} STORED AS PARQUET LOCATION '{folder}/{name}/'");
-        ["e", "names", "same", "wide"]
-            .map(declare)
-            .into_iter()
-            .chain(statements.split("; ").map(String::from))
-            .collect()
-    }
-
-    fn send(&self, statements: &str) -> Child {
-        let mut client = program();
-        client.args(["sql", "--quiet", "--format", "csv", "--scheduler", &self.address, "--command"]);
-        client.args(self.script(statements)).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap()
-    }
-
-    fn rows(&self, statements: &str) -> String {
-        let Output { status, stdout, stderr } = self.send(statements).wait_with_output().unwrap();
-        assert!(status.success(), "{statements}: {}", String::from_utf8_lossy(&stderr));
-        String::from_utf8(stdout).unwrap()
-    }
-
-    fn local_rows(&self, statements: &str) -> String {
-        locally(&self.script(statements).iter().map(String::as_str).collect::<Vec<_>>())
-    }
-
-    /// Whether an executor has finished a task of a stage, counted from 1, of any query.
-    fn has_worked(&self, executor: usize, stage: usize) -> bool {
-        let log = std::fs::read_to_string(self.folder.path().join(format!("{executor}.log"))).unwrap();
-        log.lines().any(|line| line.contains("Finished task") && line.contains(&format!("/{stage}.")))
-    }
-}
+use processes::{Cluster, wait_until};
 
 const TRIANGLE: &str = "'e(x, y)', 'e(y, z)', 'e(z, x)'";
 /// The stage that samples a triangle's shards, after one for each input.
@@ -158,14 +18,7 @@ const SAMPLING: usize = 4;
 #[test]
 fn a_seeded_query_gives_the_rows_of_one_machine_in_their_order() {
     let cluster = Cluster::start();
-    let same = |statements: &str, least: usize| {
-        let (remote, local) = (cluster.rows(statements), cluster.local_rows(statements));
-        assert!(local.lines().skip(1).count() >= least, "{statements}: {local}");
-        assert!(
-            remote.lines().skip(1).eq(local.lines().skip(1)),
-            "{statements}:\n{remote:.300}\n{local:.300}"
-        );
-    };
+    let same = |statements: &str, least| cluster.assert_same(statements, least);
     same(&format!("SELECT * FROM random_join({TRIANGLE}, seed => 42, shards => 8) LIMIT 3000"), 3000);
     assert!(cluster.has_worked(0, SAMPLING) && cluster.has_worked(1, SAMPLING));
 
@@ -254,24 +107,6 @@ fn a_seeded_query_gives_the_rows_of_one_machine_in_their_order() {
     }
 }
 
-/// The full join is computed there, so only its rows are the same.
-#[test]
-fn other_shapes_in_shards_give_the_rows_of_one_machine() {
-    let cluster = Cluster::start();
-    for query in [
-        "SELECT src, dst FROM e WHERE dst NOT IN (SELECT x FROM names WHERE x < 9) ORDER BY random() LIMIT 99",
-        "SELECT src, x FROM e LEFT JOIN names ON x BETWEEN dst - 1 AND dst + 1 ORDER BY random() LIMIT 99",
-        "SELECT * FROM random_join('SELECT src, x FROM e FULL JOIN names ON x = dst + 90') ORDER BY 1, 2",
-    ] {
-        let statements = format!(
-            "SET datafusion.execution.target_partitions = 4; SET random_join.seed = 5; SET random_join.shards = 4; {query}"
-        );
-        let local = cluster.local_rows(&statements);
-        assert!(local.lines().count() >= 100, "{query}: {local}");
-        assert!(cluster.rows(&statements).lines().skip(1).eq(local.lines().skip(1)), "{query}");
-    }
-}
-
 #[test]
 fn a_seeded_walk_takes_the_steps_of_one_machine() {
     let cluster = Cluster::start();
@@ -303,10 +138,9 @@ fn a_query_without_a_seed_is_a_fresh_and_fair_sample() {
     assert!((250..345).contains(&odd), "{odd} of 400 ids are odd");
     for (statements, refusal) in [
         ("CREATE TABLE m(x INT); SELECT * FROM random_join(m)", "the table m cannot be sent to a cluster"),
-        ("SELECT * FROM random_join(names, unique => 'name')", "unique is not available on a cluster"),
         (
-            "SELECT * FROM random_join(names, replace => true) LIMIT 9",
-            "replace is not available on a cluster",
+            "SELECT * FROM random_join(names, replace => true, order_version => 1) LIMIT 9",
+            "on a cluster, replace needs order version 2",
         ),
     ] {
         let refused = cluster.send(statements).wait_with_output().unwrap();

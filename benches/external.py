@@ -12,7 +12,9 @@ SAMPLES = {
     "a customer's orders within 30 days": f"""SELECT a.o_comment, b.o_comment AS later {SAME_CUSTOMER}
         AND b.o_orderdate BETWEEN a.o_orderdate AND a.o_orderdate + INTERVAL '30 days'""",
 }
-MEAN_GAP = f"SELECT a.o_orderpriority, avg(abs(a.o_totalprice - b.o_totalprice)) AS gap {SAME_CUSTOMER} GROUP BY 1"
+MEAN_GAP = (
+    f"SELECT a.o_orderpriority, avg(abs(a.o_totalprice - b.o_totalprice)) AS gap {SAME_CUSTOMER} GROUP BY 1"
+)
 
 
 def compare(shell: Shell, data: Data, cap: float) -> None:
@@ -28,7 +30,9 @@ def compare(shell: Shell, data: Data, cap: float) -> None:
     print(f"\n| Within {MEBIBYTES} MiB | random_join | Its peak memory | DuckDB |\n|---|--:|--:|--:|")
     for name, (query, plain) in queries.items():
         every_column = ", ".join(f"max({column})" for column in engines.columns_of(plain, views))
-        ours = shell.time_on_files([*views, f"SELECT count(*), {every_column} FROM ({query})"], f"{MEBIBYTES}m")
+        ours = shell.time_on_files(
+            [*views, f"SELECT count(*), {every_column} FROM ({query})"], f"{MEBIBYTES}m"
+        )
         limit = f"SET memory_limit = '{MEBIBYTES}MiB'"
         seconds = engines.time_query("DuckDB", [*views, limit], plain, ours.rows, cap)
         theirs = f"{seconds:.1f} s" if seconds < cap else f"> {cap:g} s"

@@ -5,13 +5,16 @@ use std::sync::Arc;
 use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
 use datafusion::error::Result;
 use datafusion::execution::TaskContext;
+use datafusion::physical_expr::{PhysicalExpr, ScalarFunctionExpr};
 use datafusion::physical_plan::execution_plan::reset_plan_states;
+use datafusion::physical_plan::filter::FilterExec;
 use datafusion::physical_plan::metrics::Count;
 use datafusion::physical_plan::{ExecutionPlan, execute_stream};
 use futures::{StreamExt, TryStreamExt, stream};
 use serde::{Deserialize, Serialize};
 
 use crate::exec::{Execution, Operation, RandomJoinExec, RandomJoinScanExec, operator_for};
+use crate::plan::InternalFunction;
 use crate::run::rows_of_first_round;
 use crate::spec::PhysicalJoin;
 use crate::support::batch::{Batches, later_rows};
@@ -32,7 +35,18 @@ fn has_codecs(plan: &Plan) -> bool {
         ["RandomJoin", "OrderByRandom", "Replay"].iter().any(|prefix| plan.name().starts_with(prefix));
     is_task(plan)
         || plan.is::<RandomJoinScanExec>()
-        || (!is_ours && plan.children().into_iter().all(has_codecs))
+        || (!is_ours && !checks_groups(plan) && plan.children().into_iter().all(has_codecs))
+}
+
+/// Whether `node` may fail so that another plan runs, which only a failure within the task can bring about.
+fn checks_groups(node: &Plan) -> bool {
+    let is_the_check = |expr: &Arc<dyn PhysicalExpr>| {
+        Ok(expr
+            .downcast_ref::<ScalarFunctionExpr>()
+            .is_some_and(|call| InternalFunction::FewGroups.is(call.fun())))
+    };
+    node.downcast_ref::<FilterExec>()
+        .is_some_and(|filter| filter.predicate().exists(is_the_check).unwrap_or(true))
 }
 
 /// Whether `plan` does more than read rows, which the task does sooner by itself.
@@ -82,7 +96,6 @@ impl FirstRound {
     pub(super) fn of(part: &Plan) -> Option<Self> {
         let exec = part.downcast_ref::<RandomJoinExec>()?;
         let join = &exec.operation.join;
-
         let likely = join.likely_limit.filter(|_| join.draws_in_rounds(exec.operation.fetch))?;
         Some(Self { rows: rows_of_first_round(Some(likely)), seed: join.options.seed? })
     }

@@ -2,6 +2,9 @@
 //!
 //! Ballista replaces a stage that had no rows by an empty plan, which the next stage's requirements
 //! would make into a stage again, without end. So a partition with no rows has one *blank*, all NULL.
+//!
+//! A failed stage ends its query. So shards that meet an irregular weight give a blank that has a shard, and the merge
+//! raises the failure in their place, where its task can fall back.
 
 use std::sync::Arc;
 
@@ -17,7 +20,7 @@ use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use futures::{Stream, StreamExt, TryStreamExt, stream};
 use serde::{Deserialize, Serialize};
 
-use crate::run::{Job, NO_ROWS, Router, add_counts, count_in, count_row};
+use crate::run::{Failure, Job, NO_ROWS, Router, add_counts, count_in, count_row};
 use crate::spec::{PhysicalJoin, count_schema};
 use crate::support::batch::batch_of;
 
@@ -48,16 +51,16 @@ fn widened(fields: &Schema, more: [(&str, DataType); 2]) -> SchemaRef {
     Arc::new(Schema::new(nullable.chain(more).collect::<Vec<_>>()))
 }
 
+fn nulls(schema: &Schema) -> Vec<ArrayRef> {
+    schema.fields().iter().map(|field| new_null_array(field.data_type(), 1)).collect()
+}
+
 /// `rows`, or a blank if there are none.
 fn or_blank(
     schema: SchemaRef,
     rows: impl Stream<Item = Result<RecordBatch>> + Send + 'static,
 ) -> SendableRecordBatchStream {
-    let blank = batch_of(
-        &schema,
-        schema.fields().iter().map(|field| new_null_array(field.data_type(), 1)).collect(),
-        1,
-    );
+    let blank = batch_of(&schema, nulls(&schema), 1);
     let rows = async move {
         let mut rows = rows.boxed().fuse();
         let first = rows.next().await.unwrap_or_else(|| Ok(blank?));
@@ -143,11 +146,19 @@ impl Split {
     ) -> SendableRecordBatchStream {
         let job = Job::new(Arc::clone(&self.join), self.fetch, metrics, context);
         let rows = job.stream_routed(inputs, &self.sizes, self.drawn_schema());
+        let schema = self.drawn_schema();
         if self.join.counts() {
-            Box::pin(RecordBatchStreamAdapter::new(self.drawn_schema(), rows))
-        } else {
-            or_blank(self.drawn_schema(), rows)
+            return Box::pin(RecordBatchStreamAdapter::new(schema, rows));
         }
+        let rows = rows.map(move |batch| match batch {
+            Err(error) if Failure::of(&error) == Some(Failure::Weight) => {
+                let mut columns = nulls(&schema);
+                columns[schema.fields().len() - 1] = Arc::new(UInt32Array::from(vec![0]));
+                Ok(batch_of(&schema, columns, 1)?)
+            }
+            other => other,
+        });
+        or_blank(self.drawn_schema(), rows)
     }
 
     /// The rows that the query sees.
@@ -165,6 +176,9 @@ impl Split {
             let (batch, width) = (batch?, output.fields().len());
             // Blanks sort first.
             let blanks = batch.column(width).null_count();
+            if batch.column(width + 1).null_count() < blanks {
+                return Err(Failure::irregular_weight());
+            }
             let rows = batch.slice(blanks, left.min(batch.num_rows() - blanks));
             let is_past_the_limit = left == 0;
             left -= rows.num_rows();

@@ -13,7 +13,7 @@ use datafusion::execution::SessionState;
 use datafusion::logical_expr::Expr;
 use datafusion::physical_expr::LexOrdering;
 use datafusion::physical_plan::{ExecutionPlan, execute_stream};
-use futures::StreamExt;
+use futures::{StreamExt, TryStreamExt, stream};
 use serde::{Deserialize, Serialize};
 
 use super::copies::FileVersions;
@@ -24,6 +24,7 @@ use super::wire;
 use crate::exec::{Execution, Operation, operator_for};
 use crate::plan::{Pushdown, RequestPlanner, RequestTable, Site, plan_at};
 use crate::support::batch::Batches;
+use crate::support::stack::with_a_main_stack;
 
 type Plan = Arc<dyn ExecutionPlan>;
 
@@ -60,27 +61,8 @@ impl Task {
     pub(super) fn operator(self, stages: Vec<Plan>, schema: SchemaRef) -> Plan {
         operator_for(self, stages, schema, 1)
     }
-}
 
-impl Operation for Task {
-    fn name(&self) -> &'static str {
-        TASK
-    }
-
-    fn shown(&self) -> Vec<(&'static str, String)> {
-        let shown = self.staging.as_ref().map(|staging| &staging.shown).filter(|shown| !shown.is_empty());
-        Vec::from_iter(shown.map(|shown| ("runs", format!("[{shown}]"))))
-    }
-
-    fn input_order(&self, child: usize) -> Option<&LexOrdering> {
-        self.staging.as_ref()?.orders.get(child)?.as_ref()
-    }
-
-    fn reads_one_partition(&self) -> bool {
-        true
-    }
-
-    async fn rows(self: Arc<Self>, execution: Execution) -> Result<Batches> {
+    async fn plan_and_start(self: Arc<Self>, execution: Execution) -> Result<Batches> {
         let (mut plan, state) = self.scan.open(&execution.context, Arc::new(InExecutor))?.plan().await?;
         if let Some(Staging { files, first_rounds, .. }) = &self.staging {
             FileVersions::of(&plan, is_task, &execution.context).await?.must_be(files)?;
@@ -102,6 +84,31 @@ impl Operation for Task {
             plan = rule.optimize(plan, state.config_options())?;
         }
         Ok(execute_stream(plan, state.task_ctx())?.boxed())
+    }
+}
+
+impl Operation for Task {
+    fn name(&self) -> &'static str {
+        TASK
+    }
+
+    fn shown(&self) -> Vec<(&'static str, String)> {
+        let shown = self.staging.as_ref().map(|staging| &staging.shown).filter(|shown| !shown.is_empty());
+        Vec::from_iter(shown.map(|shown| ("runs", format!("[{shown}]"))))
+    }
+
+    fn input_order(&self, child: usize) -> Option<&LexOrdering> {
+        self.staging.as_ref()?.orders.get(child)?.as_ref()
+    }
+
+    fn reads_one_partition(&self) -> bool {
+        true
+    }
+
+    /// Ballista runs its tasks on small stacks.
+    async fn rows(self: Arc<Self>, execution: Execution) -> Result<Batches> {
+        let mut rows = stream::once(self.plan_and_start(execution)).try_flatten().boxed();
+        Ok(stream::poll_fn(move |context| with_a_main_stack(|| rows.poll_next_unpin(context))).boxed())
     }
 }
 

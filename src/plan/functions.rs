@@ -46,11 +46,11 @@ impl InternalFunction {
         let Expr::ScalarFunction(call) = unaliased(expr) else {
             return None;
         };
-        call.func
-            .inner()
-            .downcast_ref::<Function>()
-            .filter(|function| function.0 == self)
-            .map(|_| &call.args[..])
+        self.is(&call.func).then_some(&call.args[..])
+    }
+
+    pub(crate) fn is(self, function: &ScalarUDF) -> bool {
+        function.inner().downcast_ref::<Function>().is_some_and(|function| function.0 == self)
     }
 
     #[cfg(feature = "cluster")]

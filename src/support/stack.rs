@@ -12,3 +12,9 @@ pub(crate) async fn with_room_to_poll<T>(work: impl Future<Output = T>) -> T {
     let mut work = Box::pin(work);
     std::future::poll_fn(|context| with_room(|| work.as_mut().poll(context))).await
 }
+
+/// Gives `work` the stack of a main thread, on which a statement is usually planned.
+#[cfg(feature = "cluster")]
+pub(crate) fn with_a_main_stack<T>(work: impl FnOnce() -> T) -> T {
+    stacker::maybe_grow(GROWTH, 2 * GROWTH, work)
+}

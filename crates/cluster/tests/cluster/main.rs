@@ -158,11 +158,13 @@ fn large_files_send_only_keys_and_addresses_to_the_shards() {
         let rows = cluster.rows(query);
         assert!(rows.lines().count() == 31 && rows == cluster.local_rows(query), "{query}");
         let plan = cluster.rows(&format!("SET datafusion.explain.format = 'indent'; EXPLAIN {query}"));
-        assert!(
-            plan.contains("columns=[x, #fingerprint, #address]")
-                || plan.contains("columns=[x, #address, #fingerprint]"),
-            "{plan}"
-        );
+        let scan = plan
+            .split("ScanExec: input=wide")
+            .nth(1)
+            .and_then(|rest| rest.split("columns=[").nth(1))
+            .unwrap();
+        let columns = scan.split(']').next().unwrap().split(", ");
+        assert!(columns.filter(|column| *column != "#fingerprint").eq(["x", "#address"]), "{plan}");
     }
     let unseeded = cluster.rows("SELECT id, text FROM random_join(wide, names, shards => 4) LIMIT 700");
     let rows: Vec<_> = unseeded.lines().skip(1).map(|line| line.split_once(',').unwrap()).collect();

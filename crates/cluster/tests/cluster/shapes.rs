@@ -52,6 +52,7 @@ fn each_way_to_draw_gives_the_sample_of_one_machine() {
             (format!("SELECT * FROM random_join({PATH}, group_by => 'x % 3, z % 3', per_group => 4)"), 36),
             (format!("SELECT * FROM random_join({PATH}, fraction => 'z / 90000.0')"), 50),
             (format!("SELECT * FROM random_join({PATH}) ORDER BY -ln(random()) / (x % 3) LIMIT 99"), 99),
+            ("SELECT a.src, b.dst FROM e a JOIN e b ON a.dst = b.src ORDER BY -ln(random()) / (a.src - 0.5) LIMIT 99".into(), 99),
             (format!("SELECT * FROM random_join({PATH}) LIMIT 9 OFFSET 70000"), 9),
             ("SELECT * FROM (SELECT DISTINCT a.src, b.dst FROM e a JOIN e b ON a.dst = b.src) ORDER BY random() LIMIT 99".into(), 99),
             ("SELECT x, name FROM random_join('e(x, y)') JOIN names USING (x) LIMIT 99".into(), 99),

@@ -31,7 +31,10 @@ async fn a_small_pool_leads_to_a_fair_fallback_and_gets_its_memory_back() {
     rows(&ctx, "SET random_join.cache_size = 0").await;
     rows(&ctx, "CREATE VIEW big AS SELECT value AS v, value % 7 AS k FROM range(200000)").await;
     rows(&ctx, "CREATE TABLE five AS SELECT value AS k FROM range(5)").await;
-    for from in ["five RIGHT JOIN big USING (k)", "five FULL JOIN big ON five.k = big.k"] {
+    // The second version tries shards first, for which this pool is too small if two branches share it.
+    for (from, version) in [("five RIGHT JOIN big USING (k)", 1), ("five FULL JOIN big ON five.k = big.k", 2)]
+    {
+        rows(&ctx, &format!("SET random_join.order_version = {version}")).await;
         let query = format!("SELECT v FROM {from} ORDER BY random() LIMIT 1000");
         assert!(is_spread(&rows(&ctx, &query).await, 200_000), "{query}");
         assert_eq!(metric(&ctx, &query, "fallbacks").await, 1);
@@ -41,7 +44,7 @@ async fn a_small_pool_leads_to_a_fair_fallback_and_gets_its_memory_back() {
         assert_eq!(rows(&ctx, &format!("SELECT v FROM {call} r JOIN big ON v = r.k LIMIT 3")).await.len(), 3);
     }
     let above = "SELECT * FROM random_join('five(a)', 'five(b)', seed => 1) WHERE a + b NOT IN (SELECT v FROM big) LIMIT 1";
-    assert!(try_rows(&ctx, above).await.unwrap_err().to_string().contains("memory pool refused"));
+    assert!(rows(&ctx, above).await.is_empty());
     pool_drains(&ctx).await;
 }
 

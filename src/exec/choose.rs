@@ -37,12 +37,14 @@ pub(super) async fn counted_by(plan: &LaterPlan, context: &Arc<TaskContext>) -> 
     Ok(batches.iter().find(|batch| batch.num_rows() > 0).map(|batch| count_in(batch, 0)))
 }
 
-/// Whether none of the `counts` shows a large join. The answer may decide a seeded order, so it must not depend on memory.
-async fn are_small(counts: &[LaterPlan], context: &Arc<TaskContext>) -> Result<bool> {
+/// Whether none of the `counts` shows a large join. If that `decides_a_seed`'s order, it must not depend on memory.
+async fn are_small(counts: &[LaterPlan], decides_a_seed: bool, context: &Arc<TaskContext>) -> Result<bool> {
     for count in counts {
         match counted_by(count, context).await {
             Ok(Some(rows)) if rows.estimate > SMALL_JOIN_ROWS => return Ok(false),
-            Err(error) if Failure::of(&error) == Some(Failure::Memory) => return Err(error),
+            Err(error) if Failure::of(&error) == Some(Failure::Memory) => {
+                return if decides_a_seed { Err(error) } else { Ok(false) };
+            }
             _ => {}
         }
     }
@@ -71,7 +73,12 @@ impl fmt::Debug for InShards {
 #[derive(Debug)]
 pub(crate) enum Choose {
     /// If there are `counts`, and all are of small joins, the first of the `plans` runs at once.
-    OnSignal { reason: &'static str, plans: Vec<(SwitchPlan, LaterPlan)>, counts: Vec<LaterPlan> },
+    OnSignal {
+        reason: &'static str,
+        plans: Vec<(SwitchPlan, LaterPlan)>,
+        counts: Vec<LaterPlan>,
+        is_seeded: bool,
+    },
     OnFailure {
         in_shards: Option<InShards>,
         fallback: Option<Fallback>,
@@ -86,8 +93,8 @@ impl Choose {
     async fn attempt(&self, execution: &Execution) -> Result<Batches> {
         let (child, context) = (Arc::clone(&execution.children[0]), &execution.context);
         match self {
-            Self::OnSignal { plans, counts, .. } => {
-                if !counts.is_empty() && are_small(counts, context).await? {
+            Self::OnSignal { plans, counts, is_seeded, .. } => {
+                if !counts.is_empty() && are_small(counts, *is_seeded, context).await? {
                     return Err(plans[0].0.into());
                 }
                 let mut rows = execute_stream(child, Arc::clone(context))?.fuse();

@@ -87,7 +87,7 @@ pub(super) enum Operator {
 pub(super) enum Choice {
     /// When that input gives one of the `signals`, each of which stands for one further input. The first of those
     /// runs at once if there are `avoided` joins, which it computes, and all of them are small.
-    OnSignal { reason: &'static str, signals: Vec<SwitchPlan>, avoided: Vec<LogicalPlan> },
+    OnSignal { reason: &'static str, signals: Vec<SwitchPlan>, avoided: Vec<LogicalPlan>, is_seeded: bool },
     /// When that input fails in a way that computing the query may avoid. There may be no second input.
     OnFailure {
         /// Whether the second input gives the same order, or there is no seed.
@@ -310,7 +310,8 @@ impl SamplePlan {
     /// This node as the first choice, which one of the `alternatives` replaces on its signal.
     pub(super) fn or_on_signal(self, reason: &'static str, alternatives: Vec<(SwitchPlan, Self)>) -> Self {
         let (signals, alternatives): (_, Vec<Self>) = alternatives.into_iter().unzip();
-        self.under(Operator::Choose(Choice::OnSignal { reason, signals, avoided: Vec::new() }), alternatives)
+        let choice = Choice::OnSignal { reason, signals, avoided: Vec::new(), is_seeded: true };
+        self.under(Operator::Choose(choice), alternatives)
     }
 
     /// This tree as the plan for a table with this `schema`, whose columns it starts with. The operators at its top then

@@ -13,6 +13,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 
 use super::advice::MemoryAdvisor;
 use super::draw::count::send_count;
+use super::draw::merge::SendRows;
 use super::draw::{Demand, draw_by_sorting};
 use super::files::PrefetchedRows;
 use super::gather::Ties;
@@ -22,7 +23,7 @@ use super::resources::{
     Budgets, FileMetrics, Metrics, Outlet, RunResult, RunningJobs, ShardMetrics, SpillStore, bytes_read,
     memory_limit, on_thread,
 };
-use super::shards::{MemoryNeeds, PartitionBy, Partitioner, ShardSampler, Splitter};
+use super::shards::{MemoryNeeds, PartitionBy, Partitioner, Quotas, ShardSampler, Splitter};
 use super::whole::{Scans, WholeSampler};
 use crate::spec::{PhysicalJoin, Task};
 use crate::support::batch::Batches;
@@ -135,12 +136,14 @@ impl Job {
             partitioner.partition(&self.reader(Arc::clone(&sizes)), sources, &partition_by).await;
         let partitions = partitions.map_err(|error| advisor.explain(error))?;
         self.on_thread(advisor, move |job, outlet, resources| {
-            let (mut join, seed) = (job.join.by_shard().timed(), job.seed());
+            let (mut join, workers) =
+                (job.join.by_shard(), &resources.threads.workers(&resources.budgets.working));
+            let quotas = Quotas::for_join(&mut join, workers)?;
+            let (mut join, seed) = (join.timed(), job.seed());
             if job.join.draws_in_rounds(job.fetch) {
                 // Each round must find the same order, however much memory is left for it.
                 join.options.seed = Some(seed.cast_signed());
             }
-            let workers = &resources.threads.workers(&resources.budgets.working);
             let splitter = Splitter {
                 join: &job.join,
                 sizes: &sizes,
@@ -165,17 +168,24 @@ impl Job {
             if join.counts() {
                 return send_count(sampler.count(shards, job.demand())?, &schema, outlet, workers);
             }
+            let draw = |send: SendRows<'_>| {
+                let Some(quotas) = quotas else {
+                    return sampler.draw(shards, job.demand(), &needs, &schema, send);
+                };
+                let (merged, quotas) = (quotas.merged_schema(&join, &schema), RefCell::new(quotas));
+                sampler.draw(shards, job.demand(), &needs, &merged, &|rows| {
+                    send(quotas.borrow_mut().keep(rows, &schema)?)
+                })
+            };
             let Some(ties) = &ties else {
-                return sampler.draw(shards, job.demand(), &needs, &schema, &|(batches, lease)| {
-                    outlet.send(batches, lease)
-                });
+                return draw(&|(batches, lease)| Ok(outlet.send(batches, lease)?));
             };
             let merged = RefCell::new(Vec::new());
             let hold = |portion| {
                 merged.borrow_mut().push(portion);
                 Ok(())
             };
-            sampler.draw(shards, job.demand(), &needs, &schema, &hold)?;
+            draw(&hold)?;
             let ((batches, _leases), metrics): ((Vec<_>, Vec<_>), _) =
                 (merged.take().into_iter().unzip(), &job.file_metrics());
             let resolved = ties.resolve(

@@ -47,6 +47,7 @@ fn by_rules(sample: &Sample<'_>) -> Result<SamplePlan> {
         reason: "the join is small, or the key of a lookup repeats",
         signals: vec![SwitchPlan(0)],
         avoided,
+        is_seeded: sample.is_seeded(),
     };
     Ok(plan.under(Operator::Choose(choice), [by_first_rule(&Sample { avoided: None, ..sample.clone() })?]))
 }

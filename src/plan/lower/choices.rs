@@ -27,7 +27,7 @@ impl Lowering<'_> {
         let alternative =
             async |place: usize, needed| self.optimize_and_lower(&inputs[1 + place], needed).await;
         match choice {
-            Choice::OnSignal { reason, signals, avoided } => {
+            &Choice::OnSignal { reason, ref signals, ref avoided, is_seeded } => {
                 // A join may know before it runs that it cannot give these rows.
                 let signal = first.as_ref().err().and_then(SwitchPlan::of);
                 if let Some(place) = signals.iter().position(|&known| Some(known) == signal) {
@@ -44,9 +44,9 @@ impl Lowering<'_> {
                 for rows in avoided {
                     counts.push(self.subplans().count(rows.clone()).await?);
                 }
-                Ok(self.operator(Choose::OnSignal { reason, plans, counts }, vec![first], schema))
-            }
 
+                Ok(self.operator(Choose::OnSignal { reason, plans, counts, is_seeded }, vec![first], schema))
+            }
             Choice::OnFailure { .. } | Choice::IfTooLarge(_) if self.site.has_only_stages() => {
                 with_names_of(&schema, first?)
             }

@@ -218,7 +218,8 @@ impl<'a> Lowering<'a> {
         }
         let with_all = SamplePlan::join(JoinNode { reads_all_fingerprints: true, ..node.clone() })?;
         let plans = vec![(SwitchPlan::ALL_FINGERPRINTS, self.later(&with_all, needed).await?)];
-        let choose = Choose::OnSignal { reason: "many rows share a key", plans, counts: Vec::new() };
+        let choose =
+            Choose::OnSignal { reason: "many rows share a key", plans, counts: Vec::new(), is_seeded: true };
         Ok(self.operator(choose, vec![plan], schema))
     }
 

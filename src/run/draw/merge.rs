@@ -21,7 +21,7 @@ use crate::support::batch::{batch_of, own_size};
 const SPENT_BYTES: usize = 4 << 20;
 
 /// Takes merged rows.
-pub(crate) type SendRows<'a> = &'a dyn Fn(Portion) -> renum::Result<()>;
+pub(crate) type SendRows<'a> = &'a dyn Fn(Portion) -> RunResult<()>;
 
 /// The times in a batch's last column.
 pub(crate) fn arrivals(batch: &RecordBatch) -> ScalarBuffer<f64> {

@@ -12,14 +12,11 @@ use arrow::datatypes::DataType;
 use datafusion::error::Result;
 use renum::{Lease, LinkKind, Relation, lock};
 
+use super::keys::{BYTES_PER_KEY, LongHash, long_hashes};
 use super::route::fingerprints_of;
-use crate::run::encode::as_key;
 use crate::run::resources::RunResult;
 use crate::spec::{FingerprintSource, PhysicalJoin};
-use crate::support::fingerprint::{absorb, mix};
-
-/// What a hash table takes for each key while it grows.
-const BYTES_PER_KEY: usize = 96;
+use crate::support::fingerprint::mix;
 
 pub(crate) struct Hub {
     pub parts: usize,
@@ -28,7 +25,7 @@ pub(crate) struct Hub {
     /// `None` for a semi or anti join.
     fingerprints: Option<FingerprintSource>,
     /// By the hash of each key, the least fingerprint of its rows. A semi or anti join takes a key out with its first row.
-    least: Mutex<HashMap<[u64; 2], u64>>,
+    least: Mutex<HashMap<LongHash, u64>>,
     lease: Lease,
 }
 
@@ -74,7 +71,7 @@ impl Hub {
     /// The part of each row of `batch`, if it is needed.
     pub(super) fn parts_of(&self, batch: &RecordBatch) -> Result<Vec<Option<usize>>> {
         let (rows, mut least) = (self.rows_of(batch)?, lock(&self.least));
-        let part = |(key, fingerprint): ([u64; 2], u64)| match self.fingerprints {
+        let part = |(key, fingerprint): (LongHash, u64)| match self.fingerprints {
             None => least.remove(&key).map(|_| 0),
             Some(_) if least.get(&key) == Some(&fingerprint) => Some(0),
             Some(_) => Some((mix(!fingerprint) % self.parts as u64) as usize),
@@ -82,17 +79,11 @@ impl Hub {
         Ok(rows.into_iter().map(part).collect())
     }
 
-    /// A hash of each row's key that is too long to be that of another key, and its fingerprint.
-    fn rows_of(&self, batch: &RecordBatch) -> Result<Vec<([u64; 2], u64)>> {
-        let mut hashes = [1, 2].map(|salt| vec![mix(salt); batch.num_rows()]);
-        for (column, working) in &self.keys {
-            let key = as_key(batch.column(*column), working)?;
-            hashes.iter_mut().try_for_each(|hashes| absorb(&key, hashes))?;
-        }
+    /// The key and the fingerprint of each row.
+    fn rows_of(&self, batch: &RecordBatch) -> Result<Vec<(LongHash, u64)>> {
         let fingerprints =
             self.fingerprints.as_ref().map(|source| fingerprints_of(source, batch)).transpose()?;
-        let row =
-            |row: usize| ([hashes[0][row], hashes[1][row]], fingerprints.as_ref().map_or(0, |all| all[row]));
-        Ok((0..batch.num_rows()).map(row).collect())
+        let with_fingerprint = |(row, key)| (key, fingerprints.as_ref().map_or(0, |all| all[row]));
+        Ok(long_hashes(batch, &self.keys)?.into_iter().enumerate().map(with_fingerprint).collect())
     }
 }

@@ -38,7 +38,13 @@ pub(crate) fn merge_branches(
             .into_iter()
             .enumerate()
             .map(|(number, mut rows)| Run::new(number, move || next(&mut rows)));
-        Ok(merge(runs.collect(), demand, &schema, &|(batches, lease)| outlet.send(batches, lease), workers)?)
+        Ok(merge(
+            runs.collect(),
+            demand,
+            &schema,
+            &|(batches, lease)| Ok(outlet.send(batches, lease)?),
+            workers,
+        )?)
     })
 }
 

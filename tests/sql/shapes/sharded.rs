@@ -161,3 +161,23 @@ async fn lookups_whose_other_sides_do_not_fit_give_the_order_of_those_that_do() 
         pool_drains(&tight).await;
     }
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn merged_shards_give_one_quota_of_each_group() {
+    let ctx = with_views(session(2, 1000)).await;
+    for key in [
+        "nullif(i % 50, 7)",
+        "i % 5, (i % 50)::TEXT",
+        "[i % 50]",
+        "(i % 50 - 9) * (i % 100 / 50 * 2 - 1.0) * (i % 100 / 50 * 2 - 1)",
+    ] {
+        let options = format!(", shards => 16, group_by => '{key}', per_group => 20");
+        let sample = as_input("random_join", "SELECT i FROM a JOIN b ON i = j", &options);
+        let sizes = rows(&ctx, &format!("SELECT count(*) FROM ({sample}) GROUP BY i % 50")).await;
+        assert_eq!(sizes, [["20"]; 50], "{key}");
+        assert!(is_spread(&rows(&ctx, &sample).await, 60_000), "{key}");
+        let plan = explain(&ctx, &format!("EXPLAIN ANALYZE {sample}")).await;
+        let join = plan.lines().find(|line| line.contains("per_group=20")).unwrap();
+        assert!(join.contains("output_rows=1.00 K"), "{join}");
+    }
+}

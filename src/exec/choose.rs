@@ -9,15 +9,16 @@
 use std::fmt;
 use std::sync::Arc;
 
-use datafusion::common::tree_node::TreeNode;
+use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::error::{DataFusionError, Result};
 use datafusion::execution::TaskContext;
 use datafusion::execution::memory_pool::MemoryConsumer;
-use datafusion::physical_plan::execution_plan::reset_plan_states;
+use datafusion::physical_plan::joins::HashJoinExec;
 use datafusion::physical_plan::{ExecutionPlan, collect, execute_stream};
 use futures::{StreamExt, TryStreamExt, stream};
 use renum::Count;
 
+use super::once::HeldRows;
 use super::operation::{Execution, Operation};
 use crate::costs::order::SMALL_JOIN_ROWS;
 use crate::run::{Failure, RunningJobs, SwitchPlan, count_in, memory_limit};
@@ -225,15 +226,12 @@ async fn start_or_free(
         let jobs = Arc::new(RunningJobs::new(in_shards.is_some()));
         let counted =
             with_config(context, context.session_config().clone().with_extension(Arc::clone(&jobs)));
-        // A hash join keeps its build side in the plan, running or not. A copy takes that with it, and shows no metrics.
-        if plan.exists(|node| Ok(node.children().len() > 1 && !node.name().starts_with("RandomJoin")))? {
-            plan = reset_plan_states(plan)?;
-        }
-        let error = match start(plan, holds_all, counted).await {
+        let error = match start(with_joins_of_its_own(plan)?, holds_all, counted).await {
             Err(error) => error,
             rows => return rows,
         };
         jobs.all_ended().await;
+        HeldRows::free_in(&execution.children[0]);
         let advised = jobs.advised_shards().filter(|&advised| advised > shards);
         let Some((InShards(planner), advised)) = in_shards.zip(advised) else { return Err(error) };
         // A sample that shards refuse has failed for lack of memory.
@@ -241,6 +239,26 @@ async fn start_or_free(
         shards = advised;
         shown.get_or_insert_with(|| execution.gauge("shards")).set(shards);
     }
+}
+
+/// DataFusion's joins keep their build sides in the plan, running or not. A copy takes those with it, and shows no metrics.
+fn with_joins_of_its_own(plan: Arc<dyn ExecutionPlan>) -> Result<Arc<dyn ExecutionPlan>> {
+    let copied = plan.transform_up(|node| {
+        if node.children().len() != 2 || node.name().starts_with("RandomJoin") {
+            return Ok(Transformed::no(node));
+        }
+        // A reset alone would leave the scan below without the join's filter.
+        #[expect(deprecated, reason = "its successor gives no type that a join takes")]
+        let filtering =
+            node.downcast_ref::<HashJoinExec>().and_then(|join| Some((join, join.dynamic_filter_expr()?)));
+        Ok(Transformed::yes(match filtering {
+            Some((join, filter)) => {
+                Arc::new(join.builder().reset_state().build()?.with_dynamic_filter_expr(Arc::clone(filter))?)
+            }
+            None => node.reset_state()?,
+        }))
+    });
+    Ok(copied?.data)
 }
 
 /// Each sort sets 10 MB aside for merging by default, which in a small pool leaves none for rows.

@@ -10,6 +10,7 @@ mod fetch;
 
 mod computed;
 mod join;
+mod once;
 mod operation;
 mod resume;
 mod scan;
@@ -22,8 +23,9 @@ pub(crate) use concat::Concat;
 pub(crate) use fetch::RandomJoinFetchExec;
 
 pub use computed::Announcer;
-pub(crate) use computed::{CheaperListing, ComputedOnce, FullPass, HeldRows};
+pub(crate) use computed::{CheaperListing, FullPass};
 pub(crate) use join::RandomJoinExec;
+pub(crate) use once::{ComputedOnce, HeldRows};
 #[cfg(feature = "cluster")]
 pub(crate) use operation::{Execution, OperationExec, show};
 pub(crate) use operation::{Operation, operator_for};

@@ -11,6 +11,8 @@ use crate::spec::{MAX_SHARDS, Role};
 
 /// Below this limit, buffers matter more than inputs do.
 const LEAST_LIMIT: usize = 1 << 20;
+/// If a shard of so many times its size would fit, it is not what has filled the pool.
+const TINY_SHARD_FACTOR: usize = 8;
 
 pub(crate) struct MemoryAdvisor {
     pub needs: MemoryNeeds,
@@ -69,10 +71,18 @@ impl MemoryAdvisor {
     /// A power of two that is larger than the number that was asked for.
     fn shards_that_fit(&self) -> Option<usize> {
         let MemoryNeeds { join, sizes, limit } = &self.needs;
-        if (*limit)? < LEAST_LIMIT || !self.has_disk {
+        let refuses_shards = join.row_checks().is_some_and(|checks| !checks.unique.is_empty());
+        if (*limit)? < LEAST_LIMIT || !self.has_disk || refuses_shards {
             return None;
         }
         let (asked, rows) = (join.options.shards.unwrap_or(1), sizes.input_rows(join));
+        let enlarged = Grid::as_asked(join, &rows)
+            .rows_per_shard(&rows)
+            .map(|rows| rows * TINY_SHARD_FACTOR)
+            .collect::<Vec<_>>();
+        if asked > 1 && self.needs.fit(1, enlarged.into_iter()) {
+            return None;
+        }
         let mut powers = (asked.ilog2() + 1..=MAX_SHARDS.ilog2()).map(|power| 1 << power);
         powers.find(|&shards| self.needs.fit(1, Grid::new(join, &rows, shards).rows_per_shard(&rows)))
     }

@@ -59,10 +59,43 @@ pub(crate) fn resident_bytes() -> usize {
     system.process(process).map_or(0, |process| process.memory() as usize)
 }
 
+/// The part of that memory which is pages of mapped files, where the system tells that. It can take those back.
+fn file_bytes() -> usize {
+    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
+    let kibibytes =
+        |line: &str| line.strip_prefix("RssFile:")?.split_whitespace().next()?.parse::<usize>().ok();
+    status.lines().find_map(kibibytes).unwrap_or(0) << 10
+}
+
+/// The rest of that memory.
+pub(crate) fn own_bytes() -> usize {
+    resident_bytes().saturating_sub(file_bytes())
+}
+
 /// Gives the memory that has been freed back to the system.
 pub(crate) fn release_freed_memory() {
     // SAFETY: any thread may call this at any time.
     unsafe { libmimalloc_sys::mi_collect(true) };
+}
+
+/// Unmaps the pages of the program's code, which are read back from its file's cache as they are needed. The kernel maps many
+/// around each that is used, and those that planned a query can be half of all that the process holds beside its pool.
+fn release_code() {
+    #[cfg(target_os = "linux")]
+    {
+        let range_of = |line: &str| {
+            let (start, end) = line.split_once(" r-xp ")?.0.split_once('-')?;
+            Some(usize::from_str_radix(start, 16).ok()?..usize::from_str_radix(end, 16).ok()?)
+        };
+        let (maps, here) =
+            (std::fs::read_to_string("/proc/self/maps").unwrap_or_default(), release_code as *const ());
+        if let Some(code) = maps.lines().filter_map(range_of).find(|range| range.contains(&here.addr())) {
+            // SAFETY: nothing writes to this mapping, so its file has the same bytes.
+            unsafe {
+                libc::madvise(here.with_addr(code.start).cast_mut().cast(), code.len(), libc::MADV_DONTNEED)
+            };
+        }
+    }
 }
 
 /// Keeps the process near the `limit` of its `pool`.
@@ -72,6 +105,8 @@ pub(crate) fn release_freed_memory() {
 pub fn stay_near(limit: usize, pool: Arc<dyn MemoryPool>) -> std::io::Result<()> {
     /// The program itself, and the buffers that no pool counts.
     const ALLOWANCE: usize = 96 << 20;
+    /// More than the code that a running query uses.
+    const CODE_BYTES: usize = 56 << 20;
     const INTERVAL: Duration = Duration::from_millis(5);
     /// The milliseconds for which freed memory is kept. mimalloc's bindings have no name for this option.
     const PURGE_DELAY: libmimalloc_sys::mi_option_t = 15;
@@ -82,6 +117,9 @@ pub fn stay_near(limit: usize, pool: Arc<dyn MemoryPool>) -> std::io::Result<()>
         loop {
             std::thread::sleep(INTERVAL);
             let is_past = pool.reserved() > 0 && resident_bytes() > limit.saturating_add(ALLOWANCE);
+            if is_past && file_bytes() > CODE_BYTES {
+                release_code();
+            }
             if is_past {
                 release_freed_memory();
             }

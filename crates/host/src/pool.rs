@@ -13,7 +13,7 @@ use datafusion::error::Result;
 use datafusion::execution::memory_pool::{MemoryLimit, MemoryPool, MemoryReservation, UnboundedMemoryPool};
 use sysinfo::System;
 
-use crate::allocator::{release_freed_memory, resident_bytes};
+use crate::allocator::{own_bytes, release_freed_memory};
 
 /// The tenths of the machine's memory that the process may have.
 const TENTHS: usize = 9;
@@ -54,7 +54,7 @@ fn limits_of_groups(groups: &str, root: &Path) -> Vec<usize> {
 /// A pool that refuses what would take the process past most of the machine's memory.
 pub fn machine_pool() -> Arc<dyn MemoryPool> {
     match machine_memory() {
-        Some(bytes) => Arc::new(MachinePool::new(bytes / 10 * TENTHS, resident_bytes)),
+        Some(bytes) => Arc::new(MachinePool::new(bytes / 10 * TENTHS, own_bytes)),
         None => Arc::new(UnboundedMemoryPool::default()),
     }
 }
@@ -62,15 +62,15 @@ pub fn machine_pool() -> Arc<dyn MemoryPool> {
 #[derive(Debug)]
 struct MachinePool {
     limit: usize,
-    resident_bytes: fn() -> usize,
+    own_bytes: fn() -> usize,
     reserved: AtomicUsize,
     /// What may be granted before the process is measured again.
     unmeasured: AtomicUsize,
 }
 
 impl MachinePool {
-    fn new(limit: usize, resident_bytes: fn() -> usize) -> Self {
-        Self { limit, resident_bytes, reserved: AtomicUsize::new(0), unmeasured: AtomicUsize::new(0) }
+    fn new(limit: usize, own_bytes: fn() -> usize) -> Self {
+        Self { limit, own_bytes, reserved: AtomicUsize::new(0), unmeasured: AtomicUsize::new(0) }
     }
 
     fn has_room_for(&self, bytes: usize) -> bool {
@@ -80,7 +80,7 @@ impl MachinePool {
         {
             return true;
         }
-        let measure = || self.limit.saturating_sub((self.resident_bytes)()).checked_sub(bytes);
+        let measure = || self.limit.saturating_sub((self.own_bytes)()).checked_sub(bytes);
         let left = measure().or_else(|| {
             release_freed_memory();
             measure()
@@ -139,13 +139,13 @@ mod tests {
 
     #[test]
     fn the_process_decides_and_not_its_reservations() {
-        static RESIDENT: AtomicUsize = AtomicUsize::new(100);
-        let pool: Arc<dyn MemoryPool> = Arc::new(MachinePool::new(1000, || RESIDENT.load(Relaxed)));
+        static OWN: AtomicUsize = AtomicUsize::new(100);
+        let pool: Arc<dyn MemoryPool> = Arc::new(MachinePool::new(1000, || OWN.load(Relaxed)));
         let memory = MemoryConsumer::new("test").register(&pool);
         assert!(memory.try_grow(901).is_err());
         // These count the same bytes three times.
         (0..3).for_each(|_| memory.try_grow(600).unwrap());
-        RESIDENT.store(950, Relaxed);
+        OWN.store(950, Relaxed);
         assert!(memory.try_grow(100).unwrap_err().to_string().contains("most of the machine's memory"));
         memory.free();
         assert!(memory.try_grow(250).is_ok() && memory.try_grow(100).is_err());
@@ -162,6 +162,6 @@ mod tests {
             std::fs::write(path, limit).unwrap();
         }
         assert_eq!(limits_of_groups("4:memory:/c\n3:cpu:/a\n0::/a/b\n", root.path()), [9, 7]);
-        assert!((1..machine_memory().unwrap()).contains(&resident_bytes()));
+        assert!((1..machine_memory().unwrap()).contains(&own_bytes()));
     }
 }

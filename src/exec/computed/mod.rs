@@ -2,9 +2,7 @@
 
 mod full_pass;
 mod listing;
-mod once;
 
 pub use full_pass::Announcer;
 pub(crate) use full_pass::FullPass;
 pub(crate) use listing::CheaperListing;
-pub(crate) use once::{ComputedOnce, HeldRows};

@@ -111,7 +111,7 @@ impl SharedSubplans {
                 provenance,
                 readers: 1,
                 varies,
-                rows: Arc::default(),
+                rows: HeldRows::new(varies),
             }),
         }
         true

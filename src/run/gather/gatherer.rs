@@ -7,7 +7,7 @@ use std::sync::Arc;
 use arrow::array::{ArrayRef, Float64Array, RecordBatch, UInt64Array};
 use datafusion::common::cast::as_boolean_array;
 use datafusion::physical_plan::PhysicalExpr;
-use renum::{Pick, Rows, Workers};
+use renum::{NULL, Pick, Rows, Workers};
 
 use super::finder::RowFinder;
 use super::fingerprints::FingerprintReader;
@@ -179,9 +179,19 @@ impl<'a> Gatherer<'a> {
         let mut arrays: Vec<Option<ArrayRef>> = Vec::new();
         for (source, field) in projection.columns.iter().zip(projection.schema.fields()) {
             arrays.push(match *source {
-                ColumnSource::Decoded { variable } => Some(
-                    self.domains[variable].decode(&rows.codes[variable][range.clone()], field.data_type())?,
-                ),
+                ColumnSource::Decoded { variable } => {
+                    let codes = &rows.codes[variable][range.clone()];
+                    let decode = |codes: &[u32]| self.domains[variable].decode(codes, field.data_type());
+                    if self.join.keeps_nulls(variable) && codes.contains(&NULL) {
+                        let present = codes.iter().map(|&code| (code != NULL).then_some(code));
+                        with_gaps(present, [field.data_type()].into_iter(), |codes| {
+                            decode(&codes).map(|values| vec![values])
+                        })?
+                        .pop()
+                    } else {
+                        Some(decode(codes)?)
+                    }
+                }
                 ColumnSource::Arrival => {
                     Some(Arc::new(Float64Array::from(rows.arrivals[range.clone()].to_vec())))
                 }

@@ -3,6 +3,7 @@
 //! A shard would have to read its files again for that, and most of its rows are not among the earliest. So it orders a run by
 //! addresses, and notes which place it drew. Files are then read once, for the runs of the merged rows.
 
+use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, HashMap};
 use std::sync::{Arc, Mutex};
 
@@ -50,7 +51,7 @@ impl Ties {
         let (noted, mut runs, mut given) =
             (&mut *lock(&self.0), BTreeMap::<u32, TiedRows>::new(), Vec::new());
         for pick in picks {
-            if !runs.contains_key(&pick.tuple) {
+            if let Entry::Vacant(run) = runs.entry(pick.tuple) {
                 noted.rows += index.run(pick.tuple).len();
                 if noted.rows > MOST_TIED_ROWS
                     || noted.lease.resize(2 * noted.rows * size_of::<u64>()).is_err()
@@ -60,7 +61,7 @@ impl Ties {
                 let mut addresses =
                     numbers(scan, column, index.run(pick.tuple).map(|place| index.row(place)).collect())?;
                 addresses.sort_unstable();
-                runs.insert(pick.tuple, addresses.into());
+                run.insert(addresses.into());
             }
             let run = &runs[&pick.tuple];
             given.push(run[pick.copy as usize]);

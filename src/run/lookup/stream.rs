@@ -6,7 +6,8 @@
 use std::sync::Arc;
 
 use arrow::array::RecordBatch;
-use datafusion::error::Result;
+use datafusion::common::resources_datafusion_err;
+use datafusion::error::{DataFusionError, Result};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_plan::metrics::Count;
 use datafusion::physical_plan::{ExecutionPlan, execute_stream};
@@ -17,7 +18,8 @@ use super::table::{LookupTable, Sources};
 use crate::costs::order::LOOKUP_ROWS_BEFORE_SWITCH;
 use crate::costs::time::{FIRST_LOOKUP_ROUND_ROWS, SHARD_ROUND_GROWTH};
 use crate::run::resources::{
-    Failure, Outlet, PoolBudget, RunError, RunResult, SwitchPlan, memory_limit, on_thread, with_half_the_pool,
+    Failure, Outlet, PoolBudget, RunError, RunResult, RunningJobs, SwitchPlan, memory_limit, on_thread,
+    with_half_the_pool,
 };
 use crate::spec::HashLookup;
 use crate::support::batch::{in_slices, own_size};
@@ -35,8 +37,11 @@ pub(crate) fn look_up_rows(
     // Shards count on over half of the pool.
     let spare =
         pool.filter(|_| lookup.is_above_shards && lookup.may_read_again).map_or(0, |pool| pool / 4 * 3);
-    let [whole_budget, budget] =
-        [spare, 0].map(|spare| PoolBudget::leaving(spare, "RandomJoinMatch", context));
+    let whole_budget = PoolBudget::leaving(spare, "RandomJoinMatch", context);
+    // Rounds are looked up while shards hold theirs, and so have a quarter of their own.
+    let for_rounds =
+        if spare > 0 { with_half_the_pool(&with_half_the_pool(context)?)? } else { Arc::clone(context) };
+    let budget = PoolBudget::leaving(0, "RandomJoinMatch", &for_rounds);
     let drawn = execute_stream(drawn, Arc::clone(context))?.fuse();
     let (most_threads, context) = (context.session_config().target_partitions(), Arc::clone(context));
     on_thread(most_threads, output_rows, move |outlet, threads| {
@@ -45,15 +50,16 @@ pub(crate) fn look_up_rows(
             LookupTable::new(&lookup, &mut &others[..], None, Sources { budget: &whole_budget, ..sources });
         let whole = match whole {
             Err(error) if lookup.may_read_again && is_memory_failure(&error) => None,
-            whole => Some(whole?),
+            whole => Some(whole.map_err(|error| with_advice(error, &lookup, &context))?),
         };
         let (keeps, rows_to_try) = (lookup.purpose.keeps, LOOKUP_ROWS_BEFORE_SWITCH);
         let mut matcher =
             Matcher { lookup: &lookup, others: &others, drawn, sources, outlet, rounds, keeps, rows_to_try };
-        Ok(match whole {
+        let outcome = match whole {
             Some(table) => matcher.in_one_table(&table),
             None => matcher.in_rounds(pool.unwrap_or(usize::MAX) / 16),
-        }?)
+        };
+        outcome.map_err(|error| with_advice(error, &lookup, &context))
     })
 }
 
@@ -131,6 +137,18 @@ impl Matcher<'_> {
         lease.resize(batches.iter().map(own_size).sum())?;
         Ok(self.outlet.send(batches, lease)?)
     }
+}
+
+/// A join that just fits leaves no room for a `lookup` above it. Shards leave half of the pool, and hold no shared rows.
+fn with_advice(error: RunError, lookup: &HashLookup, context: &TaskContext) -> DataFusionError {
+    if lookup.is_above_shards || lookup.purpose.is_lookup || !error.is_lack_of_memory() {
+        return error.into();
+    }
+    context.session_config().get_extension::<RunningJobs>().inspect(|attempt| attempt.advise(2));
+    resources_datafusion_err!(
+        "random_join: the memory pool has no room for a lookup beside its join; ask for shards => 2, so that \
+         the join leaves some (a seed then gives another order), or raise the memory limit"
+    )
 }
 
 /// Whether a table or the plan of its other side was refused memory.

@@ -131,3 +131,17 @@ async fn deep_queries_are_planned() {
         assert_eq!(shuffled, sorted_rows(&ctx, query).await);
     }
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_computed_join_filters_its_scan_also_in_a_pool_with_a_limit() {
+    let (ctx, folder) = (rewriting(limited_session(1 << 30)).await, tempfile::tempdir().unwrap());
+    let path = folder.path().join("t.parquet").display().to_string();
+    let small_groups = "OPTIONS ('format.max_row_group_size' 1000)";
+    rows(&ctx, &format!("COPY (SELECT * FROM range(50000) ORDER BY value) TO '{path}' {small_groups}")).await;
+    rows(&ctx, &format!("CREATE EXTERNAL TABLE t STORED AS PARQUET LOCATION '{path}'")).await;
+    rows(&ctx, "CREATE TABLE few AS SELECT value AS k FROM range(9)").await;
+    let query = "SELECT k, count(*) FROM few JOIN t ON k = value GROUP BY k ORDER BY random() LIMIT 3";
+    let plan = explain(&ctx, &format!("EXPLAIN ANALYZE {query}")).await;
+    let scan = plan.lines().find(|line| line.contains("t.parquet")).unwrap();
+    assert!(scan.contains("output_rows=1.00 K"), "{plan}");
+}

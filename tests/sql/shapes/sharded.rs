@@ -166,7 +166,9 @@ async fn lookups_whose_other_sides_do_not_fit_give_the_order_of_those_that_do() 
 async fn merged_shards_give_one_quota_of_each_group() {
     let ctx = with_views(session(2, 1000)).await;
     for key in [
-        "nullif(i % 50, 7)",
+        "nullif(i % 50 - 1, 7)::INT",
+        "nullif(i % 50, 7)::TEXT",
+        "nullif(i % 50, 7) / 2.0",
         "i % 5, (i % 50)::TEXT",
         "[i % 50]",
         "(i % 50 - 9) * (i % 100 / 50 * 2 - 1.0) * (i % 100 / 50 * 2 - 1)",

@@ -139,12 +139,16 @@ fn an_executor_whose_copy_of_a_file_differs_is_refused() {
     let table = "CREATE EXTERNAL TABLE c STORED AS PARQUET LOCATION 'file:///proc/self/cwd/copy.parquet'";
     // Large files have a scan of their own.
     for rows in [100, 9000] {
-        ["", "0", "1"].into_iter().for_each(|folder| write(folder, rows, 0));
+        for folder in ["", "0", "1"] {
+            write(folder, rows, 0);
+        }
         let queries = ["", ", shards => 2", ", order_version => 1"].map(|options| {
             format!("{table}; SELECT x FROM random_join(c, names, seed => 1{options}) LIMIT 9")
         });
         assert!(queries.iter().all(|query| cluster.rows(query).lines().count() == 10));
-        ["0", "1"].into_iter().for_each(|folder| write(folder, rows, 1_000_000));
+        for folder in ["0", "1"] {
+            write(folder, rows, 1_000_000);
+        }
         for query in queries {
             let error = String::from_utf8(cluster.send(&query).wait_with_output().unwrap().stderr).unwrap();
             assert!(error.contains("copy.parquet") && error.contains("copy differs"), "{query}: {error}");

@@ -17,6 +17,7 @@ use datafusion::logical_expr::{Expr, ExprFunctionExt, LogicalPlan, LogicalPlanBu
 use super::branch::{largest_quotas, lookup_of_strata};
 use super::full_pass::{earliest_rows, shuffled_if_ranked, with_keys};
 use super::joins::{by_joins, or_full_pass};
+use crate::exec::HeldRows;
 use crate::plan::analysis::unique_scan;
 use crate::plan::build::sample::Sample;
 use crate::plan::decompose::Branch;
@@ -178,6 +179,6 @@ impl Quotas {
             self.quota.clone().unwrap_or(lit(0.0)),
             [max(ident(SIZE)).alias(SIZE)],
         )?;
-        unique_scan(Arc::new(SharedTable { plan, rows: Arc::default() })).map(Some)
+        unique_scan(Arc::new(SharedTable { plan, rows: HeldRows::new(true) })).map(Some)
     }
 }

@@ -11,7 +11,7 @@ use datafusion::common::{DFSchema, ScalarValue, internal_datafusion_err};
 use datafusion::error::Result;
 use datafusion::functions::math::expr_fn::{floor, log2, power};
 use datafusion::logical_expr::utils::conjunction;
-use datafusion::logical_expr::{Expr, LogicalPlan, cast, lit, when};
+use datafusion::logical_expr::{Expr, LogicalPlan, cast, lit, try_cast, when};
 
 use super::columns::Columns;
 use crate::plan::analysis::{provenance_of, text_of};
@@ -206,7 +206,8 @@ fn class_of(factor: &Expr, weighting: Weighting) -> Result<Expr> {
             if nulls_first { is_zero } else { is_zero.or(value().is_null()) }
         }
     };
-    let class = cast(floor(log2(value()) * lit(Factor::CLASSES_PER_BIT)), DataType::Int32) + lit(1);
+    // A constant is folded even in a branch that is not taken.
+    let class = try_cast(floor(log2(value()) * lit(Factor::CLASSES_PER_BIT)), DataType::Int32) + lit(1);
     when(value().gt(lit(0.0)).and(value().lt(lit(f64::INFINITY))), class)
         .when(is_never_drawn, lit(Factor::ZERO))
         .otherwise(lit(Factor::IRREGULAR))

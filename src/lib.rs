@@ -42,7 +42,7 @@ mod support;
 pub mod host {
     pub use crate::exec::Announcer;
     pub use crate::guards::{forget_replaced_footer, guard_every_query};
-    pub use crate::sql::{plan_sql, with_our_spelling};
+    pub use crate::sql::{plan_sql, set_parameters, with_our_spelling};
     pub use crate::support::files::is_same_version;
 }
 

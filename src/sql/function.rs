@@ -4,6 +4,7 @@ use std::fmt::Display;
 
 use datafusion::common::plan_datafusion_err;
 use datafusion::error::{DataFusionError, Result};
+use datafusion::sql::sqlparser::ast::{FunctionArg, TableFactor};
 
 use crate::plan::Refusal;
 
@@ -83,4 +84,14 @@ impl Function {
     pub(super) fn refuse(self, Refusal { input, complaint }: Refusal) -> DataFusionError {
         input.map_or_else(|| self.error(&complaint), |place| self.error_at(place, &complaint))
     }
+}
+
+/// The function and the arguments of a `relation`, if it is a call.
+pub(super) fn our_call(relation: &TableFactor) -> Option<(Function, &[FunctionArg])> {
+    let (name, arguments) = match relation {
+        TableFactor::Table { name, args: Some(args), .. } => (name, &args.args),
+        TableFactor::Function { name, args, .. } => (name, args),
+        _ => return None,
+    };
+    Some((Function::named(&name.to_string())?, arguments))
 }

@@ -2,8 +2,8 @@
 //!
 //! `planners` reads a call from the syntax tree, and `table_function` does the rest: it parses the
 //! `arguments`, finds each `input` in the `catalog`, resolves the column `names`, and adds the design of its `draws`.
-//! `statement`, `letter_case` and `spellings` plan a whole text, for a query argument and for the shell and Python.
-//! `function` names the two table functions and words their errors. `files` serves a call that names a file's columns by
+//! `statement`, `letter_case`, `parameters` and `spellings` plan a whole text, for a query argument and for the shell and Python.
+//! `function` names the table functions and words their errors. `files` serves a call that names a file's columns by
 //! position. `stable_random` is the scalar function of that name. `register` adds it all to a session.
 
 mod arguments;
@@ -14,6 +14,7 @@ mod function;
 mod input;
 mod letter_case;
 mod names;
+mod parameters;
 mod planners;
 mod register;
 mod spellings;
@@ -21,6 +22,7 @@ mod stable_random;
 mod statement;
 mod table_function;
 
+pub use parameters::set_parameters;
 pub use register::register;
 pub use spellings::with_our_spelling;
 #[cfg(feature = "cluster")]

@@ -8,6 +8,7 @@ use datafusion::sql::parser::Statement;
 use datafusion::sql::planner::IdentNormalizer;
 
 use super::letter_case::{Respelling, refuse_ambiguous_names};
+use super::parameters::{with_parameters, without_marks};
 use super::spellings::{refuse_seeded_calls, with_our_spelling};
 use crate::guards::with_merged_keys;
 use crate::rewrite::refuse_endless;
@@ -18,9 +19,9 @@ pub async fn plan_sql(state: &SessionState, text: &str) -> Result<LogicalPlan> {
     let mut state = state.clone();
     state.config_mut().options_mut().sql_parser.collect_spans = true;
     let options = state.config_options();
-    let parse = || state.sql_to_statement(text, &options.sql_parser.dialect);
+    let parse = || with_parameters(state.sql_to_statement(text, &options.sql_parser.dialect)?, &state);
     let plan = plan_statement(parse, |statement| state.statement_to_plan(statement), options).await;
-    let plan = plan.map_err(|error| with_our_spelling(error, text))?;
+    let plan = plan.map_err(|error| with_our_spelling(without_marks(error), text))?;
     // The analyzer never sees that a query is stored as a table.
     refuse_endless(&plan, false).map(|()| plan)
 }

@@ -12,6 +12,7 @@ use datafusion_cli::print_options::MaxRows;
 
 #[derive(Debug, Parser)]
 #[command(name = "random-join", version, about = "The DataFusion SQL shell, with random_join")]
+#[command(after_help = "To see where to start, run: random-join -c help")]
 pub(crate) struct Flags {
     /// Resolve the paths of tables from this folder
     #[arg(short = 'p', long, value_parser = folder)]

@@ -6,12 +6,24 @@ use datafusion::prelude::SessionContext;
 use datafusion_cli::command::{Command, OutputFormat};
 use datafusion_cli::helper::CliHelper;
 use datafusion_cli::print_options::PrintOptions;
-use rustyline::Editor;
 use rustyline::error::ReadlineError;
+use rustyline::validate::{ValidationContext, ValidationResult, Validator};
+use rustyline::{Completer, Editor, Helper, Highlighter, Hinter};
 
-use crate::statements;
+use crate::{help, statements};
 
 const HISTORY: &str = ".history";
+
+/// The editor's helper, for which `help` needs no semicolon.
+#[derive(Completer, Helper, Highlighter, Hinter)]
+struct PromptHelper(#[rustyline(Completer, Highlighter, Hinter)] CliHelper);
+
+impl Validator for PromptHelper {
+    fn validate(&self, context: &mut ValidationContext<'_>) -> rustyline::Result<ValidationResult> {
+        let as_sql = self.0.validate(context)?;
+        Ok(if help::topic_in(context.input()).is_some() { ValidationResult::Valid(None) } else { as_sql })
+    }
+}
 
 /// Reads and runs lines until the user quits.
 pub(crate) async fn run(session: &SessionContext, print: &mut PrintOptions) -> rustyline::Result<()> {
@@ -19,13 +31,13 @@ pub(crate) async fn run(session: &SessionContext, print: &mut PrintOptions) -> r
     let mut editor = Editor::new()?;
     // There is no history at first.
     let _ = editor.load_history(HISTORY);
-    editor.set_helper(Some(CliHelper::new(&dialect(), print.color)));
+    editor.set_helper(Some(PromptHelper(CliHelper::new(&dialect(), print.color))));
     loop {
         let line = match editor.readline("> ") {
             Ok(line) => line,
             Err(ReadlineError::Interrupted) => {
                 println!("^C");
-                editor.helper().inspect(|helper| helper.reset_hint());
+                editor.helper().inspect(|helper| helper.0.reset_hint());
                 continue;
             }
             Err(ReadlineError::Eof) => {
@@ -47,19 +59,27 @@ pub(crate) async fn run(session: &SessionContext, print: &mut PrintOptions) -> r
             }
         }
         if let Some(helper) = editor.helper_mut() {
-            helper.set_dialect(&dialect());
+            helper.0.set_dialect(&dialect());
         }
     }
     editor.save_history(HISTORY)
 }
 
-enum Next {
+#[derive(PartialEq)]
+pub(crate) enum Next {
     Prompt,
     Quit,
 }
 
 /// Runs a statement, or a command such as `\d`.
-async fn run_entry(session: &SessionContext, entry: &str, print: &mut PrintOptions) -> Result<Next> {
+pub(crate) async fn run_entry(
+    session: &SessionContext,
+    entry: &str,
+    print: &mut PrintOptions,
+) -> Result<Next> {
+    if let Some(topic) = help::topic_in(entry) {
+        return help::show(topic, session, print).await.map(|()| Next::Prompt);
+    }
     let Some(words) = entry.strip_prefix('\\') else {
         return statements::run(session, entry, print).await.map(|()| Next::Prompt);
     };
@@ -71,6 +91,8 @@ async fn run_entry(session: &SessionContext, entry: &str, print: &mut PrintOptio
         Ok(Command::OutputFormat(Some(setting))) => {
             setting.parse::<OutputFormat>().map_or_else(|()| unknown(), |format| format.execute(print))?;
         }
+        Ok(Command::ListFunctions) => help::list(session, print).await?,
+        Ok(Command::SearchFunctions(name)) => help::show(&name, session, print).await?,
         Ok(command) => command.execute(session, print).await?,
         Err(()) => unknown()?,
     }

@@ -11,7 +11,6 @@ use datafusion::execution::disk_manager::DiskManagerBuilder;
 use datafusion::execution::memory_pool::{FairSpillPool, GreedyMemoryPool, MemoryPool, TrackConsumersPool};
 use datafusion::execution::runtime_env::{RuntimeEnv, RuntimeEnvBuilder};
 use datafusion::prelude::{SessionConfig, SessionContext};
-use datafusion_cli::catalog::DynamicObjectStoreCatalog;
 use datafusion_cli::functions::{
     ListFilesCacheFunc, MetadataCacheFunc, ParquetMetadataFunc, StatisticsCacheFunc,
 };
@@ -21,6 +20,7 @@ use datafusion_cli::pool_type::PoolType;
 
 use crate::flags::Flags;
 use crate::progress::ProgressPlanner;
+use crate::stores::find_stores;
 
 /// Settings whose defaults differ in a shell. The environment overrides them.
 const SHELL_DEFAULTS: [(&str, &str); 2] =
@@ -39,9 +39,7 @@ pub(crate) async fn open(
     }
     let session = random_join_host::open(state)?;
     session.refresh_catalogs().await?;
-    let catalogs = Arc::clone(session.state().catalog_list());
-    session
-        .register_catalog_list(Arc::new(DynamicObjectStoreCatalog::new(catalogs, session.state_weak_ref())));
+    find_stores(&session);
     session.register_udtf("parquet_metadata", Arc::new(ParquetMetadataFunc {}));
     session.register_udtf("metadata_cache", Arc::new(MetadataCacheFunc::new(caches())));
     session.register_udtf("statistics_cache", Arc::new(StatisticsCacheFunc::new(caches())));

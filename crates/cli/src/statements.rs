@@ -68,6 +68,17 @@ pub(crate) async fn run(session: &SessionContext, sql: &str, print: &PrintOption
     Ok(())
 }
 
+/// Prepares for the one statement in `sql` as [`run`] would, and then runs `other`.
+pub(crate) async fn run_in_place_of(
+    session: &SessionContext,
+    sql: &str,
+    other: &str,
+    print: &PrintOptions,
+) -> Result<()> {
+    let statement = parser(&*dialect_of(session)?, sql, session)?.parse_statement()?;
+    exec_from_commands(&InPlaceOf { session, text: other }, Vec::from_iter(stand_in(&statement)), print).await
+}
+
 fn parser<'a>(dialect: &'a dyn Dialect, sql: &'a str, session: &SessionContext) -> Result<DFParser<'a>> {
     let depth = session.state_ref().read().config_options().sql_parser.recursion_limit.get();
     DFParserBuilder::new(sql).with_dialect(dialect).with_recursion_limit(depth).build()

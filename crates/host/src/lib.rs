@@ -19,7 +19,7 @@ use datafusion::prelude::SessionContext;
 use datafusion_random_join::host::guard_every_query;
 
 pub use allocator::{Allocator, stay_near};
-pub use datafusion_random_join::host::{Announcer, plan_sql, with_our_spelling};
+pub use datafusion_random_join::host::{Announcer, plan_sql, set_parameters, with_our_spelling};
 use files::Choices;
 use interruptible::InterruptibleJoins;
 pub use pool::{machine_memory, machine_pool};

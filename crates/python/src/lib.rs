@@ -1,9 +1,12 @@
 //! The native part of the Python package. It runs a `session` of its own, or joins a `context` of datafusion-python.
+//! It also has the shell, so that one wheel holds both over one copy of DataFusion.
 
 mod context;
 mod exit;
 mod runtime;
 mod session;
+
+use std::ffi::OsString;
 
 use pyo3::prelude::*;
 
@@ -22,6 +25,12 @@ fn machine_memory() -> Option<usize> {
     random_join_host::machine_memory()
 }
 
+/// Runs the shell with the `arguments` of a process, and returns whether it has succeeded.
+#[pyfunction]
+fn shell(py: Python<'_>, arguments: Vec<OsString>) -> bool {
+    py.detach(|| random_join_cli::run_shell(arguments.into_iter()))
+}
+
 #[pymodule]
 mod _native {
     #[pymodule_export]
@@ -31,5 +40,5 @@ mod _native {
     #[pymodule_export]
     use super::session::{FullPassWarning, Rows, Session};
     #[pymodule_export]
-    use super::{machine_memory, stop_all};
+    use super::{machine_memory, shell, stop_all};
 }

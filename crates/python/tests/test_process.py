@@ -144,7 +144,7 @@ os.wait()
     assert run(script) == "300000\n"
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/python.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/python.md", "docs/context.md"])
 def test_the_snippets_of_the_docs_run(page, tmp_path):
     snippets = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
     assert snippets and run("\n".join(snippets), cwd=tmp_path)
@@ -154,3 +154,23 @@ def test_link_prediction_learns():
     script = [sys.executable, ROOT / "examples/link_prediction.py", "--people", "600"]
     printed = subprocess.run(script, text=True, timeout=300, stdout=subprocess.PIPE, check=True).stdout
     assert float(re.findall(r"AUC ([\d.]+\d)", printed)[-1]) > 0.8
+
+
+def test_the_tasks_print_what_their_page_shows(tmp_path):
+    page = (ROOT / "docs/tasks.md").read_text()
+    script = "\n".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL))
+    shown = re.findall(r"^ *print\(.*\)  # (.*)$", script, re.MULTILINE)
+    assert len(shown) >= 3 and run(script, cwd=tmp_path).splitlines() == shown
+
+
+def test_the_interpreter_ends_only_after_a_function_has():
+    script = """
+import time, pyarrow as pa, datafusion_random_join as rj
+def slow(v):
+    time.sleep(0.5 if v[0].as_py() else 0.1)
+    return v
+session = rj.Session({"n": pa.table({"v": range(100_000)})})
+session.register_function("slow", slow, [pa.int64()], pa.int64())
+print(session.sql("SELECT v FROM n WHERE slow(v) >= 0 LIMIT 3").to_arrow().num_rows)
+"""
+    assert run(script) == "3\n"

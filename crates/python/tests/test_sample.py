@@ -237,7 +237,7 @@ def test_a_memory_limit_holds():
     assert len(tuples(session.sample(PATHS, rows=5, seed=1, shards=64))) == 5
 
 
-@pytest.mark.parametrize("module", ["", "._session", "._result.result", "._loader"])
+@pytest.mark.parametrize("module", ["", "._count", "._session", "._result.result", "._loader"])
 def test_the_examples_in_docstrings_hold(module):
     outcome = doctest.testmod(importlib.import_module(f"datafusion_random_join{module}"))
     assert outcome.attempted > 0 and outcome.failed == 0

@@ -36,6 +36,7 @@ use crate::sql::files::with_first_row;
 use crate::sql::function::Function;
 use crate::sql::input::InputText;
 use crate::sql::letter_case::respell_in;
+use crate::sql::parameters::{mark_parameters, with_parameters};
 use crate::sql::spellings::with_our_spelling;
 use crate::sql::statement::plan_statement;
 use crate::support::logical::{any_expr, coerced, fold, has_placeholder, reads_enclosing_recursion};
@@ -101,6 +102,7 @@ impl<'a> Catalog<'a> {
         let planner = SqlToRel::new_with_options(&provider, (&options.sql_parser).into());
         let plan = |mut value| {
             respell_in(&mut value, schema);
+            mark_parameters(&mut value, self.session)?;
             guarded(coerced(planner.sql_to_expr(value, schema, &mut PlannerContext::new())?, schema)?, schema)
         };
         values.into_iter().map(plan).collect()
@@ -141,7 +143,8 @@ impl<'a> Catalog<'a> {
                 tables.insert(reference, table);
             }
         }
-        let parse = || parse_query(&text.source, options).map(Statement::Statement);
+        let parse =
+            || with_parameters(Statement::Statement(parse_query(&text.source, options)?), self.session);
         // The query's own CTEs may reuse a name, which DataFusion refuses between two CTEs.
         let (_, inner_ctes) = resolve_table_references(&parse()?, self.normalizes())?;
         for (name, plan) in &self.scope.tables {

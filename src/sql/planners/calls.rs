@@ -22,7 +22,7 @@ use datafusion::sql::sqlparser::ast::{
 use crate::plan::RequestTable;
 use crate::rewrite::RENAMED_CALL;
 use crate::sql::catalog::{Scope, parse_query, references};
-use crate::sql::function::{Function, MAX_NESTING};
+use crate::sql::function::{MAX_NESTING, our_call};
 use crate::sql::input::InputText;
 use crate::support::logical::fold;
 use crate::support::stack::with_room;
@@ -195,13 +195,4 @@ impl Visitor for NestedInputs {
         }
         ControlFlow::Continue(())
     }
-}
-
-fn our_call(relation: &TableFactor) -> Option<(Function, &[FunctionArg])> {
-    let (name, arguments) = match relation {
-        TableFactor::Table { name, args: Some(args), .. } => (name, &args.args),
-        TableFactor::Function { name, args, .. } => (name, args),
-        _ => return None,
-    };
-    Some((Function::named(&name.to_string())?, arguments))
 }

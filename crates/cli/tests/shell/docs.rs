@@ -30,3 +30,28 @@ fn examples_print_what_the_pages_show() {
         assert!(run.out == shown, "the examples of {name} print:\n{}", run.out);
     }
 }
+
+#[test]
+fn each_function_has_help_whose_example_runs() {
+    let typed = |line: &str| shell(&[], &["-q"], &format!("{line}\n"));
+    let (start, listed) = (typed("help").out, typed("\\h").out);
+    assert!(start == typed("HELP;").out && start.starts_with(&shell(&[], &["-q", "-c", "help"], "").out));
+    let mut pages = vec![start.clone()];
+    for name in ["random_join", "random_join_count", "random_join_estimate", "stable_random"] {
+        let page = typed(&format!("\\h {name}")).out;
+        assert!(
+            page.starts_with(&format!("{name}(")) && page == typed(&format!("help {name}")).out,
+            "{page}"
+        );
+        assert!(start.contains(name) && listed.contains(name), "{name}");
+        pages.push(page);
+    }
+    for page in pages {
+        let example: Vec<&str> = page.lines().filter(|line| line.starts_with("    ")).collect();
+        let run = shell(&[], &["-q", "--format", "csv", "-c", &example.join("\n")], "");
+        assert!(run.succeeded && run.out.lines().count() > 1, "{page}: {}", run.out);
+    }
+    assert!(
+        typed("\\h select").out.contains("retrieve rows") && typed("help me").err.contains("no help on me")
+    );
+}

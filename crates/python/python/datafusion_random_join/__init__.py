@@ -15,10 +15,11 @@ import atexit
 from typing import TYPE_CHECKING
 
 from . import _native
+from ._count import Count
 from ._loader import Loader
 from ._native import FullPassWarning
 from ._result import Estimate, Result
-from ._session import Count, Session, estimate, sample
+from ._session import Session, estimate, sample
 
 if TYPE_CHECKING:
     import datafusion

@@ -6,7 +6,7 @@ shows how far the loop has come, and `DataLoader` has no hook for it.
 
 import os
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import wraps
 from typing import Any
@@ -14,9 +14,10 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from ._types import as_python_times
+from ._types import as_python_times, decoded
 
 #: This process's loaders, by the names that their copies in workers have too.
 OWNERS: WeakValueDictionary[str, Any] = WeakValueDictionary()
@@ -62,8 +63,7 @@ class Batch(dict[str, Any]):
 
 
 def _array(column: pa.ChunkedArray) -> NDArray[Any]:
-    if pa.types.is_dictionary(column.type):
-        column = column.cast(column.type.value_type)
+    column = decoded(column)
     if pa.types.is_boolean(column.type) and column.null_count:
         column = column.cast(pa.float64())
     # `DataLoader` makes a tensor of any array but one of objects, and has none for times.
@@ -73,5 +73,28 @@ def _array(column: pa.ChunkedArray) -> NDArray[Any]:
     return np.array(column.to_numpy())
 
 
-def columns_of(rows: pa.Table) -> dict[str, NDArray[Any]]:
-    return {name: _array(column) for name, column in zip(rows.column_names, rows.columns, strict=True)}
+def _stacked(column: pa.ChunkedArray) -> NDArray[Any]:
+    """An array with one more axis for each level of fixed-size lists. A NULL list is one of NULLs."""
+    if not pa.types.is_fixed_size_list(column.type):
+        return _array(column)
+    size, values = column.type.list_size, pc.list_flatten(column)
+    if column.null_count:
+        is_there = np.repeat(column.is_valid().to_numpy(), size)
+        values = values.take(pa.array(np.cumsum(is_there) - 1, mask=~is_there))
+    stacked = _stacked(values)
+    return stacked.reshape(len(column), size, *stacked.shape[1:])
+
+
+def columns_of(rows: pa.Table, *, stacks: bool) -> dict[str, NDArray[Any]]:
+    return dict(zip(rows.column_names, map(_stacked if stacks else _array, rows.columns), strict=True))
+
+
+def in_batches_of(batches: Iterable[pa.RecordBatch], size: int) -> Iterator[pa.Table]:
+    waiting: list[pa.RecordBatch] = []
+    for batch in batches:
+        rows = pa.Table.from_batches([*waiting, batch])
+        whole = rows.num_rows - rows.num_rows % size
+        yield from (rows.slice(start, size) for start in range(0, whole, size))
+        waiting = [rest for rest in rows.slice(whole).to_batches() if rest.num_rows]
+    if waiting:
+        yield pa.Table.from_batches(waiting)

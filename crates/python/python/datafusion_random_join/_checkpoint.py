@@ -4,6 +4,7 @@ import glob
 import hashlib
 import io
 import os
+import secrets
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -76,7 +77,14 @@ def digest_of_tables(sources: Sources) -> str:
 
 
 def digest_of_inputs(sources: Sources, names: Sequence[str], description: object) -> str:
-    """Of the files of `sources` and of any paths among `names`, and of a `description` of all else."""
+    """Of the files of `sources` and of any paths among `names`, and of a `description` of all else.
+
+    Nothing here tells that a store, a view or a function is as it was, so then no two digests are equal.
+    """
+    is_local = all(isinstance(table, Path | pa.Table) for table in sources.tables.values())
+    is_remote = any("://" in name.removeprefix("file://") for name in names)
+    if not is_local or is_remote or sources.functions or sources.settings:
+        return secrets.token_hex(8)
     paths = {name: table for name, table in sources.tables.items() if isinstance(table, Path)}
     paths |= {name: Path(os.path.expanduser(name.removeprefix("file://"))) for name in names}
     return _digest((description, sorted((name, _stamps(path)) for name, path in paths.items())))
@@ -110,3 +118,9 @@ def digest_of_rows(rows: pa.Table) -> str:
         return list(map(str, plain.to_pylist()))
 
     return _digest([values(column) for column in rows.columns])
+
+
+def seed_of(seed: int, epoch: int) -> int:
+    """The first epoch has the order of `sample`. No later one is that of a nearby seed."""
+    digest = hashlib.blake2b(f"{seed} {epoch}".encode(), digest_size=8).digest()
+    return int.from_bytes(digest, "little", signed=True) if epoch else seed

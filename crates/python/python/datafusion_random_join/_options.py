@@ -7,6 +7,7 @@ from typing import Any, Literal, TypedDict
 
 from . import _native
 from ._progress import Progress
+from ._statement import Statement
 
 
 class Options(TypedDict, total=False):
@@ -62,7 +63,7 @@ def _value(name: str, value: Any) -> str | list[str]:
 
 
 def refuse_unknown(
-    options: Mapping[str, object], known: Sequence[str] = ("rows", *Options.__annotations__)
+    options: Mapping[str, object], known: Sequence[str] = ("rows", *Options.__annotations__, "params")
 ) -> None:
     for name in options.keys() - known:
         raise TypeError(f"there is no option {name!r}; the options are: {', '.join(known)}")
@@ -73,19 +74,19 @@ class Call:
     """A table function whose one input is a query."""
 
     function: str
-    query: str
+    query: Statement
     options: list[tuple[str, str | list[str]]]
     offset: int = 0
     limit: int | None = None
+    #: Whether it gives only the number of those rows.
+    counts: bool = False
     #: The seed of the samples in the query, if that is not the call's.
     query_seed: int | None = None
     #: What `now()` gives, in nanoseconds since 1970, if not the present.
     now: int | None = None
 
     @classmethod
-    def of(cls, function: str, query: str, options: Mapping[str, object]) -> "Call":
-        if not isinstance(query, str):
-            raise TypeError(f"the query must be SQL in a str, not {type(query).__name__}")
+    def of(cls, function: str, query: Statement, options: Mapping[str, object]) -> "Call":
         values = [(name, _value(name, value)) for name, value in options.items() if value is not None]
         return cls(function, query, values)
 

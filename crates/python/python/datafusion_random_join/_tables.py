@@ -2,37 +2,48 @@
 
 import glob
 import os
+import re
 import sys
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping
+from contextlib import nullcontext, suppress
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeAlias
 
 import pyarrow as pa
 
 from . import _native
+from ._function import Function
 from ._progress import Progress
 from ._result import Result
+from ._statement import Statement
 from ._types import ColumnType, Types, types_of
 
-#: By name: a path, a pandas or Polars frame, a PyArrow dataset, or anything with `__arrow_c_stream__`.
+#: By name: a path, a URL, a pandas or Polars frame, a PyArrow dataset, or anything with `__arrow_c_stream__`.
 Tables: TypeAlias = Mapping[str, Any]
+
+
+#: A local path, a URL, rows, or the statement that makes a view or an external table.
+Source: TypeAlias = Path | str | pa.Table | Statement
 
 
 @dataclass(frozen=True)
 class Sources:
-    """The same, as they can be pickled and added to a session."""
+    """All that makes a session, as it can be pickled."""
 
-    tables: dict[str, Path | pa.Table]
+    #: In the order in which they are added.
+    tables: dict[str, Source]
     #: By each spelling of a table's name.
     types: Types
+    functions: dict[str, Function] = field(default_factory=dict)
+    settings: dict[str, str] = field(default_factory=dict)
 
 
 def sources_of(tables: Tables | None, *, copies: bool) -> Sources:
     """A table that is given under several names is read once, since a stream can be read no more."""
     if not isinstance(tables, Mapping | None):
         raise TypeError(f"tables must be a dict from names to tables, not {type(tables).__name__}")
-    read: dict[int, Path | pa.Table] = {}
+    read: dict[int, Source] = {}
     types: dict[int, dict[str, ColumnType]] = {}
     given = dict(tables or {})
     for name, table in given.items():
@@ -46,11 +57,11 @@ def sources_of(tables: Tables | None, *, copies: bool) -> Sources:
             types[id(table)] = types_of(source, pandas_types) if isinstance(source, pa.Table) else {}
     return Sources(
         {name: read[id(table)] for name, table in given.items()},
-        {spelling: types[id(given[name])] for spelling, name in _spellings(given).items()},
+        {spelling: types[id(given[name])] for spelling, name in spellings_of(given).items()},
     )
 
 
-def _spellings(tables: Mapping[str, object]) -> dict[str, str]:
+def spellings_of(tables: Collection[str]) -> dict[str, str]:
     """Each name by the ways to write it. SQL reads a name without quotes in lower case."""
     return {name.lower(): name for name in tables} | {name: name for name in tables}
 
@@ -82,8 +93,10 @@ def _is_a(table: object, module: str, kind: str) -> bool:
     return isinstance(table, getattr(sys.modules.get(module), kind, ()))
 
 
-def _source(name: str, table: Any) -> tuple[Path | pa.Table, dict[str, Any]]:
-    """Its path or its rows, and the types of its columns if it is a pandas frame."""
+def _source(name: str, table: Any) -> tuple[Source, dict[str, Any]]:
+    """Its path, its URL or its rows, and the types of its columns if it is a pandas frame."""
+    if isinstance(table, str) and re.match(r"[a-z][a-z0-9]+://", table):
+        return table, {}
     if isinstance(table, str | os.PathLike):
         path = Path(os.fsdecode(table)).expanduser().absolute()
         if not path.exists() and not glob.glob(str(path), recursive=True):
@@ -141,21 +154,47 @@ def _from_pandas(frame: Any) -> tuple[pa.Table, dict[str, Any]]:
     return rows, dict(zip(rows.column_names, frame.dtypes, strict=True))
 
 
-def _add(session: _native.Session, names: list[str], source: Path | pa.Table) -> None:
-    with Progress(lambda: f"opening {names[0]}") as tick:
-        if isinstance(source, Path):
-            session.add_path(names, str(source), tick)
-        else:
-            session.add_rows(names, source)
+def names_of(name: str, all_names: Collection[str]) -> list[str]:
+    """The spellings that mean `name`, among `all_names`."""
+    return [spelling for spelling, owner in spellings_of(all_names).items() if owner == name]
+
+
+def add_table(session: _native.Session, name: str, all_names: Collection[str], source: Source) -> None:
+    try:
+        with Progress(lambda: f"opening {name}") as tick:
+            if isinstance(source, Statement):
+                source.start(session)
+            elif isinstance(source, Path | str):
+                session.add_path(names_of(name, all_names), source, tick)
+            else:
+                session.add_rows(names_of(name, all_names), source)
+    except (ValueError, OSError) as error:
+        raise type(error)(f"table {name!r}: {error}") from None
 
 
 def open_session(sources: Sources, memory_limit: int | str | None, *, keeps_indexes: bool) -> _native.Session:
     """An index is matched by the address of its rows, so `keeps_indexes` takes copies of them."""
     session = _native.Session(None if memory_limit is None else str(memory_limit), keeps_indexes)
-    spellings = _spellings(sources.tables)
+    for variable, value in sources.settings.items():
+        session.configure(variable, value, lambda: None)
+    for name, function in sources.functions.items():
+        session.add_function(names_of(name, sources.functions), function)
     for name, source in sources.tables.items():
-        try:
-            _add(session, [spelling for spelling, owner in spellings.items() if owner == name], source)
-        except (ValueError, OSError) as error:
-            raise type(error)(f"table {name!r}: {error}") from None
+        # A view over what has since been replaced or dropped cannot be made again, and only its readers mind.
+        with suppress(ValueError) if isinstance(source, Statement) else nullcontext():
+            add_table(session, name, sources.tables, source)
     return session
+
+
+def sources_in(session: _native.Session, functions: Mapping[str, Function]) -> Sources:
+    """What makes a session that is as `session` is now. Its rows in memory are copied."""
+    read: dict[int, Source] = {}
+    tables = {}
+    for name, identity, content in session.contents():
+        if identity not in read:
+            read[identity] = (
+                content if isinstance(content, Path | str | Statement) else _copy(_from_stream(content))
+            )
+        tables[name] = read[identity]
+    changed = set(session.settings()) - set(_native.Session(None, True).settings())
+    return Sources(tables, {}, dict(functions), dict(sorted(changed)))

@@ -11,13 +11,14 @@ use datafusion::common::scalar::ScalarStructBuilder;
 use datafusion::common::{Column, ScalarValue, TableReference, plan_err};
 use datafusion::datasource::ViewTable;
 use datafusion::error::{DataFusionError, Result};
+use datafusion::functions_aggregate::count::count_all;
 use datafusion::logical_expr::{Expr, LogicalPlan, Projection, lit};
 use datafusion::prelude::{DataFrame, SQLOptions, SessionContext};
 use pyo3::FromPyObject;
-use random_join_host::plan_sql;
 
 use super::origins::origins;
 use super::rows::Rows;
+use super::statement::Statement;
 
 /// The value of an option.
 #[derive(FromPyObject)]
@@ -31,10 +32,12 @@ enum Value {
 #[derive(FromPyObject)]
 pub(super) struct Call {
     function: String,
-    query: String,
+    query: Statement,
     options: Vec<(String, Value)>,
     offset: usize,
     limit: Option<usize>,
+    /// Whether it gives only the number of those rows.
+    counts: bool,
     /// The seed of the samples in the query, if that is not the call's.
     query_seed: Option<i64>,
     /// What `now()` gives, in nanoseconds since 1970, if not the present.
@@ -42,7 +45,7 @@ pub(super) struct Call {
 }
 
 impl Call {
-    pub(super) async fn start(self, context: &SessionContext) -> Result<Rows> {
+    pub(super) async fn start(mut self, context: &SessionContext) -> Result<Rows> {
         static CALLS: AtomicU64 = AtomicU64::new(0);
         let mut state = context.state();
         if let Some(seed) = self.query_seed {
@@ -52,7 +55,8 @@ impl Call {
             state.execution_props_mut().query_execution_start_time =
                 Some((UNIX_EPOCH + Duration::from_nanos(now)).into());
         }
-        let query = plan_sql(&state, &self.query).await?;
+        self.query.parameters.get_or_insert_default();
+        let query = self.query.plan(&mut state).await?;
         let read_only =
             SQLOptions::new().with_allow_ddl(false).with_allow_dml(false).with_allow_statements(false);
         if read_only.verify_plan(&query).is_err()
@@ -86,6 +90,9 @@ impl Call {
             other => other,
         })?)?;
         let page = DataFrame::new(state, rows.into_unoptimized_plan()).limit(self.offset, self.limit)?;
+        if self.counts {
+            return Rows::start(Vec::new(), page.aggregate(Vec::new(), vec![count_all()])?).await;
+        }
         Rows::start(origins, page).await
     }
 }

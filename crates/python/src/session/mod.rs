@@ -4,8 +4,10 @@ mod call;
 mod catalog;
 mod exchange;
 mod exports;
+mod function;
 mod origins;
 mod rows;
+mod statement;
 mod tables;
 mod types;
 mod wait;
@@ -13,5 +15,4 @@ mod warnings;
 
 pub(crate) use exports::Session;
 pub(crate) use rows::Rows;
-
 pub(crate) use warnings::FullPassWarning;

@@ -35,6 +35,16 @@ pub(crate) struct Rows {
     announcements: Arc<Announcements>,
     /// The running query. It is `None` while it is being read, and after it has been stopped.
     running: Mutex<Option<Running>>,
+    process: u32,
+}
+
+/// A fork must not stop its parent's query, since a thread that it has left behind may hold the locks for that.
+impl Drop for Rows {
+    fn drop(&mut self) {
+        if self.process != std::process::id() {
+            std::mem::forget(std::mem::take(&mut self.running));
+        }
+    }
 }
 
 struct Running {
@@ -72,6 +82,7 @@ impl Rows {
             status,
             announcements,
             running: Mutex::new(Some(Running { batches, task: Some(task) })),
+            process: std::process::id(),
         })
     }
 }

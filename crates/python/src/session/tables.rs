@@ -1,4 +1,4 @@
-//! A table of batches.
+//! A table of batches, and the batches of a table.
 
 use std::sync::Arc;
 
@@ -8,6 +8,9 @@ use datafusion::catalog::TableProvider;
 use datafusion::datasource::MemTable;
 use datafusion::error::Result;
 use datafusion::prelude::SessionConfig;
+
+use super::exchange::Exported;
+use super::types::{converted, for_python};
 
 /// Makes a table whose batches and partitions have the sizes that `config` gives.
 pub(super) fn in_memory(
@@ -24,4 +27,11 @@ pub(super) fn in_memory(
     let mut partitions: Vec<Vec<RecordBatch>> = pieces.chunks(each).map(<[_]>::to_vec).collect();
     partitions.resize(partitions.len().max(1), Vec::new());
     Ok(Arc::new(MemTable::try_new(schema, partitions)?))
+}
+
+/// The rows that `table` has now. It must not be called within the runtime.
+pub(super) fn rows_of(table: &MemTable) -> Result<Exported> {
+    let schema = for_python(&table.schema());
+    let batches = table.batches.iter().flat_map(|partition| partition.blocking_read().clone());
+    Ok(Exported { batches: batches.map(|batch| converted(&batch, &schema)).collect::<Result<_>>()?, schema })
 }

@@ -1,5 +1,6 @@
 //! Waits for the runtime without the GIL, and turns its errors into exceptions.
 
+use std::fmt;
 use std::pin::pin;
 use std::time::Duration;
 
@@ -15,8 +16,31 @@ use crate::runtime::runtime;
 /// The time between two looks at Ctrl-C.
 const TICK: Duration = Duration::from_millis(20);
 
+/// What the function with a name has raised. Unlike a `PyErr`, it is shown without the GIL.
+pub(super) struct Raised(pub PyErr, pub String);
+
+impl fmt::Display for Raised {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "the function {} has raised an exception", self.1)
+    }
+}
+
+impl fmt::Debug for Raised {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, f)
+    }
+}
+
+impl std::error::Error for Raised {}
+
+/// What a function of the user's has raised stays as it is.
 #[expect(clippy::needless_pass_by_value, reason = "for `map_err`")]
 pub(super) fn exception(error: DataFusionError) -> PyErr {
+    if let DataFusionError::External(cause) = error.find_root()
+        && let Some(Raised(raised, ..)) = cause.downcast_ref()
+    {
+        return Python::attach(|py| raised.clone_ref(py));
+    }
     let message = error.strip_backtrace();
     match error.find_root() {
         DataFusionError::ResourcesExhausted(_) => PyMemoryError::new_err(message),
